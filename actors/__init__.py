@@ -1,0 +1,1 @@
+"""Every decision, as deterministic actors. No sockets, no clock, no global randomness."""

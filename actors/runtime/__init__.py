@@ -1,0 +1,1 @@
+"""The hosts that run actors. Sockets, timers and processes live here."""

@@ -1,0 +1,66 @@
+"""The configuration tree. Field names are the keys of the config file."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct, field
+
+# The config reader turns "5s" and "1MB" into these units, guided by `extra`.
+Milliseconds = Annotated[int, Meta(ge=0, extra={"unit": "duration"})]
+PositiveMilliseconds = Annotated[int, Meta(ge=1, extra={"unit": "duration"})]
+ByteSize = Annotated[int, Meta(ge=1024, extra={"unit": "size"})]
+Secret = Annotated[str, Meta(extra={"secret": True})]
+Count = Annotated[int, Meta(ge=0)]
+PositiveCount = Annotated[int, Meta(ge=1)]
+Port = Annotated[int, Meta(ge=1, le=65535)]
+PoolMode = Literal["session", "transaction", "statement"]
+
+
+class Section(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    pass
+
+
+class General(Section, frozen=True, kw_only=True):
+    host: str = "127.0.0.1"
+    port: Port = 6432
+    backlog: Count = 0
+    unix_socket_dir: str | None = None
+    unix_socket_mode: str = "0600"
+    max_connections: PositiveCount = 8192
+    connect_timeout: PositiveMilliseconds = 3_000
+    query_wait_timeout: Milliseconds = 5_000
+    server_round_robin: bool = False
+    message_size_to_be_stream: ByteSize = 1 << 20
+    prepared_statements: bool = True
+    prepared_statements_cache_size: PositiveCount = 8192
+    server_prepared_statements_cache_size: PositiveCount | None = None
+    tcp_no_delay: bool = True
+    log_client_connections: bool = False
+    log_client_disconnections: bool = False
+
+
+class User(Section, frozen=True, kw_only=True):
+    username: str
+    password: Secret
+    pool_size: PositiveCount
+    pool_mode: PoolMode | None = None
+    server_username: str | None = None
+    server_password: Secret | None = None
+
+
+class Database(Section, frozen=True, kw_only=True):
+    """One entry of `pools`: a database name that clients ask for."""
+
+    server_host: str = "127.0.0.1"
+    server_port: Port = 5432
+    server_database: str | None = None
+    pool_mode: PoolMode = "transaction"
+    application_name: str | None = None
+    connect_timeout: PositiveMilliseconds | None = None
+    prepared_statements_cache_size: PositiveCount | None = None
+    server_prepared_statements_cache_size: PositiveCount | None = None
+    users: tuple[User, ...] = ()
+
+
+class Settings(Section, frozen=True, kw_only=True):
+    general: General = field(default_factory=General)
+    pools: dict[str, Database]

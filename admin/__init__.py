@@ -1,0 +1,1 @@
+"""What an operator touches: command line, config files and logs."""

@@ -1,0 +1,1 @@
+"""The PostgreSQL wire protocol, from bytes to meaning. No sockets, no clock."""
