@@ -1,0 +1,55 @@
+PYTHON ?= $(firstword $(foreach name,python3 python3.14 python3.13 python3.12 python3.11,\
+	$(shell $(name) -c 'import sys; sys.version_info < (3, 11) or print("$(name)")' 2>/dev/null)))
+VENV ?= .venv
+BIN := $(VENV)/bin
+FOLDERS := actors admin protocol
+INSTALL := PGBATON_NO_COMPILE=1 $(BIN)/python -m pip install --quiet --disable-pip-version-check
+SYSTEM_POSTGRES := $(shell command -v initdb) \
+	$(wildcard /usr/lib/postgresql/*/bin/initdb /usr/pgsql-*/bin/initdb)
+POSTGRES := $(if $(strip $(SYSTEM_POSTGRES)),,$(VENV)/.extra-postgres)
+
+.PHONY: help venv compile uncompile demo test lint bench
+.NOTPARALLEL:
+
+help:
+	@echo "make demo       run clients through the pooler to a scratch PostgreSQL (ARGS=--keep)"
+	@echo "make test       run the test suite (ARGS go to pytest)"
+	@echo "make lint       run ruff and mypy"
+	@echo "make bench      compare with PgBouncer and direct connections (ARGS=--help)"
+	@echo "make venv       install pgbaton and the development tools into $(VENV)"
+	@echo "make compile    build the compiled modules beside their sources"
+	@echo "make uncompile  remove them"
+
+$(BIN)/pip:
+	$(if $(PYTHON),,$(error Python 3.11 or later is needed; name it with PYTHON=/path/to/python))
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.extra-%: pyproject.toml | $(BIN)/pip
+	$(INSTALL) --editable '.[$*]'
+	@touch $@
+
+venv: $(VENV)/.extra-compile $(VENV)/.extra-dev $(POSTGRES)
+
+# Always runs: it rebuilds only what changed, and drops libraries that would shadow a source.
+compile: $(VENV)/.extra-compile
+	$(BIN)/python setup.py --quiet build_ext --inplace
+
+uncompile:
+	find $(FOLDERS) -name '*.so' -delete
+
+demo: compile $(POSTGRES)
+	$(BIN)/pgbaton demo $(ARGS)
+
+test: venv compile
+	$(BIN)/python -m pytest -n 2 $(ARGS)
+
+bench: venv compile
+	$(BIN)/python -m tests.bench $(ARGS)
+
+# mypy needs the folders where their import names say they are.
+lint: $(VENV)/.extra-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	@mkdir -p build/typed/pgbaton
+	@for folder in $(FOLDERS); do ln -sfn ../../../$$folder build/typed/pgbaton/$$folder; done
+	MYPYPATH=build/typed $(BIN)/mypy $(addprefix --package pgbaton.,$(FOLDERS))
