@@ -1,0 +1,245 @@
+"""Opens connections to PostgreSQL: logged-in backends, and cancel requests."""
+
+import asyncio
+import os
+import time
+from dataclasses import dataclass, field
+from typing import cast
+
+from pgbaton.actors.runtime.credentials import Credentials, UnanswerableChallenge, new_nonce
+from pgbaton.protocol import startup, wire
+from pgbaton.protocol.auth import messages
+from pgbaton.protocol.auth.messages import Request
+from pgbaton.protocol.auth.scram import ScramClient
+
+# (host, port), or the path of a Unix socket.
+Address = tuple[str, int] | str
+
+_MAX_LOGIN_MESSAGE_SIZE = 1 << 16
+_MAX_SERVER_PARAMETERS = 256
+
+
+@dataclass(frozen=True)
+class OpenedBackend:
+    """A backend that is ready for a query. Its transport is not reading."""
+
+    transport: asyncio.Transport
+    parameters: dict[bytes, bytes]
+    key: bytes = field(repr=False)
+    address: Address
+    rest: bytes
+    phase_seconds: dict[str, float]
+
+
+class ConnectFailed(Exception):
+    def __init__(self, message: str, sqlstate: str = "", timed_out: bool = False) -> None:
+        super().__init__(message)
+        self.message = message
+        self.sqlstate = sqlstate
+        self.timed_out = timed_out
+
+
+class _ServerError(Exception):
+    def __init__(self, body: bytes) -> None:
+        fields = wire.error_fields(body)
+        super().__init__(fields.get(b"M", b"an error with no message").decode(errors="replace"))
+        code = fields.get(b"C", b"")
+        self.sqlstate = code.decode() if len(code) == 5 and code.isalnum() else ""
+
+
+class _Link(asyncio.Protocol):
+    """Reads only while a coroutine waits, so the next owner of the socket misses nothing."""
+
+    transport: asyncio.Transport
+
+    def __init__(self) -> None:
+        self.reader = wire.MessageReader(_MAX_LOGIN_MESSAGE_SIZE)
+        self.closed = False
+        self.error: Exception | None = None
+        self._changed = asyncio.Event()
+
+    def data_received(self, data: bytes) -> None:
+        self.reader.feed(data)
+        self.transport.pause_reading()
+        self._changed.set()
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self.transport = cast(asyncio.Transport, transport)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.closed = True
+        self.error = exc
+        self._changed.set()
+
+    def send(self, data: bytes) -> None:
+        if not self.transport.is_closing():
+            self.transport.write(data)
+
+    async def wait(self) -> None:
+        """Returns when more bytes have arrived or the connection has closed."""
+        self._changed.clear()
+        if not self.transport.is_closing():
+            self.transport.resume_reading()
+        await self._changed.wait()
+
+    async def receive(self) -> tuple[bytes, bytes]:
+        """The next message that is not a notice. An ErrorResponse is raised."""
+        while True:
+            match self.reader.next():
+                case None if self.closed:
+                    raise self.error or wire.ProtocolError("the server closed the connection")
+                case None:
+                    await self.wait()
+                case (b"E", body):
+                    raise _ServerError(body)
+                case (kind, body) if kind != b"N":
+                    return kind, body
+
+
+async def open_backend(
+    host: str,
+    port: int,
+    database: str,
+    credentials: Credentials,
+    parameters: dict[str, str],
+    timeout_s: float,
+) -> OpenedBackend:
+    """Connects and logs in. A `host` that starts with / is a Unix socket directory."""
+    target: Address = f"{host.rstrip('/')}/.s.PGSQL.{port}" if host[:1] == "/" else (host, port)
+    failure = f'could not connect to PostgreSQL at "{host}", port {port}'
+    parameters = {**parameters, "user": credentials.server_user, "database": database}
+    try:
+        async with asyncio.timeout(timeout_s):
+            return await _log_in(target, credentials, parameters)
+    except TimeoutError as error:
+        cause = _describe(error) if error.errno else f"timed out after {timeout_s:g} s"
+        raise ConnectFailed(f"{failure}: {cause}", timed_out=True) from None
+    except _ServerError as error:
+        raise ConnectFailed(f"{failure}: {error}", error.sqlstate) from None
+    except OSError as error:
+        raise ConnectFailed(f"{failure}: {_describe(error)}") from None
+    except (wire.ProtocolError, UnanswerableChallenge) as error:
+        raise ConnectFailed(f"{failure}: {error}") from None
+
+
+async def send_cancel(address: Address, key: bytes, timeout_s: float) -> bool:
+    """True once the server has closed the socket, which it does after acting on the request."""
+    try:
+        async with asyncio.timeout(timeout_s):
+            link = await _connect(address)
+            try:
+                link.send(startup.cancel_request(key))
+                while not link.closed:
+                    link.reader.take_rest()
+                    await link.wait()
+                return link.error is None
+            finally:
+                link.transport.abort()
+    except OSError:
+        return False
+
+
+def _describe(error: OSError) -> str:
+    # Resolver errors have negative numbers, which strerror does not know.
+    if error.errno and error.errno > 0:
+        return os.strerror(error.errno)
+    return error.strerror or str(error)
+
+
+async def _connect(address: Address) -> _Link:
+    loop = asyncio.get_running_loop()
+    try:
+        if isinstance(address, str):
+            return (await loop.create_unix_connection(_Link, address))[1]
+        return (await loop.create_connection(_Link, *address))[1]
+    except ValueError as error:
+        raise OSError(f"invalid host: {error}") from None
+
+
+async def _log_in(
+    target: Address, credentials: Credentials, parameters: dict[str, str]
+) -> OpenedBackend:
+    began = time.monotonic()
+    link = await _connect(target)
+    try:
+        connected = time.monotonic()
+        # A name may resolve to several servers, and a cancel must reach this one.
+        peer = None if isinstance(target, str) else link.transport.get_extra_info("peername")
+        link.send(startup.startup_packet(parameters))
+        await _authenticate(link, credentials)
+        authenticated = time.monotonic()
+        reported, key = await _read_until_ready(link)
+        if link.transport.is_closing():
+            raise wire.ProtocolError("the server closed the connection")
+    except BaseException:
+        link.transport.abort()
+        raise
+    return OpenedBackend(
+        transport=link.transport,
+        parameters=reported,
+        key=key,
+        address=(peer[0], peer[1]) if peer else target,
+        rest=link.reader.take_rest(),
+        phase_seconds={
+            "tcp_connect": connected - began,
+            "auth": authenticated - connected,
+            "startup": time.monotonic() - authenticated,
+        },
+    )
+
+
+async def _authenticate(link: _Link, credentials: Credentials) -> None:
+    code, data = await _next_request(link)
+    if code is Request.OK:
+        return
+    if code is Request.PASSWORD:
+        link.send(messages.response(credentials.server_password().encode() + b"\0"))
+    elif code is Request.MD5:
+        link.send(messages.response(credentials.server_md5().answer(data)))
+    elif code is Request.SASL:
+        await _run_scram(link, credentials, data.split(b"\0"))
+    else:
+        raise wire.ProtocolError(f"the server asks for unsupported {code.name} authentication")
+    await _expect(link, Request.OK)
+
+
+async def _run_scram(link: _Link, credentials: Credentials, mechanisms: list[bytes]) -> None:
+    if messages.SCRAM_MECHANISM not in mechanisms:
+        raise wire.ProtocolError("the server offers no SASL mechanism that is supported")
+    scram = ScramClient(new_nonce())
+    link.send(messages.scram_initial_response(scram.first()))
+    salt, iterations = scram.read_challenge(await _expect(link, Request.SASL_CONTINUE))
+    link.send(messages.response(scram.prove(await credentials.server_scram_keys(salt, iterations))))
+    scram.verify(await _expect(link, Request.SASL_FINAL))
+
+
+async def _next_request(link: _Link) -> tuple[Request, bytes]:
+    kind, body = await link.receive()
+    if kind != b"R":
+        raise wire.ProtocolError(f"expected an authentication request, got message type {kind[0]}")
+    return messages.parse_request(body)
+
+
+async def _expect(link: _Link, expected: Request) -> bytes:
+    code, data = await _next_request(link)
+    if code is not expected:
+        raise wire.ProtocolError(f"expected authentication step {expected.name}, got {code.name}")
+    return data
+
+
+async def _read_until_ready(link: _Link) -> tuple[dict[bytes, bytes], bytes]:
+    parameters: dict[bytes, bytes] = {}
+    key = b""
+    while True:
+        kind, body = await link.receive()
+        if kind == b"Z" and body == b"I":
+            return parameters, key
+        if kind == b"K" and len(body) - 4 in startup.CANCEL_SECRET_SIZES:
+            key = body
+        elif kind == b"S" and body.count(b"\0") == 2 and body.endswith(b"\0"):
+            name, value, _ = body.split(b"\0")
+            parameters[name] = value
+            if len(parameters) > _MAX_SERVER_PARAMETERS:
+                raise wire.ProtocolError("the server reports too many parameters")
+        else:
+            raise wire.ProtocolError(f"unexpected or malformed message type {kind[0]} in startup")

@@ -1,0 +1,156 @@
+"""What a pool checks its clients against, and what it logs in to PostgreSQL with."""
+
+import asyncio
+import hmac
+import secrets
+from base64 import b64encode
+
+from pgbaton.actors import settings
+from pgbaton.protocol.auth.passwords import (
+    DEFAULT_ITERATIONS,
+    Md5Hash,
+    PlainPassword,
+    ScramKeys,
+    ScramVerifier,
+    Secret,
+    derive_keys,
+    parse_secret,
+)
+from pgbaton.protocol.auth.scram import ScramServer
+
+_SALT_KEY = secrets.token_bytes(32)
+_SALT_SIZE = 16
+# One for clients and one for the server, with room for a changed server salt.
+_MAX_DERIVATIONS = 4
+
+
+class UnanswerableChallenge(Exception):
+    """The configured secret cannot answer what the server asked for."""
+
+
+def new_nonce() -> bytes:
+    return b64encode(secrets.token_bytes(18))
+
+
+class Credentials:
+    """The secrets of one (database, user) pool."""
+
+    def __init__(self, user: settings.User) -> None:
+        self.username = user.username
+        self.server_user = user.server_username or user.username
+        self._client_secret = parse_secret(user.password)
+        if self._client_secret == Md5Hash.of(user.username, ""):
+            self._client_secret = None
+        self._server_secret: Secret | None = None
+        if user.server_password is not None:
+            self._server_secret = parse_secret(user.server_password)
+        elif self.server_user == user.username:
+            self._server_secret = self._client_secret
+        self._proven_keys: ScramKeys | None = None
+        self._derivations: dict[tuple[str, bytes, int], asyncio.Future[ScramKeys]] = {}
+
+    @classmethod
+    def plain(cls, username: str, password: str) -> "Credentials":
+        """Takes `password` as plain text, even if it looks like a hash."""
+        credentials = cls(settings.User(username=username, password="", pool_size=1))
+        if password:
+            credentials._client_secret = credentials._server_secret = PlainPassword(password)
+        return credentials
+
+    @property
+    def can_log_in(self) -> bool:
+        """False while a verifier waits for a first client to reveal its ClientKey."""
+        return not (
+            isinstance(self._server_secret, ScramVerifier)
+            and self._server_secret == self._client_secret
+            and self._proven_keys is None
+        )
+
+    @property
+    def client_md5(self) -> Md5Hash | None:
+        """The hash to challenge clients with. Without one they use SCRAM."""
+        return self._client_secret if isinstance(self._client_secret, Md5Hash) else None
+
+    def begin_scram(self) -> ScramServer:
+        return ScramServer(new_nonce(), *self._client_salting())
+
+    async def check_proof(self, exchange: ScramServer) -> ScramVerifier | None:
+        """The verifier that the client's proof satisfies, or None for a wrong password."""
+        secret = self._client_secret
+        if isinstance(secret, PlainPassword):
+            verifier = (await self._derive(secret.text, *self._client_salting())).verifier
+        elif isinstance(secret, ScramVerifier):
+            verifier = secret
+        else:
+            # The same work as a real check, against keys that nobody can prove.
+            exchange.verify(ScramVerifier(DEFAULT_ITERATIONS, b"", bytes(32), bytes(32)))
+            return None
+        keys = exchange.verify(verifier)
+        if keys is None:
+            return None
+        if isinstance(secret, ScramVerifier):
+            if (await self._derive("", secret.salt, secret.iterations)).verifier == secret:
+                return None
+            self._proven_keys = keys
+        return verifier
+
+    def server_password(self) -> str:
+        if isinstance(self._server_secret, PlainPassword):
+            return self._server_secret.text
+        raise self._cannot_answer("a clear-text password")
+
+    def server_md5(self) -> Md5Hash:
+        if isinstance(self._server_secret, PlainPassword):
+            return Md5Hash.of(self.server_user, self._server_secret.text)
+        if isinstance(self._server_secret, Md5Hash):
+            return self._server_secret
+        raise self._cannot_answer("MD5 authentication")
+
+    async def server_scram_keys(self, salt: bytes, iterations: int) -> ScramKeys:
+        secret = self._server_secret
+        if isinstance(secret, PlainPassword):
+            return await self._derive(secret.text, salt, iterations)
+        if not isinstance(secret, ScramVerifier):
+            raise self._cannot_answer("SCRAM authentication")
+        if (secret.salt, secret.iterations) != (salt, iterations):
+            raise UnanswerableChallenge(
+                f'the SCRAM verifier configured for user "{self.server_user}" has a different '
+                "salt or iteration count from the server's; copy it again from pg_authid or "
+                "set a plain server_password"
+            )
+        if self._proven_keys is None or self._proven_keys.verifier != secret:
+            raise UnanswerableChallenge(
+                f'the SCRAM verifier configured for user "{self.server_user}" cannot log in '
+                "until a client has logged in against it; a plain server_password needs no client"
+            )
+        return self._proven_keys
+
+    def _cannot_answer(self, method: str) -> UnanswerableChallenge:
+        if self._server_secret is None:
+            held = "no password"
+        elif isinstance(self._server_secret, Md5Hash):
+            held = "only an MD5 hash"
+        else:
+            held = "only a SCRAM verifier"
+        return UnanswerableChallenge(
+            f'the server asks for {method}, but user "{self.server_user}" has {held} '
+            "configured; set a plain server_password"
+        )
+
+    def _client_salting(self) -> tuple[bytes, int]:
+        if isinstance(self._client_secret, ScramVerifier):
+            return self._client_secret.salt, self._client_secret.iterations
+        # Real and unknown users get their salt the same way, so it does not tell them apart.
+        salt = hmac.digest(_SALT_KEY, self.username.encode(), "sha256")[:_SALT_SIZE]
+        return salt, DEFAULT_ITERATIONS
+
+    async def _derive(self, password: str, salt: bytes, iterations: int) -> ScramKeys:
+        inputs = (password, salt, iterations)
+        derivation = self._derivations.pop(inputs, None)
+        if derivation is None:
+            derivation = asyncio.get_running_loop().run_in_executor(None, derive_keys, *inputs)
+        self._derivations[inputs] = derivation
+        if len(self._derivations) > _MAX_DERIVATIONS:
+            del self._derivations[next(iter(self._derivations))]
+        # Other logins share this derivation, so one that gives up must not cancel it.
+        return await asyncio.shield(derivation)

@@ -1,0 +1,1 @@
+"""Authentication exchanges. Nonces and salts are inputs."""

@@ -1,0 +1,61 @@
+"""The messages that carry an authentication exchange."""
+
+from enum import IntEnum
+
+from pgbaton.protocol import wire
+from pgbaton.protocol.wire import ProtocolError
+
+# PostgreSQL's own ceiling on one step of a SASL exchange. An MD5 answer is shorter.
+MAX_AUTH_MESSAGE_SIZE = 1024
+SCRAM_MECHANISM = b"SCRAM-SHA-256"
+
+
+class Request(IntEnum):
+    """The code that opens an Authentication message."""
+
+    OK = 0
+    PASSWORD = 3
+    MD5 = 5
+    GSSAPI = 7
+    SSPI = 9
+    SASL = 10
+    SASL_CONTINUE = 11
+    SASL_FINAL = 12
+
+
+def request(code: Request, data: bytes = b"") -> bytes:
+    return wire.message(b"R", wire.int32(code) + data)
+
+
+def parse_request(body: bytes) -> tuple[Request, bytes]:
+    if len(body) < 4:
+        raise ProtocolError("truncated authentication request")
+    code = int.from_bytes(body[:4])
+    try:
+        return Request(code), body[4:]
+    except ValueError:
+        raise ProtocolError(f"unknown authentication request {code}") from None
+
+
+def response(data: bytes) -> bytes:
+    return wire.message(b"p", data)
+
+
+def scram_initial_response(client_first: bytes) -> bytes:
+    return response(SCRAM_MECHANISM + b"\0" + wire.int32(len(client_first)) + client_first)
+
+
+def parse_scram_initial_response(body: bytes) -> bytes | None:
+    """The client's first SCRAM message, or None if it waits to be prompted for it."""
+    mechanism, _, rest = body.partition(b"\0")
+    if mechanism != SCRAM_MECHANISM:
+        raise ProtocolError("client selected an invalid SASL authentication mechanism")
+    if rest == wire.int32(-1):
+        return None
+    if rest[:4] != wire.int32(len(rest) - 4):
+        raise ProtocolError("invalid message format")
+    return rest[4:]
+
+
+AUTHENTICATION_OK = request(Request.OK)
+OFFER_SCRAM = request(Request.SASL, SCRAM_MECHANISM + b"\0\0")
