@@ -4,8 +4,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 FOLDERS := actors admin protocol
 INSTALL := PGBATON_NO_COMPILE=1 $(BIN)/python -m pip install --quiet --disable-pip-version-check
-SYSTEM_POSTGRES := $(shell command -v initdb) \
-	$(wildcard /usr/lib/postgresql/*/bin/initdb /usr/pgsql-*/bin/initdb)
+SYSTEM_POSTGRES := $(shell command -v initdb) $(PGBATON_POSTGRES_BIN) \
+	$(wildcard /usr/lib/postgresql/*/bin/initdb $(shell pg_config --bindir 2>/dev/null)/initdb)
 POSTGRES := $(if $(strip $(SYSTEM_POSTGRES)),,$(VENV)/.extra-postgres)
 
 .PHONY: help venv compile uncompile demo test lint bench

@@ -1,0 +1,3 @@
+from pgbaton.admin.cli import main
+
+main()

@@ -1,0 +1,147 @@
+"""Rules that a setting's type cannot express."""
+
+import base64
+import os
+import re
+from collections.abc import Iterator
+
+from pgbaton.actors.settings import Database, General, Settings, User
+from pgbaton.admin.config.errors import KeyPath, format_key
+
+Findings = Iterator[tuple[KeyPath, str]]
+
+# PostgreSQL cuts longer names short, so no client could ask for them.
+_MAX_NAME_BYTES = 63
+_MAX_SOCKET_PATH_BYTES = 107
+_SCRAM_PREFIX = "SCRAM-SHA-256$"
+_SCRAM_VERIFIER = re.compile(r"SCRAM-SHA-256\$[1-9][0-9]{0,8}:([^$:]+)\$([^$:]+):([^$:]+)")
+_MD5_HASH = re.compile("md5[0-9a-f]{32}")
+_LIKE_MD5_HASH = re.compile("md5([0-9a-f]{16,}|[0-9a-z]{32})", re.IGNORECASE)
+_LOOPBACK = ("127.0.0.1", "localhost")
+
+
+def conflicts_in(settings: Settings) -> Findings:
+    """What stops the file from being used."""
+    yield from _general_conflicts(settings.general)
+    if not settings.pools:
+        yield ("pools",), "expected at least one pool"
+    for name, database in settings.pools.items():
+        yield from _database_conflicts(name, database)
+
+
+def warnings_for(settings: Settings) -> list[str]:
+    """What is allowed but probably not meant."""
+    return [
+        f"{format_key(key)}: {concern}"
+        for name, database in settings.pools.items()
+        for key, concern in _database_concerns(("pools", name), database, settings.general)
+    ]
+
+
+def _general_conflicts(general: General) -> Findings:
+    yield from _host_conflicts(("general", "host"), general.host)
+    if not re.fullmatch("(0o?)?[0-7]{3}", general.unix_socket_mode):
+        yield ("general", "unix_socket_mode"), "expected octal permissions up to 0777, such as 0660"
+    if general.unix_socket_dir is not None:
+        key = ("general", "unix_socket_dir")
+        yield from _socket_dir_conflicts(key, general.unix_socket_dir, general.port)
+
+
+def _database_conflicts(name: str, database: Database) -> Findings:
+    key = ("pools", name)
+    yield from _name_conflicts(key, name)
+    yield from _name_conflicts((*key, "server_database"), database.server_database)
+    host_key = (*key, "server_host")
+    if database.server_host.startswith("/"):
+        yield from _socket_dir_conflicts(host_key, database.server_host, database.server_port)
+    else:
+        yield from _host_conflicts(host_key, database.server_host)
+    seen: set[str] = set()
+    for index, user in enumerate(database.users):
+        user_key = (*key, "users", index)
+        if user.username in seen:
+            yield (*user_key, "username"), f'this pool already has a user "{user.username}"'
+        seen.add(user.username)
+        yield from _user_conflicts(user_key, user)
+
+
+def _user_conflicts(key: KeyPath, user: User) -> Findings:
+    yield from _name_conflicts((*key, "username"), user.username)
+    yield from _name_conflicts((*key, "server_username"), user.server_username)
+    yield from _secret_conflicts((*key, "password"), user.password)
+    if user.server_password is not None:
+        yield from _secret_conflicts((*key, "server_password"), user.server_password)
+        if user.server_username is None:
+            yield (*key, "server_password"), "needs server_username beside it"
+
+
+def _name_conflicts(key: KeyPath, name: str | None) -> Findings:
+    if name is not None and not 1 <= len(name.encode()) <= _MAX_NAME_BYTES:
+        yield key, f"expected a name of 1 to {_MAX_NAME_BYTES} bytes, found {len(name.encode())}"
+
+
+def _host_conflicts(key: KeyPath, host: str) -> Findings:
+    is_name = re.fullmatch(r"([\w-]{1,63}\.)*[\w-]{1,63}\.?", host)
+    is_ipv6 = host.count(":") >= 2 and re.fullmatch(r"[0-9A-Fa-f:.]+(%[\w.-]+)?", host)
+    if not is_name and not is_ipv6:
+        yield key, "expected one host name or IP address, without a port or brackets"
+
+
+def _socket_dir_conflicts(key: KeyPath, folder: str, port: int) -> Findings:
+    if not folder:
+        yield key, "expected a folder; leave the key out for no Unix socket"
+    elif len(os.fsencode(f"{folder}/.s.PGSQL.{port}")) > _MAX_SOCKET_PATH_BYTES:
+        yield key, f"the socket's path would be longer than {_MAX_SOCKET_PATH_BYTES} bytes"
+
+
+def _secret_conflicts(key: KeyPath, secret: str) -> Findings:
+    """A damaged hash must not pass for a plain password, which anyone who saw it could type."""
+    bare = secret.strip()
+    if not secret:
+        yield key, "expected a password, an MD5 hash or a SCRAM verifier, found empty text"
+    elif bare.upper().startswith(_SCRAM_PREFIX) and not _is_scram_verifier(secret):
+        yield key, "malformed verifier; expected SCRAM-SHA-256$<rounds>:<salt>$<key>:<key>"
+    elif _LIKE_MD5_HASH.fullmatch(bare) and not _MD5_HASH.fullmatch(secret):
+        yield key, "malformed MD5 hash; expected md5 and 32 lower-case hexadecimal digits"
+    elif bare.startswith(("jwt-pkey-fpath:", "jwt-priv-key-fpath:")):
+        yield key, "pgbaton does not support pg_doorman's JWT logins yet"
+
+
+def _is_scram_verifier(secret: str) -> bool:
+    if not (verifier := _SCRAM_VERIFIER.fullmatch(secret)):
+        return False
+    try:
+        _, *keys = (base64.b64decode(part, validate=True) for part in verifier.groups())
+    except ValueError:
+        return False
+    return all(len(key) == 32 for key in keys)
+
+
+def _database_concerns(key: KeyPath, database: Database, general: General) -> Findings:
+    if not database.users:
+        yield key, "has no users, so nobody can log in to it"
+    listens_on_loopback = general.host in (*_LOOPBACK, "0.0.0.0")
+    is_own_host = database.server_host in (general.host, general.unix_socket_dir) or (
+        listens_on_loopback and database.server_host in _LOOPBACK
+    )
+    if is_own_host and database.server_port == general.port:
+        yield (*key, "server_port"), "is the pooler's own address, not PostgreSQL's"
+    for index, user in enumerate(database.users):
+        yield from _user_concerns((*key, "users", index), user)
+
+
+def _user_concerns(key: KeyPath, user: User) -> Findings:
+    if user.server_password is not None:
+        if _is_scram_verifier(user.server_password):
+            yield (
+                (*key, "server_password"),
+                "a SCRAM verifier alone cannot log in to PostgreSQL; give the plain password",
+            )
+    elif user.server_username not in (None, user.username) and (
+        _MD5_HASH.fullmatch(user.password) or _is_scram_verifier(user.password)
+    ):
+        yield (
+            (*key, "server_username"),
+            "a hashed password fits only the role it was made for; "
+            "set server_password unless PostgreSQL trusts this login",
+        )

@@ -1,0 +1,37 @@
+"""How a mistake in a config file is described."""
+
+import difflib
+from collections.abc import Iterable
+
+KeyPath = tuple[str | int, ...]
+
+
+def format_key(key: KeyPath) -> str:
+    steps = (f"[{step}]" if isinstance(step, int) else f".{step}" for step in key)
+    return "".join(steps).removeprefix(".")
+
+
+def near_miss(word: str, choices: Iterable[str], cutoff: float = 0.7) -> str | None:
+    matches = difflib.get_close_matches(word[:100].lower(), list(choices), n=1, cutoff=cutoff)
+    return matches[0] if matches else None
+
+
+class Mistake(Exception):
+    """Something wrong at a place in a file. `problem` never quotes a secret."""
+
+    def __init__(self, problem: str, line: int | None = None, key: KeyPath = ()) -> None:
+        super().__init__(problem)
+        self.problem = problem
+        self.line = line
+        self.key = key
+
+
+class ConfigError(Exception):
+    """Reads as `file:line: key: problem`."""
+
+    def __init__(self, file: str, mistake: Mistake) -> None:
+        self.file = file
+        self.line = mistake.line
+        self.key = format_key(mistake.key)
+        place = file if self.line is None else f"{file}:{self.line}"
+        super().__init__(": ".join(filter(None, (place, self.key, mistake.problem))))

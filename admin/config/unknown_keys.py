@@ -1,0 +1,55 @@
+"""Explains a key that its section does not have."""
+
+import re
+from collections.abc import Iterator
+
+from msgspec import inspect
+
+from pgbaton.admin.config.doorman_keys import is_doorman_key
+from pgbaton.admin.config.errors import KeyPath, Mistake, near_miss
+from pgbaton.admin.config.tree import Entry, Null
+
+
+def sections_of(wanted: inspect.Type, name: str = "") -> Iterator[tuple[str, inspect.StructType]]:
+    """Each struct inside a type, with the name the manual gives its section."""
+    match wanted:
+        case inspect.StructType():
+            yield name, wanted
+            for field in wanted.fields:
+                yield from sections_of(field.type, f"{name}.{field.encode_name}".lstrip("."))
+        case inspect.Metadata():
+            yield from sections_of(wanted.type, name)
+        case inspect.UnionType():
+            for member in wanted.types:
+                yield from sections_of(member, name)
+        case inspect.DictType():
+            yield from sections_of(wanted.value_type, f"{name}.<name>")
+        case inspect.VarTupleType() | inspect.ListType():
+            yield from sections_of(wanted.item_type, f"{name}[]")
+
+
+def unknown_key(
+    name: str, entry: Entry, parent: KeyPath, section: inspect.StructType, root: inspect.Type
+) -> Mistake:
+    sections = dict(sections_of(root))
+    here = next(label for label, struct in sections.items() if struct.cls is section.cls)
+    homes = [label or "the top level" for label, other in sections.items() if name in _keys(other)]
+    suggestion = near_miss(name, _keys(section))
+    if is_doorman_key(here, name):
+        problem = "pgbaton does not support this pg_doorman setting yet; remove it"
+    elif homes:
+        problem = f"unknown key here; it belongs in {' or '.join(homes)} (check the indentation)"
+    elif not re.fullmatch(r"[\w -]{1,64}", name) or isinstance(entry.value, Null):
+        # `{password:abc}` and `{password: ab,c}` both make a key out of a secret.
+        problem = "unknown key; put a space after each colon and quote values that hold commas"
+        hint = f', or did you mean "{suggestion}"?' if suggestion else ""
+        return Mistake(problem + hint, entry.line, parent)
+    elif suggestion:
+        problem = f'unknown key; did you mean "{suggestion}"?'
+    else:
+        problem = f"unknown key; expected one of {', '.join(_keys(section))}"
+    return Mistake(problem, entry.line, (*parent, name))
+
+
+def _keys(section: inspect.StructType) -> list[str]:
+    return [field.encode_name for field in section.fields]
