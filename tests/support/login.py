@@ -1,0 +1,80 @@
+"""A listener that only logs clients in, and the raw pieces of a login."""
+
+import asyncio
+import functools
+from contextlib import asynccontextmanager
+
+import uvloop
+
+from pgbaton.actors.runtime.credentials import Credentials
+from pgbaton.actors.runtime.handshake import Handshake
+from pgbaton.actors.settings import User
+from pgbaton.protocol import wire
+
+
+def packet(code, body):
+    return wire.int32(len(body) + 8) + wire.int32(code) + body
+
+
+SSL_REQUEST = packet(80877103, b"")
+GSS_REQUEST = packet(80877104, b"")
+
+
+def on_uvloop(test):
+    @functools.wraps(test)
+    def run(*args, **kwargs):
+        uvloop.run(test(*args, **kwargs))
+
+    return run
+
+
+def credentials(username, password, **server_side):
+    return Credentials(User(username=username, password=password, pool_size=1, **server_side))
+
+
+async def read_message(reader):
+    header = await reader.readexactly(5)
+    return header[:1], await reader.readexactly(int.from_bytes(header[1:]) - 4)
+
+
+class RecordingGate:
+    def __init__(self, users):
+        self.users = {user.username: user for user in users}
+        self.admitted = []
+        self.endings = []
+        self.cancels = asyncio.Queue()
+        self.has_ended = asyncio.Event()
+        self.transports = []
+
+    def opened(self, transport):
+        self.transports.append(transport)
+
+    def credentials_for(self, startup, transport):
+        return self.users.get(startup.user)
+
+    def admit(self, startup, transport, rest):
+        self.admitted.append((startup, rest))
+        transport.set_protocol(asyncio.Protocol())
+        transport.write(wire.message(b"K", bytes(8)) + wire.READY_IDLE)
+
+    def cancel(self, request, done):
+        self.cancels.put_nowait((request, done))
+
+    def ended(self, transport, startup, reason, kind):
+        self.endings.append(kind)
+        self.has_ended.set()
+
+
+@asynccontextmanager
+async def listening(*users, **handshake_options):
+    gate = RecordingGate(users)
+    server = await asyncio.get_running_loop().create_server(
+        lambda: Handshake(gate, **handshake_options), "127.0.0.1", 0
+    )
+    gate.port = server.sockets[0].getsockname()[1]
+    try:
+        yield gate
+    finally:
+        server.close()
+        for transport in gate.transports:
+            transport.abort()
