@@ -1,0 +1,147 @@
+"""Run one conversation directly and through the pooler, and compare every reply."""
+
+from contextlib import ExitStack
+
+from tests.support.client import WireClient, md5_hash
+from tests.support.frontend import SYNC, parse_and_run
+from tests.support.pooler import PASSWORD, USER, pool
+
+# MD5 keeps the thousands of logins cheap.
+QUICK_LOGIN = {"password": md5_hash(USER, PASSWORD)}
+EMPTY_NUMBERS = "DROP TABLE IF EXISTS numbers; CREATE TABLE numbers (n int)"
+
+
+class Endpoint:
+    """Opens logged-in wire clients to one database, and closes them on exit."""
+
+    def __init__(self, server, database):
+        self.server, self.database = server, database
+        self._cleanup = ExitStack()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        self._cleanup.close()
+
+    def connect(self, **parameters):
+        client = self._cleanup.enter_context(WireClient(self.server.host, self.server.port))
+        greeting = client.log_in(self.database, USER, PASSWORD, **parameters)
+        assert not greeting.sqlstates, greeting
+        return client
+
+
+class Stage(Endpoint):
+    """Where a conversation takes place. On this one, every client has a backend to itself."""
+
+    def __init__(self, server, database):
+        super().__init__(server, database)
+        self.clients = []
+
+    def client(self, **parameters):
+        """A client whose replies are compared."""
+        self.clients.append(self.connect(**parameters))
+        return self.clients[-1]
+
+    def prepare(self):
+        """Put the backends in a known state."""
+
+    def disturb(self):
+        """Do the worst that may happen while no client is in a transaction."""
+
+    def play(self, conversation):
+        self.prepare()
+        conversation(self)
+        remaining = [client for client in self.clients if not client.closed]
+        for client in sorted(remaining, key=lambda client: not client.needs_its_backend):
+            client.settle()
+        for client in remaining:
+            assert client.query("SELECT 'no spare replies'").kinds == "TDCZ"
+        return [[reply.comparable() for reply in client.transcript] for client in self.clients]
+
+
+class SharedBackend(Stage):
+    """A pool of one: a disturbance is a stranger using the backend."""
+
+    def prepare(self):
+        self._stranger = self.connect(application_name="stranger")
+        self._stranger.must("DEALLOCATE ALL")
+
+    def disturb(self):
+        replies = self._stranger.exchange(parse_and_run("", "SELECT 'stranger'"), SYNC)
+        assert replies.value == "stranger"
+
+
+class TwoBackends(Stage):
+    """A pool of two, both free for the conversation."""
+
+    def prepare(self):
+        self._holder, self._spare = self.connect(), self.connect()
+        for client in (self._holder, self._spare):
+            client.must("BEGIN; DEALLOCATE ALL")
+        for client in (self._holder, self._spare):
+            client.must("COMMIT")
+
+
+class MovingBackend(TwoBackends):
+    """A pool of two with one always held: a disturbance swaps which, so clients must move."""
+
+    def prepare(self):
+        super().prepare()
+        self._holder.hold_backend()
+
+    def disturb(self):
+        self._spare.hold_backend()
+        self._holder.must("COMMIT")
+        self._holder, self._spare = self._spare, self._holder
+
+
+# Database name: the stage, and the arguments of its pool.
+STAGES = {
+    "shared": (SharedBackend, {"size": 1}),
+    "moving": (MovingBackend, {"size": 2}),
+    "cache_of_one": (SharedBackend, {"size": 1, "server_prepared_statements_cache_size": 1}),
+    "session": (Stage, {"size": 4, "mode": "session"}),
+    "contended": (TwoBackends, {"size": 2, "server_prepared_statements_cache_size": 2}),
+}
+TRANSACTION_STAGES = ("shared", "moving", "cache_of_one")
+
+
+def stage_pools(postgres):
+    return {name: pool(postgres, user=QUICK_LOGIN, **keys) for name, (_, keys) in STAGES.items()}
+
+
+class Rig:
+    def __init__(self, postgres, pooler, observer):
+        self._postgres, self._pooler, self._observer = postgres, pooler, observer
+
+    def compare(self, conversation, setup=None, stages=(*TRANSACTION_STAGES, "session")):
+        """Play `conversation(stage)` on PostgreSQL, then on each stage, after the SQL `setup`."""
+        expected = self._play(Stage(self._postgres, "postgres"), conversation, setup)
+        for name in stages:
+            try:
+                stage = STAGES[name][0](self._pooler, name)
+                pooled = self._play(stage, conversation, setup)
+                for number, (got, wanted) in enumerate(zip(pooled, expected, strict=True)):
+                    assert got == wanted, f"client {number} could tell the pooler from PostgreSQL"
+            except Exception as failure:
+                failure.add_note(f"through the pooler, on the stage {name!r}")
+                raise
+
+    def _play(self, stage, conversation, setup):
+        if setup:
+            self._observer.must(setup)
+        with stage:
+            return stage.play(conversation)
+
+
+def same_as_postgres(setup=None, **options):
+    """Turn `conversation(stage)` into a test. Its own assertions must hold on every stage."""
+
+    def decorate(conversation):
+        def test(rig):
+            rig.compare(conversation, setup, **options)
+
+        return test
+
+    return decorate
