@@ -1,12 +1,12 @@
 """Rules that a setting's type cannot express."""
 
-import base64
 import os
 import re
 from collections.abc import Iterator
 
 from pgbaton.actors.settings import Database, General, Settings, User
 from pgbaton.admin.config.errors import KeyPath, format_key
+from pgbaton.protocol.auth.passwords import PlainPassword, ScramVerifier, parse_secret
 
 Findings = Iterator[tuple[KeyPath, str]]
 
@@ -14,8 +14,6 @@ Findings = Iterator[tuple[KeyPath, str]]
 _MAX_NAME_BYTES = 63
 _MAX_SOCKET_PATH_BYTES = 107
 _SCRAM_PREFIX = "SCRAM-SHA-256$"
-_SCRAM_VERIFIER = re.compile(r"SCRAM-SHA-256\$[1-9][0-9]{0,8}:([^$:]+)\$([^$:]+):([^$:]+)")
-_MD5_HASH = re.compile("md5[0-9a-f]{32}")
 _LIKE_MD5_HASH = re.compile("md5([0-9a-f]{16,}|[0-9a-z]{32})", re.IGNORECASE)
 _LOOPBACK = ("127.0.0.1", "localhost")
 
@@ -96,25 +94,17 @@ def _socket_dir_conflicts(key: KeyPath, folder: str, port: int) -> Findings:
 
 def _secret_conflicts(key: KeyPath, secret: str) -> Findings:
     """A damaged hash must not pass for a plain password, which anyone who saw it could type."""
+    if secret and not isinstance(parse_secret(secret), PlainPassword):
+        return
     bare = secret.strip()
     if not secret:
         yield key, "expected a password, an MD5 hash or a SCRAM verifier, found empty text"
-    elif bare.upper().startswith(_SCRAM_PREFIX) and not _is_scram_verifier(secret):
+    elif bare.upper().startswith(_SCRAM_PREFIX):
         yield key, "malformed verifier; expected SCRAM-SHA-256$<rounds>:<salt>$<key>:<key>"
-    elif _LIKE_MD5_HASH.fullmatch(bare) and not _MD5_HASH.fullmatch(secret):
+    elif _LIKE_MD5_HASH.fullmatch(bare):
         yield key, "malformed MD5 hash; expected md5 and 32 lower-case hexadecimal digits"
     elif bare.startswith(("jwt-pkey-fpath:", "jwt-priv-key-fpath:")):
         yield key, "pgbaton does not support pg_doorman's JWT logins yet"
-
-
-def _is_scram_verifier(secret: str) -> bool:
-    if not (verifier := _SCRAM_VERIFIER.fullmatch(secret)):
-        return False
-    try:
-        _, *keys = (base64.b64decode(part, validate=True) for part in verifier.groups())
-    except ValueError:
-        return False
-    return all(len(key) == 32 for key in keys)
 
 
 def _database_concerns(key: KeyPath, database: Database, general: General) -> Findings:
@@ -132,13 +122,13 @@ def _database_concerns(key: KeyPath, database: Database, general: General) -> Fi
 
 def _user_concerns(key: KeyPath, user: User) -> Findings:
     if user.server_password is not None:
-        if _is_scram_verifier(user.server_password):
+        if isinstance(parse_secret(user.server_password), ScramVerifier):
             yield (
                 (*key, "server_password"),
                 "a SCRAM verifier alone cannot log in to PostgreSQL; give the plain password",
             )
     elif user.server_username not in (None, user.username) and (
-        _MD5_HASH.fullmatch(user.password) or _is_scram_verifier(user.password)
+        not isinstance(parse_secret(user.password), PlainPassword)
     ):
         yield (
             (*key, "server_username"),

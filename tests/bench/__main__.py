@@ -1,0 +1,95 @@
+"""Runs pgbench against PostgreSQL, PgBouncer and pgbaton in alternating rounds."""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from pgbaton.admin.child_pooler import ChildPoolerError, unwind_on_signals
+from pgbaton.admin.limits import raise_descriptor_limit
+from pgbaton.admin.scratch_postgres import ScratchPostgres, ScratchPostgresError
+from tests.bench.measure import measure, wait_for_backends_to_leave
+from tests.bench.report import table
+from tests.bench.scenarios import SCENARIOS
+from tests.bench.targets import TARGETS, BenchError, can_run, pgbouncer_version
+
+
+def positive(text):
+    if int(text) < 1:
+        raise ValueError(text)
+    return int(text)
+
+
+def parse_options():
+    parser = argparse.ArgumentParser(prog="make bench ARGS=...", description=__doc__)
+    parser.add_argument("--scenario", nargs="+", choices=[*SCENARIOS, "all"], default=["select"])
+    parser.add_argument("--targets", nargs="+", choices=TARGETS, default=list(TARGETS))
+    parser.add_argument("--rounds", type=positive, default=5, help="default: 5")
+    parser.add_argument("--seconds", type=positive, default=10, help="per run; default: 10")
+    parser.add_argument("--scale", type=positive, default=10, help="pgbench's; default: 10")
+    return parser.parse_args()
+
+
+def describe_setup(postgres, options):
+    parts = [f"{os.cpu_count()} cores", f"PostgreSQL {postgres.sql('SHOW server_version')}"]
+    if "pgbouncer" in options.targets:
+        parts.append("PgBouncer " + ".".join(map(str, pgbouncer_version())))
+    if "pgbaton" in options.targets:
+        from pgbaton.actors.runtime.daemon import is_compiled
+
+        parts.append("pgbaton compiled" if is_compiled() else "pgbaton UNCOMPILED")
+    parts.append(f"scale {options.scale}, {options.rounds} rounds of {options.seconds} s")
+    return ", ".join(parts)
+
+
+def run_scenario(postgres, name, options):
+    scenario = SCENARIOS[name]
+    print(
+        f"\n{name}: {scenario.clients} clients, {scenario.backends} backends, "
+        f"{scenario.protocol} protocol, {scenario.script}"
+    )
+    results = {target: [] for target in options.targets if can_run(target, scenario)}
+    for target in set(options.targets) - set(results):
+        print(f"This version of {target} cannot run the scenario.")
+    order = list(results)
+    for number in range(1, options.rounds + 1):
+        for target in order:
+            with tempfile.TemporaryDirectory(prefix="pgbaton-bench-") as path:
+                folder = Path(path)
+                with TARGETS[target](postgres, scenario, folder) as endpoint:
+                    result = measure(postgres, scenario, endpoint, options.seconds, folder)
+            wait_for_backends_to_leave(postgres)
+            results[target].append(result)
+            print(f"  round {number}: {target:9} {result.tps:9,.0f} tps", file=sys.stderr)
+        # Rotated, so that no target always runs first.
+        order = order[1:] + order[:1]
+    print(f"\n{table(results)}")
+
+
+def main():
+    options = parse_options()
+    names = list(SCENARIOS) if "all" in options.scenario else options.scenario
+    sys.stdout.reconfigure(line_buffering=True)
+    unwind_on_signals()
+    raise_descriptor_limit()
+    connections = max(SCENARIOS[name].clients for name in names) + 50
+    with ScratchPostgres({"max_connections": connections, "shared_buffers": "256MB"}) as postgres:
+        print(describe_setup(postgres, options))
+        address = ["-h", postgres.host, "-p", str(postgres.port), "-U", postgres.user, "postgres"]
+        load = [postgres.binary("pgbench"), "--initialize", f"--scale={options.scale}", *address]
+        loaded = subprocess.run(load, capture_output=True, text=True)
+        if loaded.returncode:
+            raise BenchError(f"pgbench could not create its tables:\n{loaded.stderr}")
+        for name in names:
+            run_scenario(postgres, name, options)
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except (BenchError, ChildPoolerError, ScratchPostgresError) as error:
+        sys.exit(f"bench: {error}")
+    except KeyboardInterrupt:
+        sys.exit(130)

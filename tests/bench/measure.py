@@ -1,0 +1,122 @@
+"""One pgbench run, measured between its progress reports so that logins are left out."""
+
+import os
+import re
+import subprocess
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+from pgbaton.admin.child_pooler import HOST
+from pgbaton.admin.demo.load import percentile
+from tests.bench.scenarios import BUILT_IN_SCRIPTS
+from tests.bench.targets import PASSWORD, BenchError
+
+PROGRESS = re.compile(r"progress: ([\d.]+) s, ([\d.]+) tps")
+TROUBLE = re.compile(r"error|fatal|abort", re.IGNORECASE)
+LOGIN_ALLOWANCE_SECONDS = 60
+LATENCY_SAMPLING_RATE = 0.25
+
+
+class Measurement(NamedTuple):
+    tps: float
+    p50_ms: float | None
+    p99_ms: float | None
+    user_us: float | None = None
+    kernel_us: float | None = None
+    cpu_us: float | None = None
+    memory_mb: float | None = None
+
+
+class Sample(NamedTuple):
+    moment: float
+    transactions: float
+    cpu_seconds: tuple[float, float] | None
+
+
+def cpu_seconds(pid):
+    """User and kernel time of all the process's threads."""
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return tuple(int(ticks) / os.sysconf("SC_CLK_TCK") for ticks in fields[11:13])
+
+
+def peak_memory_mb(pid):
+    return int(re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) / 1024
+
+
+def pgbench_command(postgres, scenario, port, seconds, folder):
+    script = f"--builtin={scenario.script}"
+    if scenario.script not in BUILT_IN_SCRIPTS:
+        (folder / "script.sql").write_text(scenario.script + "\n")
+        script = f"--file={folder / 'script.sql'}"
+    return [
+        postgres.binary("pgbench"),
+        *("-h", HOST, "-p", str(port), "-U", postgres.user, "--no-vacuum", script),
+        f"--client={scenario.clients}",
+        f"--jobs={min(scenario.clients, os.cpu_count(), 4)}",
+        f"--protocol={scenario.protocol}",
+        f"--time={seconds + LOGIN_ALLOWANCE_SECONDS}",
+        *("--progress=1", "--progress-timestamp", "--log", f"--log-prefix={folder / 'latency'}"),
+        f"--sampling-rate={LATENCY_SAMPLING_RATE}",
+        "postgres",
+    ]
+
+
+def sample_progress(lines, pid, seconds):
+    """Samples at the two ends of `seconds` reports. The first report is the warm-up."""
+    samples, output = [], []
+    for line in lines:
+        output.append(line)
+        if TROUBLE.search(line):
+            break
+        if report := PROGRESS.match(line):
+            moment, tps = map(float, report.groups())
+            total = samples[-1].transactions + tps * (moment - samples[-1].moment) if samples else 0
+            samples.append(Sample(moment, total, pid and cpu_seconds(pid)))
+            if len(samples) > seconds and total > 0:
+                return samples[0], samples[-1]
+    raise BenchError("pgbench failed:\n" + "".join(output[-5:]))
+
+
+def latencies_ms(folder, start, end):
+    found = []
+    for log in folder.glob("latency.*"):
+        # The last line may be cut short.
+        for line in log.read_text().split("\n")[:-1]:
+            _, _, latency, _, second, microsecond = line.split()[:6]
+            if start <= int(second) + int(microsecond) / 1e6 <= end:
+                found.append(int(latency) / 1000)
+    return sorted(found)
+
+
+def measure(postgres, scenario, endpoint, seconds, folder):
+    pid = endpoint.pooler_pid
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("PG")}
+    with subprocess.Popen(
+        pgbench_command(postgres, scenario, endpoint.port, seconds, folder),
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+        env=environment | {"PGPASSWORD": PASSWORD, "PGSSLMODE": "disable", "LC_ALL": "C"},
+    ) as pgbench:
+        try:
+            first, last = sample_progress(pgbench.stderr, pid, seconds)
+        finally:
+            pgbench.terminate()
+    latencies = latencies_ms(folder, first.moment, last.moment)
+    figures = [last.transactions / (last.moment - first.moment)]
+    figures += [percentile(latencies, part) if latencies else None for part in (0.5, 0.99)]
+    if pid:
+        spent = zip(first.cpu_seconds, last.cpu_seconds, strict=True)
+        user, kernel = ((after - before) * 1e6 / last.transactions for before, after in spent)
+        figures += [user, kernel, user + kernel, peak_memory_mb(pid)]
+    return Measurement(*figures)
+
+
+def wait_for_backends_to_leave(postgres):
+    others = "SELECT count(*) - 1 FROM pg_stat_activity WHERE backend_type = 'client backend'"
+    deadline = time.monotonic() + LOGIN_ALLOWANCE_SECONDS
+    while postgres.sql(others) != "0":
+        if time.monotonic() > deadline:
+            raise BenchError("the last run's backends are still connected")
+        time.sleep(0.1)

@@ -1,0 +1,98 @@
+"""What pgbench connects to. Each target is started afresh for every measurement."""
+
+import os
+import re
+import shutil
+import subprocess
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from pgbaton.admin.child_pooler import HOST, child_pooler, pgbaton_command
+from pgbaton.admin.scratch_postgres import SUPERUSER, free_port
+from pgbaton.protocol.auth.passwords import Md5Hash
+
+PASSWORD = "bench"
+HASHED_PASSWORD = "md5" + Md5Hash.of(SUPERUSER, PASSWORD).hex_digest.decode()
+FIRST_PGBOUNCER_WITH_PREPARED = (1, 21)
+
+
+class BenchError(Exception):
+    pass
+
+
+class Endpoint(NamedTuple):
+    port: int
+    pooler_pid: int | None = None
+
+
+def pgbouncer_program():
+    program = shutil.which("pgbouncer") or shutil.which("pgbouncer", path="/usr/sbin")
+    if program is None:
+        raise BenchError(
+            "pgbouncer is not installed: `apt-get install pgbouncer`, "
+            "or leave it out with `--targets direct pgbaton`"
+        )
+    return program
+
+
+def pgbouncer_version():
+    banner = subprocess.check_output([pgbouncer_program(), "--version"], text=True)
+    return tuple(map(int, re.search(r"(\d+)\.(\d+)\.(\d+)", banner).groups()))
+
+
+def can_run(target, scenario):
+    if target == "pgbouncer" and scenario.protocol == "prepared":
+        return pgbouncer_version() >= FIRST_PGBOUNCER_WITH_PREPARED
+    return True
+
+
+@contextmanager
+def direct(postgres, scenario, folder):
+    yield Endpoint(postgres.port)
+
+
+@contextmanager
+def pgbouncer(postgres, scenario, folder):
+    port = free_port()
+    users = folder / "userlist.txt"
+    users.write_text(f'"{SUPERUSER}" "{HASHED_PASSWORD}"\n')
+    settings = {
+        "listen_addr": HOST,
+        "listen_port": port,
+        "unix_socket_dir": "",
+        "auth_type": "md5",
+        "auth_file": users,
+        "pool_mode": "transaction",
+        "default_pool_size": scenario.backends,
+        "max_client_conn": scenario.clients + 10,
+        "log_connections": 0,
+        "log_disconnections": 0,
+    }
+    if scenario.protocol == "prepared":
+        settings["max_prepared_statements"] = 200
+    config = folder / "pgbouncer.ini"
+    config.write_text(
+        f"[databases]\npostgres = host={postgres.host} port={postgres.port}\n[pgbouncer]\n"
+        + "".join(f"{key} = {value}\n" for key, value in settings.items())
+    )
+    # PgBouncer refuses to run as root, and reads its files again as the user it becomes.
+    as_user = []
+    if os.geteuid() == 0:
+        as_user = ["-u", "nobody"]
+        for path in (folder, users, config):
+            shutil.chown(path, "nobody")
+    command = [pgbouncer_program(), *as_user, str(config)]
+    with child_pooler(command, port, folder / "pgbouncer.log") as process:
+        yield Endpoint(port, process.pid)
+
+
+@contextmanager
+def pgbaton(postgres, scenario, folder):
+    port = free_port()
+    user = {"username": SUPERUSER, "password": HASHED_PASSWORD, "pool_size": scenario.backends}
+    command = pgbaton_command(folder, postgres, {"port": port}, user)
+    with child_pooler(command, port, folder / "pgbaton.log") as process:
+        yield Endpoint(port, process.pid)
+
+
+TARGETS = {"direct": direct, "pgbouncer": pgbouncer, "pgbaton": pgbaton}

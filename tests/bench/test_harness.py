@@ -1,0 +1,29 @@
+import pytest
+
+from tests.bench.measure import Measurement, latencies_ms, sample_progress
+from tests.bench.report import table
+from tests.bench.targets import BenchError
+
+
+def test_report_gives_medians_as_ratios_to_pgbouncer():
+    rates = {"pgbouncer": (100, 200, 900), "pgbaton": (170, 10, 180)}
+    text = table({name: [Measurement(tps, 1, 2) for tps in rates[name]] for name in rates})
+    cells = [cell.strip() for cell in text.splitlines()[2].strip("|").split("|")]
+    assert cells == ["Transactions/s", "200", "170 (0.85x)"]
+
+
+def test_warm_up_is_not_counted():
+    lines = [f"progress: {at}.0 s, {tps}.0 tps" for at, tps in ((1, 5), (2, 100), (4, 50))]
+    first, last = sample_progress(lines, None, seconds=2)
+    assert (last.moment - first.moment, last.transactions) == (3, 200)
+
+
+def test_a_failing_client_fails_the_run():
+    lines = ["progress: 1.0 s, 5.0 tps", "client 3 aborted", "progress: 2.0 s, 5.0 tps"]
+    with pytest.raises(BenchError, match="client 3 aborted"):
+        sample_progress(lines, None, seconds=1)
+
+
+def test_latencies_come_from_the_measured_window(tmp_path):
+    (tmp_path / "latency.1").write_text("0 1 9000 0 9 0\n0 2 1500 0 10 5\n0 3 7")
+    assert latencies_ms(tmp_path, 10, 11) == [1.5]
