@@ -36,7 +36,8 @@ def _syntax_mistake(error: yaml.MarkedYAMLError, lines: list[str]) -> Mistake:
         problem += f": {error.problem}"
         if error.context and error.context_mark:
             problem += f" {error.context} that starts on line {error.context_mark.line + 1}"
-    if re.search(r"[^\S ]", lines[line - 1]):
+    # An odd space after a colon is noticed only on the next line.
+    if re.search(r"[^\S ]", "".join(lines[max(line - 2, 0) : line])):
         problem += "; use plain spaces, not tabs or no-break spaces"
     elif re.match(r"\[\w[\w.]*\]|\w+ *=", _first_statement(lines)):
         problem += "; this looks like INI or TOML"
