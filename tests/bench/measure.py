@@ -2,6 +2,7 @@
 
 import os
 import re
+import signal
 import subprocess
 import time
 from pathlib import Path
@@ -81,8 +82,7 @@ def sample_progress(lines, pid, seconds):
 def latencies_ms(folder, start, end):
     found = []
     for log in folder.glob("latency.*"):
-        # The last line may be cut short.
-        for line in log.read_text().split("\n")[:-1]:
+        for line in log.read_text().splitlines():
             _, _, latency, _, second, microsecond = line.split()[:6]
             if start <= int(second) + int(microsecond) / 1e6 <= end:
                 found.append(int(latency) / 1000)
@@ -101,6 +101,11 @@ def measure(postgres, scenario, endpoint, seconds, folder):
     ) as pgbench:
         try:
             first, last = sample_progress(pgbench.stderr, pid, seconds)
+            # This is pgbench's own signal that time is up: it finishes and flushes its logs.
+            pgbench.send_signal(signal.SIGALRM)
+            _, complaints = pgbench.communicate(timeout=LOGIN_ALLOWANCE_SECONDS)
+            if pgbench.returncode:
+                raise BenchError(f"pgbench failed:\n{complaints[-1000:]}")
         finally:
             pgbench.terminate()
     latencies = latencies_ms(folder, first.moment, last.moment)

@@ -25,5 +25,5 @@ def test_a_failing_client_fails_the_run():
 
 
 def test_latencies_come_from_the_measured_window(tmp_path):
-    (tmp_path / "latency.1").write_text("0 1 9000 0 9 0\n0 2 1500 0 10 5\n0 3 7")
+    (tmp_path / "latency.1").write_text("0 1 9000 0 9 0\n0 2 1500 0 10 5\n0 3 700 0 11 1\n")
     assert latencies_ms(tmp_path, 10, 11) == [1.5]
