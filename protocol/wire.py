@@ -18,6 +18,10 @@ class ProtocolError(Exception):
         self.sqlstate = sqlstate
 
 
+class BadRequest(ProtocolError):
+    """The peer at fault is the client."""
+
+
 def int32(value: int) -> bytes:
     return _INT32.pack(value)
 

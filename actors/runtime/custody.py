@@ -1,0 +1,324 @@
+"""The host's own work on a leased backend: before, between and after the client's requests."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
+
+from pgbaton.actors.runtime import teardown
+from pgbaton.protocol import session_state, wire
+from pgbaton.protocol.internal_query import InternalQuery
+from pgbaton.protocol.relay import slots
+from pgbaton.protocol.relay.detached import refuse_request
+from pgbaton.protocol.relay.renaming import FAILING_REQUEST
+from pgbaton.protocol.sql import effects as sql
+from pgbaton.protocol.values import NO_VALUES, parse_scope, shared
+
+if TYPE_CHECKING:
+    from pgbaton.actors.runtime.links import BackendLink, ClientLink
+
+log = logging.getLogger("pgbaton.server")
+
+CANCELLED = ("57014", "canceling statement due to user request")
+UNTRACKED_PIN = "untracked state"
+_COPY_FAIL = wire.message(b"f", b"the client disconnected\0")
+_RECANCEL_S = 0.2
+
+
+def run_query(backend: "BackendLink", text: bytes, then: Callable[[InternalQuery], None]) -> None:
+    if backend.client is not None:
+        backend.client.relaying = False
+    backend.query = InternalQuery(backend.state)
+    backend.on_reply = then
+    backend.state.unnamed = None
+    _set_deadline(backend, backend.site.connect_timeout_s, _too_slow)
+    backend.set_reading(True)
+    backend.write(wire.query(text))
+
+
+def _set_deadline(
+    backend: "BackendLink", delay_s: float, then: Callable[["BackendLink"], None]
+) -> None:
+    _clear_deadline(backend)
+    backend.deadline = asyncio.get_running_loop().call_later(delay_s, then, backend)
+
+
+def _clear_deadline(backend: "BackendLink") -> None:
+    if backend.deadline is not None:
+        backend.deadline.cancel()
+        backend.deadline = None
+
+
+def _too_slow(backend: "BackendLink") -> None:
+    backend.broke("the server did not answer within connect_timeout")
+
+
+def own_reply_received(backend: "BackendLink", data: bytes) -> None:
+    query, then = backend.query, backend.on_reply
+    if query is None or then is None:
+        client = backend.client
+        if client is not None and backend.cancels:
+            backend.state.partial += data  # Relayed, or held against it, once the cancel lands.
+        else:
+            backend.broke("the server sent a message that answers nothing")
+        return
+    if not query.feed(data):
+        return
+    backend.query = backend.on_reply = None
+    _clear_deadline(backend)
+    backend.state.partial = query.reader.take_rest()
+    if backend.client is not None and query.notifications:
+        backend.client.write(query.notifications)
+    then(query)
+
+
+def _resume(client: "ClientLink", backend: "BackendLink") -> None:
+    """Goes back to relaying, with whatever either side sent meanwhile."""
+    if client.left:
+        reclaim(client)
+        return
+    if client.cancel_due:
+        client.cancel_due = False
+        if client.conversation.held_size >= wire.HEADER_SIZE:
+            client.write(refuse_request(client.conversation, *CANCELLED))
+            client.conversation.unsynced = False
+    client.relay()
+    if backend.state.partial and client.relaying:
+        backend.data_received(b"")
+
+
+def _release(client: "ClientLink", backend: "BackendLink") -> None:
+    if backend.state.partial:
+        backend.state.in_doubt = True
+    client.release()
+
+
+def apply_settings(client: "ClientLink", backend: "BackendLink") -> None:
+    wanted = client.conversation.settings
+
+    def applied(query: InternalQuery | None) -> None:
+        if query is not None and query.error is not None:
+            # The statements ran as one transaction, so the backend is as it was.
+            if client.welcomed:
+                text = f"could not restore the session's settings: {query.error_text}"
+                client.fail(query.sqlstate, text)
+            elif not client.left:
+                client.site.greeter.failed(client, query.sqlstate, query.error_text)
+        else:
+            backend.state.settings = wanted
+        if client.backend is not backend or backend.query is not None:
+            return
+        if client.welcomed or client.left:
+            _resume(client, backend)
+        else:
+            parameters = backend.state.parameters
+            _release(client, backend)
+            client.site.greeter.answered(client, parameters)
+
+    text = session_state.apply_settings_sql(backend.state.settings, wanted)
+    if text:
+        run_query(backend, text, applied)
+    else:
+        applied(None)
+
+
+def settle(client: "ClientLink", backend: "BackendLink") -> None:
+    """Decides what becomes of a backend that owes nothing, when it cannot simply go back."""
+    conversation = client.conversation
+    if client.left:
+        reclaim(client)
+    elif conversation.terminated:
+        client.leave("client closed the connection")
+    elif backend.cancels:
+        client.relaying = False  # The cancel must land before anything else runs.
+    elif backend.state.status != ord("I"):
+        if client.site.mode == "statement":
+            client.fail("08P01", "transaction blocks not allowed in statement pooling mode")
+    elif client.shares:
+        _settle_state(client, backend)
+
+
+def _settle_state(client: "ClientLink", backend: "BackendLink") -> None:
+    conversation = client.conversation
+    dirty = conversation.dirty
+    if dirty & sql.UNTRACKED:
+        client.pins = (UNTRACKED_PIN,)
+        return
+    settings = bool(dirty & sql.SETTINGS or conversation.reported_change)
+    conversation.dirty = 0
+    conversation.reported_change = False
+    if settings or dirty & sql.PINS or (dirty & sql.UNPINS and client.pins):
+        names = conversation.custom_names or set()
+        names = names | {name for name in conversation.settings.items if b"." in name}
+        text = session_state.read_state_sql(settings, names, conversation.aliases)
+        run_query(backend, text, partial(_state_read, client, backend, settings))
+    elif not client.pins:
+        client.release()
+
+
+def _state_read(
+    client: "ClientLink", backend: "BackendLink", with_settings: bool, query: InternalQuery
+) -> None:
+    conversation = client.conversation
+    client.cancel_due = False
+    if query.error is not None:
+        log.warning("[%s] could not read session state: %s", client.site.label, query.error_text)
+        conversation.dirty |= sql.UNTRACKED | sql.IRREVERSIBLE
+        _resume(client, backend)
+        return
+    client.pins = session_state.pins_in(query.rows)
+    if with_settings:
+        found = session_state.settings_in(query.rows, client.site.credentials.server_user.encode())
+        backend.state.settings = found
+        conversation.settings = shared(conversation.startup_settings.items | found.items)
+    conversation.scope = parse_scope(conversation.settings)
+    if client.left:
+        reclaim(client)
+    elif not client.pins:
+        _release(client, backend)
+    else:
+        apply_settings(client, backend)
+
+
+def finish_last_requests(client: "ClientLink", backend: "BackendLink") -> None:
+    """After Terminate, leaves once the requests ahead of it have been answered."""
+    conversation = client.conversation
+    owed = backend.state.owed
+    if conversation.copying or not any(slot.kind <= slots.QUERY for slot in owed):
+        client.leave("client closed the connection")
+
+
+def cancel_query(client: "ClientLink", done: Callable[[], None]) -> None:
+    backend = client.backend
+    if backend is not None and client.relaying and backend.state.owed:
+        _cancel(backend, done)
+        return
+    if backend is not None and backend.query is not None and client.conversation.held_size:
+        client.cancel_due = True
+    done()
+
+
+def _cancel(backend: "BackendLink", done: Callable[[], None] | None = None) -> None:
+    def landed(acknowledged: bool) -> None:
+        backend.cancels -= 1
+        client = backend.client
+        if not acknowledged:
+            backend.state.in_doubt = True  # It may yet arrive, during someone else's query.
+        if client is not None and not backend.cancels and not client.relaying:
+            _resume(client, backend)
+        if done is not None:
+            done()
+
+    backend.cancels += 1
+    teardown.cancel(backend, landed)
+
+
+def reclaim(client: "ClientLink") -> None:
+    """Takes the next step toward making a departed client's backend fit for another."""
+    backend, conversation = client.backend, client.conversation
+    if backend is None or backend.query is not None:
+        return
+    state = backend.state
+    if state.in_doubt or conversation.dirty & sql.IRREVERSIBLE:
+        give_up(backend, "the backend cannot be cleaned")
+    elif not conversation.is_at_rest():
+        _drain(client, backend)
+    elif backend.cancels:
+        client.relaying = False
+    elif state.status != ord("I"):
+        run_query(backend, session_state.ROLLBACK, partial(_cleaned, client, backend, False))
+    elif _holds_state(client):
+        run_query(backend, session_state.RESET_SESSION, partial(_cleaned, client, backend, True))
+    else:
+        _clear_deadline(backend)
+        _release(client, backend)
+
+
+def _holds_state(client: "ClientLink") -> bool:
+    conversation = client.conversation
+    used_session = not client.shares and conversation.queries + conversation.batch > 0
+    made_state = conversation.dirty & (sql.SETTINGS | sql.PINS | sql.UNTRACKED)
+    return bool(used_session or made_state or client.pins or conversation.reported_change)
+
+
+def _cleaned(
+    client: "ClientLink", backend: "BackendLink", was_reset: bool, query: InternalQuery
+) -> None:
+    if query.error is not None or backend.state.status != ord("I"):
+        give_up(backend, f"clean-up failed: {query.error_text}")
+    elif was_reset:
+        backend.state.settings = NO_VALUES
+        backend.state.cache.forget_all()
+        _release(client, backend)
+    else:
+        reclaim(client)
+
+
+def _drain(client: "ClientLink", backend: "BackendLink") -> None:
+    conversation = client.conversation
+    if (conversation.request_left and not conversation.dropping) or not client.relaying:
+        give_up(backend, "the client left in the middle of a message")
+        return
+    if backend.deadline is not None:
+        return  # Already draining.
+    running = bool(backend.state.owed) and not conversation.copying
+    give_up_at = asyncio.get_running_loop().time() + client.site.connect_timeout_s
+    _set_deadline(backend, _RECANCEL_S, partial(_still_draining, give_up_at))
+    if running:
+        _cancel(backend)
+    conversation.take_held()
+    conversation.terminated = conversation.shape_changed = False
+    conversation.request_left = 0
+    backend.set_reading(True)
+    # A bare Sync would commit what the client never finished.
+    client.forward(_COPY_FAIL + (FAILING_REQUEST if conversation.unsynced else b"") + wire.SYNC)
+
+
+def _still_draining(give_up_at: float, backend: "BackendLink") -> None:
+    if asyncio.get_running_loop().time() >= give_up_at:
+        give_up(backend, "an abandoned query did not stop within connect_timeout")
+        return
+    _set_deadline(backend, _RECANCEL_S, partial(_still_draining, give_up_at))
+    if backend.state.owed and not backend.cancels:
+        _cancel(backend)  # A pipeline may hold several long statements.
+
+
+def give_up(backend: "BackendLink", text: str) -> None:
+    """Ends the lease on a backend that cannot go on, and the client that depends on it."""
+    _clear_deadline(backend)
+    backend.state.in_doubt = True
+    teardown.close(backend, text)
+    client = backend.client
+    if client is None:
+        return
+    mid_reply = backend.state.reply_left > 0
+    client.conversation.take_held()
+    client.release()
+    if not client.welcomed and not client.left:
+        client.site.greeter.failed(client, "08006", text)
+    elif client.conversation.saw_fatal or mid_reply:
+        client.leave(text)
+    else:
+        client.fail("08006", text)
+
+
+def client_raised(client: "ClientLink", error: Exception) -> None:
+    if isinstance(error, wire.ProtocolError):
+        client.fail(error.sqlstate, error.message)
+        return
+    log.error("[%s #c%d] internal error", client.site.label, client.number, exc_info=error)
+    if client.backend is not None:
+        client.backend.state.in_doubt = True
+    client.fail("XX000", "internal error in the connection pooler")
+
+
+def backend_raised(backend: "BackendLink", error: Exception) -> None:
+    client = backend.client
+    if isinstance(error, wire.BadRequest) and client is not None:
+        client.fail(error.sqlstate, error.message)
+    elif isinstance(error, wire.ProtocolError):
+        give_up(backend, error.message)
+    else:
+        log.error("[%s] internal error", backend.site.label, exc_info=error)
+        give_up(backend, "internal error in the connection pooler")

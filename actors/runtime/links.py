@@ -1,0 +1,333 @@
+"""The two sockets of a lease, and the path that bytes take between them.
+
+This is the per-query path. Anything that needs a round trip of its own is in `custody`.
+"""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from typing import TYPE_CHECKING, cast
+
+from pgbaton.actors.messages import (
+    BackendBroke,
+    BackendClosed,
+    BackendWanted,
+    ClientLeft,
+    LeaseEnded,
+)
+from pgbaton.actors.runtime import custody
+from pgbaton.actors.runtime.connector import OpenedBackend
+from pgbaton.protocol import wire
+from pgbaton.protocol.internal_query import InternalQuery
+from pgbaton.protocol.relay.conversation import Conversation, ServerState
+from pgbaton.protocol.relay.detached import (
+    consume_unattached,
+    ends_politely,
+    starts_with_whole_request,
+)
+from pgbaton.protocol.relay.replies import forward_replies
+from pgbaton.protocol.relay.requests import forward_requests
+from pgbaton.protocol.values import NO_VALUES, Values, parameter_changes, shared
+
+if TYPE_CHECKING:
+    from pgbaton.actors.runtime.site import Site
+
+log = logging.getLogger("pgbaton.client")
+
+# Input held for a client that cannot be served yet, above which we stop reading it.
+HELD_INPUT_LIMIT = 256 * 1024
+_FLUSH_LIMIT_S = 15.0
+
+
+class ClientLink:
+    def __init__(
+        self,
+        number: int,
+        key: bytes,
+        site: "Site",
+        transport: asyncio.Transport,
+        conversation: Conversation,
+    ) -> None:
+        self.number = number
+        self.key = key  # The body of its BackendKeyData.
+        self.site = site
+        self.system = site.system
+        self.transport = transport
+        self.write: Callable[[bytes], None] = transport.write
+        self.conversation = conversation
+        self.shares = site.mode != "session"
+        self.backend: BackendLink | None = None
+        self.relaying = False  # False while attached: the backend is running a query of ours.
+        self.waiting = False
+        self.welcomed = False
+        self.pins: tuple[str, ...] = ()
+        self.cancel_due = False  # A cancel came before the request was forwarded.
+        self.reading = True
+        self.write_blocked = False
+        self.hung_up = False  # No more input will come.
+        self.left = False
+        self.leave_reason = ""
+        self._wanted = BackendWanted(number)
+        self._ended = LeaseEnded(number, True)
+
+    # The transport's calls.
+
+    def data_received(self, data: bytes) -> None:
+        conversation = self.conversation
+        try:
+            if self.left:
+                return
+            if self.relaying:
+                self.forward(data)
+            elif (
+                self.is_free()
+                and not (conversation.held_size or conversation.request_left)
+                and not conversation.skipping
+                and starts_with_whole_request(data)
+            ):
+                conversation.hold(data)
+                self.want_backend()
+            else:
+                conversation.hold(data)
+                self.look_at_input()
+        except Exception as error:
+            custody.client_raised(self, error)
+
+    def eof_received(self) -> bool:
+        self._hang_up()
+        return True
+
+    def connection_lost(self, error: Exception | None) -> None:
+        self.write = _discard
+        if self.write_blocked:
+            self.resume_writing()
+        self._hang_up()
+
+    def pause_writing(self) -> None:
+        self.write_blocked = True
+        if self.relaying and self.backend is not None:
+            self.backend.set_reading(False)
+
+    def resume_writing(self) -> None:
+        self.write_blocked = False
+        if self.backend is not None:
+            self.backend.set_reading(True)
+        else:
+            self.look_at_input()
+
+    # Moving bytes.
+
+    def is_free(self) -> bool:
+        # A client that is not reading its replies gets no more of them.
+        return self.backend is None and self.welcomed and not (self.waiting or self.write_blocked)
+
+    def want_backend(self) -> None:
+        self.waiting = True
+        self.system.tell(self._wanted)
+
+    def look_at_input(self) -> None:
+        conversation = self.conversation
+        if self.left:
+            return
+        if self.is_free():
+            try:
+                reply, wanted = consume_unattached(conversation)
+            except wire.ProtocolError as error:
+                self.fail(error.sqlstate, error.message)
+                return
+            if reply:
+                self.write(reply)
+            if wanted:
+                self.want_backend()
+            elif conversation.terminated or self.hung_up:
+                self.leave("client closed the connection")
+        self.regulate_reading()
+
+    def regulate_reading(self) -> None:
+        conversation = self.conversation
+        full = conversation.held_size > max(HELD_INPUT_LIMIT, conversation.needed)
+        wanted = not full and not (self.backend is not None and self.backend.write_blocked)
+        if wanted != self.reading and not self.hung_up and not self.transport.is_closing():
+            self.reading = wanted
+            if wanted:
+                self.transport.resume_reading()
+            else:
+                self.transport.pause_reading()
+
+    def attach(self, backend: "BackendLink") -> None:
+        self.waiting = False
+        self.backend = backend
+        backend.client = self
+        self.conversation.server = backend.state
+        if self.left:
+            return  # The session is about to reclaim it.
+        if self.welcomed and backend.state.settings is self.conversation.settings:
+            self.relay()
+        else:
+            custody.apply_settings(self, backend)
+
+    def relay(self) -> None:
+        conversation, backend = self.conversation, self.backend
+        assert backend is not None
+        if backend.state.parameters is not conversation.parameters:
+            self.write(parameter_changes(conversation.parameters, backend.state.parameters))
+            conversation.parameters = backend.state.parameters
+        self.relaying = True
+        if self.write_blocked:
+            backend.set_reading(False)
+        self.forward(b"")
+
+    def forward(self, data: bytes) -> None:
+        conversation, backend = self.conversation, self.backend
+        assert backend is not None
+        requests = forward_requests(conversation, backend.state, data)
+        if requests:
+            backend.write(requests)
+        if conversation.held_size or not self.reading:
+            self.regulate_reading()
+        if not backend.state.owed or conversation.terminated:
+            self.replies_passed()
+
+    def replies_passed(self) -> None:
+        conversation, backend = self.conversation, self.backend
+        assert backend is not None
+        if not conversation.is_at_rest():
+            if conversation.terminated and not self.left:
+                custody.finish_last_requests(self, backend)
+        elif (
+            self.shares
+            and backend.state.status == 73
+            and not (conversation.dirty or conversation.reported_change or self.pins)
+            and not (backend.cancels or self.left or conversation.terminated)
+        ):
+            self.release()
+        else:
+            custody.settle(self, backend)
+
+    def release(self) -> None:
+        backend = self.backend
+        assert backend is not None
+        self.backend = backend.client = None
+        self.relaying = self.cancel_due = False
+        self.conversation.detach()
+        backend.set_reading(True)
+        reusable = not backend.state.in_doubt
+        self.system.tell(self._ended if reusable else LeaseEnded(self.number, False))
+        if self.conversation.held_size or self.hung_up or not self.reading:
+            self.look_at_input()
+
+    # Coming and going.
+
+    def welcome(self, parameters: Values) -> None:
+        self.conversation.parameters = parameters
+        self.welcomed = True
+        statuses = parameter_changes(NO_VALUES, parameters)
+        self.write(statuses + wire.message(b"K", self.key) + wire.READY_IDLE)
+        self.look_at_input()
+
+    def fail(self, sqlstate: str, text: str) -> None:
+        backend = self.backend
+        if not self.left:
+            log.warning("[%s #c%d] %s", self.site.label, self.number, text)
+            if backend is None or not backend.state.reply_left:
+                self.write(wire.error_response(sqlstate, text))
+            self.leave(text)
+
+    def leave(self, reason: str) -> None:
+        if self.left:
+            return
+        self.left = True
+        self.leave_reason = reason
+        self.write = _discard
+        self.write_blocked = False
+        if not self.transport.is_closing():
+            if self.transport.get_write_buffer_size():
+                asyncio.get_running_loop().call_later(_FLUSH_LIMIT_S, self.transport.abort)
+            self.transport.close()
+        if not self.welcomed:
+            self.site.greeter.left(self)
+        self.system.tell(ClientLeft(self.number))
+
+    def _hang_up(self) -> None:
+        if self.hung_up:
+            return
+        self.hung_up = True
+        # Requests sent ahead of a Terminate run to their end, as they would directly.
+        if not (self.welcomed and ends_politely(self.conversation)):
+            self.leave("client went away without saying goodbye")
+
+
+def _discard(data: bytes) -> None:
+    pass
+
+
+class BackendLink:
+    def __init__(self, site: "Site", number: int, opened: OpenedBackend) -> None:
+        self.site = site
+        self.number = number
+        self.key = opened.key
+        self.address = opened.address
+        self.transport = opened.transport
+        self.write: Callable[[bytes], None] = opened.transport.write
+        self.state = ServerState(shared(opened.parameters), site.statement_cache_size)
+        self.client: ClientLink | None = None
+        self.query: InternalQuery | None = None
+        self.on_reply: Callable[[InternalQuery], None] | None = None
+        self.cancels = 0  # Cancel requests that the server has not yet acknowledged.
+        self.deadline: asyncio.TimerHandle | None = None
+        self.reading = False
+        self.write_blocked = False
+        self.closing = False
+        self.closed = False
+        self.transport.set_protocol(cast(asyncio.Protocol, self))
+        self.set_reading(True)
+
+    def data_received(self, data: bytes) -> None:
+        client = self.client
+        try:
+            if client is not None and client.relaying:
+                conversation = client.conversation
+                replies = forward_replies(conversation, self.state, data)
+                if replies:
+                    client.write(replies)
+                if conversation.stalled or conversation.fence_due:
+                    client.forward(b"")
+                elif not self.state.owed or conversation.terminated:
+                    client.replies_passed()
+            elif not self.closing:
+                custody.own_reply_received(self, data)
+        except Exception as error:
+            custody.backend_raised(self, error)
+
+    def eof_received(self) -> bool:
+        return False
+
+    def connection_lost(self, error: Exception | None) -> None:
+        self.write = _discard
+        self.closed = True
+        self.broke("server closed the connection unexpectedly")
+        del self.site.backends[self.number]
+        self.site.system.tell(BackendClosed(self.site.address, self.number))
+
+    def pause_writing(self) -> None:
+        self.write_blocked = True
+        if self.client is not None:
+            self.client.regulate_reading()
+
+    def resume_writing(self) -> None:
+        self.write_blocked = False
+        if self.client is not None:
+            self.client.regulate_reading()
+
+    def set_reading(self, wanted: bool) -> None:
+        if wanted != self.reading and not self.transport.is_closing():
+            self.reading = wanted
+            if wanted:
+                self.transport.resume_reading()
+            else:
+                self.transport.pause_reading()
+
+    def broke(self, text: str) -> None:
+        if not self.closing:
+            self.site.system.tell(BackendBroke(self.site.address, self.number))
+        custody.give_up(self, text)

@@ -1,0 +1,23 @@
+"""The errors that clients get when no backend can be had."""
+
+from pgbaton.actors.messages import FailureCause
+from pgbaton.actors.runtime.custody import CANCELLED
+
+_NO_CONNECTION = (
+    "Could not get a database connection from the pool. All servers may be busy or down. "
+    "Error details: {}. Please try again later."
+)
+_DETAILS = {
+    "wait_timeout": "Timeout occurred while waiting free connection from pool (query_wait_timeout)",
+    "connect_timeout": "Timeout occurred while creating a new connection to postgresql "
+    "(postgresql_login_timeout): {}",
+    "connect_failed": "Error occurred while creating a new connection to postgresql "
+    "(postgresql_login_error): {}",
+}
+
+
+def refusal(cause: FailureCause, detail: str) -> tuple[str, str]:
+    """The SQLSTATE and the text."""
+    if cause == "cancelled":
+        return CANCELLED
+    return "53300", _NO_CONNECTION.format(_DETAILS[cause].format(detail))

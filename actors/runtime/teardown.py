@@ -1,0 +1,65 @@
+"""Stops work on the server: cancels a query, or closes a backend and waits until it is gone."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Coroutine
+from typing import TYPE_CHECKING, Any
+
+from pgbaton.actors.runtime.connector import send_cancel
+from pgbaton.protocol import wire
+
+if TYPE_CHECKING:
+    from pgbaton.actors.runtime.links import BackendLink
+
+log = logging.getLogger("pgbaton.server")
+
+_CLOSE_POLL_S = 0.5
+# A server that has not hung up after this many polls is unreachable, not busy.
+_CLOSE_POLLS = 60
+_tasks: set[asyncio.Task[None]] = set()
+
+
+def spawn(work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+    """The loop holds tasks weakly, so they are kept here until they end."""
+    task = asyncio.get_running_loop().create_task(work)
+    _tasks.add(task)
+    task.add_done_callback(_tasks.discard)
+    return task
+
+
+def cancel(backend: "BackendLink", then: Callable[[bool], None] | None = None) -> None:
+    async def send() -> None:
+        timeout_s = backend.site.connect_timeout_s
+        acknowledged = await send_cancel(backend.address, backend.key, timeout_s)
+        if then is not None:
+            then(acknowledged)
+
+    spawn(send())
+
+
+def close(backend: "BackendLink", reason: str) -> None:
+    """The backend keeps its place in the pool until the server closes its end."""
+    if backend.closing:
+        return
+    backend.closing = True
+    process_id = int.from_bytes(backend.key[:4])
+    log.info("[%s] closing backend pid=%d: %s", backend.site.label, process_id, reason)
+    if backend.transport.is_closing():
+        return
+    client = backend.client
+    if client is None or not client.conversation.request_left:
+        backend.write(wire.TERMINATE)
+    backend.transport.write_eof()
+    backend.set_reading(True)
+    _await_exit(backend, _CLOSE_POLLS)
+
+
+def _await_exit(backend: "BackendLink", polls_left: int) -> None:
+    if backend.closed:
+        return
+    if polls_left == 0:
+        backend.transport.abort()
+        return
+    if backend.state.owed or backend.query is not None:
+        cancel(backend)  # A running query does not notice that its socket has closed.
+    asyncio.get_running_loop().call_later(_CLOSE_POLL_S, _await_exit, backend, polls_left - 1)

@@ -1,0 +1,78 @@
+"""The client session actor: asks for a backend, and holds at most one lease."""
+
+from typing import Final
+
+from pgbaton.actors.messages import (
+    HOST,
+    Attach,
+    BackendWanted,
+    CancelQuery,
+    CancelRequested,
+    Checkin,
+    Checkout,
+    CheckoutFailed,
+    ClientLeft,
+    EndSession,
+    Lease,
+    LeaseEnded,
+    Message,
+    Outbox,
+    Reclaim,
+    RefuseRequest,
+    Withdraw,
+)
+
+NO_BACKEND: Final = 0
+
+
+class Session:
+    def __init__(self, address: int, pool: str) -> None:
+        self.address = address
+        self.pool = pool
+        self.ticket = 0
+        self.waiting = False
+        self.backend = NO_BACKEND
+        self.client_left = False
+
+    def handle(self, message: Message, now_us: int, out: Outbox) -> None:
+        if type(message) is BackendWanted:
+            if self.waiting or self.backend != NO_BACKEND:
+                raise AssertionError("a session holds or awaits one backend at most")
+            self.waiting = True
+            self.ticket += 1
+            out.append(Checkout(self.pool, self.address, self.ticket))
+        elif type(message) is Lease:
+            if self.waiting and message.ticket == self.ticket:
+                self.waiting = False
+                self.backend = message.backend
+                out.append(Attach(HOST, self.address, self.backend))
+            else:
+                out.append(Checkin(message.pool, message.backend, True))
+        elif type(message) is LeaseEnded:
+            out.append(Checkin(self.pool, self.backend, message.reusable))
+            self.backend = NO_BACKEND
+            if self.client_left:
+                out.append(EndSession(HOST, self.address))
+        elif type(message) is CheckoutFailed:
+            if self.waiting and message.ticket == self.ticket:
+                self.waiting = False
+                out.append(RefuseRequest(HOST, self.address, message.cause, message.detail))
+        elif type(message) is CancelRequested:
+            if self._withdraw(out):
+                out.append(RefuseRequest(HOST, self.address, "cancelled", ""))
+            elif self.backend != NO_BACKEND:
+                out.append(CancelQuery(HOST, self.address))
+        elif type(message) is ClientLeft:
+            self.client_left = True
+            self._withdraw(out)
+            effect = EndSession if self.backend == NO_BACKEND else Reclaim
+            out.append(effect(HOST, self.address))
+        else:
+            raise TypeError(f"a session cannot handle {type(message).__name__}")
+
+    def _withdraw(self, out: Outbox) -> bool:
+        if not self.waiting:
+            return False
+        self.waiting = False
+        out.append(Withdraw(self.pool, self.address))
+        return True

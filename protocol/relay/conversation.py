@@ -1,0 +1,123 @@
+"""What the relay remembers about one client and about one backend."""
+
+from collections import deque
+
+from pgbaton.protocol.relay.slots import Slot
+from pgbaton.protocol.relay.statements import Statement, StatementCache
+from pgbaton.protocol.sql import effects as sql
+from pgbaton.protocol.sql.effects import Effects
+from pgbaton.protocol.values import NO_VALUES, Values, parse_scope
+
+# Past this many custom settings a client keeps its backend instead of having them read back.
+CUSTOM_NAMES_LIMIT = 1000
+
+
+class ServerState:
+    def __init__(self, parameters: Values, cache_size: int) -> None:
+        self.parameters = parameters  # As last reported in ParameterStatus.
+        self.settings = NO_VALUES  # What differs from a fresh login.
+        self.cache = StatementCache(cache_size)
+        self.unnamed: Statement | None = None
+        self.owed: deque[Slot] = deque()
+        self.status = 73  # I, T or E, from the last ReadyForQuery.
+        self.partial = b""  # The start of a reply that must be seen whole.
+        self.reply_left = 0  # Bytes still to come of a reply being streamed.
+        self.in_doubt = False  # Never lend it again.
+
+
+class Conversation:
+    def __init__(self, settings: Values, moves: bool, aliases: bool, stream_size: int) -> None:
+        self.moves = moves  # Whether the client changes backend, so its statements are tracked.
+        self.aliases = aliases  # Whether named statements move with it, rather than pin it.
+        self.stream_size = stream_size
+        self.server: ServerState | None = None
+
+        # The client's session.
+        self.startup_settings = settings
+        self.settings = settings
+        self.scope: Values | None = parse_scope(settings)
+        self.parameters = NO_VALUES
+        self.custom_names: set[bytes] | None = None
+        self.named: dict[bytes, Statement] = {}
+        self.unnamed: Statement | None = None
+        self.dirty = 0  # Flags of `sql.effects` since the state was last read back.
+        self.reported_change = False  # A ParameterStatus came in that time.
+
+        # Input not yet forwarded.
+        self.held: list[bytes] = []
+        self.held_size = 0
+        self.needed = 0  # Looking again is useless before this much is held.
+        self.stalled = False  # The next request waits for a reply.
+        self.request_left = 0  # Bytes still to come of a request being streamed.
+        self.dropping = False  # ...which go nowhere.
+        self.query_tail: bytes | None = None  # ...or are SQL, scanned as they pass.
+        self.terminated = False
+
+        # The exchange in progress.
+        self.unsynced = False
+        self.skipping = False  # After an error, until Sync.
+        self.blockers = 0
+        self.batch = 0
+        self.changes = 0  # Named statements made or closed, not yet confirmed.
+        self.changes_batch = 0
+        self.unnamed_batch = -1
+        self.unnamed_changes = 0
+        self.shape_changed = False
+        self.query_refused = False
+        self.lent: dict[bytes, bool] | None = None
+        self.portals: dict[bytes, Effects] | None = None
+        self.portal_of_unnamed: bytes | None = None
+        self.copying = False
+        self.fence_after_sync = False
+        self.ready_in_doubt = False
+        self.fence_due = False
+        self.saw_fatal = False
+
+        self.queries = 0
+        self.errors = 0
+        self.error_codes: list[bytes] | None = None  # Since the host last collected them.
+
+    def hold(self, data: bytes) -> None:
+        if data:
+            self.held.append(data)
+            self.held_size += len(data)
+
+    def take_held(self) -> bytes:
+        data = self.held[0] if len(self.held) == 1 else b"".join(self.held)
+        self.held.clear()
+        self.held_size = 0
+        self.needed = 0
+        return data
+
+    def note_effects(self, effects: Effects) -> None:
+        self.dirty |= effects.flags
+        if effects.flags & sql.PARSING:
+            self.scope = None
+        if effects.custom_names:
+            self.custom_names = names = self.custom_names or set()
+            if len(names | effects.custom_names) > CUSTOM_NAMES_LIMIT:
+                self.dirty |= sql.UNTRACKED
+            else:
+                names |= effects.custom_names
+
+    def is_at_rest(self) -> bool:
+        """Whether the backend owes nothing and waits for nothing."""
+        server = self.server
+        return (
+            server is not None
+            and not server.owed
+            and not (self.unsynced or self.skipping or self.stalled or self.fence_due)
+            and (self.request_left == 0 or self.dropping)
+            and server.reply_left == 0
+            and not server.partial
+        )
+
+    def detach(self) -> None:
+        server = self.server
+        if self.lent is not None and server is not None:
+            server.cache.to_close.extend(self.lent)
+        self.lent = None
+        self.portals = None
+        self.server = None
+        if self.scope is None:
+            self.scope = parse_scope(self.settings)

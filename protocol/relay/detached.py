@@ -1,0 +1,70 @@
+"""Client input while no backend is held."""
+
+from pgbaton.protocol import wire
+from pgbaton.protocol.relay.conversation import Conversation
+from pgbaton.protocol.relay.requests import bad_request, bytes_to_decide, request_size
+
+
+def starts_with_whole_request(data: bytes) -> bool:
+    """The usual case: input that begins with a complete Query, Parse or Bind."""
+    return len(data) >= 5 and data[0] in (81, 80, 66) and 0 < request_size(data, 0) <= len(data)
+
+
+def consume_unattached(c: Conversation) -> tuple[bytes, bool]:
+    """Deals with held input that needs no backend.
+
+    Returns the replies to it, and whether what remains needs one.
+    """
+    if c.held_size < c.needed:
+        return b"", False
+    data = c.take_held()
+    position = min(c.request_left, len(data))
+    c.request_left -= position
+    replies = 0
+    wanted = False
+    while len(data) - position >= wire.HEADER_SIZE and not c.terminated:
+        kind = data[position]
+        size = request_size(data, position)
+        if size < 0:
+            raise bad_request(kind)
+        if kind == 88:  # Terminate
+            c.terminated = True
+        elif kind == 83:  # Sync
+            c.skipping = False
+            replies += 1
+        elif not c.skipping and kind not in b"Hdcf":  # Flush and stray COPY data mean nothing.
+            needed = bytes_to_decide(c, kind, size)
+            wanted = len(data) - position >= needed
+            c.needed = 0 if wanted else needed
+            break
+        position = _drop(c, data, position, size)
+    c.hold(data[position:])
+    return wire.READY_IDLE * replies, wanted
+
+
+def _drop(c: Conversation, data: bytes, position: int, size: int) -> int:
+    end = min(position + size, len(data))
+    c.request_left = position + size - end
+    c.dropping = True
+    return end
+
+
+def refuse_request(c: Conversation, sqlstate: str, text: str) -> bytes:
+    """Fails the request that waited for a backend, as the server would fail it."""
+    data = c.take_held()
+    reply = wire.error_response(sqlstate, text, "ERROR")
+    c.errors += 1
+    c.error_codes = [*(c.error_codes or ()), sqlstate.encode()]
+    if data[0] in b"QF":
+        reply += wire.READY_IDLE
+    else:
+        c.skipping = True
+    if data[:1] == b"Q" or (data[:1] == b"P" and data[5:6] == b"\0"):
+        c.unnamed = None
+    c.hold(data[_drop(c, data, 0, request_size(data, 0)) :])
+    return reply
+
+
+def ends_politely(c: Conversation) -> bool:
+    """Whether a client that has hung up sent Terminate behind its last requests."""
+    return c.terminated or b"".join(c.held[-5:]).endswith(wire.TERMINATE)

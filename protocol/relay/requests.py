@@ -1,0 +1,256 @@
+"""Client to server: frames the input, and books a slot for each reply it will cause."""
+
+from pgbaton.protocol import wire
+from pgbaton.protocol.relay import renaming, slots
+from pgbaton.protocol.relay.conversation import Conversation, ServerState
+from pgbaton.protocol.relay.slots import Slot
+from pgbaton.protocol.relay.statements import MISSING_ALIAS
+from pgbaton.protocol.sql import effects as sql
+from pgbaton.protocol.sql.scan import may_hide_state, scan
+
+_SYNC = Slot(slots.SYNC)
+_QUERY = Slot(slots.QUERY)
+_PLAIN = Slot(slots.PLAIN)
+_EXECUTE = Slot(slots.EXECUTE)
+_FENCE = Slot(slots.FENCE, True)
+_COPY_END = Slot(slots.COPY_END)
+_SYNC_IN_COPY = Slot(slots.SYNC_IN_COPY)
+_FENCE_REQUEST = wire.message(b"C", b"S" + MISSING_ALIAS + b"\0") + wire.FLUSH
+_SMALL_MESSAGE_LIMIT = 10_000
+_QUERY_OVERLAP = 256
+
+
+def request_size(data: bytes, position: int) -> int:
+    """The whole size of the request at `position`, or -1 if PostgreSQL would hang up on it."""
+    kind = data[position]
+    if data[position + 1] >= 64:
+        return -1
+    length = (
+        data[position + 1] << 24
+        | data[position + 2] << 16
+        | data[position + 3] << 8
+        | data[position + 4]
+    )
+    if length < 4:
+        return -1
+    if kind in (81, 80, 66, 70, 100):  # Query, Parse, Bind, FunctionCall, CopyData
+        return length + 1
+    if kind in (69, 83, 68, 67, 72, 88, 99, 102) and length <= _SMALL_MESSAGE_LIMIT:
+        return length + 1  # Execute, Sync, Describe, Close, Flush, Terminate, CopyDone, CopyFail
+    return -1
+
+
+def bad_request(kind: int) -> wire.ProtocolError:
+    if kind in b"QPBFdESDCHXcf":
+        return wire.BadRequest("invalid message length")
+    return wire.BadRequest(f"invalid frontend message type {kind}")
+
+
+def bytes_to_decide(c: Conversation, kind: int, size: int) -> int:
+    """How much of a request must be here before it can be forwarded."""
+    if kind == 100:  # CopyData
+        return wire.HEADER_SIZE
+    if size <= c.stream_size or (kind == 80 and c.moves):  # A Parse is kept, to be sent again.
+        return size
+    return c.stream_size if kind in (81, 80, 66, 70) else size
+
+
+def forward_requests(c: Conversation, server: ServerState, data: bytes) -> bytes:
+    """Takes client input, and returns the bytes to write to the backend."""
+    if c.held_size:
+        c.hold(data)
+        if c.held_size < c.needed and not c.fence_due:
+            return b""
+        data = c.take_held()
+    c.stalled = False
+    total = len(data)
+    position = 0
+    run_start = 0  # Input from here up to `position` goes out unchanged.
+    pieces: list[bytes] | None = None
+
+    if c.request_left:
+        position = min(c.request_left, total)
+        c.request_left -= position
+        if c.dropping:
+            run_start = position
+        elif c.query_tail is not None:
+            _scan_streamed_query(c, c.query_tail + data[:position])
+    if c.fence_due and (c.request_left == 0 or c.dropping):
+        c.fence_due = False
+        server.owed.append(_FENCE)
+        pieces = [data[run_start:position], _FENCE_REQUEST]
+        run_start = position
+
+    while total - position >= 5 and not c.terminated:
+        kind = data[position]
+        size = request_size(data, position)
+        if size < 0:
+            if not server.owed and position == 0:
+                raise bad_request(kind)
+            c.stalled = True  # Earlier requests get their replies first.
+            replacement: bytes | None = wire.FLUSH
+            end = position
+        else:
+            end = position + size
+            if end > total:
+                needed = bytes_to_decide(c, kind, size)
+                if total - position < needed:
+                    c.needed = needed
+                    break
+                end = total
+            replacement = _request(c, server, kind, data, position, end, size)
+        if replacement is not None:
+            if pieces is None:
+                pieces = []
+            pieces.append(data[run_start:position])
+            pieces.append(replacement)
+            run_start = position if c.stalled else end
+        if c.stalled:
+            break
+        if end - position < size:
+            c.request_left = size - (end - position)
+            c.dropping = replacement is not None and (not replacement or c.dropping)
+        position = end
+
+    if position < total and not c.terminated:
+        c.hold(data[position:])
+    if pieces is None:
+        return data if run_start == 0 and position == total else data[run_start:position]
+    pieces.append(data[run_start:position])
+    return b"".join(pieces)
+
+
+def _request(
+    c: Conversation, server: ServerState, kind: int, data: bytes, start: int, end: int, size: int
+) -> bytes | None:
+    """None forwards `data[start:end]` as it is; bytes go in its place, or before it if stalled."""
+    c.dropping = False
+    c.query_tail = None
+    if kind == 83:
+        return _sync(c, server)
+    if kind == 88:  # Terminate
+        c.terminated = True
+        return b""
+    if c.query_refused:
+        # Our preparation for this Query failed, and that error stands for the Query's own.
+        c.query_refused = False
+        c.dropping = True
+        _sync(c, server)
+        return wire.SYNC
+    if kind == 72:  # Flush
+        return None
+    if c.skipping:
+        return b""
+    if kind in (100, 99, 102):
+        return _copy_message(c, server, kind)
+    if c.blockers:
+        c.stalled = True
+        return b""
+
+    closes = renaming.close_unused(server) if server.cache.to_close and not c.copying else None
+    if kind == 81:
+        replacement = _query(c, server, data, start, end, size)
+    elif kind == 70:  # FunctionCall: any function at all, named by its OID.
+        c.dirty |= sql.SETTINGS | sql.PINS
+        _end_batch(c, server, _QUERY)
+        replacement = None
+    else:
+        c.unsynced = True
+        replacement = _extended(c, server, kind, data, start, end)
+    if closes is None:
+        return replacement
+    return closes + (data[start:end] if replacement is None else replacement)
+
+
+def _extended(
+    c: Conversation, server: ServerState, kind: int, data: bytes, start: int, end: int
+) -> bytes | None:
+    if kind == 69:
+        if c.portals is not None:
+            return renaming.execute(c, server, data, start, end)
+        server.owed.append(_EXECUTE)
+        return None
+    if not c.moves:
+        if kind == 80:
+            renaming.note_unmapped(c, scan(data[start + 5 : end].partition(b"\0")[2]))
+        server.owed.append(_PLAIN)
+        return None
+    if kind == 66:
+        return renaming.bind(c, server, data, start, end)
+    if kind == 80:
+        return renaming.parse(c, server, data, start, end)
+    if kind == 68:
+        return renaming.describe(c, server, data, start, end)
+    return renaming.close(c, server, data, start, end)
+
+
+def _end_batch(c: Conversation, server: ServerState, slot: Slot) -> None:
+    server.owed.append(slot)
+    c.unsynced = False
+    c.batch += 1
+
+
+def _sync(c: Conversation, server: ServerState) -> bytes | None:
+    if c.copying:
+        server.owed.append(_SYNC_IN_COPY)
+        return None
+    c.skipping = False
+    if c.ready_in_doubt:
+        c.ready_in_doubt = c.fence_after_sync = False
+        _end_batch(c, server, _FENCE)
+        return wire.SYNC + _FENCE_REQUEST
+    _end_batch(c, server, _SYNC)
+    if c.fence_after_sync:
+        c.fence_after_sync = False
+        server.owed.append(_FENCE)
+        return wire.SYNC + _FENCE_REQUEST
+    return None
+
+
+def _copy_message(c: Conversation, server: ServerState, kind: int) -> bytes | None:
+    if not server.owed:
+        return b""  # Left over from a failed COPY; the server would ignore it too.
+    if kind != 100:  # CopyDone or CopyFail
+        c.copying = False
+        for slot in server.owed:
+            if slot.kind in (slots.SYNC, slots.SYNC_IN_COPY):
+                c.fence_after_sync = True
+        server.owed.append(_COPY_END)
+    return None
+
+
+def _query(
+    c: Conversation, server: ServerState, data: bytes, start: int, end: int, size: int
+) -> bytes | None:
+    effects = None
+    if end - start < size:
+        c.dirty |= sql.SETTINGS | sql.PINS
+        c.scope = None
+        _scan_streamed_query(c, data[start:end])
+    else:
+        effects = scan(data[start + 5 : end - 1])
+    slot = _QUERY
+    if effects is not None:
+        renaming.note_unmapped(c, effects)
+        if effects.flags & sql.STATEMENTS and c.moves:
+            preparation = renaming.lend_names(c, server, effects, True)
+            if c.stalled:
+                return preparation
+            slot = renaming.blocking_slot(c, slots.QUERY, effects)
+    if c.unnamed is not None or server.unnamed is not None:
+        # A Query destroys the unnamed statement, unless the server skips it.
+        if c.unnamed_changes and c.unnamed_batch != c.batch and c.unsynced:
+            c.blockers -= slot.blocks
+            return renaming.wait(c)
+        if slot is _QUERY:
+            slot = Slot(slots.QUERY)
+        slot.count = -1
+        renaming.replace_unnamed(c, server, slot, None)
+    _end_batch(c, server, slot)
+    return None
+
+
+def _scan_streamed_query(c: Conversation, piece: bytes) -> None:
+    if may_hide_state(piece):
+        c.dirty |= sql.UNTRACKED | sql.IRREVERSIBLE
+    c.query_tail = piece[-_QUERY_OVERLAP:]

@@ -1,0 +1,116 @@
+"""The SQL that reads a session's state from a backend, and that gives it to another.
+
+It runs under whatever search_path and encoding the client chose, so names are qualified, the
+text is ASCII, and other bytes travel as hex.
+"""
+
+import re
+from collections.abc import Iterable
+
+from pgbaton.protocol.values import Values, shared
+
+# RESET ALL leaves these alone, and they are set last: they may take away the right to set others.
+_IDENTITY = (b"session_authorization", b"role")
+_TRANSACTION_ONLY = (b"transaction_isolation", b"transaction_read_only", b"transaction_deferrable")
+_PLAIN_TEXT = re.compile(rb"[ -&(-\[\]-~]*")  # Printable, without a quote or a backslash.
+_IS = b"OPERATOR(pg_catalog.=)"
+
+RESET_SESSION = b"DISCARD ALL"
+ROLLBACK = b"ROLLBACK"
+
+_PINS = {
+    "temporary object": b"pg_depend WHERE refclassid %s 2615::pg_catalog.oid"
+    b" AND refobjid %s pg_catalog.pg_my_temp_schema()" % (_IS, _IS),
+    "advisory lock": b"pg_locks WHERE locktype %s 'advisory'"
+    b" AND pid %s pg_catalog.pg_backend_pid()" % (_IS, _IS),
+    "LISTEN": b"pg_listening_channels()",
+    "held cursor": b"pg_cursors WHERE is_holdable",
+    "SQL PREPARE": b"pg_prepared_statements WHERE from_sql",
+}
+_READ_PINS = b"SELECT " + b", ".join(
+    b"EXISTS (SELECT FROM pg_catalog.%s)" % source for source in _PINS.values()
+)
+
+
+def _literal(value: bytes) -> bytes:
+    if _PLAIN_TEXT.fullmatch(value):
+        return b"'%s'" % value
+    return (
+        b"pg_catalog.convert_from(pg_catalog.decode('%s', 'hex'), pg_catalog.getdatabaseencoding())"
+        % value.hex().encode()
+    )
+
+
+def _as_hex(expression: bytes) -> bytes:
+    return (
+        b"pg_catalog.encode(pg_catalog.convert_to(%s, pg_catalog.getdatabaseencoding()), 'hex')"
+        % expression
+    )
+
+
+def apply_settings_sql(current: Values, wanted: Values) -> bytes:
+    """Turns a backend with the `current` settings into one with the `wanted` ones."""
+    have, want = current.items, wanted.items
+    statements = []
+    if any(name in have for name in _IDENTITY):
+        statements += [b"SET SESSION AUTHORIZATION DEFAULT", b"RESET ROLE"]
+        have = {name: value for name, value in have.items() if name not in _IDENTITY}
+    if not have.keys() <= want.keys():
+        statements.append(b"RESET ALL")
+        have = {}
+    names = [name for name in want if name not in _IDENTITY and have.get(name) != want[name]]
+    names += [name for name in _IDENTITY if name in want]
+    if names:
+        # The length keeps values, which the client's encoding may not hold, out of the reply.
+        calls = (
+            b"pg_catalog.set_config(%s, %s, false)" % (_literal(name), _literal(want[name]))
+            for name in names
+        )
+        statements += [b"SELECT pg_catalog.length(%s)" % call for call in calls]
+    return b"; ".join(statements)
+
+
+def read_state_sql(settings: bool, custom_names: Iterable[bytes], aliased: bool) -> bytes:
+    """A row of pins; with `settings`, then a row for each setting and one for the default role.
+
+    Unless statements are `aliased`, any named statement is a pin.
+    """
+    pins = _READ_PINS if aliased else _READ_PINS.replace(b" WHERE from_sql", b"")
+    if not settings:
+        return pins
+    names = b", ".join(b"(%s)" % _literal(name) for name in (*_IDENTITY, *sorted(custom_names)))
+    return (
+        b"%s; SELECT %s, %s FROM pg_catalog.pg_settings WHERE source %s 'session'"
+        b" UNION ALL SELECT %s, %s FROM (VALUES %s) AS named (name); SELECT %s"
+    ) % (
+        pins,
+        _as_hex(b"name"),
+        _as_hex(b"setting"),
+        _IS,
+        _as_hex(b"name"),
+        _as_hex(b"pg_catalog.current_setting(name, true)"),
+        names,
+        _as_hex(b"pg_catalog.set_config('role', NULL, true)"),
+    )
+
+
+def pins_in(rows: list[list[bytes | None]]) -> tuple[str, ...]:
+    return tuple(reason for reason, held in zip(_PINS, rows[0], strict=True) if held == b"t")
+
+
+def _from_hex(text: bytes | None) -> bytes:
+    return bytes.fromhex((text or b"").decode())
+
+
+def settings_in(rows: list[list[bytes | None]], login_user: bytes) -> Values:
+    """What differs from a fresh login as `login_user`."""
+    found = {
+        _from_hex(name).lower(): _from_hex(value) for name, value in rows[1:-1] if value is not None
+    }
+    for name in _TRANSACTION_ONLY:
+        found.pop(name, None)
+    if found[b"session_authorization"] == login_user:
+        del found[b"session_authorization"]
+        if found[b"role"] == _from_hex(rows[-1][0]):
+            del found[b"role"]
+    return shared(found)

@@ -1,0 +1,233 @@
+"""What a piece of SQL may do to its session. Every guess errs toward "it may"."""
+
+import re
+from typing import Final
+
+from pgbaton.protocol.sql.tokens import PARAMETER, QUOTED, STRING, SYMBOL, WORD, Token, statements
+
+SETTINGS: Final = 1  # A setting may outlive the transaction.
+PINS: Final = 2  # State that cannot move to another backend may have been made.
+UNPINS: Final = 4  # Such state may be gone.
+PARSING: Final = 8  # The same text may now parse differently, if only for this transaction.
+UNTRACKED: Final = 16  # State may have been made that no query can list.
+IRREVERSIBLE: Final = 32  # ...and that no reset removes.
+STATEMENTS: Final = 64  # Prepared statements are named or dropped in SQL.
+
+NAME_LIMIT: Final = 63
+# PostgreSQL re-parses by itself when search_path differs, so it is not listed here.
+PARSE_SETTINGS: Final = frozenset(
+    (
+        b"array_nulls",
+        b"backslash_quote",
+        b"client_encoding",
+        b"datestyle",
+        b"intervalstyle",
+        b"lc_monetary",
+        b"standard_conforming_strings",
+        b"timezone",
+        b"timezone_abbreviations",
+        b"transform_null_equals",
+        b"xmloption",
+    )
+)
+_SPELLINGS: Final = {
+    b"time": b"timezone",
+    b"names": b"client_encoding",
+    b"xml": b"xmloption",
+    b"schema": b"search_path",
+}
+_BY_COMMAND: Final = {
+    b"create": PINS,
+    b"listen": PINS,
+    b"drop": UNPINS,
+    b"close": UNPINS,
+    b"unlisten": UNPINS,
+    b"load": UNTRACKED | IRREVERSIBLE,
+}
+_BY_WORD: Final = {
+    b"pg_advisory_lock": PINS,
+    b"pg_advisory_lock_shared": PINS,
+    b"pg_try_advisory_lock": PINS,
+    b"pg_try_advisory_lock_shared": PINS,
+    b"pg_advisory_unlock": UNPINS,
+    b"pg_advisory_unlock_shared": UNPINS,
+    b"pg_advisory_unlock_all": UNPINS,
+    b"pg_temp": PINS,
+    b"setseed": UNTRACKED | IRREVERSIBLE,
+    b"dblink_connect": UNTRACKED | IRREVERSIBLE,
+    b"dblink_connect_u": UNTRACKED | IRREVERSIBLE,
+}
+_DOTTED_NAME = re.compile(rb"(?<![\w$.\x80-\xff])[\w$\x80-\xff]++(?:\.[\w$\x80-\xff]++)++")
+_SETTING_NAME = re.compile(rb"[\w$.\x80-\xff]{1,255}")
+_TRUE: Final = frozenset((b"true", b"t", b"on", b"yes", b"y", b"1"))
+
+
+class Effects:
+    __slots__ = ("custom_names", "deallocated", "flags", "name_parameters", "statement_names")
+
+    def __init__(self, flags: int = 0) -> None:
+        self.flags = flags
+        # pg_settings does not list custom settings, so their names must come from the text.
+        self.custom_names: set[bytes] = set()
+        self.name_parameters: set[int] = set()  # Bind parameters that name a setting.
+        self.statement_names: dict[bytes, bool] = {}  # True when the statement is executed.
+        self.deallocated: list[bytes] = []  # In the order of their command tags.
+
+    def note_setting(self, name: bytes, local: bool = False) -> None:
+        name = name.lower()
+        if name in PARSE_SETTINGS:
+            self.flags |= PARSING
+        if local:
+            return
+        self.flags |= SETTINGS
+        if name == b"seed":
+            self.flags |= UNTRACKED | IRREVERSIBLE
+        elif not _SETTING_NAME.fullmatch(name):
+            self.flags |= UNTRACKED
+        elif b"." in name:
+            self.custom_names.add(name)
+
+
+def analyse(sql: bytes) -> Effects | None:
+    effects = Effects()
+    _read(sql, effects, backslash_escapes=False)
+    if b"\\" in sql:
+        # Where a string ends depends on a setting; take the worse of both readings.
+        other = Effects()
+        _read(sql, other, backslash_escapes=True)
+        effects.flags |= other.flags
+        effects.custom_names |= other.custom_names
+        effects.name_parameters |= other.name_parameters
+    return effects if effects.flags else None
+
+
+def _read(sql: bytes, effects: Effects, backslash_escapes: bool) -> None:
+    for statement in statements(sql, backslash_escapes):
+        _command(statement, effects)
+        _calls(statement, effects)
+
+
+def word_at(statement: list[Token], index: int) -> bytes:
+    if index < len(statement) and statement[index].kind == WORD:
+        return statement[index].text
+    return b""
+
+
+def _is_symbol(statement: list[Token], index: int, text: bytes) -> bool:
+    return index < len(statement) and statement[index][:2] == (SYMBOL, text)
+
+
+def setting_name_at(statement: list[Token], index: int) -> tuple[bytes, int]:
+    """The name of the setting spelt from `index`, and the index after it."""
+    parts = []
+    while index < len(statement) and statement[index].kind in (WORD, QUOTED):
+        parts.append(statement[index].text)
+        index += 1
+        if not _is_symbol(statement, index, b"."):
+            break
+        index += 1
+    name = b".".join(parts).lower()
+    return _SPELLINGS.get(name, name), index
+
+
+def _command(statement: list[Token], effects: Effects) -> None:
+    command, second = word_at(statement, 0), word_at(statement, 1)
+    effects.flags |= _BY_COMMAND.get(command, 0)
+    if command in (b"set", b"reset"):
+        _set(statement, effects)
+    elif command == b"discard":
+        effects.flags |= UNPINS | (SETTINGS | PARSING | STATEMENTS if second == b"all" else 0)
+    elif command == b"declare":
+        if any(token.text == b"hold" for token in statement):
+            effects.flags |= PINS
+    elif command == b"deallocate":
+        effects.flags |= UNPINS | STATEMENTS
+        if word_at(statement, len(statement) - 1) != b"all":
+            effects.deallocated.append(_statement_name(statement[-1], effects, executed=False))
+    elif command == b"prepare" and len(statement) > 2 and statement[2].kind != STRING:
+        effects.flags |= PINS
+        _statement_name(statement[1], effects, executed=False)
+    elif command in (b"execute", b"explain", b"create"):
+        _execute(statement, effects)
+    elif command == b"do":
+        _code_block(statement, effects)
+    elif command == b"update" and any(token.text == b"pg_settings" for token in statement):
+        effects.flags |= SETTINGS | PARSING
+
+
+def _set(statement: list[Token], effects: Effects) -> None:
+    scope = word_at(statement, 1)
+    scoped = scope in (b"local", b"session") and not _is_symbol(statement, 2, b".")
+    name, _ = setting_name_at(statement, 2 if scoped else 1)
+    if name == b"all":
+        effects.flags |= SETTINGS | PARSING
+    elif name not in (b"transaction", b"constraints"):
+        effects.note_setting(name, local=scoped and scope == b"local")
+
+
+def _statement_name(token: Token, effects: Effects, executed: bool) -> bytes:
+    name = token.text[:NAME_LIMIT]
+    effects.flags |= STATEMENTS
+    effects.statement_names[name] = executed or effects.statement_names.get(name, False)
+    return name
+
+
+def _execute(statement: list[Token], effects: Effects) -> None:
+    for index in range(len(statement) - 1):
+        if word_at(statement, index) == b"execute":
+            # The text behind the name is out of sight.
+            effects.flags |= SETTINGS | PINS
+            _statement_name(statement[index + 1], effects, executed=True)
+
+
+def _code_block(statement: list[Token], effects: Effects) -> None:
+    effects.flags |= SETTINGS | PINS | PARSING
+    for token in statement:
+        if token.kind == STRING:
+            effects.custom_names.update(_DOTTED_NAME.findall(token.text.lower()))
+            for inner in statements(token.text):
+                _calls(inner, effects)
+
+
+def _calls(statement: list[Token], effects: Effects) -> None:
+    calls: list[list[list[Token]] | None] = []  # Arguments seen so far, for each open bracket.
+    previous = b""
+    for token in statement:
+        symbol = token.text if token.kind == SYMBOL else b""
+        arguments = calls[-1] if calls else None
+        if symbol == b")" and calls:
+            if calls.pop() and arguments:
+                _set_config(arguments, effects)
+        elif arguments and symbol == b",":
+            arguments.append([])
+        elif arguments:
+            arguments[-1].append(token)
+        if symbol == b"(":
+            calls.append([[]] if previous == b"set_config" else None)
+        name = token.text if token.kind in (WORD, QUOTED) else b""
+        effects.flags |= _BY_WORD.get(name, 0)
+        if (previous == b"into" and name in (b"temp", b"temporary", b"local", b"global")) or name.startswith(b"pg_temp_"):
+            effects.flags |= PINS
+        previous = name
+
+
+def _lone_value(argument: list[Token]) -> Token | None:
+    """The argument's one token, ignoring a cast."""
+    cast = len(argument) == 4 and _is_symbol(argument, 1, b":") and _is_symbol(argument, 2, b":")
+    return argument[0] if len(argument) == 1 or cast else None
+
+
+def _set_config(arguments: list[list[Token]], effects: Effects) -> None:
+    name, last = _lone_value(arguments[0]), _lone_value(arguments[-1])
+    local = last is not None and last.kind in (WORD, STRING) and last.text.lower() in _TRUE
+    if last is not None and last.kind == WORD and last.text != b"true":
+        local = False  # A column, whatever it is called.
+    if name is not None and name.kind == STRING:
+        effects.note_setting(name.text, local)
+    elif local:
+        effects.flags |= PARSING
+    elif name is not None and name.kind == PARAMETER:
+        effects.flags |= SETTINGS
+        effects.name_parameters.add(int(name.text))
+    else:
+        effects.flags |= UNTRACKED | PARSING

@@ -1,0 +1,93 @@
+"""Splits SQL text into statements of tokens, in linear time."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+WORD, QUOTED, STRING, PARAMETER, SYMBOL = range(5)
+
+
+class Token(NamedTuple):
+    kind: int
+    text: bytes  # Words are folded to lower case; quotes are removed.
+    start: int
+    end: int
+
+
+_NEXT = re.compile(
+    rb"""(?:\s++|--[^\r\n]*+)*+(?:
+        (?P<comment>/\*)
+      | (?P<escaped>[eE]')
+      | (?P<word>[A-Za-z_\x80-\xff][\w$\x80-\xff]*+)
+      | (?P<string>')
+      | "(?P<quoted>(?:[^"]++|"")*+)"?
+      | (?P<dollar>\$(?:[A-Za-z_\x80-\xff][\w\x80-\xff]*+)?\$)
+      | \$(?P<parameter>\d{1,5})
+      | (?P<symbol>\d++|.)
+    )?""",
+    re.VERBOSE | re.DOTALL,
+)
+_COMMENT_EDGE = re.compile(rb"/\*|\*/")
+_PLAIN_REST = re.compile(rb"((?:[^']++|'')*+)'?")
+_ESCAPED_REST = re.compile(rb"((?:[^'\\]++|''|\\.)*+)'?", re.DOTALL)
+# A string continues, under the same escaping rules, in a quote that follows a line break.
+_CONTINUATION = re.compile(rb"(?:[ \t\f]++|--[^\r\n]*+)*+[\r\n](?:\s++|--[^\r\n]*+)*+'")
+
+
+def _comment_end(sql: bytes, position: int) -> int:
+    depth = 1
+    for edge in _COMMENT_EDGE.finditer(sql, position):
+        depth += 1 if edge[0] == b"/*" else -1
+        if depth == 0:
+            return edge.end()
+    return len(sql)
+
+
+def _string(sql: bytes, position: int, escapes: bool) -> tuple[bytes, int]:
+    pattern = _ESCAPED_REST if escapes else _PLAIN_REST
+    parts = []
+    while rest := pattern.match(sql, position):
+        parts.append(rest[1].replace(b"''", b"'"))
+        position = rest.end()
+        more = _CONTINUATION.match(sql, position)
+        if not more:
+            break
+        position = more.end()
+    return b"".join(parts), position
+
+
+def tokens(sql: bytes, backslash_escapes: bool = False) -> Iterator[Token]:
+    """`backslash_escapes` reads strings as under standard_conforming_strings = off."""
+    position = 0
+    while (found := _NEXT.match(sql, position)) and (group := found.lastgroup):
+        start, position, text = found.start(group), found.end(), found[group]
+        if group == "word":
+            yield Token(WORD, text.lower(), start, position)
+        elif group == "symbol":
+            yield Token(SYMBOL, text, start, position)
+        elif group == "comment":
+            position = _comment_end(sql, position)
+        elif group == "quoted":
+            yield Token(QUOTED, text.replace(b'""', b'"'), start - 1, position)
+        elif group == "parameter":
+            yield Token(PARAMETER, text, start - 1, position)
+        elif group == "dollar":
+            close = sql.find(text, position)
+            body = sql[position:close] if close >= 0 else sql[position:]
+            position = close + len(text) if close >= 0 else len(sql)
+            yield Token(STRING, body, start, position)
+        else:
+            body, position = _string(sql, position, backslash_escapes or group == "escaped")
+            yield Token(STRING, body, start, position)
+
+
+def statements(sql: bytes, backslash_escapes: bool = False) -> Iterator[list[Token]]:
+    current: list[Token] = []
+    for token in tokens(sql, backslash_escapes):
+        if token.kind != SYMBOL or token.text != b";":
+            current.append(token)
+        elif current:
+            yield current
+            current = []
+    if current:
+        yield current

@@ -1,0 +1,42 @@
+"""Immutable name-to-value maps, shared so that comparing two is an identity check."""
+
+from weakref import WeakValueDictionary
+
+from pgbaton.protocol import wire
+from pgbaton.protocol.sql.effects import PARSE_SETTINGS
+
+_SCOPE_SETTINGS = PARSE_SETTINGS | {b"search_path"}
+
+
+class Values:
+    __slots__ = ("__weakref__", "items")
+
+    def __init__(self, items: dict[bytes, bytes]) -> None:
+        self.items = items
+
+    def changed(self, name: bytes, value: bytes) -> "Values":
+        return shared({**self.items, name: value})
+
+
+_SHARED: WeakValueDictionary[frozenset[tuple[bytes, bytes]], Values] = WeakValueDictionary()
+
+
+def shared(items: dict[bytes, bytes]) -> Values:
+    return _SHARED.setdefault(frozenset(items.items()), Values(items))
+
+
+NO_VALUES = shared({})
+
+
+def parse_scope(settings: Values) -> Values:
+    """The settings that decide how a statement is parsed."""
+    return shared({name: text for name, text in settings.items.items() if name in _SCOPE_SETTINGS})
+
+
+def parameter_changes(known: Values, current: Values) -> bytes:
+    """The ParameterStatus messages that bring a client from `known` to `current`."""
+    return b"".join(
+        wire.parameter_status(name, value)
+        for name, value in current.items.items()
+        if known.items.get(name) != value
+    )
