@@ -17,7 +17,10 @@ from setuptools.errors import CCompilerError, ExecError, PlatformError
 FOLDERS = ("actors", "admin", "protocol")
 CYTHON_VIEW = Path("build/cython/view")
 CYTHON_OUTPUT = Path("build/cython/c")
-DIRECTIVES = {"language_level": 3, "annotation_typing": False}
+# With nonecheck a mistake raises, as it would uncompiled, instead of crashing the process.
+DIRECTIVES = {"language_level": 3, "annotation_typing": False, "nonecheck": True}
+# Half the build time of Python's own -O3 -g; warnings about generated code help nobody.
+C_FLAGS = ["-O2", "-g0", "-w"]
 
 
 def files(pattern: str) -> list[Path]:
@@ -89,6 +92,7 @@ class BuildIfPossible(build_ext):
         c_sources = {extension.name: extension.sources for extension in translated}
         for extension in self.extensions:
             extension.sources = c_sources[extension.name]
+            extension.extra_compile_args = C_FLAGS
 
 
 setup(

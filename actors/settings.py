@@ -16,7 +16,10 @@ PoolMode = Literal["session", "transaction", "statement"]
 
 
 class Section(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    pass
+    def __repr__(self) -> str:
+        shown = (name for name in self.__struct_fields__ if "password" not in name)
+        fields = ", ".join(f"{name}={getattr(self, name)!r}" for name in shown)
+        return f"{type(self).__name__}({fields})"
 
 
 class General(Section, frozen=True, kw_only=True):

@@ -57,6 +57,12 @@ class Credentials:
             credentials._client_secret = credentials._server_secret = PlainPassword(password)
         return credentials
 
+    @classmethod
+    def of_nobody(cls, username: str, md5: bool) -> "Credentials":
+        """For an unknown user: a whole exchange, against a password that nobody has."""
+        password = f"md5{secrets.token_hex(16)}" if md5 else ""
+        return cls(settings.User(username=username, password=password, pool_size=1))
+
     @property
     def can_log_in(self) -> bool:
         """False while a verifier waits for a first client to reveal its ClientKey."""

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 from pgbaton.actors.runtime import teardown
 from pgbaton.protocol import session_state, wire
 from pgbaton.protocol.internal_query import InternalQuery
-from pgbaton.protocol.relay import slots
 from pgbaton.protocol.relay.detached import refuse_request
 from pgbaton.protocol.relay.renaming import FAILING_REQUEST
 from pgbaton.protocol.sql import effects as sql
@@ -183,9 +182,7 @@ def _state_read(
 
 def finish_last_requests(client: "ClientLink", backend: "BackendLink") -> None:
     """After Terminate, leaves once the requests ahead of it have been answered."""
-    conversation = client.conversation
-    owed = backend.state.owed
-    if conversation.copying or not any(slot.kind <= slots.QUERY for slot in owed):
+    if client.conversation.copying or not backend.state.owes_ready():
         client.leave("client closed the connection")
 
 

@@ -18,6 +18,7 @@ from pgbaton.actors.runtime.listeners import StartError, open_listeners, remove_
 from pgbaton.actors.runtime.sockets import peer_of, tune
 from pgbaton.actors.settings import Settings
 from pgbaton.protocol import wire
+from pgbaton.protocol.auth.passwords import Md5Hash, parse_secret
 from pgbaton.protocol.relay.conversation import Conversation
 from pgbaton.protocol.startup import CancelRequest, Startup
 from pgbaton.protocol.values import shared
@@ -86,7 +87,13 @@ class Daemon:
     def credentials_for(self, startup: Startup, transport: asyncio.Transport) -> Credentials | None:
         self._check_room()
         site = self.host.routes.get((startup.database, startup.user))
-        return site.credentials if site else None
+        if site is not None:
+            return site.credentials
+        # Challenged as the real users are, so that the method does not give a stranger away.
+        pools = self.settings.pools
+        database = pools.get(startup.database) or next(iter(pools.values()))
+        md5 = any(isinstance(parse_secret(user.password), Md5Hash) for user in database.users[:1])
+        return Credentials.of_nobody(startup.user, md5)
 
     def admit(self, startup: Startup, transport: asyncio.Transport, rest: bytes) -> None:
         self._check_room()

@@ -7,7 +7,7 @@ given settings borrows a backend. Those that arrive meanwhile, and later, share 
 from collections import OrderedDict
 from typing import TYPE_CHECKING
 
-from pgbaton.protocol.values import Values, shared
+from pgbaton.protocol.values import NO_VALUES, Values, shared
 
 if TYPE_CHECKING:
     from pgbaton.actors.runtime.links import ClientLink
@@ -18,7 +18,7 @@ _NAME = b"application_name"
 
 def _question(client: "ClientLink") -> Values:
     settings = client.conversation.startup_settings.items
-    return shared({name: b"" if name == _NAME else value for name, value in settings.items()})
+    return shared({name: value for name, value in settings.items() if name != _NAME})
 
 
 def _as_reported(name: bytes, parameters: Values) -> bytes:
@@ -35,7 +35,7 @@ class Greeter:
     def __init__(self) -> None:
         self._answers: OrderedDict[Values, Values] = OrderedDict()
         self._asking: dict[Values, list[ClientLink]] = {}
-        self._login_parameters: Values | None = None
+        self._login_parameters = NO_VALUES
 
     def backend_opened(self, parameters: Values) -> None:
         if parameters is not self._login_parameters:
@@ -80,6 +80,8 @@ class Greeter:
 
     def _finish(self, client: "ClientLink", parameters: Values) -> None:
         name = client.conversation.startup_settings.items.get(_NAME)
+        if name is None:
+            name = self._login_parameters.items.get(_NAME)
         if name is not None:
             parameters = parameters.changed(_NAME, _as_reported(name, parameters))
         client.welcome(parameters)

@@ -19,14 +19,8 @@ from pgbaton.actors.runtime import custody
 from pgbaton.actors.runtime.connector import OpenedBackend
 from pgbaton.protocol import wire
 from pgbaton.protocol.internal_query import InternalQuery
+from pgbaton.protocol.relay import detached, replies, requests
 from pgbaton.protocol.relay.conversation import Conversation, ServerState
-from pgbaton.protocol.relay.detached import (
-    consume_unattached,
-    ends_politely,
-    starts_with_whole_request,
-)
-from pgbaton.protocol.relay.replies import forward_replies
-from pgbaton.protocol.relay.requests import forward_requests
 from pgbaton.protocol.values import NO_VALUES, Values, parameter_changes, shared
 
 if TYPE_CHECKING:
@@ -83,7 +77,7 @@ class ClientLink:
                 self.is_free()
                 and not (conversation.held_size or conversation.request_left)
                 and not conversation.skipping
-                and starts_with_whole_request(data)
+                and requests.starts_with_whole_request(data)
             ):
                 conversation.hold(data)
                 self.want_backend()
@@ -131,7 +125,7 @@ class ClientLink:
             return
         if self.is_free():
             try:
-                reply, wanted = consume_unattached(conversation)
+                reply, wanted = detached.consume_unattached(conversation)
             except wire.ProtocolError as error:
                 self.fail(error.sqlstate, error.message)
                 return
@@ -180,9 +174,9 @@ class ClientLink:
     def forward(self, data: bytes) -> None:
         conversation, backend = self.conversation, self.backend
         assert backend is not None
-        requests = forward_requests(conversation, backend.state, data)
-        if requests:
-            backend.write(requests)
+        output = requests.forward_requests(conversation, backend.state, data)
+        if output:
+            backend.write(output)
         if conversation.held_size or not self.reading:
             self.regulate_reading()
         if not backend.state.owed or conversation.terminated:
@@ -253,7 +247,7 @@ class ClientLink:
             return
         self.hung_up = True
         # Requests sent ahead of a Terminate run to their end, as they would directly.
-        if not (self.welcomed and ends_politely(self.conversation)):
+        if not (self.welcomed and detached.ends_politely(self.conversation)):
             self.leave("client went away without saying goodbye")
 
 
@@ -287,9 +281,9 @@ class BackendLink:
         try:
             if client is not None and client.relaying:
                 conversation = client.conversation
-                replies = forward_replies(conversation, self.state, data)
-                if replies:
-                    client.write(replies)
+                output = replies.forward_replies(conversation, self.state, data)
+                if output:
+                    client.write(output)
                 if conversation.stalled or conversation.fence_due:
                     client.forward(b"")
                 elif not self.state.owed or conversation.terminated:

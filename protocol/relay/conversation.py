@@ -2,6 +2,7 @@
 
 from collections import deque
 
+from pgbaton.protocol.relay import slots
 from pgbaton.protocol.relay.slots import Slot
 from pgbaton.protocol.relay.statements import Statement, StatementCache
 from pgbaton.protocol.sql import effects as sql
@@ -23,6 +24,9 @@ class ServerState:
         self.partial = b""  # The start of a reply that must be seen whole.
         self.reply_left = 0  # Bytes still to come of a reply being streamed.
         self.in_doubt = False  # Never lend it again.
+
+    def owes_ready(self) -> bool:
+        return any(slot.kind <= slots.QUERY for slot in self.owed)
 
 
 class Conversation:

@@ -5,11 +5,6 @@ from pgbaton.protocol.relay.conversation import Conversation
 from pgbaton.protocol.relay.requests import bad_request, bytes_to_decide, request_size
 
 
-def starts_with_whole_request(data: bytes) -> bool:
-    """The usual case: input that begins with a complete Query, Parse or Bind."""
-    return len(data) >= 5 and data[0] in (81, 80, 66) and 0 < request_size(data, 0) <= len(data)
-
-
 def consume_unattached(c: Conversation) -> tuple[bytes, bool]:
     """Deals with held input that needs no backend.
 

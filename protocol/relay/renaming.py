@@ -18,8 +18,8 @@ from pgbaton.protocol.relay.statements import (
     shared_plan,
 )
 from pgbaton.protocol.sql import effects as sql
+from pgbaton.protocol.sql import scan
 from pgbaton.protocol.sql.effects import Effects
-from pgbaton.protocol.sql.scan import scan
 
 _PLAIN = Slot(slots.PLAIN)
 _HIDDEN = Slot(slots.PLAIN, True)
@@ -48,9 +48,10 @@ def _statement_request(kind: bytes, name: bytes) -> bytes:
 
 
 def _find_nul(data: bytes, start: int, end: int) -> int:
-    if start < end and data[start] == 0:
-        return start
-    return data.find(b"\0", start, end)
+    """For names, which are too short to be worth a call to `find`."""
+    while start < end and data[start] != 0:
+        start += 1
+    return start if start < end else -1
 
 
 def _book(server: ServerState, kind: int, hidden: bool, name: bytes | None) -> Slot:
@@ -123,7 +124,7 @@ def parse(c: Conversation, server: ServerState, data: bytes, start: int, end: in
     if text_end < 0:
         server.owed.append(_PLAIN)  # Malformed: the server says how.
         return None
-    effects = scan(data[name_end + 1 : text_end])
+    effects = scan.effects_of(data[name_end + 1 : text_end])
     if effects is not None and effects.flags & sql.STATEMENTS:
         preparation = lend_names(c, server, effects, False)
         if c.stalled:

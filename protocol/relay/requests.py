@@ -6,7 +6,7 @@ from pgbaton.protocol.relay.conversation import Conversation, ServerState
 from pgbaton.protocol.relay.slots import Slot
 from pgbaton.protocol.relay.statements import MISSING_ALIAS
 from pgbaton.protocol.sql import effects as sql
-from pgbaton.protocol.sql.scan import may_hide_state, scan
+from pgbaton.protocol.sql import scan
 
 _SYNC = Slot(slots.SYNC)
 _QUERY = Slot(slots.QUERY)
@@ -38,6 +38,11 @@ def request_size(data: bytes, position: int) -> int:
     if kind in (69, 83, 68, 67, 72, 88, 99, 102) and length <= _SMALL_MESSAGE_LIMIT:
         return length + 1  # Execute, Sync, Describe, Close, Flush, Terminate, CopyDone, CopyFail
     return -1
+
+
+def starts_with_whole_request(data: bytes) -> bool:
+    """The usual case: input that begins with a complete Query, Parse or Bind."""
+    return len(data) >= 5 and data[0] in (81, 80, 66) and 0 < request_size(data, 0) <= len(data)
 
 
 def bad_request(kind: int) -> wire.ProtocolError:
@@ -172,7 +177,7 @@ def _extended(
         return None
     if not c.moves:
         if kind == 80:
-            renaming.note_unmapped(c, scan(data[start + 5 : end].partition(b"\0")[2]))
+            renaming.note_unmapped(c, scan.effects_of(data[start + 5 : end].partition(b"\0")[2]))
         server.owed.append(_PLAIN)
         return None
     if kind == 66:
@@ -228,7 +233,7 @@ def _query(
         c.scope = None
         _scan_streamed_query(c, data[start:end])
     else:
-        effects = scan(data[start + 5 : end - 1])
+        effects = scan.effects_of(data[start + 5 : end - 1])
     slot = _QUERY
     if effects is not None:
         renaming.note_unmapped(c, effects)
@@ -251,6 +256,6 @@ def _query(
 
 
 def _scan_streamed_query(c: Conversation, piece: bytes) -> None:
-    if may_hide_state(piece):
+    if scan.may_hide_state(piece):
         c.dirty |= sql.UNTRACKED | sql.IRREVERSIBLE
     c.query_tail = piece[-_QUERY_OVERLAP:]

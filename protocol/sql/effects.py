@@ -206,7 +206,8 @@ def _calls(statement: list[Token], effects: Effects) -> None:
             calls.append([[]] if previous == b"set_config" else None)
         name = token.text if token.kind in (WORD, QUOTED) else b""
         effects.flags |= _BY_WORD.get(name, 0)
-        if (previous == b"into" and name in (b"temp", b"temporary", b"local", b"global")) or name.startswith(b"pg_temp_"):
+        into_temp = previous == b"into" and name in (b"temp", b"temporary", b"local", b"global")
+        if into_temp or name.startswith(b"pg_temp_"):
             effects.flags |= PINS
         previous = name
 

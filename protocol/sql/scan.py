@@ -4,33 +4,70 @@ import re
 
 from pgbaton.protocol.sql.effects import Effects, analyse
 
-# By their first five letters, which no command that touches session state shares.
-_ORDINARY = frozenset(
-    (b"selec", b"inser", b"updat", b"delet", b"with ", b"begin", b"commi", b"rollb", b"end;")
-)
+_TEMP = re.compile(rb"temp(?:orary|_\d+)?\b", re.IGNORECASE)
 _SUSPECT_IN_LARGE_TEXT = re.compile(
     rb'set_config|setseed|dblink_connect|\bset\s+(?:session\s+)?"?[\w$]+"?\s*\.', re.IGNORECASE
 )
 
 
-def scan(sql: bytes) -> Effects | None:
+def _spells(sql: bytes, position: int, word: bytes) -> bool:
+    """Whether `word`, in any letter case, starts at `position`."""
+    size = len(word)
+    if position + size > len(sql):
+        return False
+    index = 0
+    while index < size and sql[position + index] | 32 == word[index] | 32:
+        index += 1
+    return index == size
+
+
+def _is_ordinary_command(sql: bytes, position: int) -> bool:
+    return (
+        _spells(sql, position, b"select")
+        or _spells(sql, position, b"update")
+        or _spells(sql, position, b"insert")
+        or _spells(sql, position, b"begin")
+        or _spells(sql, position, b"commit")
+        or _spells(sql, position, b"end")
+        or _spells(sql, position, b"delete")
+        or _spells(sql, position, b"with")
+        or _spells(sql, position, b"rollback")
+    )
+
+
+def _is_suspect(sql: bytes, position: int, letter: int) -> bool:
+    if letter == 115:  # s
+        return _spells(sql, position, b"set") and (
+            _spells(sql, position, b"set_config")
+            or _spells(sql, position, b"settings")
+            or _spells(sql, position, b"setseed")
+        )
+    if letter == 116:  # t
+        return _spells(sql, position, b"temp") and _TEMP.match(sql, position) is not None
+    if letter == 97:  # a
+        return _spells(sql, position, b"advisory_")
+    return _spells(sql, position, b"dblink_")
+
+
+def effects_of(sql: bytes) -> Effects | None:
     """What `sql` may do to its session; None when it does nothing."""
-    text = sql.lower()
-    if text[:5] not in _ORDINARY:
-        text = text.lstrip()
-        if text[:5] not in _ORDINARY:
+    size = len(sql)
+    position = 0
+    while position < size and sql[position] <= 32:
+        position += 1
+    if not _is_ordinary_command(sql, position):
+        return analyse(sql)
+    after_semicolon = False
+    while position < size:
+        byte = sql[position]
+        letter = byte | 32
+        if after_semicolon and byte > 32:
             return analyse(sql)
-    semicolon = text.find(b";")
-    if 0 <= semicolon < len(text) - 1 and not text[semicolon + 1 :].isspace():
-        return analyse(sql)
-    if text.find(b"set") >= 0 and (
-        b"set_config" in text or b"pg_settings" in text or b"setseed" in text
-    ):
-        return analyse(sql)
-    if text.find(b"temp") >= 0 and b"into" in text:
-        return analyse(sql)
-    if text.find(b"advisory_") >= 0 or text.find(b"dblink_") >= 0:
-        return analyse(sql)
+        if byte == 59:
+            after_semicolon = True
+        elif letter in (115, 116, 97, 100) and _is_suspect(sql, position, letter):
+            return analyse(sql)
+        position += 1
     return None
 
 

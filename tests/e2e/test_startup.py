@@ -7,8 +7,9 @@ import pytest
 
 from tests.support.client import WireClient
 from tests.support.differential import TRANSACTION_STAGES, same_as_postgres
-from tests.support.frontend import GSS_REQUEST, PROTOCOL_3_0, SSL_REQUEST, startup, strings
+from tests.support.frontend import GSS_REQUEST, PROTOCOL_3_0, SSL_REQUEST, query, startup, strings
 from tests.support.pooler import PASSWORD, USER, pool
+from tests.support.waiting import wait_until
 
 
 @pytest.fixture
@@ -30,7 +31,7 @@ def test_declined_probes_are_followed_by_a_login(stranger, probes):
 
 
 @pytest.mark.parametrize(
-    ("minor", "options"), [(2, []), (9999, ["_pq_.unknown"]), (0, ["_pq_.a", "_pq_.b"])]
+    ("minor", "options"), [(3, []), (9999, ["_pq_.unknown"]), (0, ["_pq_.a", "_pq_.b"])]
 )
 def test_newer_protocol_is_negotiated_down_once(stranger, minor, options):
     # A setting no other client has sent makes the login wait for a backend.
@@ -39,9 +40,19 @@ def test_newer_protocol_is_negotiated_down_once(stranger, minor, options):
     negotiations = greeting.of_kind("v")
     assert len(negotiations) == 1 and greeting[0].kind == "v"
     version, count = struct.unpack_from("!II", negotiations[0].body)
-    assert version & 0xFFFF == 0
+    assert version & 0xFFFF == min(minor, 2)
     assert (count, negotiations[0].body[8:]) == (len(options), strings(*options))
     assert stranger.value("SELECT 1") == "1"
+
+
+def test_protocol_3_2_gets_a_long_cancel_key_that_works(stranger, observer):
+    assert not stranger.log_in("single", USER, PASSWORD, PROTOCOL_3_0 + 2).of_kind("v")
+    assert len(stranger.cancel_key) == 36
+    stranger.send(query("SELECT pg_sleep(30) AS long_key"))
+    running = "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep'"
+    wait_until(lambda: observer.value(running) != "0")
+    stranger.cancel()
+    assert stranger.replies().sqlstates == ["57014"]
 
 
 def test_unsupported_major_version_is_refused(stranger):

@@ -1,0 +1,6 @@
+cdef class Session:
+    cdef public object address, pool, backend
+    cdef public Py_ssize_t ticket
+    cdef public bint waiting, client_left
+
+    cpdef handle(self, message, long long now_us, list out)

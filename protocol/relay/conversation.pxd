@@ -1,0 +1,32 @@
+from pgbaton.protocol.relay cimport slots
+from pgbaton.protocol.relay.slots cimport Slot
+from pgbaton.protocol.relay.statements cimport Statement, StatementCache
+
+cdef class ServerState:
+    cdef public object parameters, settings, owed
+    cdef public StatementCache cache
+    cdef public Statement unnamed
+    cdef public int status
+    cdef public bytes partial
+    cdef public Py_ssize_t reply_left
+    cdef public bint in_doubt
+
+cdef class Conversation:
+    cdef public bint moves, aliases, reported_change, stalled, dropping, terminated, unsynced
+    cdef public bint skipping, shape_changed, query_refused, copying, fence_after_sync
+    cdef public bint ready_in_doubt, fence_due, saw_fatal
+    cdef public Py_ssize_t stream_size, held_size, needed, request_left, blockers, batch, changes
+    cdef public Py_ssize_t changes_batch, unnamed_batch, unnamed_changes, queries, errors
+    cdef public int dirty
+    cdef public ServerState server
+    cdef public object startup_settings, settings, scope, parameters
+    cdef public set custom_names
+    cdef public dict named, lent, portals
+    cdef public Statement unnamed
+    cdef public list held, error_codes
+    cdef public bytes query_tail, portal_of_unnamed
+
+    cpdef hold(self, bytes data)
+    cpdef bytes take_held(self)
+    cpdef bint is_at_rest(self) except -1
+    cpdef detach(self)

@@ -1,0 +1,16 @@
+cdef class Plan:
+    cdef object __weakref__
+    cdef public bytes body, shape
+    cdef public object scope
+
+cdef class Statement:
+    cdef public bytes body, description
+    cdef public object effects
+    cdef public Plan plan
+
+cdef class StatementCache:
+    cdef public Py_ssize_t limit, size_bytes, aliases_made, hits, misses
+    cdef public object aliases
+    cdef public list to_close
+
+    cpdef bytes find(self, Plan plan)
