@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from pgbaton.actors.runtime import teardown
 from pgbaton.protocol import session_state, wire
 from pgbaton.protocol.internal_query import InternalQuery
-from pgbaton.protocol.relay.detached import refuse_request
+from pgbaton.protocol.relay.detached import refuse_request, starts_with_refusable_request
 from pgbaton.protocol.relay.renaming import FAILING_REQUEST
 from pgbaton.protocol.sql import effects as sql
 from pgbaton.protocol.values import NO_VALUES, parse_scope, shared
@@ -77,14 +77,17 @@ def _resume(client: "ClientLink", backend: "BackendLink") -> None:
     if client.left:
         reclaim(client)
         return
-    if client.cancel_due:
-        client.cancel_due = False
-        if client.conversation.held_size >= wire.HEADER_SIZE:
-            client.write(refuse_request(client.conversation, *CANCELLED))
-            client.conversation.unsynced = False
+    _honour_cancel(client)
     client.relay()
     if backend.state.partial and client.relaying:
         backend.data_received(b"")
+
+
+def _honour_cancel(client: "ClientLink") -> None:
+    """Fails the request that was cancelled while it waited behind a query of ours."""
+    if client.cancel_due and starts_with_refusable_request(client.conversation):
+        client.write(refuse_request(client.conversation, *CANCELLED))
+    client.cancel_due = False
 
 
 def _release(client: "ClientLink", backend: "BackendLink") -> None:
@@ -160,7 +163,6 @@ def _state_read(
     client: "ClientLink", backend: "BackendLink", with_settings: bool, query: InternalQuery
 ) -> None:
     conversation = client.conversation
-    client.cancel_due = False
     if query.error is not None:
         log.warning("[%s] could not read session state: %s", client.site.label, query.error_text)
         conversation.dirty |= sql.UNTRACKED | sql.IRREVERSIBLE
@@ -175,6 +177,7 @@ def _state_read(
     if client.left:
         reclaim(client)
     elif not client.pins:
+        _honour_cancel(client)
         _release(client, backend)
     else:
         apply_settings(client, backend)
@@ -268,8 +271,9 @@ def _drain(client: "ClientLink", backend: "BackendLink") -> None:
     conversation.terminated = conversation.shape_changed = False
     conversation.request_left = 0
     backend.set_reading(True)
-    # A bare Sync would commit what the client never finished.
-    client.forward(_COPY_FAIL + (FAILING_REQUEST if conversation.unsynced else b"") + wire.SYNC)
+    # A bare Sync would commit what the client never finished, such as a COPY that ate its Sync.
+    unfinished = conversation.unsynced or conversation.fence_after_sync
+    client.forward(_COPY_FAIL + (FAILING_REQUEST if unfinished else b"") + wire.SYNC)
 
 
 def _still_draining(give_up_at: float, backend: "BackendLink") -> None:

@@ -92,7 +92,7 @@ class ClientLink:
         return True
 
     def connection_lost(self, error: Exception | None) -> None:
-        self.write = _discard
+        self.write = self._undeliverable
         if self.write_blocked:
             self.resume_writing()
         self._hang_up()
@@ -241,6 +241,12 @@ class ClientLink:
         if not self.welcomed:
             self.site.greeter.left(self)
         self.system.tell(ClientLeft(self.number))
+
+    def _undeliverable(self, data: bytes) -> None:
+        # PostgreSQL too abandons what was sent ahead of Terminate once a reply cannot be written.
+        if self.relaying and not self.left:
+            self.write = _discard
+            asyncio.get_running_loop().call_soon(self.leave, "client closed the connection")
 
     def _hang_up(self) -> None:
         if self.hung_up:

@@ -11,6 +11,7 @@ from pgbaton.protocol.values import NO_VALUES, Values, parse_scope
 
 # Past this many custom settings a client keeps its backend instead of having them read back.
 CUSTOM_NAMES_LIMIT = 1000
+_ERROR_CODES_LIMIT = 1000
 
 
 class ServerState:
@@ -103,6 +104,12 @@ class Conversation:
                 self.dirty |= sql.UNTRACKED
             else:
                 names |= effects.custom_names
+
+    def note_error(self, sqlstate: bytes) -> None:
+        self.errors += 1
+        self.error_codes = codes = self.error_codes or []
+        if len(codes) < _ERROR_CODES_LIMIT:
+            codes.append(sqlstate)
 
     def is_at_rest(self) -> bool:
         """Whether the backend owes nothing and waits for nothing."""

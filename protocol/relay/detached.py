@@ -48,8 +48,7 @@ def refuse_request(c: Conversation, sqlstate: str, text: str) -> bytes:
     """Fails the request that waited for a backend, as the server would fail it."""
     data = c.take_held()
     reply = wire.error_response(sqlstate, text, "ERROR")
-    c.errors += 1
-    c.error_codes = [*(c.error_codes or ()), sqlstate.encode()]
+    c.note_error(sqlstate.encode())
     if data[0] in b"QF":
         reply += wire.READY_IDLE
     else:
@@ -62,4 +61,23 @@ def refuse_request(c: Conversation, sqlstate: str, text: str) -> bytes:
 
 def ends_politely(c: Conversation) -> bool:
     """Whether a client that has hung up sent Terminate behind its last requests."""
-    return c.terminated or b"".join(c.held[-5:]).endswith(wire.TERMINATE)
+    if c.terminated:
+        return True
+    data = b"".join(c.held)
+    position = c.request_left
+    while len(data) - position >= wire.HEADER_SIZE:
+        size = request_size(data, position)
+        if size < 0:
+            break
+        if data[position] == 88:
+            return position + size <= len(data)
+        position += size
+    return False
+
+
+def starts_with_refusable_request(c: Conversation) -> bool:
+    """Whether held input begins with something that an error can answer."""
+    if c.held_size < wire.HEADER_SIZE or c.request_left or c.skipping:
+        return False
+    data = b"".join(c.held)
+    return data[0] in b"QFPBDEC" and request_size(data, 0) > 0

@@ -123,9 +123,7 @@ def failed(c: Conversation, server: ServerState, error: bytes) -> bytes:
         slot = owed[0]
         error = _for_client(server, slot, fields) or error
         _skip_after_error(c, server)
-    c.errors += 1
-    c.error_codes = c.error_codes or []
-    c.error_codes.append(wire.error_fields(error[wire.HEADER_SIZE :]).get(b"C", b""))
+    c.note_error(wire.error_fields(error[wire.HEADER_SIZE :]).get(b"C", b""))
     return error
 
 

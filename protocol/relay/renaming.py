@@ -37,6 +37,7 @@ _SHAPE_ERROR = wire.error_from_fields(
         b"R": b"RevalidateCachedQuery",
     }
 )
+_LONG_NAME_ERROR = wire.error_response("42622", "portal or statement name is too long", "ERROR")
 
 
 def _parse_request(name: bytes, body: bytes) -> bytes:
@@ -164,10 +165,10 @@ def parse(c: Conversation, server: ServerState, data: bytes, start: int, end: in
     return closes + _parse_request(alias, plan.body) + _statement_request(b"D", alias)
 
 
-def _force_shape_error(c: Conversation, server: ServerState) -> bytes:
+def _force_error(c: Conversation, server: ServerState, error: bytes) -> bytes:
     c.shape_changed = False
     c.dropping = True
-    _book(server, slots.FORCED_ERROR, True, None).data = _SHAPE_ERROR
+    _book(server, slots.FORCED_ERROR, True, None).data = error
     return FAILING_REQUEST
 
 
@@ -208,7 +209,8 @@ def _restore_unnamed(c: Conversation, server: ServerState) -> bytes:
     if c.unnamed_changes and c.unnamed_batch != c.batch:
         return wait(c)
     statement = c.unnamed
-    if server.unnamed is statement:
+    # Absence is never assumed: a Query that the server cannot read destroys nothing.
+    if server.unnamed is statement and statement is not None:
         return b""
     server.unnamed = statement
     _book(server, slots.REPREPARE_UNNAMED, True, None)
@@ -227,10 +229,12 @@ def bind(c: Conversation, server: ServerState, data: bytes, start: int, end: int
     portal_end = _find_nul(data, start + 5, end)
     name_end = _find_nul(data, portal_end + 1, end) if portal_end >= 0 else -1
     if name_end < 0:
+        if int.from_bytes(data[start + 1 : start + 5]) >= end - start:
+            return _force_error(c, server, _LONG_NAME_ERROR)  # It could name anyone's statement.
         server.owed.append(_PLAIN)
         return None
     if c.shape_changed:
-        return _force_shape_error(c, server)
+        return _force_error(c, server, _SHAPE_ERROR)
     unnamed = name_end == portal_end + 1
     name = data[portal_end + 1 : name_end]
     if unnamed:
@@ -247,7 +251,7 @@ def bind(c: Conversation, server: ServerState, data: bytes, start: int, end: int
 
     replacement = None
     if unnamed:
-        if server.unnamed is not statement or c.unnamed_batch != c.batch:
+        if statement is None or server.unnamed is not statement or c.unnamed_batch != c.batch:
             preparation = _restore_unnamed(c, server)
             if c.stalled:
                 return preparation
@@ -332,7 +336,7 @@ def describe(
             server.owed.append(_PLAIN)
         return None
     if c.shape_changed:
-        return _force_shape_error(c, server)
+        return _force_error(c, server, _SHAPE_ERROR)
     name = data[start + 6 : end - 1]
     if not name:
         preparation = _restore_unnamed(c, server)

@@ -5,6 +5,9 @@ from pgbaton.protocol.relay import outcomes, slots
 from pgbaton.protocol.relay.conversation import Conversation, ServerState
 from pgbaton.protocol.relay.slots import Slot
 
+# An error or notice is passed on in pieces once this much of it has come.
+_REPORT_HOLD_LIMIT = 64 * 1024
+
 
 def forward_replies(c: Conversation, server: ServerState, data: bytes) -> bytes:
     """Takes backend output, and returns the bytes to write to the client."""
@@ -38,6 +41,9 @@ def forward_replies(c: Conversation, server: ServerState, data: bytes) -> bytes:
             position = end
             continue
         if end > total:
+            if total - position > _REPORT_HOLD_LIMIT and _streams(c, server, data[position:]):
+                server.reply_left = end - total
+                position = total
             break
         replacement = _reply(c, server, kind, data, position, end)
         if replacement is not None:
@@ -54,6 +60,15 @@ def forward_replies(c: Conversation, server: ServerState, data: bytes) -> bytes:
         return data if position == total else data[:position]
     pieces.append(data[run_start:position])
     return b"".join(pieces)
+
+
+def _streams(c: Conversation, server: ServerState, head: bytes) -> bool:
+    """Accounts for a large reply from its first bytes, if they are enough."""
+    if head[0] == 69:  # Severity and SQLSTATE come first, and no long message names an alias.
+        outcomes.failed(c, server, head)
+        _drop_markers(server)
+        return True
+    return head[0] == 78 and not (server.owed and server.owed[0].hidden)
 
 
 def _reply(

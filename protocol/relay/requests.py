@@ -171,6 +171,7 @@ def _extended(
     c: Conversation, server: ServerState, kind: int, data: bytes, start: int, end: int
 ) -> bytes | None:
     if kind == 69:
+        c.fence_after_sync = False  # This may be another COPY, which a fence would break.
         if c.portals is not None:
             return renaming.execute(c, server, data, start, end)
         server.owed.append(_EXECUTE)
@@ -191,22 +192,23 @@ def _extended(
 
 def _end_batch(c: Conversation, server: ServerState, slot: Slot) -> None:
     server.owed.append(slot)
-    c.unsynced = False
+    c.unsynced = c.fence_after_sync = False
     c.batch += 1
 
 
 def _sync(c: Conversation, server: ServerState) -> bytes | None:
     if c.copying:
-        server.owed.append(_SYNC_IN_COPY)
+        if not server.owed or server.owed[-1].kind != slots.SYNC_IN_COPY:
+            server.owed.append(_SYNC_IN_COPY)
         return None
     c.skipping = False
     if c.ready_in_doubt:
-        c.ready_in_doubt = c.fence_after_sync = False
+        c.ready_in_doubt = False
         _end_batch(c, server, _FENCE)
         return wire.SYNC + _FENCE_REQUEST
+    fenced = c.fence_after_sync
     _end_batch(c, server, _SYNC)
-    if c.fence_after_sync:
-        c.fence_after_sync = False
+    if fenced:
         server.owed.append(_FENCE)
         return wire.SYNC + _FENCE_REQUEST
     return None
@@ -216,12 +218,21 @@ def _copy_message(c: Conversation, server: ServerState, kind: int) -> bytes | No
     if not server.owed:
         return b""  # Left over from a failed COPY; the server would ignore it too.
     if kind != 100:  # CopyDone or CopyFail
+        if _ends_with_synced_execute(server):
+            c.fence_after_sync = True
+        if not c.copying:
+            server.owed.append(_COPY_END)  # For a COPY that has yet to begin.
         c.copying = False
-        for slot in server.owed:
-            if slot.kind in (slots.SYNC, slots.SYNC_IN_COPY):
-                c.fence_after_sync = True
-        server.owed.append(_COPY_END)
     return None
+
+
+def _ends_with_synced_execute(server: ServerState) -> bool:
+    synced = False
+    for slot in reversed(server.owed):
+        if slot.kind not in (slots.SYNC, slots.SYNC_IN_COPY):
+            return synced and slot.kind == slots.EXECUTE
+        synced = True
+    return False
 
 
 def _query(
@@ -242,7 +253,7 @@ def _query(
             if c.stalled:
                 return preparation
             slot = renaming.blocking_slot(c, slots.QUERY, effects)
-    if c.unnamed is not None or server.unnamed is not None:
+    if c.unnamed is not None or server.unnamed is not None or c.unnamed_changes:
         # A Query destroys the unnamed statement, unless the server skips it.
         if c.unnamed_changes and c.unnamed_batch != c.batch and c.unsynced:
             c.blockers -= slot.blocks
