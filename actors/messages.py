@@ -8,11 +8,15 @@ from typing import Final, Literal, Protocol
 
 from msgspec import Struct
 
+from pgbaton.actors.limits import CapLimits, PoolLimits, RetainLimits
+
 # Sessions go by their client's number, and the other actors by name.
 Address = int | str
 HOST: Final = 0
 
-FailureCause = Literal["wait_timeout", "connect_timeout", "connect_failed", "cancelled"]
+FailureCause = Literal[
+    "wait_timeout", "connect_timeout", "connect_failed", "exhausted", "cancelled"
+]
 
 
 class Message(Struct, frozen=True, tag=True, array_like=True, gc=False):
@@ -122,6 +126,17 @@ class OpenFailed(Message, frozen=True):
     detail: str
 
 
+class ProbeBackend(Message, frozen=True):
+    """Answered by `BackendProbed` or `BackendBroke`."""
+
+    pool: str
+    backend: int
+
+
+class BackendProbed(Message, frozen=True):
+    backend: int
+
+
 class BackendBroke(Message, frozen=True):
     """The server ended this backend or spoke out of turn. `BackendClosed` follows."""
 
@@ -138,6 +153,194 @@ class BackendClosed(Message, frozen=True):
     """The server side is gone. Sent once for each backend that was opened."""
 
     backend: int
+
+
+# Operating a pool.
+
+
+class ConfigurePool(Message, frozen=True):
+    limits: PoolLimits
+
+
+class SetPaused(Message, frozen=True):
+    paused: bool
+
+
+class Reconnect(Message, frozen=True):
+    """Close every present backend: idle ones now, the others as they come back."""
+
+
+class RetirePool(Message, frozen=True):
+    """Keep nothing idle any more; the clients that remain are still served."""
+
+
+# Housekeeping, between the retainer and the pools.
+
+
+class ConfigureRetainer(Message, frozen=True):
+    limits: RetainLimits
+
+
+class Retain(Message, frozen=True):
+    retainer: str
+
+
+class BackendExpired(Message, frozen=True):
+    pool: str
+    backend: int
+    age_us: int
+
+
+class CloseExpired(Message, frozen=True):
+    backend: int
+
+
+# Between a pool and the coordinator of a cap. A request bears the number of the backend it is for.
+
+
+class ConfigureCap(Message, frozen=True):
+    limits: CapLimits
+
+
+class PermitRequest(Message, frozen=True):
+    pool: str
+    backend: int
+    floor: int
+    p99_us: int
+    queued_clients: int
+    patience_us: int  # How long to wait before asking busy pools to yield.
+    headroom: int  # If not 0, never wait, and succeed only when this many permits are free.
+
+
+class PermitGranted(Message, frozen=True):
+    cap: str
+    backend: int
+    permit: int
+    reserve: bool
+
+
+class PermitQueued(Message, frozen=True):
+    """The cap is full. The request stands until it is granted or withdrawn."""
+
+    cap: str
+    backend: int
+
+
+class PermitRefused(Message, frozen=True):
+    backend: int
+
+
+class WithdrawRequest(Message, frozen=True):
+    pool: str
+    backend: int
+
+
+class LastCall(Message, frozen=True):
+    """A client has waited `reserve_pool_timeout`: try the reserve once more, or say no."""
+
+    pool: str
+    backend: int
+    queued_clients: int
+
+
+class Exhausted(Message, frozen=True):
+    cap: str
+    backend: int
+    detail: str
+
+
+class ClientsRefused(Message, frozen=True):
+    count: int
+
+
+class PermitDropped(Message, frozen=True):
+    permit: int
+
+
+class PoolGone(Message, frozen=True):
+    """The pool failed, and every backend it had is closed."""
+
+    pool: str
+
+
+class Offer(Message, frozen=True):
+    """What a pool could give up at once: nothing, a young idle backend or an old one."""
+
+    pool: str
+    level: int
+    p95_us: int
+
+
+class Evict(Message, frozen=True):
+    """Close an idle backend offered at `level` or above, if more than `keep` are open."""
+
+    cap: str
+    claim: int
+    keep: int
+    level: int
+
+
+class Yield(Message, frozen=True):
+    """Close the next backend to come back at `min_age_us` or older, if more than `keep` are open.
+
+    Replaces this cap's earlier claim; claim 0 only withdraws it.
+    """
+
+    cap: str
+    claim: int
+    keep: int
+    min_age_us: int
+
+
+class Evicted(Message, frozen=True):
+    pool: str
+    claim: int
+    permit: int
+
+
+class EvictDeclined(Message, frozen=True):
+    pool: str
+    claim: int
+    level: int
+
+
+class UpgradeRequest(Message, frozen=True):
+    backend: int
+    permit: int
+
+
+class UpgradeAnswer(Message, frozen=True):
+    backend: int
+    upgraded: bool
+
+
+# Between a database's coordinator and its reserve arbiter.
+
+
+class ReserveRequest(Message, frozen=True):
+    pool: str
+    backend: int
+    starving: bool
+    queued_clients: int
+
+
+class Arbitrate(Message, frozen=True):
+    """The arbiter's note to itself: it comes after the requests already in the mailbox."""
+
+
+class ReserveGranted(Message, frozen=True):
+    pool: str
+    backend: int
+    slot: int
+
+
+class ReserveDenied(Message, frozen=True):
+    pool: str
+    backend: int
+
+
+class ReserveReturned(Message, frozen=True):
+    slot: int
 
 
 # Any actor and its host.

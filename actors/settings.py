@@ -11,6 +11,7 @@ ByteSize = Annotated[int, Meta(ge=1024, extra={"unit": "size"})]
 Secret = Annotated[str, Meta(extra={"secret": True})]
 Count = Annotated[int, Meta(ge=0)]
 PositiveCount = Annotated[int, Meta(ge=1)]
+Percent = Annotated[int, Meta(ge=0, le=100)]
 Port = Annotated[int, Meta(ge=1, le=65535)]
 PoolMode = Literal["session", "transaction", "statement"]
 
@@ -31,6 +32,20 @@ class General(Section, frozen=True, kw_only=True):
     max_connections: PositiveCount = 8192
     connect_timeout: PositiveMilliseconds = 3_000
     query_wait_timeout: Milliseconds = 5_000
+    idle_timeout: Milliseconds = 600_000
+    server_lifetime: Milliseconds = 1_200_000
+    server_idle_check_timeout: Milliseconds = 60_000
+    retain_connections_time: PositiveMilliseconds = 30_000
+    retain_connections_max: Count = 3
+    scaling_max_parallel_creates: PositiveCount = 2
+    max_concurrent_creates: PositiveCount | None = None
+    scaling_warm_pool_ratio: Percent = 20
+    scaling_fast_retries: Count = 10
+    scaling_adaptive_anticipation: bool = True
+    max_server_connections: Count = 0
+    max_user_connections: Count = 0
+    max_user_client_connections: Count = 0
+    max_db_client_connections: Count = 0
     server_round_robin: bool = False
     message_size_to_be_stream: ByteSize = 1 << 20
     prepared_statements: bool = True
@@ -45,7 +60,11 @@ class User(Section, frozen=True, kw_only=True):
     username: str
     password: Secret
     pool_size: PositiveCount
+    min_pool_size: Count = 0
     pool_mode: PoolMode | None = None
+    server_lifetime: Milliseconds | None = None
+    max_user_connections: Count | None = None
+    max_user_client_connections: Count | None = None
     server_username: str | None = None
     server_password: Secret | None = None
 
@@ -59,6 +78,17 @@ class Database(Section, frozen=True, kw_only=True):
     pool_mode: PoolMode = "transaction"
     application_name: str | None = None
     connect_timeout: PositiveMilliseconds | None = None
+    idle_timeout: Milliseconds | None = None
+    server_lifetime: Milliseconds | None = None
+    scaling_warm_pool_ratio: Percent | None = None
+    scaling_fast_retries: Count | None = None
+    max_db_connections: Count = 0
+    min_connection_lifetime: Milliseconds = 30_000
+    reserve_pool_size: Count = 0
+    reserve_pool_timeout: Milliseconds = 3_000
+    min_guaranteed_pool_size: Count = 0
+    max_server_connections: Count | None = None
+    max_db_client_connections: Count | None = None
     prepared_statements_cache_size: PositiveCount | None = None
     server_prepared_statements_cache_size: PositiveCount | None = None
     users: tuple[User, ...] = ()

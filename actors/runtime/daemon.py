@@ -9,6 +9,7 @@ import socket
 from collections.abc import Callable
 from typing import cast
 
+from pgbaton.actors.caps.clients import ClientCaps
 from pgbaton.actors.runtime import custody, links
 from pgbaton.actors.runtime.credentials import Credentials
 from pgbaton.actors.runtime.handshake import Handshake
@@ -38,6 +39,7 @@ class Daemon:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.host = Host(self._session_ended)
+        self.client_caps = ClientCaps(settings)
         self._servers: list[asyncio.Server] = []
         self._numbers = itertools.count(1)
         self._by_process_id: dict[bytes, ClientLink] = {}
@@ -45,11 +47,10 @@ class Daemon:
 
     async def start(self) -> None:
         general = self.settings.general
-        for name, database in self.settings.pools.items():
-            for user in database.users:
-                self.host.add_pool(name, general, database, user)
         loop = asyncio.get_running_loop()
-        for listener in open_listeners(general):
+        listeners = open_listeners(general)
+        self.host.configure(self.settings)
+        for listener in listeners:
             unix = listener.family == socket.AF_UNIX
             serve = loop.create_unix_server if unix else loop.create_server
             log.info("Running on %s", listener.getsockname() if unix else _address(listener))
@@ -97,6 +98,7 @@ class Daemon:
 
     def admit(self, startup: Startup, transport: asyncio.Transport, rest: bytes) -> None:
         self._check_room()
+        self.client_caps.check(startup.database, startup.user)
         if startup.replication:
             raise wire.ProtocolError("replication connections are not supported", "0A000")
         general = self.settings.general
@@ -114,6 +116,7 @@ class Daemon:
         self._by_process_id[key[:4]] = client
         self._peers[client.number] = peer = peer_of(transport)
         self.host.add_client(client)
+        self.client_caps.count(site.name, startup.user, 1)
         if general.log_client_connections:
             log.info("[%s #c%d] client connected from %s", site.label, client.number, peer)
         site.greeter.greet(client)
@@ -140,6 +143,7 @@ class Daemon:
 
     def _session_ended(self, client: ClientLink) -> None:
         del self._by_process_id[client.key[:4]]
+        self.client_caps.count(client.site.name, client.site.user.username, -1)
         peer = self._peers.pop(client.number)
         if self.settings.general.log_client_disconnections:
             label, reason = client.site.label, client.leave_reason

@@ -9,6 +9,7 @@ _NO_CONNECTION = (
 )
 _DETAILS = {
     "wait_timeout": "Timeout occurred while waiting free connection from pool (query_wait_timeout)",
+    "exhausted": "{}",
     "connect_timeout": "Timeout occurred while creating a new connection to postgresql "
     "(postgresql_login_timeout): {}",
     "connect_failed": "Error occurred while creating a new connection to postgresql "
@@ -20,4 +21,7 @@ def refusal(cause: FailureCause, detail: str) -> tuple[str, str]:
     """The SQLSTATE and the text."""
     if cause == "cancelled":
         return CANCELLED
-    return "53300", _NO_CONNECTION.format(_DETAILS[cause].format(detail))
+    text = _DETAILS[cause].format(detail)
+    if cause == "wait_timeout" and detail:
+        text += f"; the last attempt to connect failed: {detail}"
+    return "53300", _NO_CONNECTION.format(text)

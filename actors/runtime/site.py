@@ -31,6 +31,7 @@ class Site:
         self.mode = user.pool_mode or database.pool_mode
         self.credentials = Credentials(user)
         self.greeter = Greeter()
+        self.connecting = 0
         self.backends: dict[int, BackendLink] = {}
 
     @property

@@ -1,0 +1,106 @@
+"""A coordinator's record of who holds its permits and who waits for one."""
+
+from typing import Final
+
+from msgspec import Struct
+
+from pgbaton.actors.limits import FOREVER, CapLimits
+
+MAIN: Final = 0
+# How much later a slow pool's request counts as having come, at most. Waiting makes up for it.
+_P99_HANDICAP: Final = 20
+_LONGEST_HANDICAP_US: Final = 1_000_000
+
+RequestKey = tuple[str, int]  # (pool, backend)
+# The claimant when the cap has shrunk: what is freed goes to nobody.
+SHRINKING: Final[RequestKey] = ("", 0)
+
+
+class Member(Struct):
+    """A pool that holds a permit or waits for one."""
+
+    floor: int = 0
+    permits: int = 0
+    requests: int = 0
+    leaving: int = 0  # Permits it has promised away.
+    coming: int = 0  # Permits promised to it.
+    offer: int = 0
+    p95_us: int = 0
+
+    @property
+    def share(self) -> int:
+        return self.permits - self.leaving + self.coming
+
+
+class Permit(Struct):
+    pool: str
+    slot: int  # MAIN, or the arbiter's number for a slot of the reserve.
+    promised_to: RequestKey | None = None
+
+
+class Request(Struct):
+    pool: str
+    backend: int
+    since_us: int
+    p99_us: int
+    queued_clients: int
+    patience_us: int
+    at_arbiter: bool = False
+    last_call: bool = False
+    promised: bool = False  # A backend is being closed for it, or has been asked for.
+
+    @property
+    def key(self) -> RequestKey:
+        return self.pool, self.backend
+
+
+class Books:
+    def __init__(self, address: str, limits: CapLimits) -> None:
+        self.address = address
+        self.limits = limits
+        self.members: dict[str, Member] = {}
+        self.permits: dict[int, Permit] = {}
+        self.permits_made = 0
+        self.reserve_used = 0
+        self.requests: dict[RequestKey, Request] = {}
+
+        self.claims_made = 0
+        self.evicting: dict[int, tuple[str, RequestKey]] = {}  # Claim: (donor, claimant).
+        self.yield_claim = 0
+        self.yield_for: RequestKey = SHRINKING
+        self.yield_terms: dict[str, tuple[int, int]] = {}  # Donor: (keep, minimum age).
+        self.timer_us = FOREVER
+
+        self.evictions = 0
+        self.reserve_acquisitions = 0
+        self.exhaustions = 0
+
+    @property
+    def main_free(self) -> int:
+        """Negative while a cap that has shrunk drains."""
+        return self.limits.size - len(self.permits) + self.reserve_used
+
+    def is_starving(self, request: Request) -> bool:
+        member = self.members[request.pool]
+        return member.share - request.promised < member.floor
+
+    def turn(self, request: Request) -> tuple[bool, int]:
+        """Lowest first: starving pools, then the lower p99, with ageing."""
+        handicap_us = min(request.p99_us * _P99_HANDICAP, _LONGEST_HANDICAP_US)
+        return not self.is_starving(request), request.since_us + handicap_us
+
+    def set_promised(self, key: RequestKey, promised: bool) -> None:
+        request = self.requests.get(key)
+        if request is not None and request.promised != promised:
+            request.promised = promised
+            self.members[request.pool].coming += 1 if promised else -1
+
+    def remove_request(self, key: RequestKey) -> None:
+        self.set_promised(key, False)
+        if self.requests.pop(key, None) is not None:
+            self.members[key[0]].requests -= 1
+
+    def forget_if_absent(self, pool: str) -> None:
+        member = self.members.get(pool)
+        if member is not None and not member.permits and not member.requests:
+            del self.members[pool]

@@ -1,0 +1,143 @@
+"""Chooses who gives up a backend when a cap is full.
+
+An idle backend is evicted from the pool with the highest p95. When none is on offer, busy pools
+are asked to yield the next backend that comes back: at once for a pool below its floor, and
+otherwise, after a wait, only where that makes shares more equal, which cannot go back and forth.
+"""
+
+from typing import Final
+
+from pgbaton.actors import messages as m
+from pgbaton.actors.caps.books import SHRINKING, Books, Request, RequestKey
+from pgbaton.actors.limits import FOREVER
+from pgbaton.actors.messages import HOST, Outbox
+
+_ANY_IDLE: Final = 1
+_OLD_IDLE: Final = 2
+# Donors whose p95 is within this percentage of the highest count as tied with it.
+_NEAR_TIE_PERCENT: Final = 80
+
+
+def press(books: Books, now_us: int, out: Outbox) -> None:
+    """Makes whatever claims the waiting requests now justify."""
+    waiting = [r for r in books.requests.values() if not (r.promised or r.at_arbiter)]
+    while _excess(books) > 0 and _evict(books, SHRINKING, _ANY_IDLE, out):
+        pass
+    if waiting and any(member.offer for member in books.members.values()):
+        for request in sorted(waiting, key=books.turn):
+            if not _evict(books, request.key, _lowest_offer(books, request), out) and not any(
+                member.offer and member.share > member.floor for member in books.members.values()
+            ):
+                break
+    claimant, terms = _yield_terms(books, [r for r in waiting if not r.promised], now_us, out)
+    ask_to_yield(books, claimant, terms, out)
+
+
+def _excess(books: Books) -> int:
+    over = max(-books.main_free, 0) + max(books.reserve_used - books.limits.reserve_size, 0)
+    if not over:
+        return 0
+    over -= sum(permit.promised_to is not None for permit in books.permits.values())
+    return over - len(books.evicting)
+
+
+def _lowest_offer(books: Books, request: Request) -> int:
+    # Across databases, a young backend that sits idle is not worth another pool's having none.
+    has_none = books.limits.kind != "database" and books.members[request.pool].share == 0
+    return _ANY_IDLE if has_none or books.is_starving(request) else _OLD_IDLE
+
+
+def _evict(books: Books, claimant: RequestKey, level: int, out: Outbox) -> bool:
+    asked = {donor for donor, _ in books.evicting.values()}
+    donors = [
+        (pool, member)
+        for pool, member in books.members.items()
+        if member.offer >= level and member.share > member.floor and pool != claimant[0]
+    ]
+    if not donors:
+        return False
+    highest_us = max(member.p95_us for _, member in donors)
+    tied = [each for each in donors if each[1].p95_us * 100 >= highest_us * _NEAR_TIE_PERCENT]
+    pool, member = max(tied, key=lambda each: each[1].share - each[1].floor)
+    if pool in asked:
+        return False  # Its answer will say whether it has more.
+    books.claims_made += 1
+    books.evicting[books.claims_made] = (pool, claimant)
+    books.set_promised(claimant, True)
+    out.append(m.Evict(pool, books.address, books.claims_made, member.floor, level))
+    return True
+
+
+def _yield_terms(
+    books: Books, waiting: list[Request], now_us: int, out: Outbox
+) -> tuple[RequestKey, dict[str, tuple[int, int]]]:
+    if _excess(books) > 0:
+        return SHRINKING, _donors(books, "", 0, 0)
+    entitled = [r for r in waiting if books.is_starving(r) or now_us >= r.since_us + r.patience_us]
+    next_us = min(
+        (r.since_us + r.patience_us for r in waiting if r.since_us + r.patience_us > now_us),
+        default=FOREVER,
+    )
+    if next_us < books.timer_us:
+        books.timer_us = next_us
+        out.append(m.SetTimer(HOST, books.address, next_us))
+    if not entitled:
+        return SHRINKING, {}
+    poorest = min(
+        entitled, key=lambda r: (not books.is_starving(r), books.members[r.pool].share, r.since_us)
+    )
+    if books.is_starving(poorest):
+        return poorest.key, _donors(books, poorest.pool, 0, 0)
+    share = books.members[poorest.pool].share
+    terms = _donors(books, poorest.pool, share + 1, 0)
+    if share == 0:
+        # With more busy pools than permits they take turns, each as long as the wait for it.
+        terms = _donors(books, poorest.pool, 0, poorest.patience_us) | terms
+    return poorest.key, terms
+
+
+def _donors(books: Books, claimant: str, keep: int, min_age_us: int) -> dict[str, tuple[int, int]]:
+    return {
+        pool: (max(member.floor, keep), min_age_us)
+        for pool, member in books.members.items()
+        if pool != claimant and member.permits - member.leaving > max(member.floor, keep)
+    }
+
+
+def ask_to_yield(
+    books: Books, claimant: RequestKey, terms: dict[str, tuple[int, int]], out: Outbox
+) -> None:
+    """Tells each pool only what has changed for it."""
+    if not books.yield_terms:
+        books.claims_made += 1
+        books.yield_claim = books.claims_made
+    for pool in books.yield_terms:
+        if pool not in terms:
+            out.append(m.Yield(pool, books.address, 0, 0, 0))
+    for pool, (keep, min_age_us) in terms.items():
+        if books.yield_terms.get(pool) != (keep, min_age_us):
+            out.append(m.Yield(pool, books.address, books.yield_claim, keep, min_age_us))
+    books.yield_for, books.yield_terms = claimant, terms
+
+
+def evicted(books: Books, answer: m.Evicted) -> None:
+    books.evictions += 1
+    if answer.claim in books.evicting:
+        claimant = books.evicting.pop(answer.claim)[1]
+    else:
+        books.yield_terms.pop(answer.pool, None)
+        claimant = books.yield_for
+        request = books.requests.get(claimant)
+        if request is None or request.promised:
+            claimant = SHRINKING  # Two pools yielded at once; it goes to whoever is next.
+    permit = books.permits[answer.permit]
+    permit.promised_to = claimant
+    books.members[permit.pool].leaving += 1
+    books.set_promised(claimant, True)
+
+
+def declined(books: Books, answer: m.EvictDeclined) -> None:
+    if claim := books.evicting.pop(answer.claim, None):
+        books.set_promised(claim[1], False)
+    if member := books.members.get(answer.pool):
+        member.offer = answer.level

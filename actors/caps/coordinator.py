@@ -1,0 +1,178 @@
+"""The coordinator actor: mints the permits of one cap.
+
+A request goes through A (a free permit), R (the reserve), B (eviction), C (waiting), then, when
+its pool says a client's time is up, D (the reserve again) and E (exhaustion).
+"""
+
+from pgbaton.actors import messages as m
+from pgbaton.actors.caps import claims
+from pgbaton.actors.caps.books import MAIN, Books, Member, Permit, Request
+from pgbaton.actors.limits import FOREVER, arbiter_of
+from pgbaton.actors.messages import Message, Outbox
+
+_SUBJECTS = {
+    "database": "all server connections to database '{}' are in use",
+    "user": "all server connections of user '{}' are in use",
+    "server": "all connections to server '{}' are in use",
+}
+
+
+class Coordinator(Books):
+    def handle(self, message: Message, now_us: int, out: Outbox) -> None:
+        if isinstance(message, m.PermitRequest):
+            self._requested(message, now_us, out)
+        elif isinstance(message, m.PermitDropped):
+            self._dropped(message.permit, out)
+        elif isinstance(message, m.WithdrawRequest):
+            self.remove_request((message.pool, message.backend))
+            self.forget_if_absent(message.pool)
+        elif isinstance(message, m.Offer):
+            if member := self.members.get(message.pool):
+                member.offer, member.p95_us = message.level, message.p95_us
+        elif isinstance(message, m.Evicted):
+            claims.evicted(self, message)
+        elif isinstance(message, m.EvictDeclined):
+            claims.declined(self, message)
+        elif isinstance(message, m.ReserveGranted | m.ReserveDenied):
+            self._reserve_answered(message, out)
+        elif isinstance(message, m.LastCall):
+            self._last_call(message, out)
+        elif isinstance(message, m.UpgradeRequest):
+            self._upgrade(message, out)
+        else:
+            self._housekeeping(message, now_us, out)
+        # A free permit is always taken before anything is evicted.
+        while self.requests and self.main_free > 0:
+            self._grant(min(self.requests.values(), key=self.turn), MAIN, out)
+        if self.requests or self.yield_terms or self.main_free < 0 or self.reserve_used:
+            claims.press(self, now_us, out)
+
+    def _housekeeping(self, message: Message, now_us: int, out: Outbox) -> None:
+        if isinstance(message, m.ClientsRefused):
+            self.exhaustions += message.count
+        elif isinstance(message, m.Tick):
+            if now_us >= self.timer_us:
+                self.timer_us = FOREVER
+        elif isinstance(message, m.ConfigureCap):
+            had_reserve, self.limits = self.limits.reserve_size, message.limits
+            if had_reserve or self.limits.reserve_size:
+                out.append(m.ConfigureCap(arbiter_of(self.address), self.limits))
+                self._ask_reserve_for_all(out)
+        elif isinstance(message, m.PoolGone):
+            self._pool_gone(message.pool, out)
+        else:
+            raise TypeError(f"a coordinator cannot handle {type(message).__name__}")
+
+    def _requested(self, asked: m.PermitRequest, now_us: int, out: Outbox) -> None:
+        if asked.headroom and self.main_free < asked.headroom:
+            out.append(m.PermitRefused(asked.pool, asked.backend))
+            return
+        member = self.members.setdefault(asked.pool, Member())
+        member.floor = asked.floor
+        member.requests += 1
+        request = Request(
+            asked.pool, asked.backend, now_us, asked.p99_us, asked.queued_clients, asked.patience_us
+        )
+        self.requests[request.key] = request
+        if self.main_free <= 0:
+            out.append(m.PermitQueued(asked.pool, self.address, asked.backend))
+            self._ask_reserve(request, out)
+
+    def _grant(self, request: Request, slot: int, out: Outbox) -> None:
+        self.remove_request(request.key)
+        self.permits_made += 1
+        self.permits[self.permits_made] = Permit(request.pool, slot)
+        self.members[request.pool].permits += 1
+        if slot != MAIN:
+            self.reserve_used += 1
+            self.reserve_acquisitions += 1
+        out.append(
+            m.PermitGranted(
+                request.pool, self.address, request.backend, self.permits_made, slot != MAIN
+            )
+        )
+
+    def _dropped(self, number: int, out: Outbox) -> None:
+        permit = self.permits.pop(number)
+        member = self.members[permit.pool]
+        member.permits -= 1
+        self.reserve_used -= permit.slot != MAIN
+        heir = None
+        if permit.promised_to is not None:
+            member.leaving -= 1
+            heir = self.requests.get(permit.promised_to)
+            self.set_promised(permit.promised_to, False)
+        if permit.slot == MAIN:
+            if heir is not None and self.main_free > 0:
+                self._grant(heir, MAIN, out)
+        elif heir is not None and self.reserve_used < self.limits.reserve_size:
+            self._grant(heir, permit.slot, out)
+        else:
+            self._return_slot(permit.slot, out)
+        self.forget_if_absent(permit.pool)
+
+    def _ask_reserve(self, request: Request, out: Outbox) -> None:
+        if self.reserve_used < self.limits.reserve_size and not request.at_arbiter:
+            request.at_arbiter = True
+            starving = self.is_starving(request)
+            arbiter = arbiter_of(self.address)
+            out.append(m.ReserveRequest(arbiter, *request.key, starving, request.queued_clients))
+
+    def _ask_reserve_for_all(self, out: Outbox) -> None:
+        for request in self.requests.values():
+            if not request.promised and self.main_free <= 0:
+                self._ask_reserve(request, out)
+
+    def _return_slot(self, slot: int, out: Outbox) -> None:
+        out.append(m.ReserveReturned(arbiter_of(self.address), slot))
+        self._ask_reserve_for_all(out)
+
+    def _reserve_answered(self, answer: m.ReserveGranted | m.ReserveDenied, out: Outbox) -> None:
+        request = self.requests.get((answer.pool, answer.backend))
+        if request is not None:
+            request.at_arbiter = False
+        if isinstance(answer, m.ReserveDenied):
+            if request is not None and request.last_call:
+                self._exhausted(request, out)
+        elif request is not None and self.reserve_used < self.limits.reserve_size:
+            self._grant(request, answer.slot, out)
+        else:
+            self._return_slot(answer.slot, out)
+            if request is not None and request.last_call:
+                self._exhausted(request, out)
+
+    def _last_call(self, call: m.LastCall, out: Outbox) -> None:
+        request = self.requests.get((call.pool, call.backend))
+        if request is None:
+            return  # The grant is on its way.
+        request.queued_clients = call.queued_clients
+        request.last_call = True
+        self._ask_reserve(request, out)
+        if not request.at_arbiter:
+            self._exhausted(request, out)
+
+    def _exhausted(self, request: Request, out: Outbox) -> None:
+        request.last_call = False
+        limits = self.limits
+        detail = f"{_SUBJECTS[limits.kind].format(limits.name)} (max={limits.size}"
+        if limits.reserve_size:
+            detail += f", reserve={self.reserve_used}/{limits.reserve_size}"
+        out.append(m.Exhausted(request.pool, self.address, request.backend, detail))
+
+    def _upgrade(self, asked: m.UpgradeRequest, out: Outbox) -> None:
+        permit = self.permits[asked.permit]
+        if permit.slot != MAIN and self.main_free > 0:
+            slot, permit.slot = permit.slot, MAIN
+            self.reserve_used -= 1
+            self._return_slot(slot, out)
+        out.append(m.UpgradeAnswer(permit.pool, asked.backend, permit.slot == MAIN))
+
+    def _pool_gone(self, pool: str, out: Outbox) -> None:
+        for key in [key for key in self.requests if key[0] == pool]:
+            self.remove_request(key)
+        for claim, (donor, _) in list(self.evicting.items()):
+            if donor == pool:
+                claims.declined(self, m.EvictDeclined(self.address, pool, claim, 0))
+        for number in [number for number, permit in self.permits.items() if permit.pool == pool]:
+            self._dropped(number, out)
+        self.forget_if_absent(pool)

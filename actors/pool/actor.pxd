@@ -1,0 +1,25 @@
+cimport cython
+
+from pgbaton.actors.pool.state cimport Backend, PoolState, Waiter
+
+cdef int IDLE, LEASED
+cdef object Checkin, Checkout, Lease
+
+cdef class Pool(PoolState):
+    cpdef handle(self, message, long long now_us, list out)
+    cdef _checkout(self, message, long long now_us, list out)
+
+    @cython.locals(backend=Backend)
+    cdef _checkin(self, message, long long now_us, list out)
+    cdef _pass_on(self, Backend backend, long long now_us, list out)
+
+    @cython.locals(waiter=Waiter)
+    cdef _hand_off(self, Backend backend, long long now_us, list out)
+    cdef _lend(self, Backend backend, session, ticket, long long asked_us, long long now_us,
+               list out)
+
+    @cython.locals(backend=Backend, index=Py_ssize_t)
+    cdef Backend _take_idle(self, long long now_us, list out)
+
+    @cython.locals(waiter=Waiter)
+    cdef _withdraw(self, session)

@@ -1,0 +1,167 @@
+"""Checkout and check-in: the part of a pool that runs for every transaction."""
+
+from pgbaton.actors import messages as m
+from pgbaton.actors.latency import percentile_us
+from pgbaton.actors.messages import HOST, Checkin, Checkout, Lease, Message, Outbox
+from pgbaton.actors.pool import donation, growth, upkeep
+from pgbaton.actors.pool.state import (
+    ANTICIPATING,
+    CLOSING,
+    IDLE,
+    LEASED,
+    PROBING,
+    Backend,
+    PoolState,
+    Waiter,
+)
+
+_MEASURE_EVERY_US = 1_000_000
+
+
+class Pool(PoolState):
+    def handle(self, message: Message, now_us: int, out: Outbox) -> None:
+        if type(message) is Checkout:
+            self._checkout(message, now_us, out)
+        elif type(message) is Checkin:
+            self._checkin(message, now_us, out)
+        else:
+            self._occasional(message, now_us, out)
+            self._serve(now_us, out)
+            growth.advance(self, now_us, out)
+            donation.update_offer(self, now_us, out)
+
+    def _checkout(self, message: Checkout, now_us: int, out: Outbox) -> None:
+        if self.idle and not self.paused and not self.waiters:
+            backend = self._take_idle(now_us, out)
+            if backend is not None:
+                self._lend(backend, message.session, message.ticket, now_us, now_us, out)
+                return
+        self.waiters.append(Waiter(message.session, message.ticket, now_us))
+        if len(self.backends) < self.size or self.opening or self.wait_timeout_us == 0:
+            growth.advance(self, now_us, out)
+        else:
+            self.wake_at(now_us + self.wait_timeout_us, out)
+
+    def _checkin(self, message: Checkin, now_us: int, out: Outbox) -> None:
+        backend = self.backends.get(message.backend)
+        if backend is None or backend.phase != LEASED:
+            return  # It broke while it was lent, and is accounted for.
+        self.holds.add(now_us - backend.since_us, now_us)
+        if now_us >= self.measure_at_us:
+            self._measure(now_us, out)
+        if not message.reusable:
+            self.close(backend, "it is not fit for another client", out)
+        elif backend.epoch != self.epoch:
+            self.close(backend, "the pool is reconnecting", out)
+        elif len(self.backends) - self.closing - len(self.opening) > self.size + self.replaced:
+            self.close(backend, "pool_size has shrunk", out)
+        elif now_us >= backend.expires_at_us and (
+            backend.replaced or not (self.waiters and self.is_under_pressure())
+        ):
+            self.close(backend, "server_lifetime is over", out)
+        elif not (self.claims and donation.yield_backend(self, backend, now_us, out)):
+            self.leased -= 1
+            backend.since_us = now_us
+            self._pass_on(backend, now_us, out)
+            if self.admitted or self.opening or (self.waiters and len(self.backends) < self.size):
+                growth.advance(self, now_us, out)
+
+    def _pass_on(self, backend: Backend, now_us: int, out: Outbox) -> None:
+        """Gives a working backend that nobody holds to the oldest waiter, or lets it idle."""
+        backend.checked_us = now_us
+        if self.waiters and not self.paused:
+            self._hand_off(backend, now_us, out)
+            return
+        backend.phase = IDLE
+        self.idle.append(backend)
+        if self.retired:
+            self.close(backend, "its pool was removed", out)
+        elif self.capped and (self.offered == 0 or (self.offered == 1 and len(self.idle) == 1)):
+            donation.update_offer(self, now_us, out)
+
+    def _hand_off(self, backend: Backend, now_us: int, out: Outbox) -> None:
+        waiter = self.waiters.popleft()
+        if waiter.phase:
+            self.waiter_left(waiter)
+            self.anticipation_served += waiter.phase == ANTICIPATING
+        self._lend(backend, waiter.session, waiter.ticket, waiter.since_us, now_us, out)
+
+    def _lend(
+        self, backend: Backend, session: int, ticket: int, asked_us: int, now_us: int, out: Outbox
+    ) -> None:
+        backend.phase = LEASED
+        backend.since_us = now_us
+        backend.holder = session
+        self.leased += 1
+        self.waits.add(now_us - asked_us, now_us)
+        out.append(Lease(session, self.address, backend.number, ticket))
+        if now_us >= backend.replace_at_us:
+            upkeep.replace_early(self, backend, now_us, out)
+
+    def _take_idle(self, now_us: int, out: Outbox) -> Backend | None:
+        """The recycle check. Idle backends are rolled back and of this epoch already."""
+        while self.idle:
+            index = 0 if self.round_robin else len(self.idle) - 1
+            backend = self.idle[index]
+            if now_us >= backend.expires_at_us:
+                self.close(backend, "server_lifetime is over", out)
+                continue
+            del self.idle[index]
+            if now_us - backend.checked_us <= self.idle_check_us:
+                return backend
+            backend.phase = PROBING
+            self.probing += 1
+            out.append(m.ProbeBackend(HOST, self.address, backend.number))
+        return None
+
+    def _serve(self, now_us: int, out: Outbox) -> None:
+        while self.waiters and not self.paused:
+            backend = self._take_idle(now_us, out)
+            if backend is None:
+                return
+            self._hand_off(backend, now_us, out)
+
+    def _measure(self, now_us: int, out: Outbox) -> None:
+        recent = self.holds.recent(now_us)
+        self.p95_us = percentile_us(recent, 95)
+        self.p99_us = max(percentile_us(recent, 99), 1)
+        # A young pool's figures move quickly.
+        self.measure_at_us = now_us + min(self.holds.count * 1000, _MEASURE_EVERY_US)
+
+    def _occasional(self, message: Message, now_us: int, out: Outbox) -> None:
+        if isinstance(message, m.BackendOpened | m.BackendProbed):
+            backend = self.backends[message.backend]
+            if backend.phase == CLOSING:
+                return
+            if isinstance(message, m.BackendOpened):
+                growth.opened(self, backend, now_us)
+            else:
+                self.probing -= 1
+            self._arrived(backend, isinstance(message, m.BackendOpened), now_us, out)
+        elif isinstance(message, m.Withdraw):
+            self._withdraw(message.session)
+        elif isinstance(message, m.Tick):
+            growth.tick(self, now_us, out)
+        elif not (
+            growth.handle(self, message, now_us, out)
+            or donation.handle(self, message, now_us, out)
+            or upkeep.handle(self, message, now_us, out)
+        ):
+            raise TypeError(f"a pool cannot handle {type(message).__name__}")
+
+    def _arrived(self, backend: Backend, is_new: bool, now_us: int, out: Outbox) -> None:
+        if backend.epoch != self.epoch or self.open_count() >= self.size + self.replaced:
+            backend.phase = PROBING  # Counted for a moment, so that closing can uncount it.
+            self.probing += 1
+            self.close(backend, "the pool changed while it was being readied", out)
+            return
+        self._pass_on(backend, now_us, out)
+        if is_new and not self.waiters:
+            upkeep.replenish(self, now_us, out)
+
+    def _withdraw(self, session: int) -> None:
+        for waiter in self.waiters:
+            if waiter.session == session:
+                self.waiters.remove(waiter)
+                self.waiter_left(waiter)
+                return

@@ -1,0 +1,75 @@
+"""How a pool gives backends up to others under the same cap."""
+
+from pgbaton.actors import messages as m
+from pgbaton.actors.messages import Message, Outbox
+from pgbaton.actors.pool.state import NOTHING_IDLE, OLD_IDLE, YOUNG_IDLE, Backend, PoolState
+
+
+def _oldest_idle(pool: PoolState) -> Backend | None:
+    return min(pool.idle, key=lambda backend: backend.opened_us, default=None)
+
+
+def _level(pool: PoolState, backend: Backend | None, now_us: int) -> int:
+    if backend is None:
+        return NOTHING_IDLE
+    return OLD_IDLE if now_us - backend.opened_us >= pool.limits.eviction_age_us else YOUNG_IDLE
+
+
+def update_offer(pool: PoolState, now_us: int, out: Outbox) -> None:
+    """An offer stands until an eviction finds it stale, so reusing a backend sends nothing."""
+    if not pool.capped:
+        return
+    oldest = _oldest_idle(pool)
+    level = _level(pool, oldest, now_us)
+    p95_moved = abs(pool.p95_us - pool.offered_p95_us) * 4 > pool.offered_p95_us
+    if level > pool.offered or (p95_moved and level):
+        pool.offered = max(level, pool.offered)
+        pool.offered_p95_us = pool.p95_us
+        for share in pool.limits.caps:
+            out.append(m.Offer(share.cap, pool.address, pool.offered, pool.p95_us))
+    if oldest is not None and pool.offered == YOUNG_IDLE:
+        pool.wake_at(oldest.opened_us + pool.limits.eviction_age_us, out)
+
+
+def _give_up(
+    pool: PoolState, backend: Backend, claim: m.Evict | m.Yield, reason: str, out: Outbox
+) -> bool:
+    if pool.open_count() <= claim.keep or claim.cap not in backend.permits:
+        return False
+    out.append(m.Evicted(claim.cap, pool.address, claim.claim, backend.permits[claim.cap]))
+    pool.close(backend, reason, out)
+    return True
+
+
+def yield_backend(pool: PoolState, backend: Backend, now_us: int, out: Outbox) -> bool:
+    """Closes a backend that has just come back, if another pool has a claim on it."""
+    for claim in pool.claims.values():
+        if now_us - backend.opened_us >= claim.min_age_us and _give_up(
+            pool, backend, claim, "yielded to a pool that has fewer", out
+        ):
+            del pool.claims[claim.cap]
+            return True
+    return False
+
+
+def handle(pool: PoolState, message: Message, now_us: int, out: Outbox) -> bool:
+    if isinstance(message, m.Yield):
+        if message.claim:
+            pool.claims[message.cap] = message
+        else:
+            pool.claims.pop(message.cap, None)
+    elif isinstance(message, m.Evict):
+        oldest = _oldest_idle(pool)
+        level = _level(pool, oldest, now_us)
+        if (
+            oldest is None
+            or level < message.level
+            or not _give_up(pool, oldest, message, "evicted for another pool", out)
+        ):
+            # With an idle backend that it may not give, it offers again once it has more open.
+            pool.offered = level
+            declined = level if level < message.level else NOTHING_IDLE
+            out.append(m.EvictDeclined(message.cap, pool.address, message.claim, declined))
+    else:
+        return False
+    return True

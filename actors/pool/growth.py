@@ -1,0 +1,283 @@
+"""When a pool opens a backend: warm zone, anticipation, burst gate, then a permit of each cap."""
+
+from itertools import islice
+
+from pgbaton.actors import messages as m
+from pgbaton.actors.limits import FOREVER
+from pgbaton.actors.messages import HOST, Message, Outbox
+from pgbaton.actors.pool.state import (
+    ANTICIPATING,
+    ASKING,
+    CONNECTING,
+    DUE,
+    FOR_CLIENT,
+    FOR_REPLACEMENT,
+    NOTHING_IDLE,
+    QUEUED,
+    READY,
+    SPINNING,
+    Backend,
+    PoolState,
+    Waiter,
+)
+
+_CONNECT_ALLOWANCE_US = 500_000  # The part of query_wait_timeout that anticipation leaves.
+_NO_DATA_BUDGET_US = 100_000
+_SHORTEST_BUDGET_US = 5_000
+_LONGEST_PATIENCE_US = 250_000
+# A request for a permit outlives its need by this long, so that a queue that keeps emptying
+# and filling keeps its place with the coordinator and sends it nothing.
+_LINGER_US = 50_000
+
+
+def advance(pool: PoolState, now_us: int, out: Outbox) -> None:
+    """Moves waiters and unopened backends as far as they can go now."""
+    if not pool.paused:
+        _open_ready(pool, now_us, out)
+        room = pool.size - pool.open_count() - pool.closing
+        while pool.admitted < min(room, len(pool.waiters) - pool.probing):
+            _admit(pool, pool.waiters[pool.admitted], now_us, out)
+        _start_for_clients(pool, now_us, out)
+    if pool.wait_timeout_us == 0:
+        _refuse_unserved(pool, out)
+    elif pool.waiters:
+        pool.wake_at(pool.waiters[0].since_us + pool.wait_timeout_us, out)
+    _watch_requests(pool, now_us, out)
+
+
+def _admit(pool: PoolState, waiter: Waiter, now_us: int, out: Outbox) -> None:
+    limits = pool.limits
+    pool.admitted += 1
+    size = len(pool.backends) - pool.closing
+    if size * 100 < limits.size * limits.warm_percent or size == 0 or pool.wait_timeout_us == 0:
+        _make_due(pool, waiter, now_us, out)
+        return
+    waiter.due_us = waiter.since_us + anticipation_budget_us(pool)
+    if pool.admitted == 1 and limits.fast_retries:  # Only the oldest can be lucky.
+        waiter.phase = SPINNING
+        waiter.spins_left = limits.fast_retries
+        pool.wake_at(now_us, out)
+    else:
+        _anticipate(pool, waiter, now_us, out)
+
+
+def anticipation_budget_us(pool: PoolState) -> int:
+    ceiling = min(pool.wait_timeout_us - _CONNECT_ALLOWANCE_US, pool.draw(300_000, 500_000))
+    if not pool.limits.adaptive_anticipation:
+        return ceiling
+    if not pool.p99_us:
+        return min(ceiling, _NO_DATA_BUDGET_US)
+    return min(ceiling, max(_SHORTEST_BUDGET_US, 2 * pool.p99_us * pool.draw(80, 120) // 100))
+
+
+def _anticipate(pool: PoolState, waiter: Waiter, now_us: int, out: Outbox) -> None:
+    waiter.phase = ANTICIPATING
+    if waiter.due_us > now_us:
+        pool.wake_at(waiter.due_us, out)
+    else:
+        pool.anticipation_timeouts += 1
+        waiter.anticipated = True
+        _make_due(pool, waiter, now_us, out)
+
+
+def _make_due(pool: PoolState, waiter: Waiter, now_us: int, out: Outbox) -> None:
+    waiter.phase = DUE
+    waiter.due_us = pool.needed_at_us = now_us
+    pool.due += 1
+    _start_for_clients(pool, now_us, out)
+    if pool.due > len(pool.opening) and not pool.gate_is_open() and pool.wait_timeout_us:
+        pool.gate_waits += 1
+
+
+def _start_for_clients(pool: PoolState, now_us: int, out: Outbox) -> None:
+    while (
+        pool.due > len(pool.opening)
+        and len(pool.backends) < pool.size
+        and not pool.paused
+        and sum(backend.phase != CONNECTING for backend in pool.opening)
+        < pool.limits.parallel_creates
+        and pool.gate_is_open()
+    ):
+        due = (waiter for waiter in pool.waiters if waiter.phase == DUE)
+        anticipated = next(islice(due, len(pool.opening), None)).anticipated
+        start(pool, FOR_CLIENT, anticipated, now_us, out)
+
+
+def _refuse_unserved(pool: PoolState, out: Outbox) -> None:
+    coming = 0 if pool.paused else len(pool.opening) + pool.probing
+    while len(pool.waiters) > coming:
+        waiter = pool.waiters.pop()
+        pool.waiter_left(waiter)
+        out.append(m.CheckoutFailed(waiter.session, waiter.ticket, "wait_timeout", ""))
+
+
+def start(pool: PoolState, purpose: int, anticipated: bool, now_us: int, out: Outbox) -> None:
+    """Takes a slot of the gate, which the caller has seen to be open."""
+    pool.backends_made += 1
+    backend = Backend(pool.backends_made, purpose, now_us)
+    backend.after_anticipation = anticipated
+    pool.backends[backend.number] = backend
+    pool.opening.append(backend)
+    _next_permit(pool, backend, now_us, out)
+
+
+def _next_permit(pool: PoolState, backend: Backend, now_us: int, out: Outbox) -> None:
+    limits = pool.limits
+    share = next((share for share in limits.caps if share.cap not in backend.permits), None)
+    if share is None:
+        if backend.phase == ASKING:
+            _connect(pool, backend, now_us, out)
+        else:
+            backend.phase = READY
+        return
+    backend.awaited_cap = share.cap
+    backend.last_call_made = False
+    waits_us = min(limits.permit_timeout_us, limits.wait_timeout_us or FOREVER)
+    headroom = 0 if backend.purpose == FOR_CLIENT else 1 + (backend.purpose == FOR_REPLACEMENT)
+    out.append(
+        m.PermitRequest(
+            share.cap,
+            pool.address,
+            backend.number,
+            share.floor,
+            pool.p99_us,
+            len(pool.waiters),
+            min(waits_us // 8, _LONGEST_PATIENCE_US),
+            headroom,
+        )
+    )
+
+
+def _open_ready(pool: PoolState, now_us: int, out: Outbox) -> None:
+    for backend in pool.opening:
+        if backend.phase == READY and pool.gate_is_open():
+            _connect(pool, backend, now_us, out)
+
+
+def _connect(pool: PoolState, backend: Backend, now_us: int, out: Outbox) -> None:
+    backend.phase = CONNECTING
+    backend.since_us = now_us
+    backend.epoch = pool.epoch
+    pool.creates += 1
+    pool.create_fallbacks += backend.after_anticipation
+    out.append(m.OpenBackend(HOST, pool.address, backend.number))
+
+
+def opened(pool: PoolState, backend: Backend, now_us: int) -> None:
+    pool.opening.remove(backend)
+    pool.has_connected = True
+    pool.offered = NOTHING_IDLE  # The coordinator may have forgotten or dismissed the last offer.
+    pool.connect_error = ""
+    backend.opened_us = backend.since_us = now_us
+    backend.jitter_permille = pool.draw(800, 1200)
+    pool.set_expiry(backend)
+
+
+def blocking_request(pool: PoolState) -> Backend | None:
+    """The oldest request that stands at a full cap."""
+    for backend in pool.opening:
+        if backend.phase == QUEUED:
+            return backend
+    return None
+
+
+def _permit_deadline_us(pool: PoolState, request: Backend) -> int:
+    """For the oldest waiter that no backend is on its way to."""
+    coming = pool.probing + sum(backend.phase in (READY, CONNECTING) for backend in pool.opening)
+    if coming or not pool.waiters or pool.waiters[0].phase != DUE or pool.paused:
+        return FOREVER
+    return max(pool.waiters[0].due_us, request.since_us) + pool.limits.permit_timeout_us
+
+
+def _watch_requests(pool: PoolState, now_us: int, out: Outbox) -> None:
+    request = blocking_request(pool)
+    if request is None:
+        return
+    if pool.due and not pool.paused:
+        pool.needed_at_us = now_us
+    elif now_us >= pool.needed_at_us + _LINGER_US or not pool.open_count():
+        for backend in [backend for backend in pool.opening if backend.phase == QUEUED]:
+            pool.forget(backend, out)
+        return
+    else:
+        pool.wake_at(pool.needed_at_us + _LINGER_US, out)
+    deadline_us = _permit_deadline_us(pool, request)
+    if deadline_us > now_us:
+        pool.wake_at(deadline_us, out)
+    elif not request.last_call_made:
+        request.last_call_made = True
+        out.append(m.LastCall(request.awaited_cap, pool.address, request.number, len(pool.waiters)))
+
+
+def tick(pool: PoolState, now_us: int, out: Outbox) -> None:
+    if now_us < pool.timer_us:
+        return  # A timer that an earlier one replaced.
+    pool.timer_us = FOREVER
+    timeout_us = pool.wait_timeout_us
+    while timeout_us and pool.waiters and pool.waiters[0].since_us + timeout_us <= now_us:
+        pool.refuse_oldest("wait_timeout", pool.connect_error, out)
+    for waiter in list(islice(pool.waiters, pool.admitted)):
+        if waiter.phase == SPINNING and waiter.spins_left > 1:
+            waiter.spins_left -= 1
+            pool.wake_at(now_us, out)
+        elif waiter.phase != DUE:
+            _anticipate(pool, waiter, now_us, out)
+
+
+def handle(pool: PoolState, message: Message, now_us: int, out: Outbox) -> bool:
+    if isinstance(message, m.PermitGranted):
+        _granted(pool, message, now_us, out)
+    elif isinstance(message, m.OpenFailed):
+        _open_failed(pool, message, out)
+    elif isinstance(message, m.PermitQueued | m.PermitRefused | m.Exhausted):
+        backend = pool.backends.get(message.backend)
+        if backend is None:
+            return True
+        if isinstance(message, m.PermitRefused):
+            backend.awaited_cap = ""
+            pool.forget(backend, out)
+        elif message.cap != backend.awaited_cap:
+            pass  # The grant has overtaken it.
+        elif isinstance(message, m.Exhausted):
+            _exhausted(pool, backend, message, now_us, out)
+        elif backend.phase == ASKING:
+            backend.phase = QUEUED
+    else:
+        return False
+    return True
+
+
+def _granted(pool: PoolState, grant: m.PermitGranted, now_us: int, out: Outbox) -> None:
+    backend = pool.backends.get(grant.backend)
+    if backend is None:
+        out.append(m.PermitDropped(grant.cap, grant.permit))
+        return
+    backend.awaited_cap = ""
+    backend.permits[grant.cap] = grant.permit
+    if grant.reserve:
+        backend.reserve_of = grant.cap
+    if backend.purpose == FOR_CLIENT and not pool.waiters:
+        pool.forget(backend, out)  # Its client has been served or has left.
+    else:
+        _next_permit(pool, backend, now_us, out)
+
+
+def _exhausted(
+    pool: PoolState, request: Backend, answer: m.Exhausted, now_us: int, out: Outbox
+) -> None:
+    request.last_call_made = False
+    refused = 0
+    while _permit_deadline_us(pool, request) <= now_us:
+        pool.refuse_oldest("exhausted", f"{answer.detail}, user='{pool.limits.user}')", out)
+        refused += 1
+    if refused:
+        out.append(m.ClientsRefused(answer.cap, refused))
+
+
+def _open_failed(pool: PoolState, failure: m.OpenFailed, out: Outbox) -> None:
+    backend = pool.backends[failure.backend]
+    pool.forget(backend, out)
+    pool.connect_error = failure.detail
+    if backend.purpose == FOR_CLIENT and pool.due > len(pool.opening):
+        cause: m.FailureCause = "connect_timeout" if failure.timed_out else "connect_failed"
+        pool.refuse_oldest(cause, failure.detail, out)

@@ -1,0 +1,32 @@
+from pgbaton.actors.latency cimport Latency
+
+cdef class Backend:
+    cdef public object number, holder
+    cdef public int purpose, phase, jitter_permille
+    cdef public long long since_us, epoch, opened_us, checked_us, replace_at_us, expires_at_us
+    cdef public dict permits
+    cdef public str reserve_of, awaited_cap
+    cdef public bint last_call_made, after_anticipation, replaced
+
+cdef class Waiter:
+    cdef public object session, ticket
+    cdef public long long since_us, due_us
+    cdef public int phase
+    cdef public Py_ssize_t spins_left
+    cdef public bint anticipated
+
+cdef class PoolState:
+    cdef public str address, connect_error
+    cdef public object random_state, limits, waiters
+    cdef public long long epoch, timer_us, wait_timeout_us, idle_check_us, needed_at_us
+    cdef public long long offered_p95_us, p95_us, p99_us, measure_at_us
+    cdef public bint paused, retired, round_robin, capped, has_connected
+    cdef public dict backends, claims
+    cdef public list opening, idle
+    cdef public Py_ssize_t size, backends_made, leased, probing, closing, replaced, admitted, due
+    cdef public int offered
+    cdef public Latency holds, waits
+    cdef public long long creates, gate_waits, anticipation_served, anticipation_timeouts
+    cdef public long long create_fallbacks, replenish_deferred
+
+    cpdef wake_at(self, long long at_us, list out)

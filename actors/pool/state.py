@@ -1,0 +1,185 @@
+"""What a pool remembers, and the few changes that all its parts make."""
+
+from collections import deque
+from typing import Final
+
+from pgbaton.actors import messages as m
+from pgbaton.actors.latency import Latency
+from pgbaton.actors.limits import FOREVER, PoolLimits
+from pgbaton.actors.messages import HOST, Outbox
+
+# A backend's life. The first four come before it exists on the server.
+ASKING: Final = 0  # For a permit, while holding a slot of the burst gate.
+QUEUED: Final = 1  # At a full cap, with the slot given up.
+READY: Final = 2  # With every permit, waiting for a slot again.
+CONNECTING: Final = 3
+IDLE: Final = 4
+LEASED: Final = 5
+PROBING: Final = 6
+CLOSING: Final = 7
+
+# Why a backend is being opened.
+FOR_CLIENT: Final = 0
+FOR_MINIMUM: Final = 1
+FOR_REPLACEMENT: Final = 2
+
+# A waiter's phases.
+NO_ROOM: Final = 0  # Only a returned backend can serve it.
+SPINNING: Final = 1
+ANTICIPATING: Final = 2
+DUE: Final = 3  # It justifies opening a backend.
+
+# What a pool can offer a coordinator.
+NOTHING_IDLE: Final = 0
+YOUNG_IDLE: Final = 1
+OLD_IDLE: Final = 2
+
+
+class Backend:
+    def __init__(self, number: int, purpose: int, now_us: int) -> None:
+        self.number = number
+        self.purpose = purpose
+        self.phase = ASKING
+        self.since_us = now_us  # When it entered this phase; probes do not count.
+        self.epoch = 0
+        self.permits: dict[str, int] = {}  # By cap.
+        self.reserve_of = ""  # The cap whose reserve it is on.
+        self.awaited_cap = ""
+        self.last_call_made = False
+        self.after_anticipation = False
+        self.opened_us = 0
+        self.checked_us = 0  # When it was last known to be alive.
+        self.jitter_permille = 1000  # Applied to its lifetime and idle timeout.
+        self.replace_at_us = FOREVER
+        self.expires_at_us = FOREVER
+        self.replaced = False
+        self.holder = 0
+
+
+class Waiter:
+    def __init__(self, session: int, ticket: int, since_us: int) -> None:
+        self.session = session
+        self.ticket = ticket
+        self.since_us = since_us
+        self.phase = 0
+        self.due_us = since_us
+        self.spins_left = 0
+        self.anticipated = False
+
+
+class PoolState:
+    def __init__(self, address: str, limits: PoolLimits, seed: int) -> None:
+        self.address = address
+        self.random_state = seed
+        self.epoch = 0
+        self.paused = False
+        self.retired = False
+        self.timer_us = FOREVER
+        self.set_limits(limits)
+
+        self.backends: dict[int, Backend] = {}  # In every phase; each takes a place in `size`.
+        self.backends_made = 0
+        self.opening: list[Backend] = []
+        self.idle: list[Backend] = []  # Longest idle first.
+        self.leased = 0
+        self.probing = 0
+        self.closing = 0
+        self.replaced = 0  # Open backends whose successor may exceed `size`.
+        self.has_connected = False
+        self.connect_error = ""  # Of the latest attempt.
+
+        self.waiters: deque[Waiter] = deque()
+        self.admitted = 0  # How many, from the front, are past NO_ROOM.
+        self.due = 0
+        self.needed_at_us = 0  # When a waiter last was due.
+
+        self.offered = NOTHING_IDLE
+        self.offered_p95_us = 0
+        self.claims: dict[str, m.Yield] = {}
+
+        self.holds = Latency()
+        self.waits = Latency()
+        self.p95_us = 0
+        self.p99_us = 0
+        self.measure_at_us = 0
+
+        self.creates = 0
+        self.gate_waits = 0
+        self.anticipation_served = 0
+        self.anticipation_timeouts = 0
+        self.create_fallbacks = 0
+        self.replenish_deferred = 0
+
+    def set_limits(self, limits: PoolLimits) -> None:
+        self.limits = limits
+        # Copies of what every checkout reads.
+        self.size = limits.size
+        self.wait_timeout_us = limits.wait_timeout_us
+        self.idle_check_us = limits.idle_check_us or FOREVER
+        self.round_robin = limits.round_robin
+        self.capped = bool(limits.caps)
+
+    def draw(self, low: int, high: int) -> int:
+        """Uniform in [low, high], from the pool's own seed."""
+        self.random_state = (self.random_state * 6364136223846793005 + 1442695040888963407) % 2**64
+        return low + (self.random_state >> 33) % (high - low + 1)
+
+    def wake_at(self, at_us: int, out: Outbox) -> None:
+        if at_us < self.timer_us:
+            self.timer_us = at_us
+            out.append(m.SetTimer(HOST, self.address, at_us))
+
+    def open_count(self) -> int:
+        return self.leased + self.probing + len(self.idle)
+
+    def is_under_pressure(self) -> bool:
+        return self.leased >= self.size
+
+    def gate_is_open(self) -> bool:
+        taken = sum(backend.phase in (ASKING, CONNECTING) for backend in self.opening)
+        return taken < self.limits.parallel_creates
+
+    def set_expiry(self, backend: Backend) -> None:
+        lifetime_us = self.limits.lifetime_us * backend.jitter_permille // 1000
+        backend.expires_at_us = backend.opened_us + lifetime_us if lifetime_us else FOREVER
+        backend.replace_at_us = backend.expires_at_us - lifetime_us // 20
+
+    def waiter_left(self, waiter: Waiter) -> None:
+        if waiter.phase != NO_ROOM:
+            self.admitted -= 1
+            self.due -= waiter.phase == DUE
+
+    def refuse_oldest(self, cause: m.FailureCause, detail: str, out: Outbox) -> None:
+        waiter = self.waiters.popleft()
+        self.waiter_left(waiter)
+        out.append(m.CheckoutFailed(waiter.session, waiter.ticket, cause, detail))
+
+    def close(self, backend: Backend, reason: str, out: Outbox) -> None:
+        if backend.phase == CLOSING:
+            return
+        self._leave_phase(backend)
+        backend.phase = CLOSING
+        self.closing += 1
+        out.append(m.CloseBackend(HOST, self.address, backend.number, reason))
+
+    def forget(self, backend: Backend, out: Outbox) -> None:
+        """The one way out for a backend, and for its permits."""
+        self._leave_phase(backend)
+        self.replaced -= backend.replaced
+        del self.backends[backend.number]
+        if backend.awaited_cap:
+            out.append(m.WithdrawRequest(backend.awaited_cap, self.address, backend.number))
+        for cap, permit in backend.permits.items():
+            out.append(m.PermitDropped(cap, permit))
+
+    def _leave_phase(self, backend: Backend) -> None:
+        if backend.phase <= CONNECTING:
+            self.opening.remove(backend)
+        elif backend.phase == IDLE:
+            self.idle.remove(backend)
+        elif backend.phase == LEASED:
+            self.leased -= 1
+        elif backend.phase == PROBING:
+            self.probing -= 1
+        else:
+            self.closing -= 1

@@ -1,0 +1,143 @@
+"""A pool's background work: expiry, replacement, its minimum, and an operator's commands."""
+
+from pgbaton.actors import messages as m
+from pgbaton.actors.limits import FOREVER, PoolLimits
+from pgbaton.actors.messages import Message, Outbox
+from pgbaton.actors.pool import growth
+from pgbaton.actors.pool.state import (
+    CLOSING,
+    CONNECTING,
+    FOR_MINIMUM,
+    FOR_REPLACEMENT,
+    IDLE,
+    NOTHING_IDLE,
+    Backend,
+    PoolState,
+)
+
+MAX_REPLACEMENTS = 3
+_SHORTEST_REPLACED_LIFETIME_US = 60_000_000
+
+
+def replace_early(pool: PoolState, backend: Backend, now_us: int, out: Outbox) -> None:
+    """Opens the successor of a backend near the end of its life. The cap checks its headroom."""
+    if (
+        now_us < backend.expires_at_us
+        and not (pool.is_under_pressure() or pool.waiters or pool.retired)
+        and len(pool.idle) * 4 < pool.open_count()
+        and pool.limits.lifetime_us >= _SHORTEST_REPLACED_LIFETIME_US
+        and len(pool.backends) < pool.size + MAX_REPLACEMENTS
+        and pool.replaced < MAX_REPLACEMENTS
+        and pool.gate_is_open()
+    ):
+        backend.replaced = True
+        backend.replace_at_us = FOREVER
+        pool.replaced += 1
+        growth.start(pool, FOR_REPLACEMENT, False, now_us, out)
+
+
+def replenish(pool: PoolState, now_us: int, out: Outbox) -> None:
+    """Opens one backend toward the minimum; its arrival calls this again."""
+    if (
+        len(pool.backends) - pool.closing >= pool.limits.min_size
+        or len(pool.backends) >= pool.size
+        or pool.paused
+        or pool.retired
+        or (pool.limits.needs_first_login and not pool.has_connected)
+    ):
+        return
+    if pool.gate_is_open():
+        growth.start(pool, FOR_MINIMUM, False, now_us, out)
+    else:
+        pool.replenish_deferred += 1
+
+
+def _expiry_reason(pool: PoolState, backend: Backend, now_us: int) -> str:
+    if now_us >= backend.expires_at_us:
+        return "server_lifetime is over"
+    idle_limit_us = pool.limits.idle_timeout_us * backend.jitter_permille // 1000
+    if 0 < idle_limit_us <= now_us - backend.since_us and pool.open_count() > pool.limits.min_size:
+        return "idle_timeout is over"
+    return ""
+
+
+def _retain(pool: PoolState, retainer: str, now_us: int, out: Outbox) -> None:
+    for backend in pool.idle:
+        if _expiry_reason(pool, backend, now_us):
+            age_us = now_us - backend.opened_us
+            out.append(m.BackendExpired(retainer, pool.address, backend.number, age_us))
+    if not pool.is_under_pressure():
+        for backend in pool.backends.values():
+            if backend.reserve_of and CONNECTING < backend.phase < CLOSING:
+                permit = backend.permits[backend.reserve_of]
+                out.append(m.UpgradeRequest(backend.reserve_of, backend.number, permit))
+    replenish(pool, now_us, out)
+
+
+def _reconnect(pool: PoolState, reason: str, out: Outbox) -> None:
+    pool.epoch += 1
+    for backend in list(pool.idle):
+        pool.close(backend, reason, out)
+
+
+def _configure(pool: PoolState, limits: PoolLimits, now_us: int, out: Outbox) -> None:
+    before = pool.limits
+    pool.set_limits(limits)
+    had, has = ([share.cap for share in each.caps] for each in (before, limits))
+    if had != has:
+        # Start again rather than take permits out of order.
+        for backend in [backend for backend in pool.opening if backend.phase != CONNECTING]:
+            pool.forget(backend, out)
+        pool.offered = NOTHING_IDLE
+    if set(has) - set(had):
+        _reconnect(pool, "a new cap applies", out)  # Present backends hold no permit of it.
+    if limits.lifetime_us != before.lifetime_us:
+        for backend in pool.backends.values():
+            if backend.phase > CONNECTING and not backend.replaced:
+                pool.set_expiry(backend)
+    while pool.idle and pool.open_count() > pool.size + pool.replaced:
+        pool.close(pool.idle[0], "pool_size has shrunk", out)
+    replenish(pool, now_us, out)
+
+
+def _about_backend(
+    pool: PoolState, message: Message, backend: Backend, now_us: int, out: Outbox
+) -> None:
+    if isinstance(message, m.BackendClosed):
+        was_expected = backend.phase == CLOSING
+        pool.forget(backend, out)
+        if was_expected and backend.opened_us and now_us >= backend.expires_at_us:
+            replenish(pool, now_us, out)
+    elif isinstance(message, m.BackendBroke):
+        # Whatever ended this one has probably ended its siblings.
+        suspect_siblings = backend.phase != CLOSING and backend.epoch == pool.epoch
+        pool.close(backend, "it broke", out)
+        if suspect_siblings:
+            _reconnect(pool, "another backend of the pool broke", out)
+    elif isinstance(message, m.UpgradeAnswer):
+        if message.upgraded:
+            backend.reserve_of = ""
+        elif backend.phase == IDLE and now_us - backend.since_us >= pool.limits.eviction_age_us:
+            pool.close(backend, "the reserve is no longer needed", out)
+    elif backend.phase == IDLE and (reason := _expiry_reason(pool, backend, now_us)):
+        pool.close(backend, reason, out)
+
+
+def handle(pool: PoolState, message: Message, now_us: int, out: Outbox) -> bool:
+    if isinstance(message, m.BackendClosed | m.BackendBroke | m.UpgradeAnswer | m.CloseExpired):
+        if backend := pool.backends.get(message.backend):
+            _about_backend(pool, message, backend, now_us, out)
+    elif isinstance(message, m.Retain):
+        _retain(pool, message.retainer, now_us, out)
+    elif isinstance(message, m.ConfigurePool):
+        _configure(pool, message.limits, now_us, out)
+    elif isinstance(message, m.SetPaused):
+        pool.paused = message.paused
+    elif isinstance(message, m.Reconnect):
+        _reconnect(pool, "the pool is reconnecting", out)
+    elif isinstance(message, m.RetirePool):
+        pool.retired = True
+        _reconnect(pool, "its pool was removed", out)
+    else:
+        return False
+    return True

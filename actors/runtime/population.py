@@ -1,0 +1,93 @@
+"""Creates the pools, coordinators and arbiters that settings call for, under any host."""
+
+import itertools
+
+from pgbaton.actors import messages as m
+from pgbaton.actors.caps.arbiter import Arbiter
+from pgbaton.actors.caps.coordinator import Coordinator
+from pgbaton.actors.limits import FOREVER, RETAINER, CapLimits, PoolLimits, RetainLimits, arbiter_of
+from pgbaton.actors.messages import Actor, Address, Message
+from pgbaton.actors.pool.actor import Pool
+from pgbaton.actors.retainer import Retainer
+from pgbaton.actors.settings import Settings
+from pgbaton.actors.topology import PoolKey, plan
+
+
+class Population:
+    """Each method changes `actors` and returns the messages that the host must then deliver."""
+
+    def __init__(self, actors: dict[Address, Actor], seed: int) -> None:
+        self.actors = actors
+        self.seed = seed
+        self.addresses: dict[PoolKey, str] = {}  # Of the pools in the present settings.
+        self.pool_limits: dict[PoolKey, PoolLimits] = {}
+        self.caps: dict[str, CapLimits] = {}
+        self._retain = RetainLimits(period_us=FOREVER, max_closes=0, pools=())
+        self._incarnations = itertools.count(1)
+        actors[RETAINER] = Retainer()
+
+    def configure(self, settings: Settings) -> list[Message]:
+        """Touches only what differs from the settings before."""
+        topology = plan(settings)
+        out: list[Message] = []
+        for address, cap in topology.caps.items():
+            if cap != self.caps.get(address):
+                out.append(self._configure_cap(address, cap))
+        for address in sorted(self.caps.keys() - topology.caps.keys()):
+            # It stays to take its permits back, and holds nobody up.
+            gone = self.caps[address]
+            out.append(
+                m.ConfigureCap(address, CapLimits(kind=gone.kind, name=gone.name, size=FOREVER))
+            )
+        self.caps = topology.caps
+        for key in [key for key in self.addresses if key not in topology.pools]:
+            out.append(m.RetirePool(self.addresses.pop(key)))
+        for key, limits in topology.pools.items():
+            if key not in self.addresses:
+                out.append(self._add_pool(key, limits))
+            elif limits != self.pool_limits[key]:
+                out.append(m.ConfigurePool(self.addresses[key], limits))
+        self.pool_limits = topology.pools
+        general = settings.general
+        return out + self._retain_pools(
+            general.retain_connections_time * 1000, general.retain_connections_max
+        )
+
+    def replace_pool(self, key: PoolKey) -> list[Message]:
+        """Starts a successor to a failed pool, under a new address."""
+        started = self._add_pool(key, self.pool_limits[key])
+        return [started, *self._retain_pools(self._retain.period_us, self._retain.max_closes)]
+
+    def replace_retainer(self) -> Message:
+        self.actors[RETAINER] = Retainer()
+        return m.ConfigureRetainer(RETAINER, self._retain)
+
+    def replace_cap(self, address: str) -> list[Message]:
+        """Starts a successor with empty books. Its permits' numbers follow on from the old ones."""
+        failed = self.actors.pop(address)
+        assert isinstance(failed, Coordinator)
+        self.actors.pop(arbiter_of(address), None)
+        configured = self._configure_cap(address, failed.limits)
+        successor = self.actors[address]
+        assert isinstance(successor, Coordinator)
+        successor.permits_made = failed.permits_made
+        return [configured]
+
+    def _retain_pools(self, period_us: int, max_closes: int) -> list[Message]:
+        pools = tuple(self.addresses.values())
+        limits = RetainLimits(period_us=period_us, max_closes=max_closes, pools=pools)
+        changed, self._retain = limits != self._retain, limits
+        return [m.ConfigureRetainer(RETAINER, limits)] if changed else []
+
+    def _configure_cap(self, address: str, limits: CapLimits) -> Message:
+        if address not in self.actors:
+            self.actors[address] = Coordinator(address, limits)
+        if limits.reserve_size and arbiter_of(address) not in self.actors:
+            self.actors[arbiter_of(address)] = Arbiter(arbiter_of(address), address)
+        return m.ConfigureCap(address, limits)
+
+    def _add_pool(self, key: PoolKey, limits: PoolLimits) -> Message:
+        incarnation = next(self._incarnations)
+        address = self.addresses[key] = f"pool/{incarnation}/{limits.user}@{limits.database}"
+        self.actors[address] = Pool(address, limits, self.seed + incarnation)
+        return m.ConfigurePool(address, limits)
