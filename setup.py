@@ -33,7 +33,7 @@ def extensions() -> list[Extension]:
     return [
         Extension(".".join(("pgbaton", *pxd.with_suffix("").parts)), [str(pxd.with_suffix(".py"))])
         for pxd in files("*.pxd")
-        if pxd.with_suffix(".py").exists()
+        if not pxd.read_text().startswith("# inline only")
     ]
 
 

@@ -4,7 +4,7 @@ A message to `HOST` is an effect: the host carries it out. Times are microsecond
 monotonic clock.
 """
 
-from typing import Final, Literal, Protocol
+from typing import Final, Literal
 
 from msgspec import Struct
 
@@ -24,10 +24,6 @@ class Message(Struct, frozen=True, tag=True, array_like=True, gc=False):
 
 
 Outbox = list[Message]
-
-
-class Actor(Protocol):
-    def handle(self, message: Message, now_us: int, out: Outbox) -> None: ...
 
 
 # Host to session.

@@ -1,13 +1,14 @@
 """The retainer actor: starts each housekeeping cycle, and rations closes over all pools."""
 
 from pgbaton.actors import messages as m
+from pgbaton.actors.actor import Actor
 from pgbaton.actors.limits import FOREVER, RETAINER, RetainLimits
 from pgbaton.actors.messages import HOST, Message, Outbox
 
 _GATHER_US = 10_000
 
 
-class Retainer:
+class Retainer(Actor):
     def __init__(self) -> None:
         self.limits = RetainLimits(period_us=FOREVER, max_closes=0, pools=())
         self.cycle_at_us = FOREVER

@@ -1,4 +1,8 @@
-cdef class Session:
+from pgbaton.actors.actor cimport Actor
+
+cdef object Attach, BackendWanted, Checkin, Checkout, HOST, Lease, LeaseEnded, NO_BACKEND
+
+cdef class Session(Actor):
     cdef public object address, pool, backend
     cdef public Py_ssize_t ticket
     cdef public bint waiting, client_left

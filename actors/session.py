@@ -2,6 +2,7 @@
 
 from typing import Final
 
+from pgbaton.actors.actor import Actor
 from pgbaton.actors.messages import (
     HOST,
     Attach,
@@ -25,7 +26,7 @@ from pgbaton.actors.messages import (
 NO_BACKEND: Final = 0
 
 
-class Session:
+class Session(Actor):
     def __init__(self, address: int, pool: str) -> None:
         self.address = address
         self.pool = pool

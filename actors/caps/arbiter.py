@@ -3,10 +3,11 @@
 import heapq
 
 from pgbaton.actors import messages as m
+from pgbaton.actors.actor import Actor
 from pgbaton.actors.messages import Message, Outbox
 
 
-class Arbiter:
+class Arbiter(Actor):
     def __init__(self, address: str, coordinator: str) -> None:
         self.address = address
         self.coordinator = coordinator

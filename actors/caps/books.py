@@ -4,6 +4,7 @@ from typing import Final
 
 from msgspec import Struct
 
+from pgbaton.actors.actor import Actor
 from pgbaton.actors.limits import FOREVER, CapLimits
 
 MAIN: Final = 0
@@ -54,7 +55,7 @@ class Request(Struct):
         return self.pool, self.backend
 
 
-class Books:
+class Books(Actor):
     def __init__(self, address: str, limits: CapLimits) -> None:
         self.address = address
         self.limits = limits

@@ -1,3 +1,4 @@
+from pgbaton.actors.actor cimport Actor
 from pgbaton.actors.latency cimport Latency
 
 cdef class Backend:
@@ -15,7 +16,7 @@ cdef class Waiter:
     cdef public Py_ssize_t spins_left
     cdef public bint anticipated
 
-cdef class PoolState:
+cdef class PoolState(Actor):
     cdef public str address, connect_error
     cdef public object random_state, limits, waiters
     cdef public long long epoch, timer_us, wait_timeout_us, idle_check_us, needed_at_us

@@ -4,6 +4,7 @@ from collections import deque
 from typing import Final
 
 from pgbaton.actors import messages as m
+from pgbaton.actors.actor import Actor
 from pgbaton.actors.latency import Latency
 from pgbaton.actors.limits import FOREVER, PoolLimits
 from pgbaton.actors.messages import HOST, Outbox
@@ -67,7 +68,7 @@ class Waiter:
         self.anticipated = False
 
 
-class PoolState:
+class PoolState(Actor):
     def __init__(self, address: str, limits: PoolLimits, seed: int) -> None:
         self.address = address
         self.random_state = seed

@@ -33,7 +33,7 @@ def run_query(backend: "BackendLink", text: bytes, then: Callable[[InternalQuery
     backend.state.unnamed = None
     _set_deadline(backend, backend.site.connect_timeout_s, _too_slow)
     backend.set_reading(True)
-    backend.write(wire.query(text))
+    backend.transport.write(wire.query(text))
 
 
 def _set_deadline(

@@ -7,16 +7,15 @@ import logging
 import secrets
 import socket
 from collections.abc import Callable
-from typing import cast
 
 from pgbaton.actors.caps.clients import ClientCaps
 from pgbaton.actors.runtime import custody, links
 from pgbaton.actors.runtime.credentials import Credentials
 from pgbaton.actors.runtime.handshake import Handshake
 from pgbaton.actors.runtime.host import Host
+from pgbaton.actors.runtime.io.listeners import StartError, open_listeners, remove_unix_socket
+from pgbaton.actors.runtime.io.sockets import peer_of, tune
 from pgbaton.actors.runtime.links import ClientLink
-from pgbaton.actors.runtime.listeners import StartError, open_listeners, remove_unix_socket
-from pgbaton.actors.runtime.sockets import peer_of, tune
 from pgbaton.actors.settings import Settings
 from pgbaton.protocol import wire
 from pgbaton.protocol.auth.passwords import Md5Hash, parse_secret
@@ -72,6 +71,7 @@ class Daemon:
                 break
             await asyncio.sleep(_STOP_POLL_S)
         self.host.timers.stop()
+        self.host.reactor.stop()
 
     def _accept(self) -> Handshake:
         return Handshake(self)
@@ -111,14 +111,15 @@ class Daemon:
         )
         conversation.hold(rest)
         key = self._new_key(32 if startup.minor_version >= 2 else 4)
+        peer = peer_of(transport)
         client = ClientLink(next(self._numbers), key, site, transport, conversation)
-        transport.set_protocol(cast(asyncio.Protocol, client))
         self._by_process_id[key[:4]] = client
-        self._peers[client.number] = peer = peer_of(transport)
+        self._peers[client.number] = peer
         self.host.add_client(client)
         self.client_caps.count(site.name, startup.user, 1)
         if general.log_client_connections:
             log.info("[%s #c%d] client connected from %s", site.label, client.number, peer)
+        client.regulate_reading()
         site.greeter.greet(client)
 
     def _new_key(self, secret_size: int) -> bytes:

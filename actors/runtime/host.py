@@ -2,18 +2,18 @@
 
 import logging
 import secrets
-import time
 from collections.abc import Callable
 
 from pgbaton.actors import messages as m
 from pgbaton.actors.messages import Message
 from pgbaton.actors.runtime import custody, teardown
 from pgbaton.actors.runtime.connector import ConnectFailed, open_backend
-from pgbaton.actors.runtime.links import BackendLink, ClientLink
+from pgbaton.actors.runtime.io.reactor import Reactor
+from pgbaton.actors.runtime.io.sockets import tune
+from pgbaton.actors.runtime.links import BackendLink, ClientLink, Switchboard
 from pgbaton.actors.runtime.population import Population
 from pgbaton.actors.runtime.refusals import refusal
 from pgbaton.actors.runtime.site import Site
-from pgbaton.actors.runtime.sockets import tune
 from pgbaton.actors.runtime.supervisor import Supervisor
 from pgbaton.actors.runtime.system import ActorSystem
 from pgbaton.actors.runtime.timers import Timers
@@ -27,10 +27,12 @@ log = logging.getLogger("pgbaton.pool")
 
 class Host:
     def __init__(self, on_session_end: Callable[[ClientLink], None]) -> None:
-        self.system = ActorSystem(self.perform, Supervisor(self).handle_failure, time.monotonic_ns)
+        self.clients: dict[int, ClientLink] = {}
+        switchboard = Switchboard(self.clients, self.perform)
+        self.system = ActorSystem(switchboard, Supervisor(self).handle_failure)
+        self.reactor = Reactor()
         self.timers = Timers(self.system)
         self.on_session_end = on_session_end
-        self.clients: dict[int, ClientLink] = {}
         self.sites: dict[str, Site] = {}  # By the address of their pool.
         self.routes: dict[tuple[str, str], Site] = {}  # By (database, user).
         self.population = Population(self.system.actors, secrets.randbits(63))
@@ -41,7 +43,9 @@ class Host:
         for name, database in settings.pools.items():
             for user in database.users:
                 address = self.population.addresses[name, user.username]
-                site = Site(self.system, address, name, settings.general, database, user)
+                site = Site(
+                    self.system, self.reactor, address, name, settings.general, database, user
+                )
                 self.sites[address] = self.routes[name, user.username] = site
         for message in messages:
             self.system.tell(message)
@@ -58,10 +62,7 @@ class Host:
             done()
 
     def perform(self, effect: Message) -> None:
-        if type(effect) is m.Attach:
-            client = self.clients[effect.session]
-            client.attach(client.site.backends[effect.backend])
-        elif type(effect) is m.SetTimer:
+        if type(effect) is m.SetTimer:
             self.timers.set(effect.actor, effect.at_us)
         elif type(effect) is m.RefuseRequest:
             self._refuse(self.clients[effect.session], *refusal(effect.cause, effect.detail))

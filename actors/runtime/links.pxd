@@ -1,20 +1,28 @@
+cimport cython
+
+from pgbaton.actors.actor cimport Actor
+from pgbaton.actors.runtime.io.reactor cimport Channel, Peer
 from pgbaton.actors.runtime.system cimport ActorSystem
 from pgbaton.protocol.relay cimport replies, requests
 from pgbaton.protocol.relay.conversation cimport Conversation, ServerState
 
-cdef class BackendLink
+cdef class BackendLink(Peer)
 
-cdef class ClientLink:
-    cdef public object number, site, transport, write, _wanted, _ended
+cdef class ClientLink(Peer):
+    cdef public object number, site, _wanted, _ended
+    cdef public Channel transport
     cdef public bytes key
     cdef public str leave_reason
     cdef public tuple pins
+    cdef public dict backends
     cdef public ActorSystem system
     cdef public Conversation conversation
     cdef public BackendLink backend
     cdef public bint shares, relaying, waiting, welcomed, cancel_due, reading, write_blocked
     cdef public bint hung_up, left
 
+    cpdef data_received(self, bytes data)
+    cpdef write(self, bytes data)
     cpdef bint is_free(self) except -1
     cpdef want_backend(self)
     cpdef attach(self, BackendLink backend)
@@ -23,12 +31,23 @@ cdef class ClientLink:
     cpdef replies_passed(self)
     cpdef release(self)
 
-cdef class BackendLink:
-    cdef public object site, number, address, transport, write, query, on_reply, deadline
+cdef class BackendLink(Peer):
+    cdef public object site, number, address, query, on_reply, deadline
+    cdef public Channel transport
     cdef public bytes key
     cdef public ServerState state
     cdef public ClientLink client
     cdef public int cancels
     cdef public bint reading, write_blocked, closing, closed
 
+    cpdef data_received(self, bytes data)
     cpdef set_reading(self, bint wanted)
+
+cdef object Attach
+
+cdef class Switchboard(Actor):
+    cdef dict clients
+    cdef object others
+
+    @cython.locals(client=ClientLink)
+    cpdef handle(self, message, long long now_us, list out)

@@ -6,17 +6,22 @@ This is the per-query path. Anything that needs a round trip of its own is in `c
 import asyncio
 import logging
 from collections.abc import Callable
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
+from pgbaton.actors.actor import Actor
 from pgbaton.actors.messages import (
+    Attach,
     BackendBroke,
     BackendClosed,
     BackendWanted,
     ClientLeft,
     LeaseEnded,
+    Message,
+    Outbox,
 )
 from pgbaton.actors.runtime import custody
 from pgbaton.actors.runtime.connector import OpenedBackend
+from pgbaton.actors.runtime.io.reactor import Peer
 from pgbaton.protocol import wire
 from pgbaton.protocol.internal_query import InternalQuery
 from pgbaton.protocol.relay import detached, replies, requests
@@ -33,7 +38,7 @@ HELD_INPUT_LIMIT = 256 * 1024
 _FLUSH_LIMIT_S = 15.0
 
 
-class ClientLink:
+class ClientLink(Peer):
     def __init__(
         self,
         number: int,
@@ -46,8 +51,8 @@ class ClientLink:
         self.key = key  # The body of its BackendKeyData.
         self.site = site
         self.system = site.system
-        self.transport = transport
-        self.write: Callable[[bytes], None] = transport.write
+        self.backends = site.backends
+        self.transport = site.reactor.adopt(transport, self)
         self.conversation = conversation
         self.shares = site.mode != "session"
         self.backend: BackendLink | None = None
@@ -56,7 +61,7 @@ class ClientLink:
         self.welcomed = False
         self.pins: tuple[str, ...] = ()
         self.cancel_due = False  # A cancel came before the request was forwarded.
-        self.reading = True
+        self.reading = False
         self.write_blocked = False
         self.hung_up = False  # No more input will come.
         self.left = False
@@ -92,7 +97,6 @@ class ClientLink:
         return True
 
     def connection_lost(self, error: Exception | None) -> None:
-        self.write = self._undeliverable
         if self.write_blocked:
             self.resume_writing()
         self._hang_up()
@@ -110,6 +114,13 @@ class ClientLink:
             self.look_at_input()
 
     # Moving bytes.
+
+    def write(self, data: bytes) -> None:
+        if not self.transport.closing:
+            self.transport.write(data)
+        elif self.relaying and not self.left:
+            # PostgreSQL too drops what came ahead of Terminate once a reply is undeliverable.
+            asyncio.get_running_loop().call_soon(self.leave, "client closed the connection")
 
     def is_free(self) -> bool:
         # A client that is not reading its replies gets no more of them.
@@ -176,7 +187,7 @@ class ClientLink:
         assert backend is not None
         output = requests.forward_requests(conversation, backend.state, data)
         if output:
-            backend.write(output)
+            backend.transport.write(output)
         if conversation.held_size or not self.reading:
             self.regulate_reading()
         if not backend.state.owed or conversation.terminated:
@@ -232,7 +243,6 @@ class ClientLink:
             return
         self.left = True
         self.leave_reason = reason
-        self.write = _discard
         self.write_blocked = False
         if not self.transport.is_closing():
             if self.transport.get_write_buffer_size():
@@ -241,12 +251,6 @@ class ClientLink:
         if not self.welcomed:
             self.site.greeter.left(self)
         self.system.tell(ClientLeft(self.number))
-
-    def _undeliverable(self, data: bytes) -> None:
-        # PostgreSQL too abandons what was sent ahead of Terminate once a reply cannot be written.
-        if self.relaying and not self.left:
-            self.write = _discard
-            asyncio.get_running_loop().call_soon(self.leave, "client closed the connection")
 
     def _hang_up(self) -> None:
         if self.hung_up:
@@ -257,18 +261,28 @@ class ClientLink:
             self.leave("client went away without saying goodbye")
 
 
-def _discard(data: bytes) -> None:
-    pass
+class Switchboard(Actor):
+    """Carries out the one effect that every transaction has, and passes the others on."""
+
+    def __init__(self, clients: dict[int, ClientLink], others: Callable[[Message], None]) -> None:
+        self.clients = clients
+        self.others = others
+
+    def handle(self, message: Message, now_us: int, out: Outbox) -> None:
+        if type(message) is Attach:
+            client = self.clients[message.session]
+            client.attach(client.backends[message.backend])
+        else:
+            self.others(message)
 
 
-class BackendLink:
+class BackendLink(Peer):
     def __init__(self, site: "Site", number: int, opened: OpenedBackend) -> None:
         self.site = site
         self.number = number
         self.key = opened.key
         self.address = opened.address
-        self.transport = opened.transport
-        self.write: Callable[[bytes], None] = opened.transport.write
+        self.transport = site.reactor.adopt(opened.transport, self)
         self.state = ServerState(shared(opened.parameters), site.statement_cache_size)
         self.client: ClientLink | None = None
         self.query: InternalQuery | None = None
@@ -279,7 +293,6 @@ class BackendLink:
         self.write_blocked = False
         self.closing = False
         self.closed = False
-        self.transport.set_protocol(cast(asyncio.Protocol, self))
         self.set_reading(True)
 
     def data_received(self, data: bytes) -> None:
@@ -303,7 +316,6 @@ class BackendLink:
         return False
 
     def connection_lost(self, error: Exception | None) -> None:
-        self.write = _discard
         self.closed = True
         self.broke("server closed the connection unexpectedly")
         del self.site.backends[self.number]

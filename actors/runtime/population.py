@@ -3,10 +3,11 @@
 import itertools
 
 from pgbaton.actors import messages as m
+from pgbaton.actors.actor import Actor
 from pgbaton.actors.caps.arbiter import Arbiter
 from pgbaton.actors.caps.coordinator import Coordinator
 from pgbaton.actors.limits import FOREVER, RETAINER, CapLimits, PoolLimits, RetainLimits, arbiter_of
-from pgbaton.actors.messages import Actor, Address, Message
+from pgbaton.actors.messages import Address, Message
 from pgbaton.actors.pool.actor import Pool
 from pgbaton.actors.retainer import Retainer
 from pgbaton.actors.settings import Settings

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from pgbaton.actors.runtime.credentials import Credentials
 from pgbaton.actors.runtime.greeter import Greeter
+from pgbaton.actors.runtime.io.reactor import Reactor
 from pgbaton.actors.runtime.system import ActorSystem
 from pgbaton.actors.settings import Database, General, User
 
@@ -15,6 +16,7 @@ class Site:
     def __init__(
         self,
         system: ActorSystem,
+        reactor: Reactor,
         address: str,
         name: str,
         general: General,
@@ -22,6 +24,7 @@ class Site:
         user: User,
     ) -> None:
         self.system = system
+        self.reactor = reactor
         self.address = address
         self.name = name
         self.label = f"{user.username}@{name}"

@@ -58,7 +58,13 @@ class Supervisor:
             messages = self.host.population.replace_pool(key)
             address = self.host.population.addresses[key]
             successor = Site(
-                self.host.system, address, site.name, site.general, site.database, site.user
+                self.host.system,
+                self.host.reactor,
+                address,
+                site.name,
+                site.general,
+                site.database,
+                site.user,
             )
             successor.credentials = site.credentials
             self.host.sites[address] = self.host.routes[key] = successor

@@ -1,11 +1,15 @@
 cimport cython
 
+from pgbaton.actors.actor cimport Actor
+from pgbaton.actors.runtime.io cimport syscalls
+
 cdef class ActorSystem:
-    cdef public object perform, supervise, clock_ns
+    cdef public Actor host
+    cdef public object supervise
     cdef public dict actors
     cdef public list mailbox
     cdef public bint running
     cdef public long long now_us
 
-    @cython.locals(mailbox=list, index=Py_ssize_t, size=Py_ssize_t)
+    @cython.locals(mailbox=list, index=Py_ssize_t, size=Py_ssize_t, actor=Actor)
     cpdef tell(self, message)

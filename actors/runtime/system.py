@@ -2,20 +2,16 @@
 
 from collections.abc import Callable
 
-from pgbaton.actors.messages import Actor, Address, Checkin, Lease, Message
+from pgbaton.actors.actor import Actor
+from pgbaton.actors.messages import HOST, Address, Checkin, Lease, Message
+from pgbaton.actors.runtime.io import syscalls
 
 
 class ActorSystem:
-    def __init__(
-        self,
-        perform: Callable[[Message], None],
-        supervise: Callable[[Message, Exception], None],
-        clock_ns: Callable[[], int],
-    ) -> None:
-        self.perform = perform  # Carries out a message to the host.
+    def __init__(self, host: Actor, supervise: Callable[[Message, Exception], None]) -> None:
+        self.host = host  # Carries out effects.
         self.supervise = supervise  # Called when handling a message raises.
-        self.clock_ns = clock_ns
-        self.actors: dict[Address, Actor] = {}
+        self.actors: dict[Address, Actor] = {HOST: host}
         self.mailbox: list[Message] = []
         self.running = False
         self.now_us = 0
@@ -27,7 +23,7 @@ class ActorSystem:
         if self.running:
             return
         self.running = True
-        self.now_us = now_us = self.clock_ns() // 1000
+        self.now_us = syscalls.now_us()
         index = 0
         try:
             while index < len(mailbox):
@@ -37,13 +33,11 @@ class ActorSystem:
                 actor = self.actors.get(message.to)
                 try:
                     if actor is not None:
-                        actor.handle(message, now_us, mailbox)
-                    elif not message.to:
-                        self.perform(message)
+                        actor.handle(message, self.now_us, mailbox)
                     elif type(message) is Lease:
                         mailbox.append(Checkin(message.pool, message.backend, True))
                 except Exception as error:
-                    if actor is not None:
+                    if actor is not self.host:
                         del mailbox[size:]  # A handler that fails has said nothing.
                     self.supervise(message, error)
         finally:

@@ -48,7 +48,7 @@ def close(backend: "BackendLink", reason: str) -> None:
         return
     client = backend.client
     if client is None or not client.conversation.request_left:
-        backend.write(wire.TERMINATE)
+        backend.transport.write(wire.TERMINATE)
     backend.transport.write_eof()
     backend.set_reading(True)
     _await_exit(backend, _CLOSE_POLLS)

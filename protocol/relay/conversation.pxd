@@ -23,10 +23,11 @@ cdef class Conversation:
     cdef public set custom_names
     cdef public dict named, lent, portals
     cdef public Statement unnamed
-    cdef public list held, error_codes
-    cdef public bytes query_tail, portal_of_unnamed
+    cdef public list held_more, error_codes
+    cdef public bytes held, query_tail, portal_of_unnamed
 
     cpdef hold(self, bytes data)
+    cpdef bytes peek_held(self)
     cpdef bytes take_held(self)
     cpdef bint is_at_rest(self) except -1
     cpdef detach(self)

@@ -49,7 +49,8 @@ class Conversation:
         self.reported_change = False  # A ParameterStatus came in that time.
 
         # Input not yet forwarded.
-        self.held: list[bytes] = []
+        self.held = b""
+        self.held_more: list[bytes] | None = None
         self.held_size = 0
         self.needed = 0  # Looking again is useless before this much is held.
         self.stalled = False  # The next request waits for a reply.
@@ -83,13 +84,22 @@ class Conversation:
         self.error_codes: list[bytes] | None = None  # Since the host last collected them.
 
     def hold(self, data: bytes) -> None:
-        if data:
-            self.held.append(data)
-            self.held_size += len(data)
+        if not self.held_size:
+            self.held = data
+        elif data:
+            self.held_more = self.held_more or []
+            self.held_more.append(data)
+        self.held_size += len(data)
+
+    def peek_held(self) -> bytes:
+        if self.held_more is not None:
+            self.held = b"".join([self.held, *self.held_more])
+            self.held_more = None
+        return self.held
 
     def take_held(self) -> bytes:
-        data = self.held[0] if len(self.held) == 1 else b"".join(self.held)
-        self.held.clear()
+        data = self.peek_held()
+        self.held = b""
         self.held_size = 0
         self.needed = 0
         return data

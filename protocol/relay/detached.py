@@ -63,7 +63,7 @@ def ends_politely(c: Conversation) -> bool:
     """Whether a client that has hung up sent Terminate behind its last requests."""
     if c.terminated:
         return True
-    data = b"".join(c.held)
+    data = c.peek_held()
     position = c.request_left
     while len(data) - position >= wire.HEADER_SIZE:
         size = request_size(data, position)
@@ -79,5 +79,5 @@ def starts_with_refusable_request(c: Conversation) -> bool:
     """Whether held input begins with something that an error can answer."""
     if c.held_size < wire.HEADER_SIZE or c.request_left or c.skipping:
         return False
-    data = b"".join(c.held)
+    data = c.peek_held()
     return data[0] in b"QFPBDEC" and request_size(data, 0) > 0

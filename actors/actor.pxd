@@ -1,0 +1,2 @@
+cdef class Actor:
+    cpdef handle(self, message, long long now_us, list out)

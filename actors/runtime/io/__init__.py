@@ -1,0 +1,1 @@
+"""Sockets: listening, tuning, and the reactor that carries logged-in connections."""

@@ -1,0 +1,40 @@
+cimport cython
+
+from pgbaton.actors.runtime.io cimport syscalls
+
+cdef int _READABLE, _WRITABLE
+cdef Py_ssize_t _HIGH_WATER, _JOINED_WRITE_LIMIT
+
+cdef class Reactor
+
+cdef class Peer:
+    cpdef data_received(self, bytes data)
+
+cdef class Channel:
+    cdef public Reactor reactor
+    cdef public Peer peer
+    cdef public int descriptor, interest
+    cdef public bytes output, received
+    cdef public list backlog
+    cdef public Py_ssize_t offset, backlog_size
+    cdef public bint wants_input, at_eof, blocked, paused_peer, eof_due, closing
+
+    cpdef write(self, bytes data)
+    cpdef flush(self)
+    cpdef Py_ssize_t send(self, bytes data, Py_ssize_t offset) except -1
+    cpdef bytes receive(self)
+
+cdef class Reactor:
+    cdef public object loop, poller
+    cdef public list channels, unflushed
+    cdef public bint flush_planned
+
+    cpdef flush_soon(self, Channel channel)
+
+    @cython.locals(index=Py_ssize_t, channel=Channel)
+    cpdef flush(self)
+
+    @cython.locals(index=Py_ssize_t, channel=Channel, ready=list)
+    cpdef run_round(self)
+    cdef _read(self, Channel channel, int events)
+    cdef _deliver(self, Channel channel)

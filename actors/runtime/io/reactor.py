@@ -1,0 +1,293 @@
+"""Carries logged-in connections in rounds: read them all, think, then write them all.
+
+A write wakes another process, which on a busy machine takes the core and its caches. With one
+write after each message, as asyncio transports do, our own code always runs cold and costs twice
+as much. The reactor's epoll descriptor is one reader of the event loop, which does all the rest.
+"""
+
+import asyncio
+import contextlib
+import logging
+import os
+import select
+import socket
+from collections.abc import Iterator
+from typing import Any
+
+from pgbaton.actors.runtime.io import syscalls
+
+log = logging.getLogger("pgbaton.io")
+
+_READABLE = select.EPOLLIN
+_WRITABLE = select.EPOLLOUT
+_HIGH_WATER = 64 * 1024
+_JOINED_WRITE_LIMIT = 64 * 1024
+
+
+class Peer:
+    """Receives a channel's events; the calls are those of `asyncio.Protocol`."""
+
+    def data_received(self, data: bytes) -> None:
+        """Bytes have arrived."""
+
+    def eof_received(self) -> bool:
+        """Returns whether the channel stays open for writing."""
+        return False
+
+    def connection_lost(self, error: Exception | None) -> None:
+        """The last call."""
+
+    def pause_writing(self) -> None:
+        """The other end is not keeping up."""
+
+    def resume_writing(self) -> None:
+        """It has caught up."""
+
+
+class Channel:
+    """A connected socket; the calls are those of `asyncio.Transport`."""
+
+    def __init__(self, reactor: "Reactor", descriptor: int, peer: Peer) -> None:
+        self.reactor = reactor
+        self.descriptor = descriptor
+        self.peer = peer
+        self.output: bytes | None = None  # Being written, from `offset`.
+        self.offset = 0
+        self.backlog: list[bytes] | None = None  # What follows it.
+        self.backlog_size = 0
+        self.received: bytes | None = None  # Read in this round.
+        self.interest = 0
+        self.wants_input = False
+        self.at_eof = False
+        self.blocked = False  # The kernel's buffer is full.
+        self.paused_peer = False
+        self.eof_due = False
+        self.closing = False
+
+    def write(self, data: bytes) -> None:
+        if self.closing or self.eof_due:
+            return
+        if self.output is None:
+            self.output = data
+            self.reactor.flush_soon(self)
+        elif self.backlog is None and len(self.output) + len(data) <= _JOINED_WRITE_LIMIT:
+            self.output += data
+        else:
+            self.backlog = self.backlog or []
+            self.backlog.append(data)
+            self.backlog_size += len(data)
+            if self.blocked:
+                self._regulate()
+
+    def flush(self) -> None:
+        while self.output is not None:
+            try:
+                self.offset += self.send(self.output, self.offset)
+            except OSError as error:
+                self._write_failed(error)
+                return
+            if self.offset < len(self.output):
+                self.blocked = True
+                self._regulate()
+                return
+            self.offset = 0
+            self.output = None
+            if self.backlog is not None:
+                self.output = b"".join(self.backlog)
+                self.backlog = None
+                self.backlog_size = 0
+        if self.blocked or self.closing or self.eof_due:
+            self._drained()
+
+    def send(self, data: bytes, offset: int) -> int:
+        return syscalls.write(self.descriptor, data, offset)
+
+    def receive(self) -> bytes | None:
+        return syscalls.read(self.descriptor)
+
+    def _write_failed(self, error: OSError) -> None:
+        # The reason that the other end hung up may still be there to read.
+        with contextlib.suppress(OSError):
+            last_words = self.receive() if self.wants_input and not self.closing else None
+            if last_words:
+                self.peer.data_received(last_words)
+        self.lose(error)
+
+    def _drained(self) -> None:
+        self.blocked = False
+        if self.closing:
+            self.lose(None)
+            return
+        if self.eof_due:
+            with contextlib.suppress(OSError), self.borrowed_socket() as connection:
+                connection.shutdown(socket.SHUT_WR)
+        self._regulate()
+
+    def _regulate(self) -> None:
+        if self.descriptor < 0:
+            return
+        reads = self.wants_input and not (self.at_eof or self.closing)
+        self.reactor.watch(self, (_READABLE if reads else 0) | (_WRITABLE if self.blocked else 0))
+        if self.paused_peer and not self.blocked:
+            self.paused_peer = False
+            self.peer.resume_writing()
+        elif self.blocked and not self.paused_peer and self.get_write_buffer_size() > _HIGH_WATER:
+            self.paused_peer = True
+            self.peer.pause_writing()
+
+    def reached_eof(self) -> None:
+        self.at_eof = True
+        self._regulate()
+        if not self.peer.eof_received():
+            self.abort()
+
+    def get_write_buffer_size(self) -> int:
+        return 0 if self.output is None else len(self.output) - self.offset + self.backlog_size
+
+    def pause_reading(self) -> None:
+        self.wants_input = False
+        self._regulate()
+
+    def resume_reading(self) -> None:
+        self.wants_input = True
+        self._regulate()
+
+    def write_eof(self) -> None:
+        self.eof_due = True
+        if self.output is None and self.descriptor >= 0:
+            self._drained()
+
+    def is_closing(self) -> bool:
+        return self.closing
+
+    def close(self) -> None:
+        self.closing = True
+        if self.output is None:
+            self.lose(None)
+        else:
+            self._regulate()
+
+    def abort(self) -> None:
+        self.lose(None)
+
+    def lose(self, error: Exception | None) -> None:
+        if self.descriptor >= 0:
+            os.close(self.detach())
+            self.reactor.loop.call_soon(self._report_loss, error)
+
+    def detach(self) -> int:
+        """Gives the descriptor up without closing it."""
+        self.reactor.watch(self, 0)
+        descriptor, self.descriptor = self.descriptor, -1
+        self.reactor.channels[descriptor] = None
+        self.closing = True
+        self.output = self.backlog = None
+        return descriptor
+
+    def _report_loss(self, error: Exception | None) -> None:
+        peer, self.peer = self.peer, _NOBODY  # No cycle, so both are freed at once.
+        peer.connection_lost(error)
+
+    @contextlib.contextmanager
+    def borrowed_socket(self) -> Iterator[socket.socket]:
+        connection = socket.socket(fileno=self.descriptor)
+        try:
+            yield connection
+        finally:
+            connection.detach()
+
+
+_NOBODY = Peer()
+
+
+class Reactor:
+    def __init__(self) -> None:
+        self.loop = asyncio.get_running_loop()
+        self.poller = select.epoll()
+        self.channels: list[Channel | None] = []  # By descriptor.
+        self.unflushed: list[Channel] = []
+        self.flush_planned = False
+        self.loop.add_reader(self.poller.fileno(), self.run_round)
+
+    def stop(self) -> None:
+        self.flush()
+        self.loop.remove_reader(self.poller.fileno())
+
+    def adopt(self, transport: Any, peer: Peer) -> Channel:
+        """Takes over an asyncio transport that has nothing left to write. It is not yet read."""
+        descriptor = os.dup(transport.get_extra_info("socket").fileno())
+        transport.set_protocol(asyncio.Protocol())
+        transport.close()
+        return self.add(Channel(self, descriptor, peer))
+
+    def add(self, channel: Channel) -> Channel:
+        self.channels.extend([None] * (channel.descriptor + 1 - len(self.channels)))
+        self.channels[channel.descriptor] = channel
+        return channel
+
+    def watch(self, channel: Channel, interest: int) -> None:
+        before, channel.interest = channel.interest, interest
+        if interest == before:
+            return
+        if not before:
+            self.poller.register(channel.descriptor, interest)
+        elif interest:
+            self.poller.modify(channel.descriptor, interest)
+        else:
+            self.poller.unregister(channel.descriptor)  # Or a hang-up would be reported for ever.
+
+    def flush_soon(self, channel: Channel) -> None:
+        self.unflushed.append(channel)
+        if not self.flush_planned:
+            self.flush_planned = True
+            self.loop.call_soon(self.flush)
+
+    def flush(self) -> None:
+        index = 0
+        try:
+            while index < len(self.unflushed):  # A flush may let a peer write more.
+                channel = self.unflushed[index]
+                index += 1
+                channel.flush()
+        finally:
+            del self.unflushed[:index]
+            self.flush_planned = bool(self.unflushed)
+            if self.flush_planned:
+                self.loop.call_soon(self.flush)
+
+    def run_round(self) -> None:
+        descriptors: list[int] = []
+        events: list[int] = []
+        syscalls.wait(self.poller, 0, descriptors, events)
+        ready = [self.channels[descriptor] for descriptor in descriptors]
+        self.flush_planned = True
+        for index in range(len(ready)):
+            channel = ready[index]
+            if channel is not None:
+                self._read(channel, events[index])
+        for channel in ready:
+            if channel is not None and channel.received is not None:
+                self._deliver(channel)
+        self.flush()
+
+    def _read(self, channel: Channel, events: int) -> None:
+        if channel.blocked and events != _READABLE:
+            self.unflushed.append(channel)
+        if channel.interest & _READABLE and events != _WRITABLE:
+            try:
+                channel.received = channel.receive()
+            except OSError as error:
+                channel.lose(error)
+
+    def _deliver(self, channel: Channel) -> None:
+        data, channel.received = channel.received, None
+        if channel.closing:
+            return
+        try:
+            if data:
+                channel.peer.data_received(data)
+            else:
+                channel.reached_eof()
+        except Exception as error:
+            log.error("internal error on a connection", exc_info=error)
+            channel.lose(error)
