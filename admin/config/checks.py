@@ -2,13 +2,11 @@
 
 import os
 import re
-from collections.abc import Iterator
 
 from pgbaton.actors.settings import Database, General, Settings, User
-from pgbaton.admin.config.errors import KeyPath, format_key
+from pgbaton.admin.config.errors import Findings, KeyPath, format_key
+from pgbaton.admin.config.sizing import sizing_concerns, sizing_conflicts
 from pgbaton.protocol.auth.passwords import PlainPassword, ScramVerifier, parse_secret
-
-Findings = Iterator[tuple[KeyPath, str]]
 
 # PostgreSQL cuts longer names short, so no client could ask for them.
 _MAX_NAME_BYTES = 63
@@ -25,15 +23,18 @@ def conflicts_in(settings: Settings) -> Findings:
         yield ("pools",), "expected at least one pool"
     for name, database in settings.pools.items():
         yield from _database_conflicts(name, database)
+    yield from sizing_conflicts(settings)
 
 
 def warnings_for(settings: Settings) -> list[str]:
     """What is allowed but probably not meant."""
-    return [
-        f"{format_key(key)}: {concern}"
-        for name, database in settings.pools.items()
-        for key, concern in _database_concerns(("pools", name), database, settings.general)
-    ]
+    return [f"{format_key(key)}: {concern}" for key, concern in _concerns(settings)]
+
+
+def _concerns(settings: Settings) -> Findings:
+    for name, database in settings.pools.items():
+        yield from _database_concerns(("pools", name), database, settings.general)
+    yield from sizing_concerns(settings)
 
 
 def _general_conflicts(general: General) -> Findings:

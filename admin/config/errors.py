@@ -1,9 +1,10 @@
 """How a mistake in a config file is described."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 KeyPath = tuple[str | int, ...]
+Findings = Iterator[tuple[KeyPath, str]]
 
 
 def format_key(key: KeyPath) -> str:
