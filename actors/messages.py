@@ -265,6 +265,7 @@ class Offer(Message, frozen=True):
     pool: str
     level: int
     p95_us: int
+    floor: int
 
 
 class Evict(Message, frozen=True):

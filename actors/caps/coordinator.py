@@ -29,6 +29,7 @@ class Coordinator(Books):
         elif isinstance(message, m.Offer):
             if member := self.members.get(message.pool):
                 member.offer, member.p95_us = message.level, message.p95_us
+                member.floor = message.floor
         elif isinstance(message, m.Evicted):
             claims.evicted(self, message)
         elif isinstance(message, m.EvictDeclined):
@@ -46,6 +47,10 @@ class Coordinator(Books):
             self._grant(min(self.requests.values(), key=self.turn), MAIN, out)
         if self.requests or self.yield_terms or self.main_free < 0 or self.reserve_used:
             claims.press(self, now_us, out)
+        # Nobody is refused before eviction has been tried, however short the wait.
+        for request in self.requests.values():
+            if request.last_call and not (request.at_arbiter or request.promised):
+                self._exhausted(request, out)
 
     def _housekeeping(self, message: Message, now_us: int, out: Outbox) -> None:
         if isinstance(message, m.ClientsRefused):
@@ -132,14 +137,11 @@ class Coordinator(Books):
         if request is not None:
             request.at_arbiter = False
         if isinstance(answer, m.ReserveDenied):
-            if request is not None and request.last_call:
-                self._exhausted(request, out)
-        elif request is not None and self.reserve_used < self.limits.reserve_size:
+            return
+        if request is not None and self.reserve_used < self.limits.reserve_size:
             self._grant(request, answer.slot, out)
         else:
             self._return_slot(answer.slot, out)
-            if request is not None and request.last_call:
-                self._exhausted(request, out)
 
     def _last_call(self, call: m.LastCall, out: Outbox) -> None:
         request = self.requests.get((call.pool, call.backend))
@@ -148,8 +150,6 @@ class Coordinator(Books):
         request.queued_clients = call.queued_clients
         request.last_call = True
         self._ask_reserve(request, out)
-        if not request.at_arbiter:
-            self._exhausted(request, out)
 
     def _exhausted(self, request: Request, out: Outbox) -> None:
         request.last_call = False

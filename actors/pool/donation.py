@@ -15,6 +15,18 @@ def _level(pool: PoolState, backend: Backend | None, now_us: int) -> int:
     return OLD_IDLE if now_us - backend.opened_us >= pool.limits.eviction_age_us else YOUNG_IDLE
 
 
+def _offer(pool: PoolState, level: int, out: Outbox) -> None:
+    pool.offered = level
+    pool.offered_p95_us = pool.p95_us
+    for share in pool.limits.caps:
+        out.append(m.Offer(share.cap, pool.address, level, pool.p95_us, share.floor))
+
+
+def renew_offer(pool: PoolState, now_us: int, out: Outbox) -> None:
+    """After a reload: a pool that opens nothing has no other way to make its new floors known."""
+    _offer(pool, _level(pool, _oldest_idle(pool), now_us), out)
+
+
 def update_offer(pool: PoolState, now_us: int, out: Outbox) -> None:
     """An offer stands until an eviction finds it stale, so reusing a backend sends nothing."""
     if not pool.capped:
@@ -23,10 +35,7 @@ def update_offer(pool: PoolState, now_us: int, out: Outbox) -> None:
     level = _level(pool, oldest, now_us)
     p95_moved = abs(pool.p95_us - pool.offered_p95_us) * 4 > pool.offered_p95_us
     if level > pool.offered or (p95_moved and level):
-        pool.offered = max(level, pool.offered)
-        pool.offered_p95_us = pool.p95_us
-        for share in pool.limits.caps:
-            out.append(m.Offer(share.cap, pool.address, pool.offered, pool.p95_us))
+        _offer(pool, max(level, pool.offered), out)
     if oldest is not None and pool.offered == YOUNG_IDLE:
         pool.wake_at(oldest.opened_us + pool.limits.eviction_age_us, out)
 
@@ -34,7 +43,9 @@ def update_offer(pool: PoolState, now_us: int, out: Outbox) -> None:
 def _give_up(
     pool: PoolState, backend: Backend, claim: m.Evict | m.Yield, reason: str, out: Outbox
 ) -> bool:
-    if pool.open_count() <= claim.keep or claim.cap not in backend.permits:
+    # The claim may be older than the pool's floor.
+    floor = next((share.floor for share in pool.limits.caps if share.cap == claim.cap), 0)
+    if pool.open_count() <= max(claim.keep, floor) or claim.cap not in backend.permits:
         return False
     out.append(m.Evicted(claim.cap, pool.address, claim.claim, backend.permits[claim.cap]))
     pool.close(backend, reason, out)

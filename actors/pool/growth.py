@@ -104,7 +104,13 @@ def _start_for_clients(pool: PoolState, now_us: int, out: Outbox) -> None:
 
 
 def _refuse_unserved(pool: PoolState, out: Outbox) -> None:
-    coming = 0 if pool.paused else len(pool.opening) + pool.probing
+    # A place that a closing backend still takes is room too.
+    freed = min(pool.closing, pool.size - pool.open_count() - len(pool.opening))
+    coming = len(pool.opening) + pool.probing
+    if len(pool.backends) >= pool.size:
+        coming += max(freed, 0)
+    if pool.paused:
+        coming = 0
     while len(pool.waiters) > coming:
         waiter = pool.waiters.pop()
         pool.waiter_left(waiter)

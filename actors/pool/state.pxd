@@ -2,7 +2,7 @@ from pgbaton.actors.actor cimport Actor
 from pgbaton.actors.latency cimport Latency
 
 cdef class Backend:
-    cdef public object number, holder
+    cdef public object number, holder, successor
     cdef public int purpose, phase, jitter_permille
     cdef public long long since_us, epoch, opened_us, checked_us, replace_at_us, expires_at_us
     cdef public dict permits

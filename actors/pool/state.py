@@ -54,6 +54,7 @@ class Backend:
         self.replace_at_us = FOREVER
         self.expires_at_us = FOREVER
         self.replaced = False
+        self.successor = 0  # The number of the backend that replaces it.
         self.holder = 0
 
 
@@ -168,10 +169,19 @@ class PoolState(Actor):
         self._leave_phase(backend)
         self.replaced -= backend.replaced
         del self.backends[backend.number]
+        if backend.purpose == FOR_REPLACEMENT and backend.phase <= CONNECTING:
+            self._cancel_replacement(backend)
         if backend.awaited_cap:
             out.append(m.WithdrawRequest(backend.awaited_cap, self.address, backend.number))
         for cap, permit in backend.permits.items():
             out.append(m.PermitDropped(cap, permit))
+
+    def _cancel_replacement(self, successor: Backend) -> None:
+        """The old backend lives on like any other, but does not ask again at every checkout."""
+        for backend in self.backends.values():
+            if backend.successor == successor.number:
+                backend.replaced = False
+                self.replaced -= 1
 
     def _leave_phase(self, backend: Backend) -> None:
         if backend.phase <= CONNECTING:

@@ -3,14 +3,13 @@
 from pgbaton.actors import messages as m
 from pgbaton.actors.limits import FOREVER, PoolLimits
 from pgbaton.actors.messages import Message, Outbox
-from pgbaton.actors.pool import growth
+from pgbaton.actors.pool import donation, growth
 from pgbaton.actors.pool.state import (
     CLOSING,
     CONNECTING,
     FOR_MINIMUM,
     FOR_REPLACEMENT,
     IDLE,
-    NOTHING_IDLE,
     Backend,
     PoolState,
 )
@@ -34,6 +33,7 @@ def replace_early(pool: PoolState, backend: Backend, now_us: int, out: Outbox) -
         backend.replace_at_us = FOREVER
         pool.replaced += 1
         growth.start(pool, FOR_REPLACEMENT, False, now_us, out)
+        backend.successor = pool.backends_made
 
 
 def replenish(pool: PoolState, now_us: int, out: Outbox) -> None:
@@ -62,8 +62,13 @@ def _expiry_reason(pool: PoolState, backend: Backend, now_us: int) -> str:
 
 
 def _retain(pool: PoolState, retainer: str, now_us: int, out: Outbox) -> None:
-    for backend in pool.idle:
-        if _expiry_reason(pool, backend, now_us):
+    # Naming a backend that the minimum keeps would waste the cycle's ration of closes.
+    spare = pool.open_count() - pool.limits.min_size
+    spare -= sum(now_us >= backend.expires_at_us for backend in pool.idle)
+    for backend in sorted(pool.idle, key=lambda backend: backend.opened_us):
+        too_old = now_us >= backend.expires_at_us
+        if too_old or (spare > 0 and _expiry_reason(pool, backend, now_us)):
+            spare -= not too_old
             age_us = now_us - backend.opened_us
             out.append(m.BackendExpired(retainer, pool.address, backend.number, age_us))
     if not pool.is_under_pressure():
@@ -88,9 +93,11 @@ def _configure(pool: PoolState, limits: PoolLimits, now_us: int, out: Outbox) ->
         # Start again rather than take permits out of order.
         for backend in [backend for backend in pool.opening if backend.phase != CONNECTING]:
             pool.forget(backend, out)
-        pool.offered = NOTHING_IDLE
+        pool.claims = {cap: claim for cap, claim in pool.claims.items() if cap in has}
     if set(has) - set(had):
         _reconnect(pool, "a new cap applies", out)  # Present backends hold no permit of it.
+    if limits.caps != before.caps:
+        donation.renew_offer(pool, now_us, out)
     if limits.lifetime_us != before.lifetime_us:
         for backend in pool.backends.values():
             if backend.phase > CONNECTING and not backend.replaced:
