@@ -1,0 +1,112 @@
+import pytest
+
+from pgbaton.actors import messages as m
+from tests.actors.stage import MS, SECOND, Stage
+
+
+def waits_before_connecting(busy_us=None, **keys):
+    """Of a client that finds a warm pool busy, over many seeds."""
+    waits = []
+    for seed in range(60):
+        stage = Stage({"a": 5}, seed=seed, **keys)
+        if busy_us is not None:
+            stage.warm(1, busy_us=busy_us)
+        stage.hold(1)
+        asked_us = stage.now_us
+        stage.hold(1)
+        waits.append(stage.now_us - asked_us)
+    return min(waits), max(waits)
+
+
+@pytest.mark.parametrize(("ratio", "at_once"), [(0, 1), (20, 8), (100, 40)])
+def test_pool_grows_without_waiting_up_to_the_warm_threshold(ratio, at_once):
+    stage = Stage({"a": 40}, scaling_warm_pool_ratio=ratio)
+    assert sum(not session.waiting for session in stage.crowd(41)) == at_once
+
+
+@pytest.mark.parametrize("retries", [0, 1, 10])
+def test_fast_retries_are_that_many_turns_and_take_no_time(retries):
+    stage = Stage({"a": 5}, scaling_fast_retries=retries)
+    stage.crowd(2)
+    stage.wait(0)
+    assert len(stage.seen(m.Tick)) == retries
+
+
+@pytest.mark.parametrize(("spin_over", "notified"), [(False, 0), (True, 1)])
+def test_return_saves_a_connect_and_counts_once_the_spin_is_over(spin_over, notified):
+    stage = Stage({"a": 5})
+    holder, waiter = stage.crowd(2)
+    if spin_over:
+        stage.wait(MS)
+    stage.finish(holder)
+    stage.wait(SECOND)
+    pool = stage["a"]
+    assert (waiter.backend, pool.creates) == (1, 1)
+    assert (pool.anticipation_served, pool.anticipation_timeouts) == (notified, 0)
+
+
+def test_fixed_anticipation_is_spread_over_300_to_500_ms():
+    shortest, longest = waits_before_connecting(scaling_adaptive_anticipation=False)
+    assert 300 * MS <= shortest < 330 * MS
+    assert 470 * MS < longest <= 500 * MS
+
+
+def test_adaptive_anticipation_is_spread_around_twice_the_p99():
+    shortest, longest = waits_before_connecting(busy_us=(1 << 15) - 1)
+    assert 52 * MS <= shortest < 57 * MS
+    assert 74 * MS < longest <= 79 * MS
+
+
+def test_adaptive_anticipation_has_a_floor_a_default_and_a_ceiling():
+    assert waits_before_connecting(busy_us=10) == (5 * MS, 5 * MS)
+    assert waits_before_connecting() == (100 * MS, 100 * MS)
+    assert waits_before_connecting(busy_us=2 * SECOND)[1] <= 500 * MS
+
+
+@pytest.mark.parametrize(("timeout", "wait_us"), [(550, 50 * MS), (200, 0)])
+def test_anticipation_leaves_half_a_second_to_connect(timeout, wait_us):
+    assert waits_before_connecting(query_wait_timeout=timeout) == (wait_us, wait_us)
+
+
+def test_anticipation_that_runs_out_counts_one_timeout_and_one_fallback():
+    stage = Stage({"a": 5})
+    stage.hold(2)
+    stage.wait(SECOND)
+    pool = stage["a"]
+    assert (pool.creates, pool.anticipation_timeouts, pool.create_fallbacks) == (2, 1, 1)
+    assert (pool.anticipation_served, pool.gate_waits) == (0, 0)
+
+
+@pytest.mark.parametrize(
+    ("keys", "slots"),
+    [({}, 2), ({"scaling_max_parallel_creates": 3}, 3), ({"max_concurrent_creates": 1}, 1)],
+)
+def test_gate_bounds_simultaneous_logins(keys, slots):
+    stage = Stage({"a": 40}, **keys)
+    stage.held = m.OpenBackend
+    sessions = stage.crowd(200)
+    assert stage["a"].gate_waits == 40 - slots
+    while stage.pending:
+        assert len(stage.pending) == min(slots, 40 - stage["a"].leased)
+        stage.resume()
+    assert [session.backend for session in sessions[:41]] == [*range(1, 41), 0]
+
+
+def test_waiter_at_the_gate_takes_a_returned_backend():
+    stage = Stage({"a": 40})
+    (holder,) = stage.hold(1)
+    stage.held = m.OpenBackend
+    stage.crowd(3)
+    stage.finish(holder)
+    stage.resume_all()
+    assert (stage["a"].creates, len(stage["a"].waiters)) == (3, 0)
+
+
+@pytest.mark.parametrize(("timed_out", "cause"), [(0, "connect_failed"), (1, "connect_timeout")])
+def test_failed_login_fails_one_client_and_frees_its_slot(timed_out, cause):
+    stage = Stage({"a": 40})
+    stage.held = m.OpenBackend
+    sessions = stage.crowd(3)
+    stage.tell(m.OpenFailed("a", 1, timed_out, "no"))
+    assert [stage.refusal(session) for session in sessions] == [cause, None, None]
+    assert stage["a"].creates == 3

@@ -1,0 +1,35 @@
+from msgspec.structs import replace
+
+from pgbaton.actors.topology import plan
+from tests.actors.stage import settings
+
+
+def test_no_coordinator_without_a_cap():
+    topology = plan(settings({"a": 5}, reserve_pool_size=2, min_guaranteed_pool_size=1))
+    assert (topology.caps, topology.pools["db", "a"].caps) == ({}, ())
+
+
+def test_caps_are_chained_user_then_database_then_server():
+    caps = {"max_server_connections": 9, "max_db_connections": 8, "max_user_connections": 7}
+    chain = plan(settings({"a": 5}, **caps)).pools["db", "a"].caps
+    assert [share.cap.split("/")[1] for share in chain] == ["user", "database", "server"]
+
+
+def test_floors_that_do_not_fit_shrink_in_proportion():
+    users = {"a": {"pool_size": 9, "min_pool_size": 8}, "b": 9}
+    pools = plan(settings(users, max_db_connections=6, min_guaranteed_pool_size=4)).pools
+    assert [limits.caps[0].floor for limits in pools.values()] == [4, 2]
+
+
+def test_the_nearest_override_wins_even_when_it_is_zero():
+    config = settings({"a": 5, "b": {"pool_size": 5, "server_lifetime": 7}})
+    config.pools["db"] = replace(
+        config.pools["db"],
+        server_lifetime=0,
+        idle_timeout=2,
+        scaling_warm_pool_ratio=0,
+        scaling_fast_retries=4,
+    )
+    a, b = plan(config).pools.values()
+    assert (a.lifetime_us, a.idle_timeout_us, a.warm_percent, a.fast_retries) == (0, 2000, 0, 4)
+    assert b.lifetime_us == 7000
