@@ -1,4 +1,4 @@
-"""A pooler run as a child process, for the demo and the benchmarks."""
+"""A pooler run as a child process, for the benchmarks."""
 
 import signal
 import socket

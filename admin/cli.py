@@ -81,11 +81,11 @@ def demo(
     keep: Annotated[
         bool, typer.Option("--keep", help="Keep running afterwards, until Ctrl-C.")
     ] = False,
-    clients: Annotated[int, typer.Option(min=1, max=5000, help="Client connections.")] = 300,
-    pool_size: Annotated[int, typer.Option(min=1, max=90, help="Most backends to open.")] = 10,
+    clients: Annotated[int, typer.Option(min=1, max=5000, help="The fast user's clients.")] = 300,
+    pool_size: Annotated[int, typer.Option(min=4, max=90, help="The cap on backends.")] = 10,
     seconds: Annotated[float, typer.Option(min=0.1, max=3600, help="Length of the load.")] = 5,
 ) -> None:
-    """Drive many clients through a small pool to a scratch PostgreSQL."""
+    """Show a batch user and a fast user sharing a few backends of a scratch PostgreSQL."""
     from pgbaton.admin.demo import DEMO_FAILURES, run_demo
 
     try:

@@ -1,75 +1,62 @@
-"""Keeps many clients busy and records what they saw."""
+"""Keeps one user's clients busy and records what they saw."""
 
 import asyncio
 import itertools
 import math
 import time
 from array import array
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass, field
+from collections.abc import AsyncIterator, Sequence
+from contextlib import ExitStack, asynccontextmanager
 
 from pgbaton.admin.demo.client import Client, DemoError, Target
-
-_PATIENCE_SECONDS = 60
-_PROGRESS_SECONDS = 0.1
-
-
-@dataclass
-class Tally:
-    seconds: float = 0
-    latencies: "array[float]" = field(default_factory=lambda: array("f"))
-    backends: set[bytes | None] = field(default_factory=set)
 
 
 def percentile(ordered: Sequence[float], fraction: float) -> float:
     return ordered[max(math.ceil(len(ordered) * fraction) - 1, 0)]
 
 
-async def drive(
-    target: Target, clients: int, seconds: float, on_progress: Callable[[Tally], None]
-) -> Tally:
-    try:
-        async with asyncio.timeout(seconds + _PATIENCE_SECONDS):
-            with ExitStack() as cleanup:
-                connected = []
-                for _ in range(clients):
-                    connected.append(client := await Client.connect(target))
-                    cleanup.callback(client.close)
-                    await client.log_in(target)
-                return await _run_queries(connected, seconds, on_progress)
-    except TimeoutError:
-        raise DemoError("the pooler stopped answering") from None
+class Crowd:
+    """Clients of one user, each repeating a query that takes `query_seconds` on the server."""
 
+    def __init__(self, target: Target, clients: int, query_seconds: float) -> None:
+        self.target = target
+        self.clients = clients
+        self.latencies = array("f")
+        self.seconds = 0.0
+        self.first_answer_seconds = 0.0  # From the first client's arrival, login included.
+        self._sleep = b", pg_sleep(%f)" % query_seconds if query_seconds else b""
+        self._tickets = itertools.count()
+        self._stopping = False
 
-async def _run_queries(
-    clients: list[Client], seconds: float, on_progress: Callable[[Tally], None]
-) -> Tally:
-    tally = Tally()
-    tickets = itertools.count()
-    start = time.perf_counter()
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        """A client's failure interrupts the block and comes out in an exception group."""
+        with ExitStack() as cleanup:
+            arrived = time.perf_counter()
+            connected: list[Client] = []
+            for _ in range(self.clients):
+                connected.append(client := await Client.connect(self.target))
+                cleanup.callback(client.close)
+                await client.log_in(self.target)
+                if len(connected) == 1:
+                    await self._query(client)
+                    self.first_answer_seconds = time.perf_counter() - arrived
+            start = time.perf_counter()
+            async with asyncio.TaskGroup() as tasks:
+                for client in connected:
+                    tasks.create_task(self._keep_querying(client))
+                yield
+                self._stopping = True
+            self.seconds = time.perf_counter() - start
 
-    async def keep_querying(client: Client) -> None:
-        while True:
-            ticket = b"%d" % next(tickets)
+    async def _query(self, client: Client) -> None:
+        ticket = b"%d" % next(self._tickets)
+        row = await client.fetch_row(b"SELECT %b%b" % (ticket, self._sleep))
+        if row[:1] != [ticket]:
+            raise DemoError("a client got the answer to another query")
+
+    async def _keep_querying(self, client: Client) -> None:
+        while not (self._stopping and self.latencies):
             sent = time.perf_counter()
-            row = await client.fetch_row(b"SELECT %b, pg_backend_pid()" % ticket)
-            answered = time.perf_counter()
-            if row[:1] != [ticket]:
-                raise DemoError("a client got the answer to another query")
-            tally.latencies.append(answered - sent)
-            tally.backends.add(row[1])
-            tally.seconds = answered - start
-            if tally.seconds >= seconds:
-                return
-
-    everyone = asyncio.gather(*map(keep_querying, clients))
-    try:
-        while not everyone.done():
-            await asyncio.wait([everyone], timeout=_PROGRESS_SECONDS)
-            on_progress(tally)
-    finally:
-        everyone.cancel()
-        await asyncio.gather(everyone, return_exceptions=True)
-    everyone.result()
-    return tally
+            await self._query(client)
+            self.latencies.append(time.perf_counter() - sent)

@@ -10,7 +10,7 @@ import pytest
 
 from tests.support.waiting import wait_until
 
-DEMO = (Path(sys.executable).with_name("pgbaton"), "demo", "--clients=30", "--pool-size=3")
+DEMO = (Path(sys.executable).with_name("pgbaton"), "demo", "--clients=30", "--pool-size=4")
 
 
 @contextmanager
@@ -37,11 +37,15 @@ def children_of(process):
     return [Path("/proc", pid) for pid in pids]
 
 
-def test_reports_many_clients_on_few_backends():
-    done = subprocess.run([*DEMO, "--seconds=0.3"], capture_output=True, text=True)
+def test_reports_how_the_fast_user_got_its_share():
+    done = subprocess.run([*DEMO, "--seconds=1"], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
-    assert re.search(r"Clients\W+30\b", done.stdout)
-    assert re.search(r"backends\W+[123]\b", done.stdout)
+    assert re.search(r"Clients\W+8\W+30\b", done.stdout)
+    batch, fast = map(int, re.search(r"at the end\W+(\d+)\W+(\d+)", done.stdout).groups())
+    assert min(batch, fast) >= 2
+    assert batch + fast <= 5
+    assert re.search(r"from the reserve\W+[1-9]", done.stdout)
+    assert re.search(r"Evictions\W+[1-9]", done.stdout)
     for figure in ("Throughput", "p50", "p99"):
         assert re.search(rf"{figure}\W+\d", done.stdout)
 
