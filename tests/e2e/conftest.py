@@ -4,6 +4,7 @@ import pytest
 
 from tests.support.differential import EMPTY_NUMBERS, QUICK_LOGIN, Endpoint, Rig, stage_pools
 from tests.support.pooler import pool
+from tests.support.tenants import Tenants
 
 
 @pytest.fixture(scope="session")
@@ -45,3 +46,10 @@ def numbers(observer):
     """An empty table `numbers (n int)`. Call the fixture for its committed contents."""
     observer.must(EMPTY_NUMBERS)
     return lambda: [int(n) for (n,) in observer.must("SELECT n FROM numbers ORDER BY n").rows]
+
+
+@pytest.fixture
+def tenants(postgres, observer, pooler):
+    with Tenants(postgres, observer, pooler) as started:
+        yield started
+    assert not started.went_over_the_ceiling()
