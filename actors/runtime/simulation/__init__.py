@@ -1,0 +1,1 @@
+"""Runs the production actors on virtual time. The same inputs and seed give the same run."""

@@ -1,0 +1,22 @@
+"""How the world around the actors behaves. Times are microseconds."""
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+Span = tuple[int, int]  # Drawn uniformly, ends included.
+
+
+class Conditions(Struct, frozen=True, kw_only=True):
+    local_delay_us: Span = (0, 0)  # Between sessions, pools and the host.
+    coordinator_delay_us: Span = (0, 0)  # To and from coordinators and arbiters.
+    connect_us: Span = (4_000, 6_000)
+    close_us: Span = (500, 1_500)
+    round_trip_us: Span = (100, 300)  # Of a probe, a cancel or a clean-up.
+    # Chances, from 0 to 1: for each connect, then for each request.
+    connect_failure: float = 0
+    vanish: float = 0
+    cancel: float = 0
+    spoil: float = 0  # The client leaves its backend unfit for another.
+
+    def without_faults(self) -> "Conditions":
+        return replace(self, connect_failure=0, vanish=0, cancel=0, spoil=0)

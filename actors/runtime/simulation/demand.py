@@ -1,0 +1,72 @@
+"""What clients ask for: generated from a description, or listed request by request."""
+
+from collections.abc import Iterable, Iterator
+from random import Random
+from typing import NamedTuple
+
+from pgbaton.actors.limits import FOREVER
+from pgbaton.actors.topology import PoolKey
+
+
+class Turn(NamedTuple):
+    """A request, made at `at_us` but no sooner than `think_us` after the one before ended."""
+
+    at_us: int
+    think_us: int
+    hold_us: int
+
+
+class Script(NamedTuple):
+    """One client's requests. It makes none from `stop_us` on."""
+
+    pool: PoolKey
+    turns: Iterator[Turn]
+    stop_us: int = FOREVER
+
+
+class Arrival(NamedTuple):
+    at_us: int
+    session: int
+    pool: PoolKey
+    hold_us: int
+
+
+class Crowd(NamedTuple):
+    """Clients that each hold a backend, think, and ask again. Both times are means."""
+
+    pool: PoolKey
+    clients: int
+    hold_us: int
+    think_us: int = 0
+    start_us: int = 0
+    stop_us: int = FOREVER
+
+
+def listed(arrivals: Iterable[Arrival]) -> list[Script]:
+    """A request that arrives while its session is busy is made as soon as the session is free."""
+    turns: dict[tuple[int, PoolKey], list[Turn]] = {}
+    for at_us, session, pool, hold_us in sorted(arrivals, key=lambda arrival: arrival[0]):
+        turns.setdefault((session, pool), []).append(Turn(at_us, 0, hold_us))
+    return [Script(pool, iter(each)) for (_, pool), each in turns.items()]
+
+
+def generated(crowds: Iterable[Crowd], seed: int) -> list[Script]:
+    """Each client has its own random stream, so other settings meet the same demand."""
+    seeds = Random(seed)
+    return [
+        Script(crowd.pool, _turns(crowd, Random(seeds.getrandbits(64))), crowd.stop_us)
+        for crowd in crowds
+        for _ in range(crowd.clients)
+    ]
+
+
+def _turns(crowd: Crowd, random: Random) -> Iterator[Turn]:
+    def think_us() -> int:
+        return int(crowd.think_us * random.expovariate(1))
+
+    def hold_us() -> int:
+        return max(1, int(crowd.hold_us * random.uniform(0.5, 1.5)))
+
+    yield Turn(crowd.start_us + think_us(), 0, hold_us())
+    while True:
+        yield Turn(0, think_us(), hold_us())

@@ -1,0 +1,126 @@
+"""Puts the actors, clients and servers of one run together."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from functools import partial
+
+from pgbaton.actors import messages as m
+from pgbaton.actors.actor import Actor
+from pgbaton.actors.messages import HOST, Message, Outbox
+from pgbaton.actors.runtime.invariants import Invariants, require
+from pgbaton.actors.runtime.population import Population
+from pgbaton.actors.runtime.simulation.clients import Clients
+from pgbaton.actors.runtime.simulation.conditions import Conditions
+from pgbaton.actors.runtime.simulation.demand import Script
+from pgbaton.actors.runtime.simulation.network import Network, Observer
+from pgbaton.actors.runtime.simulation.servers import Servers
+from pgbaton.actors.runtime.simulation.tally import Tally
+from pgbaton.actors.settings import Settings
+from pgbaton.actors.topology import PoolKey, inherited
+
+
+class Simulator(Actor):
+    """The actors' host: it carries out their effects on simulated clients and servers."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        seed: int,
+        conditions: Conditions | None = None,
+        *,
+        checked: bool = True,
+        observer: Observer | None = None,
+    ) -> None:
+        self.network = network = Network(seed, conditions or Conditions())
+        network.actors[HOST] = self
+        self.population = Population(network.actors, seed)
+        self.tallies: defaultdict[PoolKey, Tally] = defaultdict(Tally)
+        self.servers = Servers(network)
+        self.clients = Clients(network, self.servers, self.population.addresses, self.tallies)
+        self.invariants = Invariants(network.actors, network.in_flight.values())
+        self._checked = checked
+        self._keys: dict[str, PoolKey] = {}  # Of every pool there has been, by address.
+        self._unheard = 0  # Changes of limits that are still on their way.
+        if observer is not None:
+            network.observers.append(observer)
+        network.observers.append(self._delivered)
+        self.reload(settings)
+
+    def add(self, scripts: Iterable[Script]) -> None:
+        for script in scripts:
+            self.clients.add(script)
+
+    def reload(self, settings: Settings) -> None:
+        messages = self.population.configure(settings)
+        for key, address in self.population.addresses.items():
+            self._keys[address] = key
+            own_ms = settings.pools[key[0]].connect_timeout
+            timeout_ms = inherited(own_ms, settings.general.connect_timeout)
+            self.servers.connect_timeouts_us[address] = timeout_ms * 1000
+            shares = self.population.pool_limits[key].caps
+            self.servers.caps_of[address] = tuple(share.cap for share in shares)
+        self.servers.caps_changing(self.population.caps)
+        for message in messages:
+            self._unheard += isinstance(message, m.ConfigureCap | m.ConfigurePool)
+            self.network.send(message)
+
+    def run(self, until_us: int) -> None:
+        self.network.run(until_us)
+
+    def run_out(self, within_us: int) -> None:
+        """Runs until every client has finished its script."""
+        self.network.run(self.network.now_us + within_us, lambda: not self.clients.unfinished)
+        require(not self.clients.unfinished, "every waiter finishes", list(self.clients.connected))
+
+    def settle(self, within_us: int = 60_000_000) -> None:
+        """Stops faults and demand. Every waiter must finish and every permit come home."""
+        network = self.network
+        network.conditions = network.conditions.without_faults()
+        self.servers.down_until_us = 0
+        for address in self._keys:
+            network.send(m.SetPaused(address, False))
+        self.clients.stop()
+        self.run_out(within_us)
+        for address in self._keys:
+            network.send(m.RetirePool(address))
+        for _ in range(2):  # A request for a permit outlives its need, on a timer.
+            self.run(network.now_us + 100_000)
+            network.run(network.now_us + within_us, self._is_quiet)
+        require(self._is_quiet(), "everything comes home", list(self.servers.connections))
+        self.invariants.check_at_rest()
+
+    def handle(self, message: Message, now_us: int, out: Outbox) -> None:
+        if isinstance(message, m.Attach):
+            self.clients.attached(message.session, message.backend)
+        elif isinstance(message, m.SetTimer):
+            self.network.at(message.at_us, partial(self.network.send, m.Tick(message.actor)))
+        elif isinstance(message, m.RefuseRequest):
+            self.clients.refused(message.session, message.cause)
+        elif isinstance(message, m.CancelQuery):
+            self.clients.cancel_query(message.session)
+        elif isinstance(message, m.Reclaim):
+            self.clients.reclaim(message.session)
+        elif isinstance(message, m.EndSession):
+            self.clients.ended(message.session)
+        elif isinstance(message, m.OpenBackend):
+            self.tallies[self._keys[message.pool]].connects += 1
+            self.servers.open((message.pool, message.backend))
+        elif isinstance(message, m.ProbeBackend):
+            self.servers.probe((message.pool, message.backend))
+        elif isinstance(message, m.CloseBackend):
+            self.servers.close((message.pool, message.backend))
+        else:
+            raise TypeError(f"the simulator cannot perform {type(message).__name__}")
+
+    def _is_quiet(self) -> bool:
+        return not (self.servers.connections or self.network.in_flight)
+
+    def _delivered(self, now_us: int, message: Message, outputs: list[Message]) -> None:
+        if isinstance(message, m.Evicted):
+            self.tallies[self._keys[message.pool]].evictions += 1
+        elif isinstance(message, (m.ConfigureCap, m.ConfigurePool)):
+            self._unheard += sum(isinstance(output, m.ConfigureCap) for output in outputs) - 1
+            if not self._unheard:
+                self.servers.caps_in_force()
+        if self._checked:
+            self.invariants.check_step(message, outputs)
