@@ -67,7 +67,7 @@ class Books(Actor):
 
         self.claims_made = 0
         self.evicting: dict[int, tuple[str, RequestKey]] = {}  # Claim: (donor, claimant).
-        self.yield_claim = 0
+        self.yield_claims: dict[str, int] = {}  # The latest sent to each donor.
         self.yield_for: RequestKey = SHRINKING
         self.yield_terms: dict[str, tuple[int, int]] = {}  # Donor: (keep, minimum age).
         self.timer_us = FOREVER

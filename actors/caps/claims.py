@@ -108,15 +108,15 @@ def ask_to_yield(
     books: Books, claimant: RequestKey, terms: dict[str, tuple[int, int]], out: Outbox
 ) -> None:
     """Tells each pool only what has changed for it."""
-    if not books.yield_terms:
-        books.claims_made += 1
-        books.yield_claim = books.claims_made
     for pool in books.yield_terms:
         if pool not in terms:
+            del books.yield_claims[pool]
             out.append(m.Yield(pool, books.address, 0, 0, 0))
     for pool, (keep, min_age_us) in terms.items():
         if books.yield_terms.get(pool) != (keep, min_age_us):
-            out.append(m.Yield(pool, books.address, books.yield_claim, keep, min_age_us))
+            books.claims_made += 1
+            books.yield_claims[pool] = books.claims_made
+            out.append(m.Yield(pool, books.address, books.claims_made, keep, min_age_us))
     books.yield_for, books.yield_terms = claimant, terms
 
 
@@ -125,7 +125,9 @@ def evicted(books: Books, answer: m.Evicted) -> None:
     if answer.claim in books.evicting:
         claimant = books.evicting.pop(answer.claim)[1]
     else:
-        books.yield_terms.pop(answer.pool, None)
+        # If it crossed a newer claim, that one still stands at the pool.
+        if books.yield_claims.get(answer.pool) == answer.claim:
+            del books.yield_terms[answer.pool], books.yield_claims[answer.pool]
         claimant = books.yield_for
         request = books.requests.get(claimant)
         if request is None or request.promised:

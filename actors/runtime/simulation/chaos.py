@@ -38,7 +38,7 @@ def run_seed(seed: int, observer: Observer | None = None) -> Simulator:
     simulator.add(generated(crowds, seed))
     try:
         for _ in range(_INCIDENTS):
-            simulator.run(simulator.network.now_us + random.randint(0, 5 * beat_us))
+            simulator.run(simulator.network.now_us + random.randint(0, 4 * beat_us))
             if random.random() < 0.3:
                 settings = _changed(random, settings, _settings(random, beat_ms))
                 simulator.reload(settings)
