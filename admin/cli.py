@@ -94,5 +94,23 @@ def demo(
         _fail(error)
 
 
+@app.command()
+def simulate(
+    config: Annotated[str, typer.Argument(metavar="CONFIG", help="A config file.")],
+    workload: Annotated[str, typer.Argument(metavar="WORKLOAD", help="A YAML workload file.")],
+    seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same run.")] = 1,
+) -> None:
+    """Try a config against a workload on virtual time, with no PostgreSQL."""
+    from pgbaton.admin.config import ConfigError, load_settings
+    from pgbaton.admin.simulate import load_workload, report, run_workload
+
+    try:
+        settings = load_settings(config)
+        demand = load_workload(workload, settings)
+    except ConfigError as error:
+        _fail(error, os.EX_CONFIG)
+    typer.echo(report(run_workload(settings, demand, seed)))
+
+
 def main() -> None:
     app(prog_name="pgbaton")

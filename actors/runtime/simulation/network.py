@@ -49,7 +49,7 @@ class Network:
         self._last_arrival_us[pair] = at_us
         number = next(self._order)
         self.in_flight[number] = message
-        heapq.heappush(self._events, (at_us, number, partial(self._deliver, number)))
+        self.at(at_us, partial(self._deliver, number))
 
     def run(self, until_us: int, done: Callable[[], bool] = lambda: False) -> None:
         while not done():
