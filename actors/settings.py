@@ -32,6 +32,8 @@ class General(Section, frozen=True, kw_only=True):
     max_connections: PositiveCount = 8192
     connect_timeout: PositiveMilliseconds = 3_000
     query_wait_timeout: Milliseconds = 5_000
+    shutdown_grace: Milliseconds = 0
+    shutdown_timeout: Milliseconds = 10_000
     idle_timeout: Milliseconds = 600_000
     server_lifetime: Milliseconds = 1_200_000
     server_idle_check_timeout: Milliseconds = 60_000

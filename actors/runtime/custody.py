@@ -137,8 +137,19 @@ def settle(client: "ClientLink", backend: "BackendLink") -> None:
     elif backend.state.status != ord("I"):
         if client.site.mode == "statement":
             client.fail("08P01", "transaction blocks not allowed in statement pooling mode")
+    elif client.dismissal:
+        client.fail("57P01", client.dismissal)
     elif client.shares:
         _settle_state(client, backend)
+
+
+def dismiss(client: "ClientLink", text: str) -> None:
+    """Ends a client's session at its next transaction boundary."""
+    client.dismissal = text
+    if client.backend is None and not client.waiting:
+        client.fail("57P01", text)
+    elif client.relaying:
+        client.replies_passed()
 
 
 def _settle_state(client: "ClientLink", backend: "BackendLink") -> None:

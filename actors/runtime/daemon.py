@@ -1,48 +1,60 @@
-"""The single-node daemon: listens, admits clients and hands them to the host."""
+"""One process of the pooler: its listeners, its life, and the operator's commands."""
 
 import asyncio
-import hmac
-import itertools
 import logging
-import secrets
+import os
 import socket
+import time
 from collections.abc import Callable
+from pathlib import Path
 
-from pgbaton.actors.caps.clients import ClientCaps
-from pgbaton.actors.runtime import custody, links
-from pgbaton.actors.runtime.credentials import Credentials
+from msgspec.structs import replace
+
+from pgbaton.actors import messages as m
+from pgbaton.actors.latency import WINDOW_US
+from pgbaton.actors.runtime import custody, links, teardown, views
+from pgbaton.actors.runtime.admission import Admission
+from pgbaton.actors.runtime.control import ControlError
 from pgbaton.actors.runtime.handshake import Handshake
-from pgbaton.actors.runtime.host import Host
+from pgbaton.actors.runtime.host import SHUTDOWN_TEXT, Host
 from pgbaton.actors.runtime.io.listeners import StartError, open_listeners, remove_unix_socket
-from pgbaton.actors.runtime.io.sockets import peer_of, tune
-from pgbaton.actors.runtime.links import ClientLink
+from pgbaton.actors.runtime.site import Site
+from pgbaton.actors.runtime.survey import Survey, durations, in_slices
 from pgbaton.actors.settings import Settings
-from pgbaton.protocol import wire
-from pgbaton.protocol.auth.passwords import Md5Hash, parse_secret
-from pgbaton.protocol.relay.conversation import Conversation
-from pgbaton.protocol.startup import CancelRequest, Startup
-from pgbaton.protocol.values import shared
 
 __all__ = ["Daemon", "StartError", "is_compiled"]
 
-log = logging.getLogger("pgbaton.client")
+log = logging.getLogger("pgbaton.daemon")
 
-_STOP_POLL_S = 0.01
+RESTART_KEYS = ("host", "port", "backlog", "unix_socket_dir", "unix_socket_mode")
+_POLL_S = 0.01
 
 
 def is_compiled() -> bool:
     return not links.__file__.endswith(".py")
 
 
+async def _until(condition: Callable[[], bool], timeout_s: float) -> bool:
+    deadline = time.monotonic() + timeout_s
+    while not condition():
+        if time.monotonic() >= deadline:
+            return False
+        await asyncio.sleep(_POLL_S)
+    return True
+
+
 class Daemon:
+    """Implements `control.Control`. Must be made inside the event loop."""
+
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        self.host = Host(self._session_ended)
-        self.client_caps = ClientCaps(settings)
+        self.host = Host()
+        self.admission = Admission(settings, self.host)
+        self.reports = Survey(self.host)
+        self._started_at = time.time()
         self._servers: list[asyncio.Server] = []
-        self._numbers = itertools.count(1)
-        self._by_process_id: dict[bytes, ClientLink] = {}
-        self._peers: dict[int, str] = {}
+        self._period_callbacks: list[Callable[[], None]] = []
+        self._periods: asyncio.Task[None] | None = None
 
     async def start(self) -> None:
         general = self.settings.general
@@ -55,102 +67,101 @@ class Daemon:
             log.info("Running on %s", listener.getsockname() if unix else _address(listener))
             backlog = general.backlog or general.max_connections
             self._servers.append(await serve(self._accept, sock=listener, backlog=backlog))
+        self._periods = teardown.spawn(self._count_periods())
         log.info("Accepting connections")
 
-    async def stop(self) -> None:
+    def _accept(self) -> Handshake:
+        return Handshake(self.admission)
+
+    async def stop(self, hurry: asyncio.Event | None = None) -> None:
+        """Lets open transactions finish first, unless `hurry` is set."""
+        general, clients = self.settings.general, self.host.clients
+        hurry = hurry or asyncio.Event()
+        self.admission.stopping = True
         for server in self._servers:
             server.close()
-        remove_unix_socket(self.settings.general)
-        for client in list(self.host.clients.values()):
-            client.fail("57P01", "terminating connection due to administrator command")
-        sites = self.host.sites.values()
-        for backend in [backend for site in sites for backend in site.backends.values()]:
-            custody.give_up(backend, "the pooler is stopping")
-        for _ in range(int(self.settings.general.connect_timeout / 1000 / _STOP_POLL_S)):
-            if not any(site.backends for site in sites):
-                break
-            await asyncio.sleep(_STOP_POLL_S)
+        remove_unix_socket(general)
+        await _until(lambda: not clients or hurry.is_set(), general.shutdown_grace / 1000)
+        for client in list(clients.values()):
+            custody.dismiss(client, SHUTDOWN_TEXT)
+        await _until(lambda: not clients or hurry.is_set(), general.shutdown_timeout / 1000)
+        for client in list(clients.values()):
+            client.fail("57P01", SHUTDOWN_TEXT)
+        sites = list(self.host.sites.values())
+        for site in sites:
+            self.host.system.tell(m.RetirePool(site.address))
+            for backend in list(site.backends.values()):
+                custody.give_up(backend, "the pooler is stopping")
+        await _until(lambda: not any(s.backends for s in sites), general.connect_timeout / 1000)
+        if self._periods is not None:
+            self._periods.cancel()
         self.host.timers.stop()
         self.host.reactor.stop()
 
-    def _accept(self) -> Handshake:
-        return Handshake(self)
+    async def _count_periods(self) -> None:
+        while True:
+            await asyncio.sleep(WINDOW_US / 1e6)
+            async for site in in_slices(self.host.routes.values()):
+                site.end_period()
+            self.host.forget_empty_pools()
+            for callback in self._period_callbacks:
+                callback()
 
-    # The handshake's gate.
+    def on_period(self, callback: Callable[[], None]) -> None:
+        self._period_callbacks.append(callback)
 
-    def opened(self, transport: asyncio.Transport) -> None:
-        tune(transport, self.settings.general)
-
-    def _check_room(self) -> None:
-        if len(self.host.clients) >= self.settings.general.max_connections:
-            raise wire.ProtocolError("sorry, too many clients already", "53300")
-
-    def credentials_for(self, startup: Startup, transport: asyncio.Transport) -> Credentials | None:
-        self._check_room()
-        site = self.host.routes.get((startup.database, startup.user))
-        if site is not None:
-            return site.credentials
-        # Challenged as the real users are, so that the method does not give a stranger away.
-        pools = self.settings.pools
-        database = pools.get(startup.database) or next(iter(pools.values()))
-        md5 = any(isinstance(parse_secret(user.password), Md5Hash) for user in database.users[:1])
-        return Credentials.of_nobody(startup.user, md5)
-
-    def admit(self, startup: Startup, transport: asyncio.Transport, rest: bytes) -> None:
-        self._check_room()
-        self.client_caps.check(startup.database, startup.user)
-        if startup.replication:
-            raise wire.ProtocolError("replication connections are not supported", "0A000")
-        general = self.settings.general
-        site = self.host.routes[startup.database, startup.user]
-        conversation = Conversation(
-            shared(startup.settings),
-            site.mode != "session",
-            general.prepared_statements,
-            general.message_size_to_be_stream,
+    async def process(self) -> views.ProcessView:
+        resident_pages = int(Path("/proc/self/statm").read_text().split()[1])
+        phases = self.host.connect_phases
+        return views.ProcessView(
+            started_at=self._started_at,
+            stopping=self.admission.stopping,
+            memory_bytes=resident_pages * os.sysconf("SC_PAGE_SIZE"),
+            logging_in=self.admission.logging_in,
+            connections=dict(self.admission.connections),
+            rejections=dict(self.admission.rejections),
+            connect_phases={phase: durations(latency) for phase, latency in phases.items()},
         )
-        conversation.hold(rest)
-        key = self._new_key(32 if startup.minor_version >= 2 else 4)
-        peer = peer_of(transport)
-        client = ClientLink(next(self._numbers), key, site, transport, conversation)
-        self._by_process_id[key[:4]] = client
-        self._peers[client.number] = peer
-        self.host.add_client(client)
-        self.client_caps.count(site.name, startup.user, 1)
-        if general.log_client_connections:
-            log.info("[%s #c%d] client connected from %s", site.label, client.number, peer)
-        client.regulate_reading()
-        site.greeter.greet(client)
 
-    def _new_key(self, secret_size: int) -> bytes:
-        # Above any real process id, so that pg_cancel_backend() on it cannot hit a stranger.
-        while (process_id := wire.int32(1 << 30 | secrets.randbits(30))) in self._by_process_id:
-            pass
-        return process_id + secrets.token_bytes(secret_size)
+    async def configure(self, settings: Settings) -> list[str]:
+        kept = {key: getattr(self.settings.general, key) for key in RESTART_KEYS}
+        waiting = [key for key, value in kept.items() if getattr(settings.general, key) != value]
+        self.settings = replace(settings, general=replace(settings.general, **kept))
+        self.admission.configure(self.settings)
+        self.host.configure(self.settings)
+        return [f"general.{key}" for key in waiting]
 
-    def cancel(self, request: CancelRequest, done: Callable[[], None]) -> None:
-        client = self._by_process_id.get((request.process_id & 0xFFFFFFFF).to_bytes(4))
-        if client is not None and hmac.compare_digest(client.key[4:], request.secret):
-            self.host.cancel(client, done)
-        else:
-            done()
+    def _sites(self, database: str | None) -> list[Site]:
+        if database is not None and database not in self.settings.pools:
+            raise ControlError(f'No pool for database "{database}"', "3D000")
+        return [site for site in self.host.sites.values() if database in (None, site.name)]
 
-    def ended(
-        self, transport: asyncio.Transport, startup: Startup | None, reason: str, kind: str
-    ) -> None:
-        if kind not in ("cancel", "closed"):
-            who = f"[{startup.user}@{startup.database}] " if startup else ""
-            log.warning("%slogin from %s failed: %s", who, peer_of(transport), reason)
+    async def pause(self, database: str | None) -> None:
+        sites = self._sites(database)
+        self.host.set_paused([database] if database else list(self.settings.pools), True)
 
-    def _session_ended(self, client: ClientLink) -> None:
-        del self._by_process_id[client.key[:4]]
-        self.client_caps.count(client.site.name, client.site.user.username, -1)
-        peer = self._peers.pop(client.number)
-        if self.settings.general.log_client_disconnections:
-            label, reason = client.site.label, client.leave_reason
-            log.info(
-                "[%s #c%d] client disconnected from %s: %s", label, client.number, peer, reason
+        def resumed() -> bool:
+            return not all(site.pool.paused for site in sites if not site.pool.retired)
+
+        def lent() -> int:
+            return sum(site.pool.leased for site in sites)
+
+        await _until(lambda: resumed() or not lent(), self.settings.general.shutdown_timeout / 1000)
+        if resumed():
+            raise ControlError("RESUME came before the pause was complete", "57014")
+        if lent():
+            raise ControlError(
+                f"{lent()} backends are still in use after shutdown_timeout; "
+                "new requests wait until RESUME",
+                "57014",
             )
+
+    async def resume(self, database: str | None) -> None:
+        self.host.set_paused(list({site.name for site in self._sites(database)}), False)
+
+    async def reconnect(self, database: str | None) -> None:
+        for site in self._sites(database):
+            self.host.system.tell(m.Reconnect(site.address))
 
 
 def _address(listener: socket.socket) -> str:

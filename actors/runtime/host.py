@@ -2,9 +2,11 @@
 
 import logging
 import secrets
+from collections import defaultdict
 from collections.abc import Callable
 
 from pgbaton.actors import messages as m
+from pgbaton.actors.latency import Latency
 from pgbaton.actors.messages import Message
 from pgbaton.actors.runtime import custody, teardown
 from pgbaton.actors.runtime.connector import ConnectFailed, open_backend
@@ -18,21 +20,25 @@ from pgbaton.actors.runtime.supervisor import Supervisor
 from pgbaton.actors.runtime.system import ActorSystem
 from pgbaton.actors.runtime.timers import Timers
 from pgbaton.actors.session import Session
-from pgbaton.actors.settings import Settings
+from pgbaton.actors.settings import Database, General, Settings, User
 from pgbaton.protocol.internal_query import InternalQuery
 from pgbaton.protocol.relay.detached import refuse_request
 
 log = logging.getLogger("pgbaton.pool")
 
+SHUTDOWN_TEXT = "terminating connection due to administrator command"
+
 
 class Host:
-    def __init__(self, on_session_end: Callable[[ClientLink], None]) -> None:
+    def __init__(self) -> None:
         self.clients: dict[int, ClientLink] = {}
         switchboard = Switchboard(self.clients, self.perform)
         self.system = ActorSystem(switchboard, Supervisor(self).handle_failure)
         self.reactor = Reactor()
         self.timers = Timers(self.system)
-        self.on_session_end = on_session_end
+        self.on_session_end: Callable[[ClientLink], None] = lambda client: None
+        self.paused: set[str] = set()
+        self.connect_phases: defaultdict[str, Latency] = defaultdict(Latency)
         self.sites: dict[str, Site] = {}  # By the address of their pool.
         self.routes: dict[tuple[str, str], Site] = {}  # By (database, user).
         self.population = Population(self.system.actors, secrets.randbits(63))
@@ -40,18 +46,46 @@ class Host:
 
     def configure(self, settings: Settings) -> None:
         messages = self.population.configure(settings)
+        addresses = self.population.addresses
+        removed = {self.routes.pop(key) for key in self.routes.keys() - addresses.keys()}
         for name, database in settings.pools.items():
             for user in database.users:
-                address = self.population.addresses[name, user.username]
-                site = Site(
-                    self.system, self.reactor, address, name, settings.general, database, user
-                )
-                self.sites[address] = self.routes[name, user.username] = site
+                site = self.routes.get((name, user.username))
+                if site is None:
+                    self.add_site(addresses[name, user.username], settings.general, database, user)
+                elif site.update(settings.general, database, user):
+                    messages.append(m.Reconnect(site.address))
         for message in messages:
             self.system.tell(message)
+        self.paused &= settings.pools.keys()
+        if removed:
+            for client in [client for client in self.clients.values() if client.site in removed]:
+                custody.dismiss(client, "terminating connection because its pool was removed")
+
+    def add_site(self, address: str, general: General, database: Database, user: User) -> Site:
+        site = Site(self.system, self.reactor, address, general, database, user)
+        self.sites[address] = self.routes[site.name, user.username] = site
+        if site.name in self.paused:
+            self.system.tell(m.SetPaused(address, True))
+        return site
+
+    def forget_empty_pools(self) -> None:
+        for site in list(self.sites.values()):
+            if site.pool.retired and not (site.pool.backends or site.client_count):
+                del self.sites[site.address]
+                self.system.actors.pop(site.address, None)
+
+    def set_paused(self, databases: list[str], paused: bool) -> None:
+        names = set(databases)
+        self.paused = self.paused | names if paused else self.paused - names
+        for site in list(self.sites.values()):
+            if site.name in names:
+                self.system.tell(m.SetPaused(site.address, paused))
 
     def add_client(self, client: ClientLink) -> None:
         self.clients[client.number] = client
+        client.site.client_count += 1
+        client.site.logins += 1
         self.system.actors[client.number] = Session(client.number, client.site.address)
 
     def cancel(self, client: ClientLink, done: Callable[[], None]) -> None:
@@ -96,6 +130,7 @@ class Host:
             return
         log.warning("[%s #c%d] %s", client.site.label, client.number, text)
         client.write(refuse_request(client.conversation, sqlstate, text))
+        client.count_errors()
         client.look_at_input()
 
     def _probe(self, site: Site, number: int) -> None:
@@ -112,6 +147,7 @@ class Host:
         self.system.actors.pop(number, None)
         client = self.clients.pop(number, None)
         if client is not None:
+            client.site.client_count -= 1
             self.on_session_end(client)
 
     async def _open(self, site: Site, number: int) -> None:
@@ -130,8 +166,11 @@ class Host:
             return
         finally:
             site.connecting -= 1
+        for phase, seconds in opened.phase_seconds.items():
+            self.connect_phases[phase].add(int(seconds * 1e6), self.reactor.now_us())
         tune(opened.transport, site.general)
         site.backends[number] = backend = BackendLink(site, number, opened)
+        log.info("[%s] opened backend pid=%d", site.label, backend.process_id)
         site.greeter.backend_opened(backend.state.parameters)
         if site.address in self.system.actors:
             self.system.tell(m.BackendOpened(site.address, number))

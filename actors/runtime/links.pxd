@@ -3,6 +3,7 @@ cimport cython
 from pgbaton.actors.actor cimport Actor
 from pgbaton.actors.runtime.io.reactor cimport Channel, Peer
 from pgbaton.actors.runtime.system cimport ActorSystem
+from pgbaton.actors.runtime.traffic cimport Traffic
 from pgbaton.protocol.relay cimport replies, requests
 from pgbaton.protocol.relay.conversation cimport Conversation, ServerState
 
@@ -12,7 +13,10 @@ cdef class ClientLink(Peer):
     cdef public object number, site, _wanted, _ended
     cdef public Channel transport
     cdef public bytes key
-    cdef public str leave_reason
+    cdef public str leave_reason, dismissal, user, address, tls
+    cdef public Traffic traffic
+    cdef public long long connected_us, active_us, query_began_us, transaction_began_us
+    cdef public long long queries_counted, transactions
     cdef public tuple pins
     cdef public dict backends
     cdef public ActorSystem system
@@ -28,6 +32,9 @@ cdef class ClientLink(Peer):
     cpdef attach(self, BackendLink backend)
     cpdef relay(self)
     cpdef forward(self, bytes data)
+
+    @cython.locals(now_us=cython.longlong)
+    cpdef count_ready(self, BackendLink backend)
     cpdef replies_passed(self)
     cpdef release(self)
 
@@ -37,6 +44,8 @@ cdef class BackendLink(Peer):
     cdef public bytes key
     cdef public ServerState state
     cdef public ClientLink client
+    cdef public str tls
+    cdef public long long serial, process_id, transactions, queries, bytes_sent, bytes_received
     cdef public int cancels
     cdef public bint reading, write_blocked, closing, closed
 

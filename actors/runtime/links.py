@@ -4,6 +4,7 @@ This is the per-query path. Anything that needs a round trip of its own is in `c
 """
 
 import asyncio
+import itertools
 import logging
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -36,6 +37,7 @@ log = logging.getLogger("pgbaton.client")
 # Input held for a client that cannot be served yet, above which we stop reading it.
 HELD_INPUT_LIMIT = 256 * 1024
 _FLUSH_LIMIT_S = 15.0
+_backend_serials = itertools.count(1)
 
 
 class ClientLink(Peer):
@@ -66,6 +68,14 @@ class ClientLink(Peer):
         self.hung_up = False  # No more input will come.
         self.left = False
         self.leave_reason = ""
+        self.dismissal = ""  # Why it must go once its transaction has ended.
+        self.user = self.address = self.tls = ""
+        self.traffic = site.traffic
+        self.connected_us = self.active_us = self.transport.reactor.now_us()
+        self.query_began_us = 0  # Both are 0 while there is none.
+        self.transaction_began_us = 0
+        self.queries_counted = 0
+        self.transactions = 0
         self._wanted = BackendWanted(number)
         self._ended = LeaseEnded(number, True)
 
@@ -134,7 +144,9 @@ class ClientLink(Peer):
         conversation = self.conversation
         if self.left:
             return
-        if self.is_free():
+        if self.is_free() and self.dismissal:
+            self.fail("57P01", self.dismissal)
+        elif self.is_free():
             try:
                 reply, wanted = detached.consume_unattached(conversation)
             except wire.ProtocolError as error:
@@ -188,10 +200,39 @@ class ClientLink(Peer):
         output = requests.forward_requests(conversation, backend.state, data)
         if output:
             backend.transport.write(output)
+            backend.bytes_sent += len(output)
+            self.traffic.bytes_sent += len(output)
+            if not self.query_began_us:
+                self.active_us = self.query_began_us = self.transport.reactor.now_us()
+                self.transaction_began_us = self.transaction_began_us or self.active_us
         if conversation.held_size or not self.reading:
             self.regulate_reading()
         if not backend.state.owed or conversation.terminated:
             self.replies_passed()
+
+    def count_ready(self, backend: "BackendLink") -> None:
+        """Counts the queries whose ReadyForQuery has just passed."""
+        conversation, traffic = self.conversation, self.traffic
+        self.active_us = now_us = self.transport.reactor.now_us()
+        backend.queries += conversation.queries - self.queries_counted
+        traffic.query_count += conversation.queries - self.queries_counted
+        self.queries_counted = conversation.queries
+        traffic.queries.add(now_us - (self.query_began_us or now_us), now_us)
+        self.query_began_us = now_us if backend.state.owed else 0
+        while conversation.transactions > self.transactions:
+            self.transactions += 1
+            backend.transactions += 1
+            traffic.transactions.add(now_us - (self.transaction_began_us or now_us), now_us)
+            self.transaction_began_us = (
+                self.query_began_us if backend.state.status == 73 else now_us
+            )
+        if conversation.error_codes is not None:
+            self.count_errors()
+
+    def count_errors(self) -> None:
+        for code in self.conversation.error_codes or ():
+            self.traffic.count_error(code.decode(errors="replace"))
+        self.conversation.error_codes = None
 
     def replies_passed(self) -> None:
         conversation, backend = self.conversation, self.backend
@@ -203,7 +244,7 @@ class ClientLink(Peer):
             self.shares
             and backend.state.status == 73
             and not (conversation.dirty or conversation.reported_change or self.pins)
-            and not (backend.cancels or self.left or conversation.terminated)
+            and not (backend.cancels or self.left or conversation.terminated or self.dismissal)
         ):
             self.release()
         else:
@@ -218,7 +259,7 @@ class ClientLink(Peer):
         backend.set_reading(True)
         reusable = not backend.state.in_doubt
         self.system.tell(self._ended if reusable else LeaseEnded(self.number, False))
-        if self.conversation.held_size or self.hung_up or not self.reading:
+        if self.conversation.held_size or self.hung_up or self.dismissal or not self.reading:
             self.look_at_input()
 
     # Coming and going.
@@ -233,7 +274,9 @@ class ClientLink(Peer):
     def fail(self, sqlstate: str, text: str) -> None:
         backend = self.backend
         if not self.left:
-            log.warning("[%s #c%d] %s", self.site.label, self.number, text)
+            level = logging.DEBUG if sqlstate == "57P01" else logging.WARNING
+            log.log(level, "[%s #c%d] %s", self.site.label, self.number, text)
+            self.traffic.count_error(sqlstate)
             if backend is None or not backend.state.reply_left:
                 self.write(wire.error_response(sqlstate, text))
             self.leave(text)
@@ -243,6 +286,7 @@ class ClientLink(Peer):
             return
         self.left = True
         self.leave_reason = reason
+        self.count_errors()
         self.write_blocked = False
         if not self.transport.is_closing():
             if self.transport.get_write_buffer_size():
@@ -280,7 +324,11 @@ class BackendLink(Peer):
     def __init__(self, site: "Site", number: int, opened: OpenedBackend) -> None:
         self.site = site
         self.number = number
+        self.serial = next(_backend_serials)  # Unlike `number`, unique among all pools.
         self.key = opened.key
+        self.process_id = int.from_bytes(opened.key[:4])
+        self.tls = ""
+        self.transactions = self.queries = self.bytes_sent = self.bytes_received = 0
         self.address = opened.address
         self.transport = site.reactor.adopt(opened.transport, self)
         self.state = ServerState(shared(opened.parameters), site.statement_cache_size)
@@ -303,6 +351,10 @@ class BackendLink(Peer):
                 output = replies.forward_replies(conversation, self.state, data)
                 if output:
                     client.write(output)
+                self.bytes_received += len(data)
+                client.traffic.bytes_received += len(data)
+                if conversation.queries != client.queries_counted:
+                    client.count_ready(self)
                 if conversation.stalled or conversation.fence_due:
                     client.forward(b"")
                 elif not self.state.owed or conversation.terminated:
@@ -318,7 +370,7 @@ class BackendLink(Peer):
     def connection_lost(self, error: Exception | None) -> None:
         self.closed = True
         self.broke("server closed the connection unexpectedly")
-        del self.site.backends[self.number]
+        self.site.backend_closed(self)
         self.site.system.tell(BackendClosed(self.site.address, self.number))
 
     def pause_writing(self) -> None:

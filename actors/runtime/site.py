@@ -1,15 +1,25 @@
-"""The host's side of one user pool: where it connects, as whom, and its live sockets."""
+"""The host's side of one user pool: where it connects, as whom, its sockets and its counters."""
 
 from typing import TYPE_CHECKING
 
+from msgspec.structs import astuple
+
+from pgbaton.actors.pool.actor import Pool
 from pgbaton.actors.runtime.credentials import Credentials
 from pgbaton.actors.runtime.greeter import Greeter
 from pgbaton.actors.runtime.io.reactor import Reactor
+from pgbaton.actors.runtime.io.syscalls import now_us
 from pgbaton.actors.runtime.system import ActorSystem
+from pgbaton.actors.runtime.traffic import Traffic
+from pgbaton.actors.runtime.views import Totals
 from pgbaton.actors.settings import Database, General, User
 
 if TYPE_CHECKING:
     from pgbaton.actors.runtime.links import BackendLink
+
+
+def _secrets(user: User) -> tuple[object, ...]:
+    return user.password, user.server_username, user.server_password
 
 
 class Site:
@@ -18,24 +28,54 @@ class Site:
         system: ActorSystem,
         reactor: Reactor,
         address: str,
-        name: str,
         general: General,
         database: Database,
         user: User,
     ) -> None:
+        pool = system.actors[address]
+        assert isinstance(pool, Pool)
+        self.pool = pool  # Only ever read.
         self.system = system
         self.reactor = reactor
         self.address = address
-        self.name = name
-        self.label = f"{user.username}@{name}"
+        self.name = pool.limits.database
+        self.label = f"{user.username}@{self.name}"
         self.general = general
         self.database = database
         self.user = user
-        self.mode = user.pool_mode or database.pool_mode
         self.credentials = Credentials(user)
         self.greeter = Greeter()
-        self.connecting = 0
         self.backends: dict[int, BackendLink] = {}
+        self.connecting = 0
+        self.client_count = 0
+        self.logins = 0
+        self.traffic = Traffic()
+        self.closed_totals = Totals()  # What backends that are gone had counted.
+        self.last_period = Totals()
+        self.period_us = 0
+        self._period_start = (now_us(), Totals())
+
+    def update(self, general: General, database: Database, user: User) -> bool:
+        """Returns whether present backends are no longer what a new one would be."""
+        before = self._backend_identity()
+        if _secrets(user) != _secrets(self.user):
+            self.credentials = Credentials(user)
+        self.general, self.database, self.user = general, database, user
+        return self._backend_identity() != before
+
+    def _backend_identity(self) -> tuple[object, ...]:
+        return (
+            self.database.server_host,
+            self.database.server_port,
+            self.database.server_database or self.name,
+            self.database.application_name,
+            self.credentials.server_user,
+            self.statement_cache_size,
+        )
+
+    @property
+    def mode(self) -> str:
+        return self.user.pool_mode or self.database.pool_mode
 
     @property
     def connect_timeout_s(self) -> float:
@@ -52,3 +92,35 @@ class Site:
 
     def select_server(self) -> tuple[str, int]:
         return self.database.server_host, self.database.server_port
+
+    def backend_closed(self, backend: "BackendLink") -> None:
+        del self.backends[backend.number]
+        self.closed_totals.client_parses += backend.state.cache.parses
+        self.closed_totals.binds_hit += backend.state.cache.hits
+        self.closed_totals.binds_missed += backend.state.cache.misses
+
+    def totals(self) -> Totals:
+        traffic, closed = self.traffic, self.closed_totals
+        caches = [backend.state.cache for backend in self.backends.values()]
+        return Totals(
+            transactions=traffic.transactions.count,
+            queries=traffic.query_count,
+            leases=self.pool.waits.count,
+            logins=self.logins,
+            bytes_sent=traffic.bytes_sent,
+            bytes_received=traffic.bytes_received,
+            errors=sum(traffic.errors.values()),
+            transaction_us=traffic.transactions.total_us,
+            query_us=traffic.queries.total_us,
+            wait_us=self.pool.waits.total_us,
+            client_parses=closed.client_parses + sum(cache.parses for cache in caches),
+            binds_hit=closed.binds_hit + sum(cache.hits for cache in caches),
+            binds_missed=closed.binds_missed + sum(cache.misses for cache in caches),
+        )
+
+    def end_period(self) -> None:
+        (start_us, before), self._period_start = self._period_start, (now_us(), self.totals())
+        end_us, after = self._period_start
+        self.period_us = end_us - start_us
+        pairs = zip(astuple(after), astuple(before), strict=True)
+        self.last_period = Totals(*(now - then for now, then in pairs))

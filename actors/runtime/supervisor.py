@@ -57,18 +57,10 @@ class Supervisor:
         if self.host.routes.get(key) is site:
             messages = self.host.population.replace_pool(key)
             address = self.host.population.addresses[key]
-            successor = Site(
-                self.host.system,
-                self.host.reactor,
-                address,
-                site.name,
-                site.general,
-                site.database,
-                site.user,
-            )
+            successor = self.host.add_site(address, site.general, site.database, site.user)
             successor.credentials = site.credentials
-            self.host.sites[address] = self.host.routes[key] = successor
-            for message in messages:
+            # It must not open backends beside those that are still closing.
+            for message in (m.SetPaused(address, True), *messages):
                 self.host.system.tell(message)
 
     async def _return_permits(self, site: Site) -> None:
@@ -78,6 +70,9 @@ class Supervisor:
         for address, actor in list(self.host.system.actors.items()):
             if isinstance(actor, Coordinator):
                 self.host.system.tell(m.PoolGone(address, site.address))
+        successor = self.host.routes.get((site.name, site.user.username))
+        if successor is not None and site.name not in self.host.paused:
+            self.host.system.tell(m.SetPaused(successor.address, False))
 
     def _restart_shared(self, address: str) -> None:
         """Books that cannot be trusted are rebuilt from nothing, once their backends are gone."""

@@ -42,8 +42,7 @@ def close(backend: "BackendLink", reason: str) -> None:
     if backend.closing:
         return
     backend.closing = True
-    process_id = int.from_bytes(backend.key[:4])
-    log.info("[%s] closing backend pid=%d: %s", backend.site.label, process_id, reason)
+    log.info("[%s] closing backend pid=%d: %s", backend.site.label, backend.process_id, reason)
     if backend.transport.is_closing():
         return
     client = backend.client

@@ -17,6 +17,7 @@ cdef class Conversation:
     cdef public bint ready_in_doubt, fence_due, saw_fatal
     cdef public Py_ssize_t stream_size, held_size, needed, request_left, blockers, batch, changes
     cdef public Py_ssize_t changes_batch, unnamed_batch, unnamed_changes, queries, errors
+    cdef public Py_ssize_t transactions
     cdef public int dirty
     cdef public ServerState server
     cdef public object startup_settings, settings, scope, parameters

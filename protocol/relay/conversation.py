@@ -80,6 +80,7 @@ class Conversation:
         self.saw_fatal = False
 
         self.queries = 0
+        self.transactions = 0
         self.errors = 0
         self.error_codes: list[bytes] | None = None  # Since the host last collected them.
 

@@ -153,6 +153,7 @@ def parse(c: Conversation, server: ServerState, data: bytes, start: int, end: in
 
     statement.plan = plan = Plan(statement.body, None, c.scope)
     c.named[name[: sql.NAME_LIMIT]] = statement
+    server.cache.parses += 1
     server.cache.add(plan, alias)
     closes = close_unused(server)
     for slot in (

@@ -137,6 +137,7 @@ def _drop_markers(server: ServerState) -> None:
 def _ready(c: Conversation, server: ServerState, status: int) -> None:
     server.status = status
     c.queries += 1
+    c.transactions += status == 73
     if not server.owed:
         if c.ready_in_doubt:
             c.ready_in_doubt = c.skipping = c.unsynced = c.fence_after_sync = False

@@ -2,6 +2,7 @@ cdef class Plan:
     cdef object __weakref__
     cdef public bytes body, shape
     cdef public object scope
+    cdef public long long uses
 
 cdef class Statement:
     cdef public bytes body, description
@@ -9,7 +10,7 @@ cdef class Statement:
     cdef public Plan plan
 
 cdef class StatementCache:
-    cdef public Py_ssize_t limit, size_bytes, aliases_made, hits, misses
+    cdef public Py_ssize_t limit, size_bytes, aliases_made, parses, hits, misses
     cdef public object aliases
     cdef public list to_close
 

@@ -19,6 +19,7 @@ class Plan:
         self.body = body  # The Parse message after the name: text and parameter types.
         self.shape = shape  # The result columns; None until the server has described them.
         self.scope = scope  # The settings it was parsed under; None when it is not shared.
+        self.uses = 0
 
 
 _SHARED: WeakValueDictionary[tuple[bytes, bytes, Values], Plan] = WeakValueDictionary()
@@ -66,6 +67,7 @@ class StatementCache:
         self.size_bytes = 0
         self.to_close: list[bytes] = []  # Exist on the backend, and nobody may use them.
         self.aliases_made = 0
+        self.parses = 0
         self.hits = 0
         self.misses = 0
 
@@ -73,6 +75,7 @@ class StatementCache:
         alias = self.aliases.get(plan)
         if alias is not None:
             self.aliases.move_to_end(plan)
+            plan.uses += 1
         return alias
 
     def new_alias(self) -> bytes:

@@ -28,7 +28,9 @@ cdef class Reactor:
     cdef public object loop, poller
     cdef public list channels, unflushed
     cdef public bint flush_planned
+    cdef public long long round_us
 
+    cpdef long long now_us(self) except -1
     cpdef flush_soon(self, Channel channel)
 
     @cython.locals(index=Py_ssize_t, channel=Channel)

@@ -207,6 +207,7 @@ class Reactor:
         self.channels: list[Channel | None] = []  # By descriptor.
         self.unflushed: list[Channel] = []
         self.flush_planned = False
+        self.round_us = 0  # When the present round began; 0 between rounds.
         self.loop.add_reader(self.poller.fileno(), self.run_round)
 
     def stop(self) -> None:
@@ -236,6 +237,9 @@ class Reactor:
         else:
             self.poller.unregister(channel.descriptor)  # Or a hang-up would be reported for ever.
 
+    def now_us(self) -> int:
+        return self.round_us or syscalls.now_us()
+
     def flush_soon(self, channel: Channel) -> None:
         self.unflushed.append(channel)
         if not self.flush_planned:
@@ -261,6 +265,7 @@ class Reactor:
         syscalls.wait(self.poller, 0, descriptors, events)
         ready = [self.channels[descriptor] for descriptor in descriptors]
         self.flush_planned = True
+        self.round_us = syscalls.now_us()
         for index in range(len(ready)):
             channel = ready[index]
             if channel is not None:
@@ -268,6 +273,7 @@ class Reactor:
         for channel in ready:
             if channel is not None and channel.received is not None:
                 self._deliver(channel)
+        self.round_us = 0
         self.flush()
 
     def _read(self, channel: Channel, events: int) -> None:

@@ -1,0 +1,157 @@
+"""Decides who may log in, makes their sessions, and routes cancel requests to them."""
+
+import asyncio
+import hmac
+import itertools
+import logging
+import secrets
+from collections import Counter
+from collections.abc import Callable
+from typing import Protocol
+
+from pgbaton.actors.caps.clients import ClientCaps
+from pgbaton.actors.runtime.credentials import Credentials
+from pgbaton.actors.runtime.durations import spelt
+from pgbaton.actors.runtime.host import Host
+from pgbaton.actors.runtime.io.sockets import peer_of, tune
+from pgbaton.actors.runtime.io.syscalls import now_us
+from pgbaton.actors.runtime.links import ClientLink
+from pgbaton.actors.settings import Settings
+from pgbaton.protocol import wire
+from pgbaton.protocol.auth.passwords import Md5Hash, parse_secret
+from pgbaton.protocol.relay.conversation import Conversation
+from pgbaton.protocol.startup import CancelRequest, Startup
+from pgbaton.protocol.values import shared
+
+log = logging.getLogger("pgbaton.client")
+
+
+class Console(Protocol):
+    """Serves the database names that are not pools."""
+
+    def serves(self, database: str) -> bool: ...
+
+    def credentials_for(self, startup: Startup, transport: asyncio.Transport) -> Credentials | None:
+        """None for a stranger. Raises ProtocolError to refuse."""
+
+    def admit(self, startup: Startup, transport: asyncio.Transport, rest: bytes) -> None: ...
+
+
+class Admission:
+    """The gate of every handshake."""
+
+    def __init__(self, settings: Settings, host: Host) -> None:
+        self.settings = settings
+        self.host = host
+        self.console: Console | None = None
+        self.client_caps = ClientCaps(settings)
+        self.stopping = False
+        self.logging_in = 0
+        self.connections: Counter[str] = Counter()
+        self.rejections: Counter[str] = Counter()
+        self._numbers = itertools.count(1)
+        self._by_process_id: dict[bytes, ClientLink] = {}
+        host.on_session_end = self._session_ended
+
+    def configure(self, settings: Settings) -> None:
+        self.settings = settings
+        self.client_caps.configure(settings)
+
+    def opened(self, transport: asyncio.Transport) -> None:
+        self.logging_in += 1
+        self.connections["total"] += 1
+        tune(transport, self.settings.general)
+
+    def _check_room(self) -> None:
+        if self.stopping:
+            raise wire.ProtocolError("the pooler is shutting down", "57P03")
+        if len(self.host.clients) >= self.settings.general.max_connections:
+            raise wire.ProtocolError("sorry, too many clients already", "53300")
+
+    def credentials_for(self, startup: Startup, transport: asyncio.Transport) -> Credentials | None:
+        if self.console is not None and self.console.serves(startup.database):
+            return self.console.credentials_for(startup, transport)
+        self._check_room()
+        site = self.host.routes.get((startup.database, startup.user))
+        if site is not None:
+            return site.credentials
+        # Challenged as the real users are, so that the method does not give a stranger away.
+        pools = self.settings.pools
+        database = pools.get(startup.database) or next(iter(pools.values()))
+        md5 = any(isinstance(parse_secret(user.password), Md5Hash) for user in database.users[:1])
+        return Credentials.of_nobody(startup.user, md5)
+
+    def admit(self, startup: Startup, transport: asyncio.Transport, rest: bytes) -> None:
+        if self.console is not None and self.console.serves(startup.database):
+            self.console.admit(startup, transport, rest)
+        else:
+            self._start_session(startup, transport, rest)
+        self.logging_in -= 1
+        self.connections["plain"] += 1
+
+    def _start_session(self, startup: Startup, transport: asyncio.Transport, rest: bytes) -> None:
+        self._check_room()
+        self.client_caps.check(startup.database, startup.user)
+        if startup.replication:
+            raise wire.ProtocolError("replication connections are not supported", "0A000")
+        general = self.settings.general
+        site = self.host.routes.get((startup.database, startup.user))
+        if site is None:
+            raise wire.ProtocolError("the pool was removed during the login", "3D000")
+        conversation = Conversation(
+            shared(startup.settings),
+            site.mode != "session",
+            general.prepared_statements,
+            general.message_size_to_be_stream,
+        )
+        conversation.hold(rest)
+        key = self._new_key(32 if startup.minor_version >= 2 else 4)
+        address = peer_of(transport)
+        client = ClientLink(next(self._numbers), key, site, transport, conversation)
+        client.user, client.address = startup.user, address
+        self._by_process_id[key[:4]] = client
+        self.host.add_client(client)
+        self.client_caps.count(site.name, client.user, 1)
+        if general.log_client_connections:
+            log.info("[%s #c%d] client connected from %s", site.label, client.number, address)
+        client.regulate_reading()
+        site.greeter.greet(client)
+
+    def _new_key(self, secret_size: int) -> bytes:
+        # Above any real process id, so that pg_cancel_backend() on it cannot hit a stranger.
+        while (process_id := wire.int32(1 << 30 | secrets.randbits(30))) in self._by_process_id:
+            pass
+        return process_id + secrets.token_bytes(secret_size)
+
+    def cancel(self, request: CancelRequest, done: Callable[[], None]) -> None:
+        client = self._by_process_id.get((request.process_id & 0xFFFFFFFF).to_bytes(4))
+        if client is not None and hmac.compare_digest(client.key[4:], request.secret):
+            self.host.cancel(client, done)
+        else:
+            done()
+
+    def ended(
+        self, transport: asyncio.Transport, startup: Startup | None, reason: str, kind: str
+    ) -> None:
+        self.logging_in -= 1
+        self.connections["cancel" if kind == "cancel" else "errors"] += 1
+        if kind in ("cancel", "closed"):
+            return
+        self.rejections[
+            "too_many_clients" if "too many" in reason and kind == "refused" else kind
+        ] += 1
+        who = f"[{startup.user}@{startup.database}] " if startup else ""
+        log.warning("%slogin from %s failed: %s", who, peer_of(transport), reason)
+
+    def _session_ended(self, client: ClientLink) -> None:
+        del self._by_process_id[client.key[:4]]
+        self.client_caps.count(client.site.name, client.user, -1)
+        if self.settings.general.log_client_disconnections:
+            log.info(
+                "[%s #c%d] client disconnected from %s, session=%s: %s",
+                client.site.label,
+                client.number,
+                client.address,
+                spelt(now_us() - client.connected_us),
+                client.leave_reason,
+            )

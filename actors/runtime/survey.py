@@ -1,0 +1,237 @@
+"""Reads the state of one process into views, a slice at a time so that queries go on."""
+
+import asyncio
+from collections.abc import AsyncIterator, Iterable
+from typing import TYPE_CHECKING, Literal, TypeVar
+
+from pgbaton.actors.caps.coordinator import Coordinator
+from pgbaton.actors.latency import Latency
+from pgbaton.actors.limits import FOREVER
+from pgbaton.actors.pool import state as phases
+from pgbaton.actors.runtime import views
+from pgbaton.actors.runtime.io.syscalls import now_us
+from pgbaton.actors.runtime.links import BackendLink, ClientLink
+from pgbaton.actors.runtime.site import Site
+from pgbaton.actors.runtime.wait_reasons import wait_reason
+from pgbaton.actors.topology import effective_minimum
+
+if TYPE_CHECKING:
+    from pgbaton.actors.runtime.host import Host
+
+_T = TypeVar("_T")
+_SLICE_US = 1000
+_SERVER_STATES: dict[int, Literal["idle", "active", "probing", "closing"]] = {
+    phases.IDLE: "idle",
+    phases.LEASED: "active",
+    phases.PROBING: "probing",
+}
+
+
+async def in_slices(items: Iterable[_T]) -> AsyncIterator[_T]:
+    """Lets the event loop run about once a millisecond."""
+    until_us = now_us() + _SLICE_US
+    for item in list(items):
+        yield item
+        if now_us() > until_us:
+            await asyncio.sleep(0)
+            until_us = now_us() + _SLICE_US
+
+
+def durations(latency: Latency) -> views.Durations:
+    return views.Durations(
+        latency.count, latency.total_us, latency.ever(), latency.recent(now_us())
+    )
+
+
+def _pool(site: Site) -> views.PoolView:
+    pool, now = site.pool, now_us()
+    links = site.backends.values()
+    active = sum(link.client is not None for link in links)
+    leases = [each.since_us for each in pool.backends.values() if each.phase == phases.LEASED]
+    return views.PoolView(
+        database=site.name,
+        user=site.user.username,
+        mode=site.mode,
+        size=pool.size,
+        min_size=pool.limits.min_size,
+        floor=effective_minimum(site.database, site.user),
+        paused=pool.paused,
+        clients_idle=max(site.client_count - active - len(pool.waiters), 0),
+        clients_active=active,
+        clients_waiting=len(pool.waiters),
+        cancels=sum(link.cancels for link in links),
+        servers_active=pool.leased,
+        servers_idle=len(pool.idle),
+        servers_probing=pool.probing,
+        servers_login=sum(each.phase == phases.CONNECTING for each in pool.opening),
+        servers_closing=pool.closing,
+        servers_on_reserve=sum(bool(each.reserve_of) for each in pool.backends.values()),
+        oldest_wait_us=now - pool.waiters[0].since_us if pool.waiters else 0,
+        oldest_active_us=now - min(leases, default=now),
+        creates=pool.creates,
+        gate_waits=pool.gate_waits,
+        anticipation_served=pool.anticipation_served,
+        anticipation_timeouts=pool.anticipation_timeouts,
+        create_fallbacks=pool.create_fallbacks,
+        replenish_deferred=pool.replenish_deferred,
+        totals=site.totals(),
+        last_period=site.last_period,
+        period_us=site.period_us,
+        errors=dict(site.traffic.errors),
+        queries=durations(site.traffic.queries),
+        transactions=durations(site.traffic.transactions),
+        waits=durations(pool.waits),
+        cached_statements=sum(len(link.state.cache.aliases) for link in links),
+        cached_statement_bytes=sum(link.state.cache.size_bytes for link in links),
+    )
+
+
+def cap_view(cap: Coordinator) -> views.CapView:
+    return views.CapView(
+        kind=cap.limits.kind,
+        name=cap.limits.name,
+        size=cap.limits.size,
+        held=len(cap.permits),
+        reserve_size=cap.limits.reserve_size,
+        reserve_used=cap.reserve_used,
+        evictions=cap.evictions,
+        reserve_acquisitions=cap.reserve_acquisitions,
+        exhaustions=cap.exhaustions,
+    )
+
+
+def _application(values: dict[bytes, bytes]) -> str:
+    return values.get(b"application_name", b"").decode(errors="replace")
+
+
+def _client(client: ClientLink) -> views.ClientView:
+    conversation, backend, now = client.conversation, client.backend, now_us()
+    state: Literal["login", "idle", "waiting", "active"] = "idle"
+    if client.waiting or backend is not None:
+        state = "waiting" if client.waiting else "active"
+    elif not client.welcomed:
+        state = "login"
+    return views.ClientView(
+        number=client.number,
+        database=client.site.name,
+        user=client.user,
+        application_name=_application(conversation.parameters.items),
+        address=client.address,
+        tls=client.tls,
+        state=state,
+        wait="write" if client.write_blocked else "read" if conversation.request_left else "idle",
+        age_us=now - client.connected_us,
+        idle_us=now - client.active_us,
+        backend_pid=backend.process_id if backend else 0,
+        transactions=client.transactions,
+        queries=conversation.queries,
+        errors=conversation.errors,
+        statements=len(conversation.named),
+        pins=client.pins,
+    )
+
+
+def _server(link: BackendLink) -> views.ServerView | None:
+    site, now = link.site, now_us()
+    record = site.pool.backends.get(link.number)
+    if record is None:
+        return None
+    cache = link.state.cache
+    return views.ServerView(
+        number=link.serial,
+        process_id=link.process_id,
+        database=site.name,
+        user=site.user.username,
+        application_name=_application(link.state.parameters.items),
+        address=link.address if isinstance(link.address, str) else "{}:{}".format(*link.address),
+        tls=link.tls,
+        state=_SERVER_STATES.get(record.phase, "closing"),
+        wait="write" if link.write_blocked else "read" if link.state.owed else "idle",
+        client=link.client.number if link.client else 0,
+        on_reserve=bool(record.reserve_of),
+        outdated=record.epoch != site.pool.epoch,
+        age_us=now - record.opened_us,
+        state_us=now - record.since_us,
+        transactions=link.transactions,
+        queries=link.queries,
+        bytes_sent=link.bytes_sent,
+        bytes_received=link.bytes_received,
+        cache_hits=cache.hits,
+        cache_misses=cache.misses,
+        cache_size=len(cache.aliases),
+    )
+
+
+class Survey:
+    def __init__(self, host: "Host") -> None:
+        self.host = host
+
+    async def pools(self) -> list[views.PoolView]:
+        return [_pool(site) async for site in in_slices(self.host.routes.values())]
+
+    async def caps(self) -> list[views.CapView]:
+        actors = self.host.system.actors
+        found = (actors.get(address) for address in self.host.population.caps)
+        return [
+            cap_view(cap)
+            async for cap in in_slices(found)
+            if isinstance(cap, Coordinator) and cap.limits.size < FOREVER
+        ]
+
+    async def clients(self) -> list[views.ClientView]:
+        clients = self.host.clients.values()
+        return [_client(client) async for client in in_slices(clients) if not client.left]
+
+    async def servers(self) -> list[views.ServerView]:
+        links = (link for site in self.host.sites.values() for link in site.backends.values())
+        return [view async for link in in_slices(links) if (view := _server(link))]
+
+    async def waiters(self) -> list[views.WaiterView]:
+        queued = (
+            (site, position, waiter)
+            for site in self.host.sites.values()
+            for position, waiter in enumerate(site.pool.waiters)
+        )
+        found = []
+        async for site, position, waiter in in_slices(queued):
+            client = self.host.clients.get(waiter.session)
+            if client is None or not client.waiting:
+                continue
+            phase, limit, explanation = wait_reason(
+                site.pool, waiter, position, self.host.population.caps
+            )
+            found.append(
+                views.WaiterView(
+                    client=client.number,
+                    database=site.name,
+                    user=client.user,
+                    application_name=_application(client.conversation.settings.items),
+                    position=position + 1,
+                    waited_us=now_us() - waiter.since_us,
+                    phase=phase,
+                    limit=limit,
+                    explanation=explanation,
+                )
+            )
+        return found
+
+    async def statements(self) -> list[views.StatementView]:
+        found: list[views.StatementView] = []
+        for site in list(self.host.routes.values()):
+            held = (
+                each for link in site.backends.values() for each in link.state.cache.aliases.items()
+            )
+            by_plan: dict[object, views.StatementView] = {}
+            async for plan, alias in in_slices(held):
+                if plan not in by_plan:
+                    by_plan[plan] = views.StatementView(
+                        database=site.name,
+                        user=site.user.username,
+                        alias=alias.decode(),
+                        text=plan.body.partition(b"\0")[0].decode(errors="replace"),
+                        backends=0,
+                        uses=plan.uses,
+                    )
+                by_plan[plan].backends += 1
+            found += by_plan.values()
+        return found

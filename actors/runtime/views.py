@@ -1,0 +1,163 @@
+"""What the daemon reports about itself: plain values, free of secrets, that can cross processes.
+
+Times are microseconds. Bytes are seen from the backend's side: "sent" went to PostgreSQL.
+"""
+
+from typing import Literal
+
+from msgspec import Struct, field
+
+from pgbaton.actors.limits import CapKind
+
+WaitPhase = Literal[
+    "paused", "pool_full", "probing", "anticipating", "gate", "permit", "connecting"
+]
+
+
+class Durations(Struct):
+    """`ever` and `recent` are bucket counts, read with `actors.latency`."""
+
+    count: int = 0
+    total_us: int = 0
+    ever: list[int] = []
+    recent: list[int] = []
+
+
+class Totals(Struct):
+    transactions: int = 0
+    queries: int = 0
+    leases: int = 0
+    logins: int = 0
+    bytes_sent: int = 0
+    bytes_received: int = 0
+    errors: int = 0
+    transaction_us: int = 0
+    query_us: int = 0
+    wait_us: int = 0
+    client_parses: int = 0
+    binds_hit: int = 0  # Named statements found on the backend.
+    binds_missed: int = 0  # ...or prepared there again.
+
+
+class PoolView(Struct, kw_only=True):
+    database: str
+    user: str
+    mode: str
+    size: int
+    min_size: int
+    floor: int
+    paused: bool
+    clients_idle: int
+    clients_active: int
+    clients_waiting: int
+    cancels: int
+    servers_active: int
+    servers_idle: int
+    servers_probing: int
+    servers_login: int
+    servers_closing: int
+    servers_on_reserve: int
+    oldest_wait_us: int
+    oldest_active_us: int
+    creates: int
+    gate_waits: int
+    anticipation_served: int
+    anticipation_timeouts: int
+    create_fallbacks: int
+    replenish_deferred: int
+    totals: Totals
+    last_period: Totals  # What the last whole statistics period added...
+    period_us: int  # ...and its length; 0 during the first.
+    errors: dict[str, int]
+    queries: Durations
+    transactions: Durations
+    waits: Durations
+    cached_statements: int
+    cached_statement_bytes: int
+
+
+class CapView(Struct, kw_only=True):
+    kind: CapKind
+    name: str
+    size: int
+    held: int  # Including the reserve.
+    reserve_size: int
+    reserve_used: int
+    evictions: int
+    reserve_acquisitions: int
+    exhaustions: int
+
+
+class ClientView(Struct, kw_only=True):
+    number: int
+    database: str
+    user: str
+    application_name: str
+    address: str
+    tls: str  # Empty, or the version and cipher.
+    state: Literal["login", "idle", "waiting", "active"]
+    wait: Literal["idle", "read", "write"]
+    age_us: int
+    idle_us: int  # Since its last request.
+    backend_pid: int
+    transactions: int
+    queries: int
+    errors: int
+    statements: int
+    pins: tuple[str, ...]
+
+
+class ServerView(Struct, kw_only=True):
+    number: int
+    process_id: int
+    database: str
+    user: str
+    application_name: str
+    address: str
+    tls: str
+    state: Literal["idle", "active", "probing", "closing"]
+    wait: Literal["idle", "read", "write"]
+    client: int
+    on_reserve: bool
+    outdated: bool  # It is closed when it next comes back.
+    age_us: int
+    state_us: int
+    transactions: int
+    queries: int
+    bytes_sent: int
+    bytes_received: int
+    cache_hits: int
+    cache_misses: int
+    cache_size: int
+
+
+class WaiterView(Struct, kw_only=True):
+    client: int
+    database: str
+    user: str
+    application_name: str
+    position: int
+    waited_us: int
+    phase: WaitPhase
+    limit: str  # The setting that holds it, with its value.
+    explanation: str
+
+
+class StatementView(Struct, kw_only=True):
+    database: str
+    user: str
+    alias: str
+    text: str
+    backends: int
+    uses: int
+
+
+class ProcessView(Struct, kw_only=True):
+    started_at: float  # Unix time.
+    stopping: bool = False
+    memory_bytes: int = 0
+    logging_in: int = 0
+    # total, plain, tls, cancel and errors, since the start.
+    connections: dict[str, int] = field(default_factory=dict)
+    rejections: dict[str, int] = field(default_factory=dict)  # By reason.
+    connect_phases: dict[str, Durations] = field(default_factory=dict)

@@ -1,0 +1,61 @@
+"""Says why a client is waiting, in words an operator can act on."""
+
+from collections.abc import Mapping
+
+from pgbaton.actors.limits import CapLimits
+from pgbaton.actors.pool.state import (
+    ANTICIPATING,
+    CONNECTING,
+    NO_ROOM,
+    SPINNING,
+    PoolState,
+    Waiter,
+)
+from pgbaton.actors.runtime.views import WaitPhase
+
+CAP_KEYS = {
+    "user": "max_user_connections",
+    "database": "max_db_connections",
+    "server": "max_server_connections",
+}
+
+
+def wait_reason(
+    pool: PoolState, waiter: Waiter, position: int, caps: Mapping[str, CapLimits]
+) -> tuple[WaitPhase, str, str]:
+    """The phase, the limit that holds the waiter, and an explanation."""
+    limits = pool.limits
+    if pool.paused:
+        return "paused", "PAUSE", f"The database is paused. Run RESUME {limits.database}."
+    if position < pool.probing:
+        limit = f"server_idle_check_timeout={limits.idle_check_us // 1000}"
+        return "probing", limit, "A backend that was idle for long is being checked."
+    connecting = sum(backend.phase == CONNECTING for backend in pool.opening)
+    if position < pool.probing + connecting:
+        trouble = f" The last attempt failed: {pool.connect_error}" if pool.connect_error else ""
+        return "connecting", "connect_timeout", f"A new backend is logging in.{trouble}"
+    if waiter.phase in (SPINNING, ANTICIPATING):
+        limit = f"scaling_warm_pool_ratio={limits.warm_percent}"
+        return "anticipating", limit, "The pool has room, but first waits briefly for a return."
+    awaited = [caps[each.awaited_cap] for each in pool.opening if each.awaited_cap in caps]
+    if awaited:
+        cap = awaited[0]
+        reserve = f" and its reserve of {cap.reserve_size}" if cap.reserve_size else ""
+        return (
+            "permit",
+            f"{CAP_KEYS[cap.kind]}={cap.size}",
+            f'The cap of {cap.size} on {cap.kind} "{cap.name}"{reserve} is used up, and this pool'
+            f" holds {pool.open_count()}. Raise the cap, or this user's guaranteed minimum.",
+        )
+    if waiter.phase == NO_ROOM or len(pool.backends) >= pool.size:
+        return (
+            "pool_full",
+            f"pool_size={pool.size}",
+            f"All {pool.size} backends of the pool are taken. Shorten transactions or raise"
+            " pool_size.",
+        )
+    return (
+        "gate",
+        f"scaling_max_parallel_creates={limits.parallel_creates}",
+        f"The pool has room, but opens only {limits.parallel_creates} backends at a time.",
+    )
