@@ -29,6 +29,10 @@ class General(Section, frozen=True, kw_only=True):
     backlog: Count = 0
     unix_socket_dir: str | None = None
     unix_socket_mode: str = "0600"
+    admin_username: str = "admin"
+    admin_password: Secret = "admin"
+    stats_username: str | None = None
+    stats_password: Secret | None = None
     max_connections: PositiveCount = 8192
     connect_timeout: PositiveMilliseconds = 3_000
     query_wait_timeout: Milliseconds = 5_000

@@ -5,7 +5,7 @@ _KEYS = {
         general include path pools prometheus talos web
     """,
     "general": """
-        admin_password admin_username backlog client_anonymous_prepared_cache_size
+        backlog client_anonymous_prepared_cache_size
         client_prepared_statements_cache_size connect_timeout daemon_pid_file
         fallback_connect_timeout fallback_cooldown fallback_lifetime hba host idle_timeout
         log_client_connections log_client_disconnections max_blocking_threads max_concurrent_creates

@@ -1,0 +1,40 @@
+"""Who may use the console and the web listener, and in which role."""
+
+import hmac
+import ipaddress
+from typing import Literal
+
+from pgbaton.actors.settings import General
+
+Role = Literal["admin", "stats"]
+
+DEFAULT_PASSWORD = General().admin_password
+
+
+def is_local(peer_host: str | None) -> bool:
+    """`peer_host` is an IP address, or None for a Unix socket."""
+    if peer_host is None:
+        return True
+    try:
+        address = ipaddress.ip_address(peer_host)
+    except ValueError:
+        return False
+    return (getattr(address, "ipv4_mapped", None) or address).is_loopback
+
+
+def account_of(general: General, username: str, peer_host: str | None) -> tuple[Role, str] | None:
+    """The role and password of a login that may be used from this peer."""
+    accounts: tuple[tuple[Role, str | None, str | None], ...] = (
+        ("admin", general.admin_username, general.admin_password),
+        ("stats", general.stats_username, general.stats_password),
+    )
+    for role, name, password in accounts:
+        if name == username and password and (password != DEFAULT_PASSWORD or is_local(peer_host)):
+            return role, password
+    return None
+
+
+def role_of(general: General, username: str, password: str, peer_host: str | None) -> Role | None:
+    role, expected = account_of(general, username, peer_host) or (None, "")
+    given = password.encode(errors="surrogatepass")
+    return role if hmac.compare_digest(given, expected.encode()) else None
