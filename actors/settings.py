@@ -3,6 +3,7 @@
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct, field
+from msgspec.structs import force_setattr
 
 # The config reader turns "5s" and "1MB" into these units, guided by `extra`.
 Milliseconds = Annotated[int, Meta(ge=0, extra={"unit": "duration"})]
@@ -100,6 +101,23 @@ class Database(Section, frozen=True, kw_only=True):
     users: tuple[User, ...] = ()
 
 
+class Web(Section, frozen=True, kw_only=True):
+    enabled: bool = False
+    host: Annotated[str, Meta(min_length=1)] = "127.0.0.1"
+    port: Port = 9127
+    ui: bool = False
+    ui_anonymous: bool = False
+
+
 class Settings(Section, frozen=True, kw_only=True):
     general: General = field(default_factory=General)
     pools: dict[str, Database]
+    web: Web = field(default_factory=Web)
+    prometheus: Web | None = None  # Another name for `web`, moved there on construction.
+
+    def __post_init__(self) -> None:
+        if self.prometheus is not None:
+            if self.web != Web():
+                raise ValueError("`prometheus` is another name for `web`; keep only one of them")
+            force_setattr(self, "web", self.prometheus)
+            force_setattr(self, "prometheus", None)

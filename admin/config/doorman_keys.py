@@ -24,6 +24,10 @@ _KEYS = {
         unix_socket_buffer_size unix_socket_dir unix_socket_mode worker_cpu_affinity_pinning
         worker_stack_size worker_threads
     """,
+    "web": """
+        log_tap_max_entries sso_allowed_users sso_audience sso_enabled sso_proxy_url
+        sso_public_key_file
+    """,
     "pools.<name>": """
         application_name auth_query cleanup_server_connections connect_timeout
         fallback_connect_timeout fallback_cooldown fallback_lifetime idle_timeout

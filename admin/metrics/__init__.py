@@ -1,0 +1,1 @@
+"""Prometheus metrics, read from the daemon's reports when they are scraped."""

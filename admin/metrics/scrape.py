@@ -1,0 +1,75 @@
+"""Turns the metric tables into Prometheus text, in pieces small enough not to delay queries."""
+
+from collections.abc import AsyncIterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from prometheus_client import generate_latest
+from prometheus_client.metrics_core import Metric as Family
+from prometheus_client.registry import Collector
+
+from pgbaton.actors.runtime.control import Control, Reports
+from pgbaton.actors.runtime.survey import in_slices
+from pgbaton.actors.runtime.views import PoolView
+from pgbaton.admin.metrics.caps import CAPS, DATABASE_CAPS
+from pgbaton.admin.metrics.model import Table, V
+from pgbaton.admin.metrics.pools import CACHES, POOLS, USERS, LiveCaches
+from pgbaton.admin.metrics.process import PROCESS, WEB_LOGINS, WEB_REQUESTS, WebCounts
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+TABLES: tuple[Table[Any], ...] = (
+    PROCESS,
+    DATABASE_CAPS,
+    CAPS,
+    POOLS,
+    USERS,
+    CACHES,
+    WEB_REQUESTS,
+    WEB_LOGINS,
+)
+_SUBJECTS_PER_PIECE = 16
+
+
+@dataclass
+class _Piece(Collector):
+    family: Family
+
+    def collect(self) -> list[Family]:
+        return [self.family]
+
+
+async def scrape(control: Control, web: WebCounts) -> AsyncIterator[bytes]:
+    pools, caps = await control.reports.pools(), await control.reports.caps()
+    for pieces in (
+        _render(PROCESS, [await control.process()]),
+        _render(DATABASE_CAPS, [cap for cap in caps if cap.kind == "database"]),
+        _render(CAPS, caps),
+        _render(POOLS, pools),
+        _render(USERS, pools),
+        _render(CACHES, await _live_caches(control.reports, pools)),
+        _render(WEB_REQUESTS, list(web.requests.items())),
+        _render(WEB_LOGINS, list(web.logins.items())),
+    ):
+        async for piece in pieces:
+            yield piece
+
+
+async def _render(table: Table[V], subjects: Sequence[V]) -> AsyncIterator[bytes]:
+    labelled = [(table.labels_of(each), each) async for each in in_slices(subjects)]
+    starts = range(0, len(labelled) or 1, _SUBJECTS_PER_PIECE)
+    async for metric, start in in_slices((m, start) for m in table.metrics for start in starts):
+        text = generate_latest(_Piece(metric.family(labelled[start : start + _SUBJECTS_PER_PIECE])))
+        # HELP and TYPE may appear only once for each family.
+        yield text.split(b"\n", 2)[2] if start else text
+
+
+async def _live_caches(reports: Reports, pools: list[PoolView]) -> list[LiveCaches]:
+    caches = {(pool.user, pool.database): LiveCaches(pool.user, pool.database) for pool in pools}
+    async for client in in_slices(await reports.clients()):
+        if cache := caches.get((client.user, client.database)):
+            cache.client_statements += client.statements
+    async for server in in_slices(await reports.servers()):
+        if cache := caches.get((server.user, server.database)):
+            cache.hits += server.cache_hits
+            cache.misses += server.cache_misses
+    return list(caches.values())
