@@ -26,6 +26,7 @@ __all__ = ["Daemon", "StartError", "is_compiled"]
 
 log = logging.getLogger("pgbaton.daemon")
 
+WEB_RESTART_KEYS = ("enabled", "host", "port")
 RESTART_KEYS = ("host", "port", "backlog", "unix_socket_dir", "unix_socket_mode")
 _POLL_S = 0.01
 
@@ -126,10 +127,14 @@ class Daemon:
     async def configure(self, settings: Settings) -> list[str]:
         kept = {key: getattr(self.settings.general, key) for key in RESTART_KEYS}
         waiting = [key for key, value in kept.items() if getattr(settings.general, key) != value]
-        self.settings = replace(settings, general=replace(settings.general, **kept))
+        bound = {key: getattr(self.settings.web, key) for key in WEB_RESTART_KEYS}
+        moved = [key for key, value in bound.items() if getattr(settings.web, key) != value]
+        self.settings = replace(
+            settings, general=replace(settings.general, **kept), web=replace(settings.web, **bound)
+        )
         self.admission.configure(self.settings)
         self.host.configure(self.settings)
-        return [f"general.{key}" for key in waiting]
+        return [f"general.{key}" for key in waiting] + [f"web.{key}" for key in moved]
 
     def _sites(self, database: str | None) -> list[Site]:
         if database is not None and database not in self.settings.pools:

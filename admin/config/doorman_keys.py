@@ -26,7 +26,7 @@ _KEYS = {
     """,
     "web": """
         log_tap_max_entries sso_allowed_users sso_audience sso_enabled sso_proxy_url
-        sso_public_key_file
+        sso_admin_groups sso_groups_claim sso_public_key_file sso_require_https trusted_proxies
     """,
     "pools.<name>": """
         application_name auth_query cleanup_server_connections connect_timeout
