@@ -6,7 +6,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from pgbaton.admin.logs import configure_logging, escape_controls
+from pgbaton.admin.logs import configure_logging, escape_controls, set_log_filter
 
 # Typer's own tracebacks can print local variables, and those include passwords.
 app = typer.Typer(
@@ -18,11 +18,23 @@ app = typer.Typer(
 )
 
 
-class LogLevel(StrEnum):
+class LogFormat(StrEnum):
+    TEXT = "text"
+    JSON = "json"
+    STRUCTURED = "structured"
     DEBUG = "debug"
-    INFO = "info"
-    WARNING = "warning"
-    ERROR = "error"
+
+
+class ConfigFormat(StrEnum):
+    YAML = "yaml"
+
+
+def _valid_filter(text: str) -> str:
+    try:
+        set_log_filter(text)
+    except ValueError as error:
+        raise typer.BadParameter(escape_controls(str(error))) from None
+    return text
 
 
 def _fail(error: Exception, status: int = 1) -> NoReturn:
@@ -54,9 +66,26 @@ def options(
 def run(
     config: Annotated[str, typer.Argument(metavar="CONFIG", help="A YAML config file.")],
     log_level: Annotated[
-        LogLevel,
-        typer.Option("--log-level", "-l", case_sensitive=False, help="The lowest level logged."),
-    ] = LogLevel.INFO,
+        str,
+        typer.Option(
+            "--log-level",
+            "-l",
+            envvar="LOG_LEVEL",
+            metavar="FILTER",
+            callback=_valid_filter,
+            help="A level, or a filter such as warn,coordinator=debug.",
+        ),
+    ] = "info",
+    log_format: Annotated[
+        LogFormat,
+        typer.Option(
+            "--log-format",
+            "-F",
+            envvar="LOG_FORMAT",
+            case_sensitive=False,
+            help="structured means json, and debug means text.",
+        ),
+    ] = LogFormat.TEXT,
 ) -> None:
     """Run the pooler until SIGINT or SIGTERM."""
     from pgbaton.admin.config import ConfigError, load_settings
@@ -69,10 +98,74 @@ def run(
     from pgbaton.actors.runtime.daemon import StartError
     from pgbaton.admin.serve import serve
 
-    configure_logging(log_level)
+    configure_logging(log_level, as_json=log_format in (LogFormat.JSON, LogFormat.STRUCTURED))
     try:
         serve(settings)
     except StartError as error:
+        _fail(error)
+
+
+@app.command()
+def check(
+    config: Annotated[str, typer.Argument(metavar="CONFIG", help="A config file.")],
+    connect: Annotated[
+        bool, typer.Option("--connect", help="Compare with each server's max_connections.")
+    ] = False,
+) -> None:
+    """Validate a config and explain its chain of connection limits."""
+    from pgbaton.admin import check as checking
+    from pgbaton.admin.config import ConfigError, load_settings
+
+    try:
+        settings = load_settings(config)
+    except ConfigError as error:
+        _fail(error, os.EX_CONFIG)
+    typer.echo(escape_controls(f"{config} is valid"))
+    failed = False
+    for kind, text in checking.check(settings, connect):
+        typer.echo(escape_controls(f"{kind}: {text}" if kind else text))
+        failed |= kind == "error"
+    raise typer.Exit(int(failed))
+
+
+@app.command()
+def generate(
+    host: Annotated[str, typer.Option(envvar="PGHOST", help="Or a socket folder.")] = "localhost",
+    port: Annotated[int, typer.Option("--port", "-p", envvar="PGPORT", min=1, max=65535)] = 5432,
+    user: Annotated[
+        str, typer.Option("--user", "-u", envvar="PGUSER", help="A superuser.")
+    ] = "postgres",
+    password: Annotated[str, typer.Option(envvar="PGPASSWORD", show_default=False)] = "",
+    database: Annotated[
+        str, typer.Option("--database", "-d", envvar="PGDATABASE", help="To log in to.")
+    ] = "postgres",
+    pool_size: Annotated[int, typer.Option(min=1, max=1 << 20, help="For each user.")] = 40,
+    session: Annotated[
+        bool, typer.Option("--session-pool-mode", "-s", help="Use session mode.")
+    ] = False,
+    output: Annotated[
+        str | None, typer.Option("--output", "-o", help="A file, written with mode 0600.")
+    ] = None,
+    server_host: Annotated[str | None, typer.Option(help="Written in place of --host.")] = None,
+    no_comments: Annotated[bool, typer.Option("--no-comments", help="Leave comments out.")] = False,
+    reference: Annotated[
+        bool, typer.Option("--reference", help="List the defaults; needs no server.")
+    ] = False,
+    file_format: Annotated[ConfigFormat, typer.Option("--format", "-f")] = ConfigFormat.YAML,
+) -> None:
+    """Write a commented config for the databases and roles of a live server."""
+    from pgbaton.admin import generate as generating
+    from pgbaton.admin.inquiry import InquiryError
+
+    mode = "session" if session else "transaction"
+    choices = generating.Choices(server_host or host, port, pool_size, mode)
+    try:
+        if reference:
+            lines = generating.reference(choices)
+        else:
+            lines = generating.from_server(host, user, password, database, choices)
+        generating.write_config(lines, output, comments=not no_comments)
+    except (InquiryError, OSError) as error:
         _fail(error)
 
 

@@ -13,6 +13,7 @@ from pgbaton.actors.runtime.connector import ConnectFailed, open_backend
 from pgbaton.actors.runtime.io.reactor import Reactor
 from pgbaton.actors.runtime.io.sockets import tune
 from pgbaton.actors.runtime.links import BackendLink, ClientLink, Switchboard
+from pgbaton.actors.runtime.narration import NarratedCoordinator, narrate_effect
 from pgbaton.actors.runtime.population import Population
 from pgbaton.actors.runtime.refusals import refusal
 from pgbaton.actors.runtime.site import Site
@@ -41,7 +42,7 @@ class Host:
         self.connect_phases: defaultdict[str, Latency] = defaultdict(Latency)
         self.sites: dict[str, Site] = {}  # By the address of their pool.
         self.routes: dict[tuple[str, str], Site] = {}  # By (database, user).
-        self.population = Population(self.system.actors, secrets.randbits(63))
+        self.population = Population(self.system.actors, secrets.randbits(63), NarratedCoordinator)
         self._cancel_done: dict[int, Callable[[], None]] = {}
 
     def configure(self, settings: Settings) -> None:
@@ -109,12 +110,15 @@ class Host:
         elif type(effect) is m.EndSession:
             self.end_session(effect.session)
         elif type(effect) is m.OpenBackend:
+            narrate_effect(effect)
             site = self.sites[effect.pool]
             site.connecting += 1
             teardown.spawn(self._open(site, effect.backend))
         elif type(effect) is m.ProbeBackend:
+            narrate_effect(effect)
             self._probe(self.sites[effect.pool], effect.backend)
         elif type(effect) is m.CloseBackend:
+            narrate_effect(effect)
             backend = self.sites[effect.pool].backends.get(effect.backend)
             if backend is not None:
                 teardown.close(backend, effect.reason)

@@ -17,7 +17,10 @@ from pgbaton.actors.topology import PoolKey, plan
 class Population:
     """Each method changes `actors` and returns the messages that the host must then deliver."""
 
-    def __init__(self, actors: dict[Address, Actor], seed: int) -> None:
+    def __init__(
+        self, actors: dict[Address, Actor], seed: int, coordinator: type[Coordinator] = Coordinator
+    ) -> None:
+        self._coordinator = coordinator
         self.actors = actors
         self.seed = seed
         self.addresses: dict[PoolKey, str] = {}  # Of the pools in the present settings.
@@ -82,7 +85,7 @@ class Population:
 
     def _configure_cap(self, address: str, limits: CapLimits) -> Message:
         if address not in self.actors:
-            self.actors[address] = Coordinator(address, limits)
+            self.actors[address] = self._coordinator(address, limits)
         if limits.reserve_size and arbiter_of(address) not in self.actors:
             self.actors[arbiter_of(address)] = Arbiter(arbiter_of(address), address)
         return m.ConfigureCap(address, limits)

@@ -14,7 +14,7 @@ __all__ = ["ConfigError", "load_settings", "warnings_for"]
 
 def load_settings(path: str | Path) -> Settings:
     """The settings in a YAML file. Raises ConfigError for the first mistake."""
-    binder = Binder(Settings)
+    binder = Binder(Settings, Path(path).parent)
     try:
         settings = binder.bind_document(parse_yaml(read_text(Path(path))))
         for key, problem in conflicts_in(settings):

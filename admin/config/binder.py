@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, Generic, TypeVar, cast
 
 from msgspec import Struct, inspect
 
 from pgbaton.admin.config.errors import KeyPath, Mistake
+from pgbaton.admin.config.references import resolve_references
 from pgbaton.admin.config.scalars import Unexpected, describe_scalar, read_scalar
 from pgbaton.admin.config.tree import Items, Node, Null, Table, Text, kind_of
 from pgbaton.admin.config.unknown_keys import unknown_key
@@ -20,7 +22,8 @@ _QUOTABLE = re.compile(r"[\w.,+-]{0,24}( [A-Za-z]{1,8})?")
 
 
 class Binder(Generic[_S]):
-    def __init__(self, struct: type[_S]) -> None:
+    def __init__(self, struct: type[_S], folder: Path = Path()) -> None:
+        self._folder = folder  # Where relative file references start.
         self._root_type = inspect.type_info(struct)
         self._lines: dict[KeyPath, int] = {}
 
@@ -57,9 +60,21 @@ class Binder(Generic[_S]):
             case inspect.StructType() | inspect.DictType(), _:
                 raise Mistake(f"expected a map of `key: value`, found {kind_of(node)}", line, key)
             case _, Text() as text:
-                return _bind_text(text.text, wanted, key, line, extra)
+                return self._bind_value(text.text, wanted, key, line, extra)
         expected = describe_scalar(wanted, extra.get("unit"))
         raise Mistake(f"expected {expected}, found {kind_of(node)}", line, key)
+
+    def _bind_value(
+        self, text: str, wanted: inspect.Type, key: KeyPath, line: int, extra: _Extra
+    ) -> object:
+        if not extra.get("literal"):
+            try:
+                resolved = resolve_references(text, self._folder, bool(extra.get("secret")))
+            except Mistake as mistake:
+                raise Mistake(mistake.problem, line, key) from None
+            if resolved != text:
+                text, extra = resolved, {**extra, "secret": True}
+        return _bind_text(text, wanted, key, line, extra)
 
     def _bind_struct(self, table: Table, wanted: inspect.StructType, key: KeyPath) -> object:
         fields = {field.encode_name: field for field in wanted.fields}
@@ -86,7 +101,9 @@ class Binder(Generic[_S]):
         for name, entry in table.entries.items():
             if not isinstance(entry.value, Null):
                 inner = (*key, name)
-                label = self._bind(Text(entry.line, name), wanted.key_type, inner, entry.line, {})
+                label = self._bind(
+                    Text(entry.line, name), wanted.key_type, inner, entry.line, {"literal": True}
+                )
                 values[label] = self._bind(entry.value, wanted.value_type, inner, entry.line, {})
         return values
 

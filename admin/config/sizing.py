@@ -8,7 +8,7 @@ from pgbaton.actors.settings import Database, General, Settings, User
 from pgbaton.actors.topology import effective_minimum, inherited, plan, server_name
 from pgbaton.admin.config.errors import Findings, KeyPath, format_key
 
-_CAP_KEYS = {
+CAP_KEYS = {
     "user": "max_user_connections",
     "database": "max_db_connections",
     "server": "max_server_connections",
@@ -53,7 +53,7 @@ def _caps(settings: Settings) -> Iterator[tuple[str, int, list[_Member]]]:
         for share in topology.pools[str(member.key[1]), member.user.username].caps:
             under[share.cap].append(member)
     for address, cap in topology.caps.items():
-        description = f'{_CAP_KEYS[cap.kind]} ({cap.size}) of {cap.kind} "{cap.name}"'
+        description = f'{CAP_KEYS[cap.kind]} ({cap.size}) of {cap.kind} "{cap.name}"'
         yield description, cap.size, under[address]
 
 

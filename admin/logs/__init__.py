@@ -1,9 +1,11 @@
 """Logging to standard error, one line a record, without ever blocking the caller."""
 
+import atexit
 import logging
 import sys
 
 from pgbaton.admin.logs.filters import log_filter, set_log_filter, set_startup_filter
+from pgbaton.admin.logs.floods import FloodLimit
 from pgbaton.admin.logs.formats import JsonFormatter, LineFormatter, escape_controls
 from pgbaton.admin.logs.writer import BackgroundWriter
 
@@ -11,6 +13,7 @@ __all__ = ["LineFormatter", "configure_logging", "escape_controls", "log_filter"
 
 # Libraries whose complaints an operator should see in the same form as ours.
 _OTHER_LOGGERS = ("asyncio",)
+_FLOODABLE_LOGGERS = ("pgbaton.client", "pgbaton.pool", "pgbaton.server", "pgbaton.io", "asyncio")
 
 
 def configure_logging(level: str = "info", as_json: bool = False) -> None:
@@ -22,3 +25,7 @@ def configure_logging(level: str = "info", as_json: bool = False) -> None:
         logger = logging.getLogger(name)
         logger.handlers = [handler]
         logger.propagate = False
+    limit = FloodLimit()
+    atexit.register(limit.end_window)
+    for name in _FLOODABLE_LOGGERS:
+        logging.getLogger(name).filters = [limit]

@@ -1,0 +1,74 @@
+"""Asks a PostgreSQL server one question, for the command line."""
+
+import asyncio
+
+from pgbaton.actors.runtime.connector import ConnectFailed, open_backend
+from pgbaton.actors.runtime.credentials import Credentials
+from pgbaton.protocol import wire
+from pgbaton.protocol.internal_query import InternalQuery
+from pgbaton.protocol.relay.conversation import ServerState
+from pgbaton.protocol.values import shared
+
+# `reserved_connections` exists from PostgreSQL 16.
+SLOTS_QUERY = """
+SELECT current_setting('max_connections'),
+       current_setting('superuser_reserved_connections')::int
+       + coalesce(current_setting('reserved_connections', true)::int, 0)"""
+_ANSWER_TIMEOUT_S = 30
+
+
+class InquiryError(Exception):
+    def __init__(self, message: str, sqlstate: str = "") -> None:
+        super().__init__(message)
+        self.sqlstate = sqlstate
+
+
+class _Answer(asyncio.Protocol):
+    def __init__(self, query: InternalQuery) -> None:
+        self.query = query
+        self.problem = ""
+        self.done = asyncio.Event()
+
+    def data_received(self, data: bytes) -> None:
+        try:
+            if self.query.feed(data):
+                self.done.set()
+        except wire.ProtocolError as error:
+            self._fail(str(error))
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._fail("the server closed the connection")
+
+    def _fail(self, problem: str) -> None:
+        if not self.done.is_set():
+            self.problem = problem
+            self.done.set()
+
+
+async def ask(
+    host: str, port: int, database: str, credentials: Credentials, sql: str, timeout_s: float
+) -> list[list[str]]:
+    """The rows of `sql`, with NULL as empty text. `timeout_s` is for the login."""
+    parameters = {"application_name": "pgbaton", "client_encoding": "UTF8"}
+    try:
+        opened = await open_backend(host, port, database, credentials, parameters, timeout_s)
+    except ConnectFailed as failure:
+        raise InquiryError(failure.message) from None
+    query = InternalQuery(ServerState(shared(opened.parameters), 1))
+    answer = _Answer(query)
+    transport = opened.transport
+    try:
+        transport.set_protocol(answer)
+        answer.data_received(opened.rest)
+        # Nothing that a database's owner defines may stand in for a built-in.
+        transport.write(wire.message(b"Q", f"SET search_path = pg_catalog; {sql}\0".encode()))
+        transport.resume_reading()
+        await asyncio.wait_for(answer.done.wait(), _ANSWER_TIMEOUT_S)
+        transport.write(wire.message(b"X", b""))
+    except TimeoutError:
+        raise InquiryError(f"PostgreSQL did not answer in {_ANSWER_TIMEOUT_S} s") from None
+    finally:
+        transport.close()
+    if query.error or answer.problem:
+        raise InquiryError(query.error_text or answer.problem, query.sqlstate)
+    return [[(value or b"").decode(errors="replace") for value in row] for row in query.rows]
