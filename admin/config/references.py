@@ -33,12 +33,13 @@ def resolve_references(text: str, folder: Path, secret: bool) -> str:
 
 
 def _variable(variable: str, name: str) -> str:
-    value = os.environ.get(variable)
+    value = os.environb.get(variable.encode())  # As bytes, so that the locale has no say.
     if value is None:
         raise Mistake(f"the environment variable {name} is not set; write $${{ for a literal ${{")
-    if re.search("[\ud800-\udfff]", value):
-        raise Mistake(f"the environment variable {name} is not valid UTF-8")
-    return value
+    try:
+        return value.decode()
+    except UnicodeDecodeError:
+        raise Mistake(f"the environment variable {name} is not valid UTF-8") from None
 
 
 def _file(path: Path, name: str) -> str:

@@ -1,3 +1,5 @@
+import os
+
 import pytest
 
 from pgbaton.admin.config import ConfigError, load_settings
@@ -54,3 +56,11 @@ def test_a_bad_reference_is_explained_without_the_secret(load, password, size, m
     with pytest.raises(ConfigError, match=message) as caught:
         load(password, size)
     assert "hunter2" not in caught.value.args[0].rpartition("pgbaton.yaml")[2]
+
+
+def test_a_variable_is_utf8_whatever_the_locale(load, monkeypatch):
+    monkeypatch.setitem(os.environb, b"WORD", "é".encode())
+    assert load("${WORD}").password == "é"
+    monkeypatch.setitem(os.environb, b"WORD", b"\xe9")
+    with pytest.raises(ConfigError, match="WORD is not valid UTF-8"):
+        load("${WORD}")
