@@ -10,6 +10,7 @@ from pgbaton.actors.runtime.daemon import Daemon, is_compiled
 from pgbaton.actors.settings import Settings
 from pgbaton.admin.config import warnings_for
 from pgbaton.admin.limits import raise_descriptor_limit
+from pgbaton.admin.web.listener import web_listener
 
 log = logging.getLogger("pgbaton")
 
@@ -42,8 +43,9 @@ async def _run_until_signalled(settings: Settings) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         loop.add_signal_handler(number, signals.put_nowait, number)
     daemon = Daemon(settings)
-    await daemon.start()
-    try:
-        log.info("Stopping on %s", (await signals.get()).name)
-    finally:
-        await daemon.stop()
+    async with web_listener(daemon):
+        await daemon.start()
+        try:
+            log.info("Stopping on %s", (await signals.get()).name)
+        finally:
+            await daemon.stop()

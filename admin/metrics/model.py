@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Generic, Literal, TypeVar
 
 from prometheus_client.metrics_core import Metric as Family
-from prometheus_client.utils import floatToGoString
 
 from pgbaton.actors.latency import bucket_of
 from pgbaton.actors.runtime.views import Durations
@@ -44,8 +43,7 @@ class Metric(Generic[V]):
         for bound in self.bounds:
             # The bucket that straddles the bound is left out, so `le` never flatters.
             count = sum(reading.ever[: bucket_of(round(bound * 1e6) + 1)])
-            edge = floatToGoString(bound).removesuffix(".0")
-            family.add_sample(f"{self.name}_bucket", {**labels, "le": edge}, count)
+            family.add_sample(f"{self.name}_bucket", {**labels, "le": f"{bound:g}"}, count)
         family.add_sample(f"{self.name}_bucket", {**labels, "le": "+Inf"}, reading.count)
         family.add_sample(f"{self.name}_count", labels, reading.count)
         family.add_sample(f"{self.name}_sum", labels, reading.total_us / 1e6)

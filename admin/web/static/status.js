@@ -101,7 +101,7 @@ function poolTable(pools) {
       "Transaction p50", "p99", "Wait p99"],
     pools.map((pool, index) => [
       element("span", "", coloured("swatch", index), pool.user,
-        element("span", "quiet", ` ${pool.mode}`)),
+        element("span", "quiet", ` · ${pool.mode}`)),
       `${pool.servers} of ${pool.size}`, pool.servers_active, pool.servers_idle,
       pool.servers_on_reserve, pool.floor,
       pool.clients_idle + pool.clients_active + pool.clients_waiting,
