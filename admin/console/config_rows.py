@@ -1,0 +1,60 @@
+"""The settings in force as rows of SHOW CONFIG, with secrets masked."""
+
+from collections.abc import Iterator
+from functools import cache
+from typing import get_args
+
+from msgspec import NODEFAULT, Meta, Struct
+from msgspec.structs import FieldInfo, fields
+
+from pgbaton.actors.runtime.control import RESTART_KEYS
+from pgbaton.actors.settings import Settings
+from pgbaton.admin.console.results import Row
+
+MASK = "********"
+
+
+def config_rows(settings: Settings) -> Iterator[Row]:
+    """Keys of `general` go without a prefix, as in pg_doorman."""
+    for key, value, default in _section("", settings):
+        fixed = key.removeprefix("general.") in RESTART_KEYS or key.startswith("web.")
+        yield key.removeprefix("general."), value, default, "no" if fixed else "yes"
+
+
+def _section(prefix: str, section: Struct) -> Iterator[tuple[str, str, str]]:
+    for info, secret in _fields(type(section)):
+        key, value = prefix + info.encode_name, getattr(section, info.name)
+        if secret:
+            yield key, "-" if value is None else MASK, "-"
+        else:
+            yield from _entry(key, value, info.default)
+
+
+def _entry(key: str, value: object, default: object) -> Iterator[tuple[str, str, str]]:
+    if isinstance(value, Struct):
+        yield from _section(f"{key}.", value)
+    elif isinstance(value, dict):
+        for name, item in value.items():
+            yield from _entry(f"{key}.{name}", item, None)
+    elif isinstance(value, tuple | list):
+        for index, item in enumerate(value):
+            yield from _entry(f"{key}[{index}]", item, None)
+    else:
+        yield key, _spelt(value), _spelt(default)
+
+
+@cache
+def _fields(section: type[Struct]) -> list[tuple[FieldInfo, bool]]:
+    return [(info, "password" in info.name or _is_secret(info.type)) for info in fields(section)]
+
+
+def _is_secret(annotation: object) -> bool:
+    if isinstance(annotation, Meta):
+        return bool((annotation.extra or {}).get("secret"))
+    return any(_is_secret(part) for part in get_args(annotation))
+
+
+def _spelt(value: object) -> str:
+    if value is None or value is NODEFAULT:
+        return "-"
+    return str(value).lower() if isinstance(value, bool) else str(value)

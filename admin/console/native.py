@@ -1,0 +1,77 @@
+"""The dialect of the `pgbaton` and `pgdoorman` databases."""
+
+from collections.abc import Iterable
+
+from pgbaton.actors.runtime.control import ControlError
+from pgbaton.admin.console.dialect import Call, Command, Dialect, Handler, report
+from pgbaton.admin.console.drivers import DRIVER_COMMANDS
+from pgbaton.admin.console.reports import REPORTS
+from pgbaton.admin.console.results import Row, columns
+from pgbaton.admin.logs import set_log_filter
+
+
+async def _reload(call: Call) -> None:
+    call.session.warnings += await call.pooler.reload()
+
+
+async def _pause(call: Call) -> None:
+    await call.pooler.control.pause(call.argument)
+
+
+async def _resume(call: Call) -> None:
+    await call.pooler.control.resume(call.argument)
+
+
+async def _reconnect(call: Call) -> None:
+    await call.pooler.control.reconnect(call.argument)
+
+
+async def _shut_down(call: Call) -> Iterable[Row]:
+    call.pooler.shut_down()
+    return [("t",)]
+
+
+async def _set_log_level(call: Call) -> None:
+    try:
+        set_log_filter(call.argument or "")
+    except ValueError as error:
+        raise ControlError(str(error), "42601") from None
+
+
+async def _help(call: Call) -> Iterable[Row]:
+    return [
+        (f"{name} {command.argument}".rstrip() + f": {command.summary}",)
+        for name, command in NATIVE.commands.items()
+        if command.summary
+    ]
+
+
+def _unknown(keyword: str) -> ControlError:
+    if keyword == "SET":
+        return ControlError("usage: SET log_level = '<filter>'", "42601")
+    kind = "SHOW query" if keyword == "SHOW" else "query"
+    return ControlError(f"Unsupported {kind} against the admin database", "58000")
+
+
+def _on_database(run: Handler, tag: str, summary: str) -> Command:
+    return Command(run, tag, argument="[database]", summary=summary)
+
+
+NATIVE = Dialect(
+    {
+        **DRIVER_COMMANDS,
+        **REPORTS,
+        "SHOW HELP": report(_help, "item:t", "this list"),
+        "SET LOG_LEVEL": Command(
+            _set_log_level, "SET", argument="<filter>", summary="change what is logged"
+        ),
+        "RELOAD": Command(_reload, "RELOAD", summary="read the config file again"),
+        "PAUSE": _on_database(_pause, "PAUSE", "lend no backends, and wait until all are back"),
+        "RESUME": _on_database(_resume, "RESUME", "end a pause"),
+        "RECONNECT": _on_database(_reconnect, "RECONNECT", "replace every backend once it is free"),
+        "SHUTDOWN": Command(
+            _shut_down, "SHUTDOWN", columns("success:t"), summary="finish transactions and exit"
+        ),
+    },
+    _unknown,
+)
