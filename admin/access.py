@@ -8,6 +8,7 @@ from pgbaton.actors.settings import General
 
 Role = Literal["admin", "stats"]
 
+CONSOLE_DATABASES = ("pgbaton", "pgdoorman")
 DEFAULT_PASSWORD = General().admin_password
 
 

@@ -100,7 +100,7 @@ def run(
 
     configure_logging(log_level, as_json=log_format in (LogFormat.JSON, LogFormat.STRUCTURED))
     try:
-        serve(settings)
+        serve(settings, lambda: load_settings(config))
     except StartError as error:
         _fail(error)
 

@@ -1,21 +1,24 @@
-"""Runs the daemon in this process until a signal stops it."""
+"""Runs the daemon in this process until a signal or the console stops it."""
 
-import asyncio
 import logging
-import signal
+from collections.abc import Callable
 
 import uvloop
 
 from pgbaton.actors.runtime.daemon import Daemon, is_compiled
 from pgbaton.actors.settings import Settings
+from pgbaton.admin import systemd
 from pgbaton.admin.config import warnings_for
+from pgbaton.admin.console import AdminConsole, Pooler
+from pgbaton.admin.lifecycle import Lifecycle
 from pgbaton.admin.limits import raise_descriptor_limit
 from pgbaton.admin.web.listener import web_listener
 
 log = logging.getLogger("pgbaton")
 
 
-def serve(settings: Settings) -> None:
+def serve(settings: Settings, read_settings: Callable[[], Settings]) -> None:
+    """A reload calls `read_settings` in a thread; it raises ConfigError for a bad file."""
     if is_compiled():
         log.info("Running compiled")
     else:
@@ -23,7 +26,7 @@ def serve(settings: Settings) -> None:
     for warning in warnings_for(settings):
         log.warning("%s", warning)
     _make_room_for_connections(settings)
-    uvloop.run(_run_until_signalled(settings))
+    uvloop.run(_run_until_stopped(settings, read_settings))
 
 
 def _make_room_for_connections(settings: Settings) -> None:
@@ -37,15 +40,17 @@ def _make_room_for_connections(settings: Settings) -> None:
         )
 
 
-async def _run_until_signalled(settings: Settings) -> None:
-    loop = asyncio.get_running_loop()
-    signals: asyncio.Queue[signal.Signals] = asyncio.Queue()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        loop.add_signal_handler(number, signals.put_nowait, number)
+async def _run_until_stopped(settings: Settings, read_settings: Callable[[], Settings]) -> None:
     daemon = Daemon(settings)
+    lifecycle = Lifecycle(daemon, read_settings)
+    lifecycle.handle_signals()
+    console = AdminConsole(Pooler(daemon, lifecycle.reload, lifecycle.stop))
+    daemon.admission.console = console
     async with web_listener(daemon):
         await daemon.start()
         try:
-            log.info("Stopping on %s", (await signals.get()).name)
+            systemd.notify("READY=1")
+            await lifecycle.stop_asked.wait()
         finally:
-            await daemon.stop()
+            await daemon.stop(lifecycle.hurry)
+            await console.close()

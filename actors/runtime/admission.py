@@ -36,6 +36,8 @@ class Console(Protocol):
 
     def admit(self, startup: Startup, transport: asyncio.Transport, rest: bytes) -> None: ...
 
+    def cancel(self, request: CancelRequest) -> None: ...
+
 
 class Admission:
     """The gate of every handshake."""
@@ -127,8 +129,10 @@ class Admission:
         client = self._by_process_id.get((request.process_id & 0xFFFFFFFF).to_bytes(4))
         if client is not None and hmac.compare_digest(client.key[4:], request.secret):
             self.host.cancel(client, done)
-        else:
-            done()
+            return
+        if self.console is not None:
+            self.console.cancel(request)
+        done()
 
     def ended(
         self, transport: asyncio.Transport, startup: Startup | None, reason: str, kind: str

@@ -6,6 +6,10 @@ from typing import Protocol
 from pgbaton.actors.runtime import views
 from pgbaton.actors.settings import Settings
 
+# Keys of `general`, and of `web`, that a running pooler cannot change.
+RESTART_KEYS = ("host", "port", "backlog", "unix_socket_dir", "unix_socket_mode")
+WEB_RESTART_KEYS = ("enabled", "host", "port")
+
 
 class ControlError(Exception):
     """A command was refused or did not finish; the message says why."""

@@ -14,7 +14,7 @@ from pgbaton.actors import messages as m
 from pgbaton.actors.latency import WINDOW_US
 from pgbaton.actors.runtime import custody, links, teardown, views
 from pgbaton.actors.runtime.admission import Admission
-from pgbaton.actors.runtime.control import ControlError
+from pgbaton.actors.runtime.control import RESTART_KEYS, WEB_RESTART_KEYS, ControlError
 from pgbaton.actors.runtime.handshake import Handshake
 from pgbaton.actors.runtime.host import SHUTDOWN_TEXT, Host
 from pgbaton.actors.runtime.io.listeners import StartError, open_listeners, remove_unix_socket
@@ -26,8 +26,6 @@ __all__ = ["Daemon", "StartError", "is_compiled"]
 
 log = logging.getLogger("pgbaton.daemon")
 
-WEB_RESTART_KEYS = ("enabled", "host", "port")
-RESTART_KEYS = ("host", "port", "backlog", "unix_socket_dir", "unix_socket_mode")
 _POLL_S = 0.01
 
 
@@ -136,14 +134,21 @@ class Daemon:
         self.host.configure(self.settings)
         return [f"general.{key}" for key in waiting] + [f"web.{key}" for key in moved]
 
-    def _sites(self, database: str | None) -> list[Site]:
-        if database is not None and database not in self.settings.pools:
+    def _databases(self, database: str | None) -> list[str]:
+        if database is None:
+            # A removed database may still have transactions to finish.
+            return list({*self.settings.pools, *(site.name for site in self.host.sites.values())})
+        if database not in self.settings.pools:
             raise ControlError(f'No pool for database "{database}"', "3D000")
-        return [site for site in self.host.sites.values() if database in (None, site.name)]
+        return [database]
+
+    def _sites(self, database: str | None) -> list[Site]:
+        names = set(self._databases(database))
+        return [site for site in self.host.sites.values() if site.name in names]
 
     async def pause(self, database: str | None) -> None:
         sites = self._sites(database)
-        self.host.set_paused([database] if database else list(self.settings.pools), True)
+        self.host.set_paused(self._databases(database), True)
 
         def resumed() -> bool:
             return not all(site.pool.paused for site in sites if not site.pool.retired)
@@ -162,7 +167,7 @@ class Daemon:
             )
 
     async def resume(self, database: str | None) -> None:
-        self.host.set_paused(list({site.name for site in self._sites(database)}), False)
+        self.host.set_paused(self._databases(database), False)
 
     async def reconnect(self, database: str | None) -> None:
         for site in self._sites(database):

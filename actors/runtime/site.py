@@ -53,7 +53,8 @@ class Site:
         self.closed_totals = Totals()  # What backends that are gone had counted.
         self.last_period = Totals()
         self.period_us = 0
-        self._period_start = (now_us(), Totals())
+        self.created_us = now_us()
+        self._period_start = (self.created_us, Totals())
 
     def update(self, general: General, database: Database, user: User) -> bool:
         """Returns whether present backends are no longer what a new one would be."""

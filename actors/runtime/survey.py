@@ -77,6 +77,7 @@ def _pool(site: Site) -> views.PoolView:
         totals=site.totals(),
         last_period=site.last_period,
         period_us=site.period_us,
+        age_us=now - site.created_us,
         errors=dict(site.traffic.errors),
         queries=durations(site.traffic.queries),
         transactions=durations(site.traffic.transactions),

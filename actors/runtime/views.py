@@ -68,6 +68,7 @@ class PoolView(Struct, kw_only=True):
     totals: Totals
     last_period: Totals  # What the last whole statistics period added...
     period_us: int  # ...and its length; 0 during the first.
+    age_us: int = 0
     errors: dict[str, int]
     queries: Durations
     transactions: Durations

@@ -4,6 +4,7 @@ import os
 import re
 
 from pgbaton.actors.settings import Database, General, Settings, User
+from pgbaton.admin.access import CONSOLE_DATABASES
 from pgbaton.admin.config.errors import Findings, KeyPath, format_key
 from pgbaton.admin.config.sizing import sizing_concerns, sizing_conflicts
 from pgbaton.protocol.auth.passwords import PlainPassword, ScramVerifier, parse_secret
@@ -37,7 +38,22 @@ def _concerns(settings: Settings) -> Findings:
     yield from sizing_concerns(settings)
 
 
+def _login_conflicts(general: General) -> Findings:
+    for name in ("admin_username", "stats_username"):
+        yield from _name_conflicts(("general", name), getattr(general, name))
+    for name in ("admin_password", "stats_password"):
+        if getattr(general, name) == "":
+            yield ("general", name), "expected a password, found empty text"
+    if general.stats_username is not None and general.stats_password is None:
+        yield ("general", "stats_username"), "needs stats_password beside it"
+    if general.stats_password is not None and general.stats_username is None:
+        yield ("general", "stats_password"), "needs stats_username beside it"
+    if general.stats_username == general.admin_username:
+        yield ("general", "stats_username"), "must differ from admin_username"
+
+
 def _general_conflicts(general: General) -> Findings:
+    yield from _login_conflicts(general)
     yield from _host_conflicts(("general", "host"), general.host)
     if not re.fullmatch("(0o?)?[0-7]{3}", general.unix_socket_mode):
         yield ("general", "unix_socket_mode"), "expected octal permissions up to 0777, such as 0660"
@@ -49,6 +65,8 @@ def _general_conflicts(general: General) -> Findings:
 def _database_conflicts(name: str, database: Database) -> Findings:
     key = ("pools", name)
     yield from _name_conflicts(key, name)
+    if name in CONSOLE_DATABASES:
+        yield key, "this name is the console's; rename the pool and set server_database"
     yield from _name_conflicts((*key, "server_database"), database.server_database)
     host_key = (*key, "server_host")
     if database.server_host.startswith("/"):

@@ -7,18 +7,18 @@ from typing import get_args
 from msgspec import NODEFAULT, Meta, Struct
 from msgspec.structs import FieldInfo, fields
 
-from pgbaton.actors.runtime.control import RESTART_KEYS
+from pgbaton.actors.runtime.control import RESTART_KEYS, WEB_RESTART_KEYS
 from pgbaton.actors.settings import Settings
 from pgbaton.admin.console.results import Row
 
 MASK = "********"
+_FIXED = {f"general.{key}" for key in RESTART_KEYS} | {f"web.{key}" for key in WEB_RESTART_KEYS}
 
 
 def config_rows(settings: Settings) -> Iterator[Row]:
     """Keys of `general` go without a prefix, as in pg_doorman."""
     for key, value, default in _section("", settings):
-        fixed = key.removeprefix("general.") in RESTART_KEYS or key.startswith("web.")
-        yield key.removeprefix("general."), value, default, "no" if fixed else "yes"
+        yield key.removeprefix("general."), value, default, "no" if key in _FIXED else "yes"
 
 
 def _section(prefix: str, section: Struct) -> Iterator[tuple[str, str, str]]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from pgbaton.actors.runtime.credentials import Credentials
 from pgbaton.actors.runtime.io.sockets import peer_of
-from pgbaton.admin.access import Role, account_of
+from pgbaton.admin.access import CONSOLE_DATABASES, Role, account_of
 from pgbaton.admin.console.channel import Channel
 from pgbaton.admin.console.conversation import Conversation
 from pgbaton.admin.console.dialect import Dialect, Pooler
@@ -19,7 +19,7 @@ from pgbaton.protocol.startup import CancelRequest, Startup
 
 log = logging.getLogger("pgbaton.console")
 
-DIALECTS: dict[str, Dialect] = {"pgbaton": NATIVE, "pgdoorman": NATIVE}
+DIALECTS: dict[str, Dialect] = dict.fromkeys(CONSOLE_DATABASES, NATIVE)
 # For each role, so that monitoring cannot lock the admin out.
 MAX_CONNECTIONS = 32
 _FAREWELL_S = 1.0

@@ -142,7 +142,8 @@ async def _waiters(call: Call) -> Iterable[Row]:
     return (
         (
             *(f"#c{each.client}", each.database, each.user, each.application_name),
-            *(each.position, each.waited_us // 1000, each.phase, each.limit, each.explanation),
+            *(each.position, each.waited_us // 1000),
+            *(each.phase, each.limit, each.explanation),
         )
         for each in await call.pooler.control.reports.waiters()
     )
@@ -161,7 +162,8 @@ def _stats(pool: views.PoolView) -> Row:
 
     total, (recent, period_us) = pool.totals, _recent(pool)
     return (
-        *(pool.database, pool.user, *counts(total)),
+        *(pool.database, pool.user),
+        *counts(total),
         *(total.transaction_us, total.query_us, total.wait_us, total.errors),
         *(_mean(count * _SECOND_US, period_us) for count in (*counts(recent), recent.errors)),
         _mean(recent.transaction_us, recent.transactions),
