@@ -12,6 +12,7 @@ from pgbaton.admin.config import warnings_for
 from pgbaton.admin.console import AdminConsole, Pooler
 from pgbaton.admin.lifecycle import Lifecycle
 from pgbaton.admin.limits import raise_descriptor_limit
+from pgbaton.admin.logs.stats import log_statistics
 from pgbaton.admin.web.listener import web_listener
 
 log = logging.getLogger("pgbaton")
@@ -46,6 +47,7 @@ async def _run_until_stopped(settings: Settings, read_settings: Callable[[], Set
     lifecycle.handle_signals()
     console = AdminConsole(Pooler(daemon, lifecycle.reload, lifecycle.stop))
     daemon.admission.console = console
+    log_statistics(daemon)
     async with web_listener(daemon):
         await daemon.start()
         try:

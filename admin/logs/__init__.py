@@ -13,7 +13,14 @@ __all__ = ["LineFormatter", "configure_logging", "escape_controls", "log_filter"
 
 # Libraries whose complaints an operator should see in the same form as ours.
 _OTHER_LOGGERS = ("asyncio",)
-_FLOODABLE_LOGGERS = ("pgbaton.client", "pgbaton.pool", "pgbaton.server", "pgbaton.io", "asyncio")
+_FLOODABLE_LOGGERS = (
+    "pgbaton.client",
+    "pgbaton.pool",
+    "pgbaton.server",
+    "pgbaton.io",
+    "pgbaton.web",
+    "asyncio",
+)
 
 
 def configure_logging(level: str = "info", as_json: bool = False) -> None:

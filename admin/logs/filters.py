@@ -12,13 +12,14 @@ _LEVELS = {
     "debug": logging.DEBUG,
     "trace": logging.DEBUG,
 }
-MODULES = ("admin", "client", "coordinator", "daemon", "io", "pool", "server", "stats")
+MODULES = ("client", "console", "coordinator", "daemon", "io", "pool", "server", "stats", "web")
 # pg_doorman's modules nest, so its pool includes its coordinator.
 _DOORMAN_MODULES = {
     "pool": ("pool", "coordinator"),
     "pool::inner": ("pool",),
     "pool::pool_coordinator": ("coordinator",),
     "auth": ("client",),
+    "admin": ("console",),
 }
 
 
