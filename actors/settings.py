@@ -59,6 +59,10 @@ class General(Section, frozen=True, kw_only=True):
     prepared_statements_cache_size: PositiveCount = 8192
     server_prepared_statements_cache_size: PositiveCount | None = None
     tcp_no_delay: bool = True
+    flight_recorder_size: Annotated[int, Meta(ge=0, extra={"unit": "size"})] = 8 << 20
+    trace_dir: str | None = None
+    trace_file_size: ByteSize = 256 << 20
+    trace_files_kept: PositiveCount = 4
     log_client_connections: bool = False
     log_client_disconnections: bool = False
 

@@ -2,6 +2,7 @@
 
 import os
 from enum import StrEnum
+from pathlib import Path
 from typing import Annotated, NoReturn
 
 import typer
@@ -86,6 +87,9 @@ def run(
             help="structured means json, and debug means text.",
         ),
     ] = LogFormat.TEXT,
+    trace: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Record every message to this new file.")
+    ] = None,
 ) -> None:
     """Run the pooler until SIGINT or SIGTERM."""
     from pgbaton.admin.config import ConfigError, load_settings
@@ -100,7 +104,7 @@ def run(
 
     configure_logging(log_level, as_json=log_format in (LogFormat.JSON, LogFormat.STRUCTURED))
     try:
-        serve(settings, lambda: load_settings(config))
+        serve(settings, lambda: load_settings(config), trace)
     except StartError as error:
         _fail(error)
 

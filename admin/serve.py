@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from pathlib import Path
 
 import uvloop
 
@@ -18,7 +19,9 @@ from pgbaton.admin.web.listener import web_listener
 log = logging.getLogger("pgbaton")
 
 
-def serve(settings: Settings, read_settings: Callable[[], Settings]) -> None:
+def serve(
+    settings: Settings, read_settings: Callable[[], Settings], trace: Path | None = None
+) -> None:
     """A reload calls `read_settings` in a thread; it raises ConfigError for a bad file."""
     if is_compiled():
         log.info("Running compiled")
@@ -27,7 +30,7 @@ def serve(settings: Settings, read_settings: Callable[[], Settings]) -> None:
     for warning in warnings_for(settings):
         log.warning("%s", warning)
     _make_room_for_connections(settings)
-    uvloop.run(_run_until_stopped(settings, read_settings))
+    uvloop.run(_run_until_stopped(settings, read_settings, trace))
 
 
 def _make_room_for_connections(settings: Settings) -> None:
@@ -41,8 +44,10 @@ def _make_room_for_connections(settings: Settings) -> None:
         )
 
 
-async def _run_until_stopped(settings: Settings, read_settings: Callable[[], Settings]) -> None:
-    daemon = Daemon(settings)
+async def _run_until_stopped(
+    settings: Settings, read_settings: Callable[[], Settings], trace: Path | None
+) -> None:
+    daemon = Daemon(settings, trace)
     lifecycle = Lifecycle(daemon, read_settings)
     lifecycle.handle_signals()
     console = AdminConsole(Pooler(daemon, lifecycle.reload, lifecycle.stop))

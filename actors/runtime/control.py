@@ -1,7 +1,7 @@
 """What an operator's tools may ask of a running pooler, whatever processes it runs in."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Literal, Protocol
 
 from pgbaton.actors.runtime import views
 from pgbaton.actors.settings import Settings
@@ -48,6 +48,9 @@ class Control(Protocol):
     async def resume(self, database: str | None) -> None: ...
 
     async def reconnect(self, database: str | None) -> None: ...
+
+    async def trace(self, action: Literal["start", "stop", "dump"]) -> list[str]:
+        """Returns the files concerned, one for each process."""
 
     def on_period(self, callback: Callable[[], None]) -> None:
         """Calls back at the end of each statistics period."""

@@ -20,6 +20,7 @@ from pgbaton.actors.runtime.host import SHUTDOWN_TEXT, Host
 from pgbaton.actors.runtime.io.listeners import StartError, open_listeners, remove_unix_socket
 from pgbaton.actors.runtime.site import Site
 from pgbaton.actors.runtime.survey import Survey, durations, in_slices
+from pgbaton.actors.runtime.trace.commands import TraceAction, TraceCommands
 from pgbaton.actors.settings import Settings
 
 __all__ = ["Daemon", "StartError", "is_compiled"]
@@ -45,11 +46,13 @@ async def _until(condition: Callable[[], bool], timeout_s: float) -> bool:
 class Daemon:
     """Implements `control.Control`. Must be made inside the event loop."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, trace_file: Path | None = None) -> None:
         self.settings = settings
         self.host = Host()
         self.admission = Admission(settings, self.host)
         self.reports = Survey(self.host)
+        self._trace_file = trace_file
+        self._traces = TraceCommands(self.host.recorder)
         self._started_at = time.time()
         self._servers: list[asyncio.Server] = []
         self._period_callbacks: list[Callable[[], None]] = []
@@ -60,6 +63,11 @@ class Daemon:
         loop = asyncio.get_running_loop()
         listeners = open_listeners(general)
         self.host.configure(self.settings)
+        if self._trace_file is not None:
+            try:
+                await self.host.recorder.start_file(self._trace_file)
+            except OSError as error:
+                raise StartError(f"cannot record to {self._trace_file}: {error.strerror}") from None
         for listener in listeners:
             unix = listener.family == socket.AF_UNIX
             serve = loop.create_unix_server if unix else loop.create_server
@@ -94,6 +102,7 @@ class Daemon:
         await _until(lambda: not any(s.backends for s in sites), general.connect_timeout / 1000)
         if self._periods is not None:
             self._periods.cancel()
+        await self.host.recorder.close()
         self.host.timers.stop()
         self.host.reactor.stop()
 
@@ -105,6 +114,9 @@ class Daemon:
             self.host.forget_empty_pools()
             for callback in self._period_callbacks:
                 callback()
+
+    async def trace(self, action: TraceAction) -> list[str]:
+        return [str(await self._traces.run(action, self.settings.general))]
 
     def on_period(self, callback: Callable[[], None]) -> None:
         self._period_callbacks.append(callback)

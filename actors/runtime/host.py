@@ -20,6 +20,7 @@ from pgbaton.actors.runtime.site import Site
 from pgbaton.actors.runtime.supervisor import Supervisor
 from pgbaton.actors.runtime.system import ActorSystem
 from pgbaton.actors.runtime.timers import Timers
+from pgbaton.actors.runtime.trace.recorder import Recorder
 from pgbaton.actors.session import Session
 from pgbaton.actors.settings import Database, General, Settings, User
 from pgbaton.protocol.internal_query import InternalQuery
@@ -43,10 +44,15 @@ class Host:
         self.sites: dict[str, Site] = {}  # By the address of their pool.
         self.routes: dict[tuple[str, str], Site] = {}  # By (database, user).
         self.population = Population(self.system.actors, secrets.randbits(63), NarratedCoordinator)
+        self.recorder = Recorder(self.system, self.population.seed)
         self._cancel_done: dict[int, Callable[[], None]] = {}
 
     def configure(self, settings: Settings) -> None:
+        before = set(self.system.actors)
         messages = self.population.configure(settings)
+        for address in [each for each in self.system.actors if each not in before]:
+            self.recorder.spawned(address)
+        self.recorder.configure(settings)
         addresses = self.population.addresses
         removed = {self.routes.pop(key) for key in self.routes.keys() - addresses.keys()}
         for name, database in settings.pools.items():
@@ -75,6 +81,7 @@ class Host:
             if site.pool.retired and not (site.pool.backends or site.client_count):
                 del self.sites[site.address]
                 self.system.actors.pop(site.address, None)
+                self.recorder.despawned(site.address)
 
     def set_paused(self, databases: list[str], paused: bool) -> None:
         names = set(databases)
@@ -88,6 +95,7 @@ class Host:
         client.site.client_count += 1
         client.site.logins += 1
         self.system.actors[client.number] = Session(client.number, client.site.address)
+        self.recorder.spawned(client.number)
 
     def cancel(self, client: ClientLink, done: Callable[[], None]) -> None:
         """Calls `done` once the cancel can no longer reach anything."""
@@ -149,6 +157,7 @@ class Host:
 
     def end_session(self, number: int) -> None:
         self.system.actors.pop(number, None)
+        self.recorder.despawned(number)
         client = self.clients.pop(number, None)
         if client is not None:
             client.site.client_count -= 1

@@ -27,6 +27,8 @@ class Supervisor:
 
     def handle_failure(self, message: Message, error: Exception) -> None:
         log.error("handling %r failed", message, exc_info=error)
+        # Actors are about to be replaced, which a trace can only show by a new snapshot.
+        asyncio.get_running_loop().call_soon(self.host.recorder.begin_segment)
         address = message.to or getattr(message, "session", None) or getattr(message, "pool", "")
         if isinstance(address, int) and address in self.host.clients:
             self._drop_session(self.host.clients[address], message)

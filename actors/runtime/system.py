@@ -15,6 +15,15 @@ class ActorSystem:
         self.mailbox: list[Message] = []
         self.running = False
         self.now_us = 0
+        # For the recorder: the time of each drain, then each message and how many it added.
+        self.log: list[object] | None = None
+        self.on_log_full: Callable[[], None] = lambda: None
+        self.notes: list[object] = []
+
+    def note(self, entry: object) -> None:
+        """Adds to the log, between drains."""
+        if self.log is not None:
+            (self.notes if self.running else self.log).append(entry)
 
     def tell(self, message: Message) -> None:
         """Delivers `message` and all that follows from it; from an effect, only queues it."""
@@ -24,6 +33,9 @@ class ActorSystem:
             return
         self.running = True
         self.now_us = syscalls.now_us()
+        log = self.log
+        if log is not None:
+            log.append(self.now_us)
         index = 0
         try:
             while index < len(mailbox):
@@ -36,10 +48,21 @@ class ActorSystem:
                         actor.handle(message, self.now_us, mailbox)
                     elif type(message) is Lease:
                         mailbox.append(Checkin(message.pool, message.backend, True))
+                    added = len(mailbox) - size
                 except Exception as error:
                     if actor is not self.host:
                         del mailbox[size:]  # A handler that fails has said nothing.
                     self.supervise(message, error)
+                    added = -1 - (len(mailbox) - size)
+                if log is not None:
+                    log.append(message)
+                    log.append(added)
         finally:
             del mailbox[:index]
             self.running = False
+        if log is not None:
+            if self.notes:
+                log.extend(self.notes)
+                self.notes.clear()
+            if len(log) >= 2048:
+                self.on_log_full()

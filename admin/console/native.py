@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from pgbaton.actors.runtime.control import ControlError
+from pgbaton.actors.runtime.trace.commands import TraceAction
 from pgbaton.admin.console.dialect import Call, Command, Dialect, Handler, report
 from pgbaton.admin.console.drivers import DRIVER_COMMANDS
 from pgbaton.admin.console.reports import REPORTS
@@ -57,6 +58,13 @@ def _on_database(run: Handler, tag: str, summary: str) -> Command:
     return Command(run, tag, argument="[database]", summary=summary)
 
 
+def _trace(action: TraceAction, summary: str) -> Command:
+    async def run(call: Call) -> Iterable[Row]:
+        return [(path,) for path in await call.pooler.control.trace(action)]
+
+    return Command(run, "TRACE", columns("file:t"), summary=summary)
+
+
 NATIVE = Dialect(
     {
         **DRIVER_COMMANDS,
@@ -69,6 +77,9 @@ NATIVE = Dialect(
         "PAUSE": _on_database(_pause, "PAUSE", "lend no backends, and wait until all are back"),
         "RESUME": _on_database(_resume, "RESUME", "end a pause"),
         "RECONNECT": _on_database(_reconnect, "RECONNECT", "replace every backend once it is free"),
+        "TRACE START": _trace("start", "record every message to a file in trace_dir"),
+        "TRACE STOP": _trace("stop", "end that recording"),
+        "TRACE DUMP": _trace("dump", "write the flight recorder's recent past to trace_dir"),
         "SHUTDOWN": Command(
             _shut_down, "SHUTDOWN", columns("success:t"), summary="finish transactions and exit"
         ),

@@ -1,6 +1,8 @@
 """`pgbaton demo`: a scratch PostgreSQL, the pooler in front of it, and two competing users."""
 
+import os
 import secrets
+import sys
 import tempfile
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -50,6 +52,7 @@ def run_demo(clients: int, pool_size: int, seconds: float, keep: bool) -> None:
             f"Starting pgbaton on port {target.port}: a cap of {cap} backends, "
             f"{reserve} in reserve, {guarantee} guaranteed to each user"
         )
+        cleanup.callback(_keep_trace, console, folder / "pgbaton.trace")
         pooler = cleanup.enter_context(demo_pooler(settings, folder / "pgbaton.log"))
         uvloop.run(play(console, pooler, batch, fast, cap, seconds))
         console.print(users_table([batch, fast], _backends_by_user(postgres)))
@@ -58,7 +61,16 @@ def run_demo(clients: int, pool_size: int, seconds: float, keep: bool) -> None:
             with suppress(KeyboardInterrupt):
                 _invite(console, target, postgres.binary("psql"), folder)
                 pooler.wait()
-    console.print("Stopped both and removed their files.")
+    console.print("Stopped both and removed their other files.")
+
+
+def _keep_trace(console: Console, trace: Path) -> None:
+    if trace.exists():
+        descriptor, kept = tempfile.mkstemp(prefix="pgbaton-", suffix=".trace")
+        os.close(descriptor)
+        trace.replace(kept)
+        program = Path(sys.executable).with_name("pgbaton")
+        console.print(f"See who held each backend:\n\n  {program} replay {kept} --html demo.html\n")
 
 
 def _user(target: Target, pool_size: int) -> dict[str, object]:

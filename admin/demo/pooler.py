@@ -81,11 +81,11 @@ def _run_child(settings: Settings, log_path: Path, pipe: Connection, parents: Co
     with log_path.open("ab") as log:
         os.dup2(log.fileno(), 2)
     configure_logging("info")
-    uvloop.run(_serve(settings, pipe))
+    uvloop.run(_serve(settings, pipe, log_path.with_suffix(".trace")))
 
 
-async def _serve(settings: Settings, pipe: Connection) -> None:
-    daemon = Daemon(settings)
+async def _serve(settings: Settings, pipe: Connection, trace: Path) -> None:
+    daemon = Daemon(settings, trace)
     await daemon.start()
     actors = daemon.host.system.actors.values()
     (cap,) = (actor for actor in actors if isinstance(actor, Coordinator))

@@ -1,5 +1,8 @@
 """Makes a whole hostile run out of one seed: settings, demand, faults and reloads."""
 
+import tempfile
+from contextlib import ExitStack, suppress
+from pathlib import Path
 from random import Random
 
 from msgspec.structs import replace
@@ -9,6 +12,7 @@ from pgbaton.actors.runtime.simulation.conditions import Conditions
 from pgbaton.actors.runtime.simulation.demand import Crowd, generated
 from pgbaton.actors.runtime.simulation.network import Observer
 from pgbaton.actors.runtime.simulation.simulator import Simulator
+from pgbaton.actors.runtime.simulation.tracing import SimulationTrace
 from pgbaton.actors.settings import Database, General, Settings, User
 
 _DATABASES = ("one", "two")
@@ -16,14 +20,29 @@ _USERS = ("ann", "bob", "cy")
 _INCIDENTS = 10
 
 
-def run_seed(seed: int, observer: Observer | None = None) -> Simulator:
-    """Whatever it raises names the seed."""
+def run_seed(seed: int, observer: Observer | None = None, trace: Path | None = None) -> Simulator:
+    """Whatever it raises names the seed, and a trace of the run."""
+    try:
+        with ExitStack() as cleanup:
+            return _run(seed, observer, trace, cleanup)
+    except Exception as error:
+        if trace is None:
+            trace = Path(tempfile.mkdtemp(prefix="pgbaton-"), f"seed-{seed}.trace")
+            with suppress(Exception), ExitStack() as cleanup:
+                _run(seed, None, trace, cleanup)
+        error.add_note(f"to look into it: pgbaton replay {trace}")
+        raise
+
+
+def _run(seed: int, observer: Observer | None, trace: Path | None, cleanup: ExitStack) -> Simulator:
     random = Random(seed)
     # Slow runs reach lifetimes and early replacement in as few steps as quick ones take.
     beat_ms = random.choice((5, 50, 500, 5000))
     beat_us = beat_ms * 1000
     settings = _settings(random, beat_ms)
     simulator = Simulator(settings, seed, _conditions(random, beat_us), observer=observer)
+    if trace is not None:
+        cleanup.enter_context(SimulationTrace(trace, simulator.network, settings, seed))
     crowds = [
         Crowd(
             (database, user),

@@ -23,6 +23,7 @@ class Network:
         self.actors: dict[Address, Actor] = {}
         self.in_flight: dict[int, Message] = {}
         self.observers: list[Observer] = []
+        self.before_delivery: Callable[[Message], None] | None = None
         self._events: list[tuple[int, int, Callable[[], None]]] = []
         self._order = itertools.count()
         self._last_arrival_us: dict[tuple[Address, Address], int] = {}
@@ -65,6 +66,8 @@ class Network:
     def _deliver(self, number: int) -> None:
         """The one place where an actor is handed a message."""
         message = self.in_flight.pop(number)
+        if self.before_delivery is not None:
+            self.before_delivery(message)
         outputs: list[Message] = []
         actor = self.actors.get(message.to)
         if actor is not None:

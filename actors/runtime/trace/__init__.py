@@ -1,0 +1,1 @@
+"""Records what the actors say, and plays it back."""

@@ -1,0 +1,186 @@
+"""Records a live actor system, into memory and on request into files.
+
+The system appends each delivery to its log. The log is encoded every few hundred messages, while
+they are still in the cache. Both destinations hold segments that each begin with a snapshot.
+"""
+
+import asyncio
+import time
+from collections import deque
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from msgspec.structs import replace
+
+from pgbaton.actors.messages import HOST, Address, Message
+from pgbaton.actors.runtime.io.syscalls import now_us
+from pgbaton.actors.runtime.system import ActorSystem
+from pgbaton.actors.runtime.trace import format as layout
+from pgbaton.actors.runtime.trace.snapshot import capture
+from pgbaton.actors.runtime.trace.writer import RotatingWriter, create_private
+from pgbaton.actors.settings import Settings
+
+_SEGMENTS = 4
+_SLICE_US = 1000
+_FLUSH_S = 0.5
+
+
+class Recorder:
+    def __init__(self, system: ActorSystem, seed: int, process: str = "main") -> None:
+        self.system = system
+        self.file: RotatingWriter | None = None
+        self._seed = seed
+        self._process = process
+        self._segments: deque[list[bytes]] = deque()  # Each starts with a file's opening.
+        self._sizes: deque[int] = deque()
+        self._snapshot_size = 0
+        self._preparing: asyncio.Task[None] | None = None
+        self._prepared: dict[Address, msgspec.Raw] = {}
+        self._ticker: asyncio.TimerHandle | None = None
+        system.on_log_full = self.flush
+
+    def configure(self, settings: Settings) -> None:
+        """Call when the actors that the settings need exist, and before they hear of them."""
+        self._general = settings.general
+        self._header = layout.new_header(settings, self._seed, now_us(), self._process)
+        if self.system.log is not None:
+            self.system.log.append(layout.Reconfigured(now_us(), self._header.settings))
+        if self._ticker is None:
+            self._tick()
+        self._switch()
+
+    def _switch(self) -> None:
+        self.flush()
+        if not self._general.flight_recorder_size:
+            self._segments.clear()
+            self._sizes.clear()
+        if not (self._general.flight_recorder_size or self.file):
+            self.system.log = None
+        elif self.system.log is None or (self._general.flight_recorder_size and not self._segments):
+            self.system.log = []
+            self._prepared.clear()
+            self.begin_segment()
+
+    def _tick(self) -> None:
+        self._ticker = asyncio.get_running_loop().call_later(_FLUSH_S, self._tick)
+        self.flush()
+
+    def spawned(self, address: Address) -> None:
+        if self.system.log is not None:
+            self._prepared.pop(address, None)
+            self.system.note(layout.Spawn(now_us(), capture(self.system.actors[address])))
+
+    def despawned(self, address: Address) -> None:
+        if self.system.log is not None:
+            self.system.note(layout.Despawn(now_us(), address))
+
+    def flush(self) -> None:
+        entries = self.system.log
+        if not entries:
+            return
+        self.system.log = []
+        if self._prepared:
+            for entry in entries:
+                if isinstance(entry, Message):
+                    self._prepared.pop(entry.to, None)
+        self._keep(layout.frame(entries))
+        segment_limit = max(
+            self._general.flight_recorder_size // _SEGMENTS, 2 * self._snapshot_size
+        )
+        if self._preparing is None and (self._must_rotate() or self._last_size() > segment_limit):
+            self._preparing = asyncio.get_running_loop().create_task(self._prepare_segment())
+
+    def _last_size(self) -> int:
+        return self._sizes[-1] if self._sizes else 0
+
+    def _must_rotate(self) -> bool:
+        limit = max(self._general.trace_file_size, 2 * self._snapshot_size)
+        return self.file is not None and not self.file.failure and self.file.size > limit
+
+    def _keep(self, data: bytes) -> None:
+        if self.file is not None:
+            self.file.write(data)
+        if self._segments:
+            self._segments[-1].append(data)
+            self._sizes[-1] += len(data)
+            while len(self._sizes) > 1 and sum(self._sizes) > self._general.flight_recorder_size:
+                self._segments.popleft()
+                self._sizes.popleft()
+
+    def _encoded(self, address: Address) -> msgspec.Raw:
+        return msgspec.Raw(msgspec.msgpack.encode(capture(self.system.actors[address])))
+
+    async def _prepare(self) -> None:
+        """Captures actors a slice at a time. Only those that then change are captured again."""
+        until_us = now_us() + _SLICE_US
+        for address in list(self.system.actors):
+            if address != HOST and address in self.system.actors:
+                self._prepared[address] = self._encoded(address)
+            if now_us() > until_us:
+                await asyncio.sleep(0)
+                until_us = now_us() + _SLICE_US
+
+    async def _prepare_segment(self) -> None:
+        try:
+            await self._prepare()
+            self.begin_segment()
+        finally:
+            self._preparing = None
+
+    def begin_segment(self, first_file: RotatingWriter | None = None) -> None:
+        """Not from inside a delivery, when messages are in flight."""
+        if self.system.log is None:
+            return
+        self.flush()
+        prepared, self._prepared = self._prepared, {}
+        states: list[Any] = [
+            prepared.get(address) or self._encoded(address)
+            for address in self.system.actors
+            if address != HOST
+        ]
+        header = replace(self._header, start_us=now_us(), wall_us=time.time_ns() // 1000)
+        opening = layout.opening(header)
+        snapshot = layout.frame([layout.Snapshot(header.start_us, states, [])])
+        self._snapshot_size = len(snapshot)
+        if self._general.flight_recorder_size:
+            self._segments.append([opening])
+            self._sizes.append(0)
+        if first_file is not None:
+            self.file = first_file
+            first_file.write(opening)
+        elif self.file is not None and self._must_rotate():
+            self.file.write(opening, in_new_file=True)
+        self._keep(snapshot)
+
+    async def start_file(self, path: Path) -> None:
+        """Raises OSError if the file cannot be made."""
+        file = await asyncio.to_thread(RotatingWriter, path, self._general.trace_files_kept)
+        if self.system.log is None:
+            self.system.log = []
+        await self._prepare()
+        self.system.log = self.system.log or []
+        self.begin_segment(file)
+
+    async def stop_file(self) -> RotatingWriter | None:
+        self.flush()
+        file, self.file = self.file, None
+        self._switch()
+        if file is not None:
+            await asyncio.to_thread(file.close)
+        return file
+
+    async def dump(self, path: Path) -> None:
+        self.flush()
+        frames = [self._segments[0][0], *(data for each in self._segments for data in each[1:])]
+
+        def write() -> None:
+            with create_private(path) as file:
+                file.writelines(frames)
+
+        await asyncio.to_thread(write)
+
+    async def close(self) -> None:
+        await self.stop_file()
+        if self._ticker is not None:
+            self._ticker.cancel()

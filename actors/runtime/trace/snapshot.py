@@ -1,0 +1,119 @@
+"""Turns an actor's state into plain values and back, by the names of its attributes."""
+
+import functools
+from collections import deque
+from collections.abc import Callable
+from types import GetSetDescriptorType
+from typing import Any
+
+from msgspec import Struct
+
+from pgbaton.actors import limits, messages
+from pgbaton.actors.actor import Actor
+from pgbaton.actors.caps import books
+from pgbaton.actors.caps.arbiter import Arbiter
+from pgbaton.actors.caps.coordinator import Coordinator
+from pgbaton.actors.latency import Latency
+from pgbaton.actors.pool.actor import Pool
+from pgbaton.actors.pool.state import Backend, Waiter
+from pgbaton.actors.retainer import Retainer
+from pgbaton.actors.runtime.trace.format import ActorState
+from pgbaton.actors.session import Session
+
+# Each makes a blank object, so that attributes an older trace lacks have their first values.
+BLANKS: dict[str, Callable[[dict[str, Any]], Any]] = {
+    "Session": lambda fields: Session(0, ""),
+    "Pool": lambda fields: Pool("", fields["limits"], 0),
+    "Coordinator": lambda fields: Coordinator("", fields["limits"]),
+    "Arbiter": lambda fields: Arbiter("", ""),
+    "Retainer": lambda fields: Retainer(),
+    Backend.__name__: lambda fields: Backend(0, 0, 0),
+    Waiter.__name__: lambda fields: Waiter(0, 0, 0),
+    Latency.__name__: lambda fields: Latency(),
+}
+STRUCTS: dict[str, type[Struct]] = {
+    name: value
+    for module in (limits, messages, books)
+    for name, value in vars(module).items()
+    if isinstance(value, type) and issubclass(value, Struct)
+}
+_SEQUENCES: dict[str, Any] = {"list": list, "tuple": tuple, "set": set, "deque": deque}
+_PLAIN = frozenset((int, str, bool, float, bytes, type(None)))
+
+
+@functools.cache
+def _layout(cls: type) -> tuple[str, tuple[str, ...]]:
+    """The name a class is stored under, and its attributes if it is compiled."""
+    kind = next(base.__name__ for base in cls.__mro__ if base.__name__ in BLANKS)
+    members = (member for base in cls.__mro__ for member in vars(base).items())
+    return kind, tuple(
+        name for name, value in members if type(value) is GetSetDescriptorType and name[0] != "_"
+    )
+
+
+def _fields(owner: object, seen: dict[int, int]) -> dict[str, Any]:
+    names = sorted((*_layout(type(owner))[1], *getattr(owner, "__dict__", ())))  # type: ignore[arg-type]
+    return {name: _flatten(getattr(owner, name), seen) for name in names}
+
+
+def _flatten(value: Any, seen: dict[int, int]) -> Any:
+    cls = type(value)
+    if cls in _PLAIN:
+        return value
+    if cls.__name__ in _SEQUENCES:
+        items = sorted(value) if cls is set else value
+        return [
+            cls.__name__,
+            [each if type(each) is int else _flatten(each, seen) for each in items],
+        ]
+    if cls is dict:
+        return ["dict", [[_flatten(k, seen), _flatten(v, seen)] for k, v in value.items()]]
+    if isinstance(value, Struct):
+        fields = {name: _flatten(getattr(value, name), seen) for name in value.__struct_fields__}
+        return [cls.__name__, fields]
+    if id(value) in seen:  # A backend is in its pool's table and in one of its lists.
+        return ["same", seen[id(value)]]
+    seen[id(value)] = len(seen)
+    return [_layout(cls)[0], _fields(value, seen)]
+
+
+def capture(actor: Actor) -> ActorState:
+    kind, _ = _layout(type(actor))  # type: ignore[arg-type]
+    return ActorState(getattr(actor, "address", limits.RETAINER), kind, _fields(actor, {}))
+
+
+def _build(kind: str, flat: dict[str, Any], made: list[Any]) -> Any:
+    fields = {name: _rebuild(value, made) for name, value in flat.items()}
+    if kind in STRUCTS:
+        known = STRUCTS[kind].__struct_fields__
+        return STRUCTS[kind](**{name: value for name, value in fields.items() if name in known})
+    built = BLANKS[kind](fields)
+    for name, value in fields.items():
+        if hasattr(built, name):
+            setattr(built, name, value)
+    return built
+
+
+def _rebuild(flat: Any, made: list[Any]) -> Any:
+    if not isinstance(flat, list):
+        return flat
+    kind, content = flat
+    if kind in _SEQUENCES:
+        return _SEQUENCES[kind](_rebuild(each, made) for each in content)
+    if kind == "dict":
+        return {_rebuild(key, made): _rebuild(value, made) for key, value in content}
+    if kind == "same":
+        return made[content]
+    if kind in STRUCTS:
+        return _build(kind, content, made)
+    place = len(made)
+    made.append(None)
+    made[place] = _build(kind, content, made)
+    return made[place]
+
+
+def restore(state: ActorState) -> Actor:
+    actor = _build(state.kind, state.fields, [])
+    if not isinstance(actor, Actor):
+        raise TypeError(f"{state.kind} is not an actor")
+    return actor
