@@ -209,5 +209,38 @@ def simulate(
     typer.echo(report(run_workload(settings, demand, seed)))
 
 
+@app.command()
+def replay(
+    file: Annotated[str, typer.Argument(metavar="FILE", help="A trace.")],
+    explain: Annotated[
+        int | None, typer.Option(metavar="CLIENT", help="Tell what held this client up.")
+    ] = None,
+    at: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Print every actor's state, as at 1.5s.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one message a line.")] = False,
+    client: Annotated[int | None, typer.Option(help="With --json: this client only.")] = None,
+    pool: Annotated[str | None, typer.Option(help="With --json: USER@DB or DB only.")] = None,
+    connection: Annotated[int | None, typer.Option(help="With --json: this backend only.")] = None,
+    permit: Annotated[int | None, typer.Option(help="With --json: this permit only.")] = None,
+    since: Annotated[str | None, typer.Option(metavar="TIME", help="With --json: from.")] = None,
+    until: Annotated[str | None, typer.Option(metavar="TIME", help="With --json: up to.")] = None,
+) -> None:
+    """Run a trace through the actors again, check it, and say who waited and why."""
+    from pgbaton.actors.runtime.trace.reader import TraceError
+    from pgbaton.admin.replay import command
+    from pgbaton.admin.replay.clock import OptionError
+    from pgbaton.admin.replay.listing import Filters
+
+    filters = Filters(client, pool, connection, permit, since, until)
+    try:
+        faithful = command.replay(file, as_json, filters, explain, at)
+    except OptionError as error:
+        _fail(error, 2)
+    except TraceError as error:
+        _fail(error, os.EX_DATAERR)
+    raise typer.Exit(0 if faithful else 1)
+
+
 def main() -> None:
     app(prog_name="pgbaton")

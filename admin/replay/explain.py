@@ -1,0 +1,186 @@
+"""`--explain`: one client's story in plain sentences."""
+
+from collections.abc import Iterator
+
+from pgbaton.actors import messages as m
+from pgbaton.actors.caps.coordinator import Coordinator
+from pgbaton.actors.pool.state import LEASED, PoolState
+from pgbaton.actors.runtime.durations import spelt
+from pgbaton.actors.runtime.trace.format import Record, Snapshot, Step
+from pgbaton.actors.runtime.trace.replayer import Replayer
+from pgbaton.actors.runtime.wait_reasons import wait_reason
+from pgbaton.actors.session import Session
+from pgbaton.admin.replay.clock import Clock, OptionError
+from pgbaton.admin.replay.names import cap_name, counted, pool_name
+
+_HOLDERS_NAMED = 5
+
+
+class Explanation:
+    def __init__(self, replayer: Replayer, clock: Clock, client: int) -> None:
+        self._replayer = replayer
+        self._clock = clock
+        self._client = client
+        self._pool: m.Address | None = None
+        self._waiting_since_us: int | None = None
+        self._holding_since_us: int | None = None
+        self._phase = ""
+        self._last_holders: dict[tuple[m.Address, int], m.Address] = {}  # By (pool, connection).
+        self._donors: dict[tuple[m.Address, int], str] = {}  # By the (cap, permit) evicted.
+        self._requests = 0
+        self._waited_us = 0
+
+    def observe(self, record: Record) -> Iterator[str]:
+        if self._replayer.divergence is None:
+            for sentence in self._sentences(record):
+                yield f"{self._clock.offset(self._replayer.now_us)}  {sentence}"
+
+    def conclude(self) -> Iterator[str]:
+        if self._replayer.divergence is not None:
+            yield "The story ends here, where the replay diverges."
+            return
+        if self._pool is None:
+            raise OptionError(f"client {self._client} is not in this trace")
+        if self._waiting_since_us is not None:
+            yield f"When the trace ends it is still waiting, after {self._end_wait()}."
+        yield (
+            f"Client {self._client} asked for a connection {counted(self._requests, 'time')}"
+            f" and waited {spelt(self._waited_us)} in all."
+        )
+
+    def _sentences(self, record: Record) -> Iterator[str]:
+        if isinstance(record, Snapshot):
+            for address, pool in self._replayer.actors.items():
+                if isinstance(pool, PoolState):
+                    lent = [each for each in pool.backends.values() if each.holder]
+                    self._last_holders |= {(address, each.number): each.holder for each in lent}
+        if self._pool is None:
+            yield from self._introduce(isinstance(record, Snapshot))
+        if isinstance(record, Step):
+            if record.message.to == self._client:
+                yield from self._at_session(record.message)
+            elif record.message.to == self._pool and self._waiting_since_us is not None:
+                yield from self._at_pool(record)
+            yield from self._eviction(record)
+            self._remember(record)
+        # Between the messages of one burst the state is only half way.
+        if self._waiting_since_us is not None and not self._replayer.in_flight:
+            yield from self._hold_up()
+
+    def _introduce(self, was_there: bool) -> Iterator[str]:
+        session = self._replayer.actors.get(self._client)
+        if not isinstance(session, Session):
+            return
+        self._pool = session.pool
+        verb = "is already connected" if was_there else "connects"
+        yield f"Client {self._client} {verb} to {pool_name(session.pool)}."
+        if isinstance(pool := self._replayer.actors.get(session.pool), PoolState):
+            if backend := pool.backends.get(session.backend):
+                self._holding_since_us = backend.since_us
+                yield f"It holds connection {backend.number}."
+            for waiter in pool.waiters:
+                if waiter.session == self._client:
+                    self._start_wait(waiter.since_us)
+                    yield f"It has waited {spelt(self._replayer.now_us - waiter.since_us)} so far."
+
+    def _at_session(self, message: m.Message) -> Iterator[str]:
+        now_us = self._replayer.now_us
+        if isinstance(message, m.BackendWanted):
+            self._start_wait(now_us)
+            yield "It asks for a connection."
+        elif isinstance(message, m.LeaseEnded):
+            held = spelt(now_us - (self._holding_since_us or now_us))
+            unfit = "" if message.reusable else ", unfit for another client"
+            yield f"It gives the connection back after {held}{unfit}."
+        elif isinstance(message, m.CancelRequested | m.ClientLeft):
+            event = "It leaves" if isinstance(message, m.ClientLeft) else "A cancel request comes"
+            waiting = self._waiting_since_us is not None
+            yield f"{event}, ending a wait of {self._end_wait()}." if waiting else f"{event}."
+
+    def _at_pool(self, step: Step) -> Iterator[str]:
+        message = step.message
+        if isinstance(message, m.PermitGranted):
+            kind = "reserve permit" if message.reserve else "permit"
+            yield (
+                f"Its pool is granted {kind} {message.permit} of {cap_name(message.cap)}"
+                f" for connection {message.backend}."
+            )
+        elif isinstance(message, m.OpenFailed):
+            yield f"Connection {message.backend} fails to open: {message.detail}"
+        for output in step.outputs:
+            if isinstance(output, m.Lease) and output.to == self._client:
+                self._holding_since_us = step.now_us
+                at_once = isinstance(message, m.Checkout) and message.session == self._client
+                waited = self._end_wait()
+                when = "at once" if at_once else f"after {waited}"
+                source = self._source(message, output.backend)
+                yield f"It gets connection {output.backend} {when}, {source}."
+            elif isinstance(output, m.CheckoutFailed) and output.to == self._client:
+                detail = f": {output.detail}" if output.detail else ""
+                yield f"It is refused after {self._end_wait()} ({output.cause}{detail})."
+
+    def _source(self, cause: m.Message, connection: int) -> str:
+        giver = self._last_holders.get((cause.to, connection))
+        if isinstance(cause, m.BackendOpened):
+            return "newly opened"
+        if isinstance(cause, m.Checkin) and giver is not None:
+            return f"handed over by client {giver}"
+        idle = "idle and just checked" if isinstance(cause, m.BackendProbed) else "idle"
+        return f"which was {idle}" + (f", last held by client {giver}" if giver else "")
+
+    def _remember(self, step: Step) -> None:
+        if isinstance(step.message, m.BackendClosed):
+            self._last_holders.pop((step.message.to, step.message.backend), None)
+        for output in step.outputs:
+            if isinstance(output, m.Lease):
+                self._last_holders[output.pool, output.backend] = output.to
+
+    def _eviction(self, step: Step) -> Iterator[str]:
+        """Names the pool whose connection was closed to free a permit for this client's pool."""
+        message = step.message
+        if isinstance(message, m.Evicted):
+            self._donors[message.to, message.permit] = message.pool
+        elif isinstance(message, m.PermitDropped):
+            donor = self._donors.pop((message.to, message.permit), None)
+            ours = any(isinstance(o, m.PermitGranted) and o.to == self._pool for o in step.outputs)
+            if donor and ours and self._waiting_since_us is not None:
+                yield f"A connection of {pool_name(donor)} is evicted to make room."
+
+    def _hold_up(self) -> Iterator[str]:
+        actors = self._replayer.actors
+        pool = actors.get(self._pool or "")
+        if not isinstance(pool, PoolState):
+            return
+        for position, waiter in enumerate(pool.waiters):
+            if waiter.session == self._client:
+                shares = [actors.get(share.cap) for share in pool.limits.caps]
+                caps = {cap.address: cap.limits for cap in shares if isinstance(cap, Coordinator)}
+                phase, limit, reason = wait_reason(pool, waiter, position, caps)
+                if phase != self._phase:
+                    self._phase = phase
+                    place = f"behind {counted(position, 'client')}" if position else "first in line"
+                    yield f"It waits {place} ({phase}, {limit}). {reason}"
+                    yield from self._holders(pool, phase)
+
+    def _holders(self, pool: PoolState, phase: str) -> Iterator[str]:
+        if phase == "pool_full":
+            lent = [each for each in pool.backends.values() if each.phase == LEASED]
+            for backend in sorted(lent, key=lambda each: each.since_us)[:_HOLDERS_NAMED]:
+                held = spelt(self._replayer.now_us - backend.since_us)
+                yield f"Client {backend.holder} has held connection {backend.number} for {held}."
+        elif phase == "permit":
+            for cap in sorted({backend.awaited_cap for backend in pool.opening}):
+                if isinstance(books := self._replayer.actors.get(cap), Coordinator):
+                    for address, member in books.members.items():
+                        permits = counted(member.permits, "permit")
+                        yield f"{pool_name(address)} holds {permits} of {cap_name(cap)}."
+
+    def _start_wait(self, since_us: int) -> None:
+        self._waiting_since_us, self._phase = since_us, ""
+        self._requests += 1
+
+    def _end_wait(self) -> str:
+        since_us, self._waiting_since_us = self._waiting_since_us, None
+        waited_us = 0 if since_us is None else self._replayer.now_us - since_us
+        self._waited_us += waited_us
+        return spelt(waited_us)
