@@ -47,7 +47,9 @@ def scripted_records():
     stage.wait(SECOND)
     second = stage.ask("a")
     stage.wait(2 * SECOND)
-    stage.finish(first, second)
+    stage.finish(first)
+    stage.wait(SECOND)
+    stage.finish(second)
     stage.wait(SECOND)
     stage.finish(*stage.hold(1, "b"))
     return stage.records

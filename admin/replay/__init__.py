@@ -1,0 +1,1 @@
+"""What `pgbaton replay` makes of a trace."""
