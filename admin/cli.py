@@ -225,17 +225,27 @@ def replay(
     permit: Annotated[int | None, typer.Option(help="With --json: this permit only.")] = None,
     since: Annotated[str | None, typer.Option(metavar="TIME", help="With --json: from.")] = None,
     until: Annotated[str | None, typer.Option(metavar="TIME", help="With --json: up to.")] = None,
+    html: Annotated[str | None, typer.Option(metavar="OUT", help="Write a timeline.")] = None,
+    changes: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="Predict a setting's effect. Repeatable."),
+    ] = None,
 ) -> None:
     """Run a trace through the actors again, check it, and say who waited and why."""
     from pgbaton.actors.runtime.trace.reader import TraceError
+    from pgbaton.admin.config import ConfigError
     from pgbaton.admin.replay import command
     from pgbaton.admin.replay.clock import OptionError
     from pgbaton.admin.replay.listing import Filters
 
     filters = Filters(client, pool, connection, permit, since, until)
     try:
+        if html is not None or changes:
+            if as_json or explain is not None or at is not None or filters != Filters():
+                raise OptionError("--html and --set take no other options")
+            return command.study(file, html, changes or [])
         faithful = command.replay(file, as_json, filters, explain, at)
-    except OptionError as error:
+    except (OptionError, ConfigError) as error:
         _fail(error, 2)
     except TraceError as error:
         _fail(error, os.EX_DATAERR)

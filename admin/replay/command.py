@@ -3,6 +3,7 @@
 import json
 import sys
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import Protocol
 
 import msgspec
@@ -17,6 +18,8 @@ from pgbaton.admin.replay.listing import Filters, Listing
 from pgbaton.admin.replay.names import message_fields
 from pgbaton.admin.replay.progress import with_progress
 from pgbaton.admin.replay.summary import Summary
+from pgbaton.admin.replay.timeline import write_timeline
+from pgbaton.admin.replay.what_if import what_if
 
 
 class Report(Protocol):
@@ -54,12 +57,29 @@ def replay(path: str, as_json: bool, filters: Filters, explain: int | None, at: 
     if isinstance(report, Summary) and replayer.divergence is None:
         print("Every output matches the record, and every invariant holds.")
     sys.stdout.flush()
-    if reader.truncated:
-        print("The file is cut off; it was read up to its last whole record.", file=sys.stderr)
+    _note_cut(reader)
     if replayer.divergence is not None:
         for line in _described(replayer.divergence, clock):
             print(escape_controls(line), file=sys.stderr)
     return replayer.divergence is None
+
+
+def study(path: str, html: str | None, changes: list[str]) -> None:
+    """Draws or predicts from the record as it stands. Also raises ConfigError."""
+    if html is not None and changes:
+        raise OptionError("choose one of --html and --set")
+    reader = TraceReader(path)
+    if html is None:
+        print(what_if(reader, changes))
+    else:
+        write_timeline(reader, Path(path), Path(html))
+        _print([f"Wrote {html}"])
+    _note_cut(reader)
+
+
+def _note_cut(reader: TraceReader) -> None:
+    if reader.truncated:
+        print("The file is cut off; it was read up to its last whole record.", file=sys.stderr)
 
 
 def _print(lines: Iterable[str]) -> None:

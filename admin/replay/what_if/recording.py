@@ -1,0 +1,128 @@
+"""What a trace's clients asked for, and what they got. Times count from the trace's start."""
+
+from array import array
+from collections import defaultdict
+from collections.abc import Iterator
+from random import Random
+
+from pgbaton.actors import messages as m
+from pgbaton.actors.pool.state import LEASED, PoolState
+from pgbaton.actors.runtime.simulation.demand import Script, Turn
+from pgbaton.actors.runtime.simulation.tally import Tally
+from pgbaton.actors.topology import PoolKey
+
+_BackendKey = tuple[m.Address, int]  # A pool and its successor number their backends alike.
+_UNKNOWN = -1  # The hold of a request that was never served.
+
+
+class ClientDemand:
+    def __init__(self) -> None:
+        self.thinks_us = array("q")  # Before each request; the first counts from the start.
+        self.holds_us = array("q")
+        self.since_us = 0  # When it last asked, was served or finished.
+
+    def ask(self, now_us: int) -> None:
+        self.thinks_us.append(now_us - self.since_us)
+        self.holds_us.append(_UNKNOWN)
+        self.since_us = now_us
+
+    def release(self, now_us: int) -> None:
+        self.holds_us[-1] = now_us - self.since_us
+        self.since_us = now_us
+
+    def give_up(self) -> None:
+        """It left the queue by itself, so it is no demand for a backend."""
+        self.since_us -= self.thinks_us.pop()
+        self.holds_us.pop()
+
+
+class PoolRecording:
+    def __init__(self) -> None:
+        self.tally = Tally()
+        self.clients: defaultdict[int, ClientDemand] = defaultdict(ClientDemand)
+        self.connects_us = array("q")
+        self.closes_us = array("q")
+        self.failed_connects = 0
+        self.abandoned = 0
+        self._waiting: set[int] = set()
+        self._holders: dict[_BackendKey, ClientDemand] = {}
+        self._begun_us: dict[_BackendKey, int] = {}  # Of connects and closes.
+
+    def resume(self, pool: PoolState) -> None:
+        for backend in pool.backends.values():
+            if backend.phase == LEASED:
+                self._ask(backend.holder, 0)
+                self._serve(backend.holder, (pool.address, backend.number), 0)
+        for waiter in pool.waiters:
+            self._ask(waiter.session, 0)
+
+    def step(self, now_us: int, message: m.Message, outputs: list[m.Message]) -> None:
+        pool = message.to
+        if isinstance(message, m.Checkout):
+            self._ask(message.session, now_us)
+        elif isinstance(message, m.Checkin) and (pool, message.backend) in self._holders:
+            self._release((pool, message.backend), now_us)
+        elif isinstance(message, m.Withdraw) and message.session in self._waiting:
+            self._abandon(message.session)
+        elif isinstance(message, m.OpenFailed):
+            self._begun_us.pop((pool, message.backend), None)
+            self.failed_connects += 1
+        elif isinstance(message, m.BackendOpened | m.BackendClosed):
+            begun_us = self._begun_us.pop((pool, message.backend), None)
+            if begun_us is not None:
+                took = self.connects_us if isinstance(message, m.BackendOpened) else self.closes_us
+                took.append(now_us - begun_us)
+        for output in outputs:
+            if isinstance(output, m.Lease) and output.to in self._waiting:
+                self._serve(int(output.to), (pool, output.backend), now_us)
+            elif isinstance(output, m.CheckoutFailed) and output.to in self._waiting:
+                self._waiting.remove(int(output.to))
+                self.clients[int(output.to)].since_us = now_us
+                self.tally.errors[output.cause] += 1
+            elif isinstance(output, m.OpenBackend | m.CloseBackend):
+                self._begun_us[(pool, output.backend)] = now_us
+                self.tally.connects += isinstance(output, m.OpenBackend)
+            elif isinstance(output, m.Evicted):
+                self.tally.evictions += 1
+
+    def finish(self, now_us: int) -> None:
+        for backend in list(self._holders):
+            self._release(backend, now_us)
+        for client in list(self._waiting):
+            self._abandon(client)
+
+    def scripts(self, key: PoolKey, start_us: int, spare_holds_us: "array[int]") -> list[Script]:
+        """A request that was refused borrows the hold of one that was served."""
+        known_us = self.known_holds_us() or spare_holds_us or array("q", [1000])
+        random = Random(0)
+
+        def turns(client: ClientDemand, offset: int) -> Iterator[Turn]:
+            for index, hold_us in enumerate(client.holds_us):
+                if hold_us == _UNKNOWN:
+                    hold_us = known_us[(offset + index) % len(known_us)]
+                think_us = client.thinks_us[index]
+                yield Turn(0, think_us, hold_us) if index else Turn(start_us + think_us, 0, hold_us)
+
+        return [Script(key, turns(each, random.getrandbits(32))) for each in self.clients.values()]
+
+    def known_holds_us(self) -> "array[int]":
+        holds_us = (hold_us for client in self.clients.values() for hold_us in client.holds_us)
+        return array("q", (hold_us for hold_us in holds_us if hold_us != _UNKNOWN))
+
+    def _ask(self, client: int, now_us: int) -> None:
+        self._waiting.add(client)
+        self.clients[client].ask(now_us)
+
+    def _serve(self, client: int, backend: _BackendKey, now_us: int) -> None:
+        self._waiting.remove(client)
+        demand = self._holders[backend] = self.clients[client]
+        self.tally.waits_us.append(now_us - demand.since_us)
+        demand.since_us = now_us
+
+    def _release(self, backend: _BackendKey, now_us: int) -> None:
+        self._holders.pop(backend).release(now_us)
+
+    def _abandon(self, client: int) -> None:
+        self._waiting.remove(client)
+        self.clients[client].give_up()
+        self.abandoned += 1
