@@ -51,8 +51,13 @@ def _layout(cls: type) -> tuple[str, tuple[str, ...]]:
     )
 
 
+def _layout_of(owner: object) -> tuple[str, tuple[str, ...]]:
+    cls: type = type(owner)
+    return _layout(cls)
+
+
 def _fields(owner: object, seen: dict[int, int]) -> dict[str, Any]:
-    names = sorted((*_layout(type(owner))[1], *getattr(owner, "__dict__", ())))  # type: ignore[arg-type]
+    names = sorted((*_layout_of(owner)[1], *getattr(owner, "__dict__", ())))
     return {name: _flatten(getattr(owner, name), seen) for name in names}
 
 
@@ -74,11 +79,11 @@ def _flatten(value: Any, seen: dict[int, int]) -> Any:
     if id(value) in seen:  # A backend is in its pool's table and in one of its lists.
         return ["same", seen[id(value)]]
     seen[id(value)] = len(seen)
-    return [_layout(cls)[0], _fields(value, seen)]
+    return [_layout_of(value)[0], _fields(value, seen)]
 
 
 def capture(actor: Actor) -> ActorState:
-    kind, _ = _layout(type(actor))  # type: ignore[arg-type]
+    kind, _ = _layout_of(actor)
     return ActorState(getattr(actor, "address", limits.RETAINER), kind, _fields(actor, {}))
 
 
