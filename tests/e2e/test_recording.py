@@ -37,7 +37,7 @@ def test_dump_holds_the_recent_past_and_no_secret(postgres, pooler, connect, tmp
 
 
 def test_recording_rotates_into_files_that_each_start_afresh(postgres, pooler, connect, tmp_path):
-    limits = {"trace_file_size": "4KB", "trace_files_kept": 2, "flight_recorder_size": 0}
+    limits = {"trace_file_size": "1KB", "trace_files_kept": 2, "flight_recorder_size": 0}
     running = pooler({"db": pool(postgres)}, trace_dir=str(tmp_path), **limits)
     client = connect("db", running)
     with console_of(running) as console:
