@@ -81,8 +81,8 @@ def _warm_up(simulator: Simulator, scenario: Scenario) -> None:
     """Opens the backends the trace began with, as far as the new settings allow, at their ages."""
     addresses = simulator.population.addresses
     initial = {key: pool for key, pool in scenario.initial.items() if key in addresses}
-    for key, pool in initial.items():
-        count = min(pool.open_count(), simulator.population.pool_limits[key].size)
+    for key, recorded in initial.items():
+        count = min(recorded.open_count(), simulator.population.pool_limits[key].size)
         simulator.add(Script(key, iter([Turn(0, 0, _WARM_HOLD_US)])) for _ in range(count))
     while simulator.clients.unfinished:
         simulator.run(simulator.network.now_us + _SLICE_US)
