@@ -39,6 +39,12 @@ class LeaseEnded(Message, frozen=True):
     reusable: bool
 
 
+class PinsChanged(Message, frozen=True):
+    """Why the session keeps its backend between transactions; empty when it no longer does."""
+
+    reasons: tuple[str, ...]
+
+
 class CancelRequested(Message, frozen=True):
     pass
 

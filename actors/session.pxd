@@ -3,7 +3,7 @@ from pgbaton.actors.actor cimport Actor
 cdef object Attach, BackendWanted, Checkin, Checkout, HOST, Lease, LeaseEnded, NO_BACKEND
 
 cdef class Session(Actor):
-    cdef public object address, pool, backend
+    cdef public object address, pool, backend, pins
     cdef public Py_ssize_t ticket
     cdef public bint waiting, client_left
 

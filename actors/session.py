@@ -18,6 +18,7 @@ from pgbaton.actors.messages import (
     LeaseEnded,
     Message,
     Outbox,
+    PinsChanged,
     Reclaim,
     RefuseRequest,
     Withdraw,
@@ -34,6 +35,7 @@ class Session(Actor):
         self.waiting = False
         self.backend = NO_BACKEND
         self.client_left = False
+        self.pins: tuple[str, ...] = ()
 
     def handle(self, message: Message, now_us: int, out: Outbox) -> None:
         if type(message) is BackendWanted:
@@ -68,6 +70,8 @@ class Session(Actor):
             self._withdraw(out)
             effect = EndSession if self.backend == NO_BACKEND else Reclaim
             out.append(effect(HOST, self.address))
+        elif type(message) is PinsChanged:
+            self.pins = message.reasons
         else:
             raise TypeError(f"a session cannot handle {type(message).__name__}")
 

@@ -14,6 +14,7 @@ Count = Annotated[int, Meta(ge=0)]
 PositiveCount = Annotated[int, Meta(ge=1)]
 Percent = Annotated[int, Meta(ge=0, le=100)]
 Port = Annotated[int, Meta(ge=1, le=65535)]
+SessionState = Literal["track", "strict", "off"]
 PoolMode = Literal["session", "transaction", "statement"]
 
 
@@ -58,6 +59,10 @@ class General(Section, frozen=True, kw_only=True):
     prepared_statements: bool = True
     prepared_statements_cache_size: PositiveCount = 8192
     server_prepared_statements_cache_size: PositiveCount | None = None
+    session_state: SessionState = "track"
+    max_pinned_backends: Count | None = None
+    startup_parameters: dict[str, str] = field(default_factory=dict)
+    pooler_check_query: str = ";"
     tcp_no_delay: bool = True
     flight_recorder_size: Annotated[int, Meta(ge=0, extra={"unit": "size"})] = 8 << 20
     trace_dir: str | None = None
@@ -102,6 +107,10 @@ class Database(Section, frozen=True, kw_only=True):
     max_db_client_connections: Count | None = None
     prepared_statements_cache_size: PositiveCount | None = None
     server_prepared_statements_cache_size: PositiveCount | None = None
+    session_state: SessionState | None = None
+    max_pinned_backends: Count | None = None
+    cleanup_server_connections: bool = True
+    startup_parameters: dict[str, str] = field(default_factory=dict)
     users: tuple[User, ...] = ()
 
 

@@ -10,13 +10,26 @@ from collections.abc import Iterable
 from pgbaton.protocol.values import Values, shared
 
 # RESET ALL leaves these alone, and they are set last: they may take away the right to set others.
-_IDENTITY = (b"session_authorization", b"role")
+IDENTITY = (b"session_authorization", b"role")
 _TRANSACTION_ONLY = (b"transaction_isolation", b"transaction_read_only", b"transaction_deferrable")
 _PLAIN_TEXT = re.compile(rb"[ -&(-\[\]-~]*")  # Printable, without a quote or a backslash.
 _IS = b"OPERATOR(pg_catalog.=)"
 
 RESET_SESSION = b"DISCARD ALL"
 ROLLBACK = b"ROLLBACK"
+FORGET_SEQUENCES = b"DISCARD SEQUENCES"
+# A backend with these is reset in full before its next client.
+UNKNOWN_SETTINGS = shared({b"": b"", b"role": b""})
+# SET would quote the whole value of these as one item of a list.
+_QUOTED_LISTS = (b"search_path", b"temp_tablespaces")
+_PLAIN_NAME = re.compile(rb"[a-z_][a-z0-9_]*")
+UNPIN_SQL = {
+    "temporary object": b"DISCARD TEMP",
+    "advisory lock": b"SELECT pg_catalog.pg_advisory_unlock_all()",
+    "LISTEN": b"UNLISTEN *",
+    "held cursor": b"CLOSE ALL",
+    "SQL PREPARE": b"DEALLOCATE ALL",
+}
 
 _PINS = {
     "temporary object": b"pg_depend WHERE refclassid %s 2615::pg_catalog.oid"
@@ -48,18 +61,27 @@ def _as_hex(expression: bytes) -> bytes:
     )
 
 
+def set_sql(name: bytes, value: bytes, local: bool) -> bytes:
+    """One statement that returns no rows. SET is preferred, as it takes no snapshot."""
+    is_list = name in _QUOTED_LISTS or name.endswith(b"_libraries")
+    if _PLAIN_NAME.fullmatch(name) and _PLAIN_TEXT.fullmatch(value) and not is_list:
+        return b"SET %s\"%s\" TO '%s'" % (b"LOCAL " if local else b"", name, value)
+    arguments = (_literal(name), _literal(value), b"true" if local else b"false")
+    return b"SELECT WHERE pg_catalog.set_config(%s, %s, %s) IS NULL" % arguments
+
+
 def apply_settings_sql(current: Values, wanted: Values) -> bytes:
     """Turns a backend with the `current` settings into one with the `wanted` ones."""
     have, want = current.items, wanted.items
     statements = []
-    if any(name in have for name in _IDENTITY):
+    if any(name in have for name in IDENTITY):
         statements += [b"SET SESSION AUTHORIZATION DEFAULT", b"RESET ROLE"]
-        have = {name: value for name, value in have.items() if name not in _IDENTITY}
+        have = {name: value for name, value in have.items() if name not in IDENTITY}
     if not have.keys() <= want.keys():
         statements.append(b"RESET ALL")
         have = {}
-    names = [name for name in want if name not in _IDENTITY and have.get(name) != want[name]]
-    names += [name for name in _IDENTITY if name in want]
+    names = [name for name in want if name not in IDENTITY and have.get(name) != want[name]]
+    names += [name for name in IDENTITY if name in want]
     if names:
         # The length keeps values, which the client's encoding may not hold, out of the reply.
         calls = (
@@ -78,7 +100,7 @@ def read_state_sql(settings: bool, custom_names: Iterable[bytes], aliased: bool)
     pins = _READ_PINS if aliased else _READ_PINS.replace(b" WHERE from_sql", b"")
     if not settings:
         return pins
-    names = b", ".join(b"(%s)" % _literal(name) for name in (*_IDENTITY, *sorted(custom_names)))
+    names = b", ".join(b"(%s)" % _literal(name) for name in (*IDENTITY, *sorted(custom_names)))
     return (
         b"%s; SELECT %s, %s FROM pg_catalog.pg_settings WHERE source %s 'session'"
         b" UNION ALL SELECT %s, %s FROM (VALUES %s) AS named (name); SELECT %s"

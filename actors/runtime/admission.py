@@ -100,10 +100,10 @@ class Admission:
         site = self.host.routes.get((startup.database, startup.user))
         if site is None:
             raise wire.ProtocolError("the pool was removed during the login", "3D000")
+        imposed = {name.encode() for name in site.imposed_settings}
         conversation = Conversation(
-            shared(startup.settings),
-            site.mode != "session",
-            general.prepared_statements,
+            shared({name: text for name, text in startup.settings.items() if name not in imposed}),
+            general.prepared_statements and site.mode != "session",
             general.message_size_to_be_stream,
         )
         conversation.hold(rest)

@@ -12,7 +12,7 @@ from pgbaton.protocol.internal_query import InternalQuery
 from pgbaton.protocol.relay.detached import refuse_request, starts_with_refusable_request
 from pgbaton.protocol.relay.renaming import FAILING_REQUEST
 from pgbaton.protocol.sql import effects as sql
-from pgbaton.protocol.values import NO_VALUES, parse_scope, shared
+from pgbaton.protocol.values import NO_VALUES
 
 if TYPE_CHECKING:
     from pgbaton.actors.runtime.links import BackendLink, ClientLink
@@ -20,7 +20,6 @@ if TYPE_CHECKING:
 log = logging.getLogger("pgbaton.server")
 
 CANCELLED = ("57014", "canceling statement due to user request")
-UNTRACKED_PIN = "untracked state"
 _COPY_FAIL = wire.message(b"f", b"the client disconnected\0")
 _RECANCEL_S = 0.2
 
@@ -72,27 +71,31 @@ def own_reply_received(backend: "BackendLink", data: bytes) -> None:
     then(query)
 
 
-def _resume(client: "ClientLink", backend: "BackendLink") -> None:
+def resume(client: "ClientLink", backend: "BackendLink") -> None:
     """Goes back to relaying, with whatever either side sent meanwhile."""
     if client.left:
         reclaim(client)
         return
-    _honour_cancel(client)
+    honour_cancel(client)
     client.relay()
     if backend.state.partial and client.relaying:
         backend.data_received(b"")
 
 
-def _honour_cancel(client: "ClientLink") -> None:
+def honour_cancel(client: "ClientLink") -> None:
     """Fails the request that was cancelled while it waited behind a query of ours."""
     if client.cancel_due and starts_with_refusable_request(client.conversation):
+        client.checking = False
         client.write(refuse_request(client.conversation, *CANCELLED))
     client.cancel_due = False
 
 
-def _release(client: "ClientLink", backend: "BackendLink") -> None:
+def release(client: "ClientLink", backend: "BackendLink") -> None:
     if backend.state.partial:
         backend.state.in_doubt = True
+    if client.strict and client.welcomed:
+        # A function may have set a custom setting, which nothing lists.
+        backend.state.settings = session_state.UNKNOWN_SETTINGS
     client.release()
 
 
@@ -112,13 +115,17 @@ def apply_settings(client: "ClientLink", backend: "BackendLink") -> None:
         if client.backend is not backend or backend.query is not None:
             return
         if client.welcomed or client.left:
-            _resume(client, backend)
+            resume(client, backend)
         else:
             parameters = backend.state.parameters
-            _release(client, backend)
+            release(client, backend)
             client.site.greeter.answered(client, parameters)
 
     text = session_state.apply_settings_sql(backend.state.settings, wanted)
+    if backend.has_foreign_sequences and (client.strict or client.site.guards_sequences):
+        text = b"; ".join(filter(None, (session_state.FORGET_SEQUENCES, text)))
+        backend.has_foreign_sequences = False
+        client.conversation.foreign_sequences_batch = -1
     if text:
         run_query(backend, text, applied)
     else:
@@ -140,7 +147,7 @@ def settle(client: "ClientLink", backend: "BackendLink") -> None:
     elif client.dismissal:
         client.fail("57P01", client.dismissal)
     elif client.shares:
-        _settle_state(client, backend)
+        client.settle_state()
 
 
 def dismiss(client: "ClientLink", text: str) -> None:
@@ -150,48 +157,6 @@ def dismiss(client: "ClientLink", text: str) -> None:
         client.fail("57P01", text)
     elif client.relaying:
         client.replies_passed()
-
-
-def _settle_state(client: "ClientLink", backend: "BackendLink") -> None:
-    conversation = client.conversation
-    dirty = conversation.dirty
-    if dirty & sql.UNTRACKED:
-        client.pins = (UNTRACKED_PIN,)
-        return
-    settings = bool(dirty & sql.SETTINGS or conversation.reported_change)
-    conversation.dirty = 0
-    conversation.reported_change = False
-    if settings or dirty & sql.PINS or (dirty & sql.UNPINS and client.pins):
-        names = conversation.custom_names or set()
-        names = names | {name for name in conversation.settings.items if b"." in name}
-        text = session_state.read_state_sql(settings, names, conversation.aliases)
-        run_query(backend, text, partial(_state_read, client, backend, settings))
-    elif not client.pins:
-        client.release()
-
-
-def _state_read(
-    client: "ClientLink", backend: "BackendLink", with_settings: bool, query: InternalQuery
-) -> None:
-    conversation = client.conversation
-    if query.error is not None:
-        log.warning("[%s] could not read session state: %s", client.site.label, query.error_text)
-        conversation.dirty |= sql.UNTRACKED | sql.IRREVERSIBLE
-        _resume(client, backend)
-        return
-    client.pins = session_state.pins_in(query.rows)
-    if with_settings:
-        found = session_state.settings_in(query.rows, client.site.credentials.server_user.encode())
-        backend.state.settings = found
-        conversation.settings = shared(conversation.startup_settings.items | found.items)
-    conversation.scope = parse_scope(conversation.settings)
-    if client.left:
-        reclaim(client)
-    elif not client.pins:
-        _honour_cancel(client)
-        _release(client, backend)
-    else:
-        apply_settings(client, backend)
 
 
 def finish_last_requests(client: "ClientLink", backend: "BackendLink") -> None:
@@ -217,7 +182,7 @@ def _cancel(backend: "BackendLink", done: Callable[[], None] | None = None) -> N
         if not acknowledged:
             backend.state.in_doubt = True  # It may yet arrive, during someone else's query.
         if client is not None and not backend.cancels and not client.relaying:
-            _resume(client, backend)
+            resume(client, backend)
         if done is not None:
             done()
 
@@ -238,32 +203,40 @@ def reclaim(client: "ClientLink") -> None:
     elif backend.cancels:
         client.relaying = False
     elif state.status != ord("I"):
-        run_query(backend, session_state.ROLLBACK, partial(_cleaned, client, backend, False))
-    elif _holds_state(client):
-        run_query(backend, session_state.RESET_SESSION, partial(_cleaned, client, backend, True))
+        run_query(backend, session_state.ROLLBACK, partial(_cleaned, client, backend, b""))
+    elif text := _clean_up_sql(client, backend):
+        run_query(backend, text, partial(_cleaned, client, backend, text))
     else:
         _clear_deadline(backend)
-        _release(client, backend)
+        release(client, backend)
 
 
-def _holds_state(client: "ClientLink") -> bool:
+def _clean_up_sql(client: "ClientLink", backend: "BackendLink") -> bytes:
+    """Only for what is dirty. Known settings stay until a client with other ones comes."""
     conversation = client.conversation
-    used_session = not client.shares and conversation.queries + conversation.batch > 0
+    if conversation.was_just_discarded():
+        backend.state.settings = conversation.startup_settings
+        return b""
+    unchecked = (client.strict or not client.shares) and conversation.batch != client.batch_checked
     made_state = conversation.dirty & (sql.SETTINGS | sql.PINS | sql.UNTRACKED)
-    return bool(used_session or made_state or client.pins or conversation.reported_change)
+    if unchecked or made_state or conversation.reported_change:
+        return session_state.RESET_SESSION
+    return b"; ".join(session_state.UNPIN_SQL[reason] for reason in client.pins)
 
 
 def _cleaned(
-    client: "ClientLink", backend: "BackendLink", was_reset: bool, query: InternalQuery
+    client: "ClientLink", backend: "BackendLink", reset: bytes, query: InternalQuery
 ) -> None:
     if query.error is not None or backend.state.status != ord("I"):
         give_up(backend, f"clean-up failed: {query.error_text}")
-    elif was_reset:
-        backend.state.settings = NO_VALUES
-        backend.state.cache.forget_all()
-        _release(client, backend)
-    else:
+    elif not reset:
         reclaim(client)
+    else:
+        if reset == session_state.RESET_SESSION:
+            backend.state.settings = NO_VALUES
+        if reset == session_state.RESET_SESSION or b"DEALLOCATE ALL" in reset:
+            backend.state.cache.forget_all()
+        release(client, backend)
 
 
 def _drain(client: "ClientLink", backend: "BackendLink") -> None:

@@ -96,9 +96,9 @@ class Daemon:
             client.fail("57P01", SHUTDOWN_TEXT)
         sites = list(self.host.sites.values())
         for site in sites:
-            self.host.system.tell(m.RetirePool(site.address))
             for backend in list(site.backends.values()):
                 custody.give_up(backend, "the pooler is stopping")
+            self.host.system.tell(m.RetirePool(site.address))
         await _until(lambda: not any(s.backends for s in sites), general.connect_timeout / 1000)
         if self._periods is not None:
             self._periods.cancel()

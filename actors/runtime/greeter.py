@@ -35,11 +35,11 @@ class Greeter:
     def __init__(self) -> None:
         self._answers: OrderedDict[Values, Values] = OrderedDict()
         self._asking: dict[Values, list[ClientLink]] = {}
-        self._login_parameters = NO_VALUES
+        self.defaults = NO_VALUES  # What the newest backend reported at its login.
 
     def backend_opened(self, parameters: Values) -> None:
-        if parameters is not self._login_parameters:
-            self._login_parameters = parameters
+        if parameters is not self.defaults:
+            self.defaults = parameters
             self._answers.clear()
 
     def greet(self, client: "ClientLink") -> None:
@@ -81,7 +81,7 @@ class Greeter:
     def _finish(self, client: "ClientLink", parameters: Values) -> None:
         name = client.conversation.startup_settings.items.get(_NAME)
         if name is None:
-            name = self._login_parameters.items.get(_NAME)
+            name = self.defaults.items.get(_NAME)
         if name is not None:
             parameters = parameters.changed(_NAME, _as_reported(name, parameters))
         client.welcome(parameters)

@@ -134,7 +134,7 @@ class Host:
             raise TypeError(f"the host cannot perform {type(effect).__name__}")
 
     def _refuse(self, client: ClientLink, sqlstate: str, text: str) -> None:
-        client.waiting = False
+        client.waiting = client.checking = False
         if client.left:
             return
         if not client.welcomed:
@@ -161,16 +161,17 @@ class Host:
         client = self.clients.pop(number, None)
         if client is not None:
             client.site.client_count -= 1
+            client.site.pinned.pop(number, None)
+            client.conversation.pin_refusal = None  # It refers back to the client.
             self.on_session_end(client)
 
     async def _open(self, site: Site, number: int) -> None:
-        name = site.database.application_name
         try:
             opened = await open_backend(
                 *site.select_server(),
                 site.database.server_database or site.name,
                 site.credentials,
-                {"application_name": name} if name else {},
+                site.login_parameters,
                 site.connect_timeout_s,
             )
         except ConnectFailed as failure:

@@ -19,6 +19,10 @@ cdef class ClientLink(Peer):
     cdef public long long queries_counted, transactions
     cdef public tuple pins
     cdef public dict backends
+    cdef public bint strict
+    cdef public long long batch_checked
+    cdef public object check
+    cdef public bint checking
     cdef public ActorSystem system
     cdef public Conversation conversation
     cdef public BackendLink backend
@@ -47,6 +51,8 @@ cdef class BackendLink(Peer):
     cdef public str tls
     cdef public long long serial, process_id, transactions, queries, bytes_sent, bytes_received
     cdef public int cancels
+    cdef public long long last_client
+    cdef public bint has_foreign_sequences
     cdef public bint reading, write_blocked, closing, closed
 
     cpdef data_received(self, bytes data)

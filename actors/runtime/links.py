@@ -20,7 +20,7 @@ from pgbaton.actors.messages import (
     Message,
     Outbox,
 )
-from pgbaton.actors.runtime import custody
+from pgbaton.actors.runtime import custody, session_state
 from pgbaton.actors.runtime.connector import OpenedBackend
 from pgbaton.actors.runtime.io.reactor import Peer
 from pgbaton.protocol import wire
@@ -57,6 +57,11 @@ class ClientLink(Peer):
         self.transport = site.reactor.adopt(transport, self)
         self.conversation = conversation
         self.shares = site.mode != "session"
+        self.strict = site.session_state == "strict"
+        self.batch_checked = 0  # The last batch after which the session's state was known.
+        self.check = site.check
+        self.checking = False  # The next reply is to the check query.
+        conversation.pin_refusal = self.pin_refusal
         self.backend: BackendLink | None = None
         self.relaying = False  # False while attached: the backend is running a query of ours.
         self.waiting = False
@@ -94,8 +99,9 @@ class ClientLink(Peer):
                 and not conversation.skipping
                 and requests.starts_with_whole_request(data)
             ):
-                conversation.hold(data)
-                self.want_backend()
+                if data != self.check.request or not self.check.answer(self):
+                    conversation.hold(data)
+                    self.want_backend()
             else:
                 conversation.hold(data)
                 self.look_at_input()
@@ -178,7 +184,18 @@ class ClientLink(Peer):
         self.conversation.server = backend.state
         if self.left:
             return  # The session is about to reclaim it.
-        if self.welcomed and backend.state.settings is self.conversation.settings:
+        if backend.last_client != self.number and self.welcomed:
+            backend.has_foreign_sequences = self.shares and backend.last_client != 0
+            backend.last_client = self.number
+            if backend.has_foreign_sequences:
+                self.conversation.foreign_sequences_batch = self.conversation.batch
+        else:
+            backend.has_foreign_sequences = False  # Or this client's own would be lost.
+        if (
+            self.welcomed
+            and backend.state.settings is self.conversation.settings
+            and not (backend.has_foreign_sequences and (self.strict or self.site.guards_sequences))
+        ):
             self.relay()
         else:
             custody.apply_settings(self, backend)
@@ -243,12 +260,19 @@ class ClientLink(Peer):
         elif (
             self.shares
             and backend.state.status == 73
-            and not (conversation.dirty or conversation.reported_change or self.pins)
+            and not (conversation.dirty or conversation.reported_change or self.pins or self.strict)
             and not (backend.cancels or self.left or conversation.terminated or self.dismissal)
         ):
             self.release()
         else:
             custody.settle(self, backend)
+
+    def settle_state(self) -> None:
+        assert self.backend is not None
+        session_state.settle(self, self.backend)
+
+    def pin_refusal(self) -> str | None:
+        return session_state.pin_refusal(self)
 
     def release(self) -> None:
         backend = self.backend
@@ -333,6 +357,8 @@ class BackendLink(Peer):
         self.transport = site.reactor.adopt(opened.transport, self)
         self.state = ServerState(shared(opened.parameters), site.statement_cache_size)
         self.client: ClientLink | None = None
+        self.last_client = 0
+        self.has_foreign_sequences = False  # currval may be another client's.
         self.query: InternalQuery | None = None
         self.on_reply: Callable[[InternalQuery], None] | None = None
         self.cancels = 0  # Cancel requests that the server has not yet acknowledged.
@@ -351,6 +377,8 @@ class BackendLink(Peer):
                 output = replies.forward_replies(conversation, self.state, data)
                 if output:
                     client.write(output)
+                    if client.checking:
+                        client.check.learn(client, output)
                 self.bytes_received += len(data)
                 client.traffic.bytes_received += len(data)
                 if conversation.queries != client.queries_counted:

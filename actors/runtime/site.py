@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from msgspec.structs import astuple
 
 from pgbaton.actors.pool.actor import Pool
+from pgbaton.actors.runtime.check_query import CheckQuery
 from pgbaton.actors.runtime.credentials import Credentials
 from pgbaton.actors.runtime.greeter import Greeter
 from pgbaton.actors.runtime.io.reactor import Reactor
@@ -13,6 +14,7 @@ from pgbaton.actors.runtime.system import ActorSystem
 from pgbaton.actors.runtime.traffic import Traffic
 from pgbaton.actors.runtime.views import Totals
 from pgbaton.actors.settings import Database, General, User
+from pgbaton.actors.topology import inherited
 
 if TYPE_CHECKING:
     from pgbaton.actors.runtime.links import BackendLink
@@ -47,6 +49,11 @@ class Site:
         self.greeter = Greeter()
         self.backends: dict[int, BackendLink] = {}
         self.connecting = 0
+        self.pinned: dict[int, tuple[str, ...]] = {}  # The reasons, by client.
+        self.pins_refused = 0
+        # Once a client is seen to read currval, no other client's value is left behind.
+        self.guards_sequences = False
+        self.check = CheckQuery(general.pooler_check_query)
         self.client_count = 0
         self.logins = 0
         self.traffic = Traffic()
@@ -62,6 +69,7 @@ class Site:
         if _secrets(user) != _secrets(self.user):
             self.credentials = Credentials(user)
         self.general, self.database, self.user = general, database, user
+        self.check.configure(general.pooler_check_query)
         return self._backend_identity() != before
 
     def _backend_identity(self) -> tuple[object, ...]:
@@ -69,7 +77,8 @@ class Site:
             self.database.server_host,
             self.database.server_port,
             self.database.server_database or self.name,
-            self.database.application_name,
+            self.login_parameters,
+            self.mode == "session",
             self.credentials.server_user,
             self.statement_cache_size,
         )
@@ -77,6 +86,27 @@ class Site:
     @property
     def mode(self) -> str:
         return self.user.pool_mode or self.database.pool_mode
+
+    @property
+    def session_state(self) -> str:
+        return self.database.session_state or self.general.session_state
+
+    @property
+    def pin_limit(self) -> int:
+        size = self.user.pool_size
+        default = inherited(self.general.max_pinned_backends, max(1, size * 3 // 4))
+        return inherited(self.database.max_pinned_backends, default)
+
+    @property
+    def imposed_settings(self) -> dict[str, str]:
+        """`startup_parameters`, which beat a client's own startup values."""
+        levels = (self.general.startup_parameters, self.database.startup_parameters)
+        return {name.lower(): value for level in levels for name, value in level.items()}
+
+    @property
+    def login_parameters(self) -> dict[str, str]:
+        name = self.database.application_name
+        return ({"application_name": name} if name else {}) | self.imposed_settings
 
     @property
     def connect_timeout_s(self) -> float:

@@ -1,6 +1,7 @@
 """Reads the state of one process into views, a slice at a time so that queries go on."""
 
 import asyncio
+from collections import Counter
 from collections.abc import AsyncIterator, Iterable
 from typing import TYPE_CHECKING, Literal, TypeVar
 
@@ -82,6 +83,11 @@ def _pool(site: Site) -> views.PoolView:
         queries=durations(site.traffic.queries),
         transactions=durations(site.traffic.transactions),
         waits=durations(pool.waits),
+        pinned=len(site.pinned),
+        pins=dict(Counter(reason for each in site.pinned.values() for reason in each)),
+        pins_refused=site.pins_refused,
+        checks_answered=site.check.answered,
+        checks_forwarded=site.check.forwarded,
         cached_statements=sum(len(link.state.cache.aliases) for link in links),
         cached_statement_bytes=sum(link.state.cache.size_bytes for link in links),
     )

@@ -75,6 +75,11 @@ class PoolView(Struct, kw_only=True):
     waits: Durations
     cached_statements: int
     cached_statement_bytes: int
+    pinned: int = 0
+    pins: dict[str, int] = {}  # Sessions, by reason.
+    pins_refused: int = 0
+    checks_answered: int = 0
+    checks_forwarded: int = 0
 
 
 class CapView(Struct, kw_only=True):

@@ -51,8 +51,8 @@ def wait_reason(
         return (
             "pool_full",
             f"pool_size={pool.size}",
-            f"All {pool.size} backends of the pool are taken. Shorten transactions or raise"
-            " pool_size.",
+            f"All {pool.size} backends of the pool are taken. Shorten transactions, look for"
+            " pinned sessions in SHOW CLIENTS, or raise pool_size.",
         )
     return (
         "gate",

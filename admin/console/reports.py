@@ -176,7 +176,7 @@ def _stats(pool: views.PoolView) -> Row:
     "CLIENTS",
     "each client connection",
     """client_id:t database:t user:t application_name:t addr:t tls:t state:t wait:t
-    transaction_count query_count error_count age_seconds""",
+    transaction_count query_count error_count age_seconds pinned_by:t""",
 )
 async def _clients(call: Call) -> Iterable[Row]:
     return (
@@ -184,6 +184,7 @@ async def _clients(call: Call) -> Iterable[Row]:
             *(f"#c{each.number}", each.database, each.user, each.application_name),
             *(each.address, _flag(each.tls), each.state, each.wait),
             *(each.transactions, each.queries, each.errors, each.age_us // _SECOND_US),
+            ", ".join(each.pins),
         )
         for each in await call.pooler.control.reports.clients()
     )

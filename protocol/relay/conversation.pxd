@@ -12,15 +12,15 @@ cdef class ServerState:
     cdef public bint in_doubt
 
 cdef class Conversation:
-    cdef public bint moves, aliases, reported_change, stalled, dropping, terminated, unsynced
+    cdef public bint aliases, reported_change, stalled, dropping, terminated, unsynced
     cdef public bint skipping, shape_changed, query_refused, copying, fence_after_sync
     cdef public bint ready_in_doubt, fence_due, saw_fatal
     cdef public Py_ssize_t stream_size, held_size, needed, request_left, blockers, batch, changes
     cdef public Py_ssize_t changes_batch, unnamed_batch, unnamed_changes, queries, errors
-    cdef public Py_ssize_t transactions
+    cdef public Py_ssize_t transactions, foreign_sequences_batch
     cdef public int dirty
     cdef public ServerState server
-    cdef public object startup_settings, settings, scope, parameters
+    cdef public object startup_settings, settings, scope, parameters, discarded_at, pin_refusal
     cdef public set custom_names
     cdef public dict named, lent, portals
     cdef public Statement unnamed

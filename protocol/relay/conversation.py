@@ -1,6 +1,7 @@
 """What the relay remembers about one client and about one backend."""
 
 from collections import deque
+from collections.abc import Callable
 
 from pgbaton.protocol.relay import slots
 from pgbaton.protocol.relay.slots import Slot
@@ -31,8 +32,7 @@ class ServerState:
 
 
 class Conversation:
-    def __init__(self, settings: Values, moves: bool, aliases: bool, stream_size: int) -> None:
-        self.moves = moves  # Whether the client changes backend, so its statements are tracked.
+    def __init__(self, settings: Values, aliases: bool, stream_size: int) -> None:
         self.aliases = aliases  # Whether named statements move with it, rather than pin it.
         self.stream_size = stream_size
         self.server: ServerState | None = None
@@ -47,6 +47,10 @@ class Conversation:
         self.unnamed: Statement | None = None
         self.dirty = 0  # Flags of `sql.effects` since the state was last read back.
         self.reported_change = False  # A ParameterStatus came in that time.
+        # The counts of queries and errors at the end of the latest lone DISCARD ALL.
+        self.discarded_at: tuple[int, int] | None = None
+        self.pin_refusal: Callable[[], str | None] | None = None
+        self.foreign_sequences_batch = -1  # The batch that finds another client's currval.
 
         # Input not yet forwarded.
         self.held = b""
@@ -121,6 +125,11 @@ class Conversation:
         self.error_codes = codes = self.error_codes or []
         if len(codes) < _ERROR_CODES_LIMIT:
             codes.append(sqlstate)
+
+    def was_just_discarded(self) -> bool:
+        """Whether the client's last request left the session as it was at login."""
+        reversible = not self.dirty & sql.IRREVERSIBLE
+        return reversible and self.discarded_at == (self.queries, self.errors)
 
     def is_at_rest(self) -> bool:
         """Whether the backend owes nothing and waits for nothing."""

@@ -3,11 +3,12 @@
 import re
 
 from pgbaton.protocol import wire
-from pgbaton.protocol.relay import slots
+from pgbaton.protocol.relay import resets, slots
 from pgbaton.protocol.relay.conversation import Conversation, ServerState
 from pgbaton.protocol.relay.slots import Slot
 from pgbaton.protocol.relay.statements import (
     ALIAS_PREFIX,
+    UNKNOWN_STATEMENT,
     Statement,
     shape_of,
     shared_plan,
@@ -16,8 +17,6 @@ from pgbaton.protocol.relay.statements import (
 from pgbaton.protocol.sql import effects as sql
 
 _ALIAS = re.compile(re.escape(ALIAS_PREFIX) + rb"\d+")
-# On the backend, but nobody's: the next user of the unnamed statement must replace it.
-UNKNOWN_STATEMENT = Statement(b"", None)
 
 
 def succeeded(c: Conversation, server: ServerState, slot: Slot, reply: bytes) -> None:
@@ -130,6 +129,9 @@ def failed(c: Conversation, server: ServerState, error: bytes) -> bytes:
 def _for_client(server: ServerState, slot: Slot, fields: dict[bytes, bytes]) -> bytes | None:
     if slot.kind == slots.FORCED_ERROR and fields.get(b"C") == b"26000":
         return slot.data
+    if slot.insertions and fields.get(b"P", b"").isdigit():
+        fields[b"P"] = b"%d" % resets.original_position(slot, int(fields[b"P"]))
+        return wire.error_from_fields(fields)
     name = slot.name
     if name is None or b"M" not in fields:
         return None
@@ -196,6 +198,8 @@ def completed(c: Conversation, server: ServerState, tag: bytes) -> None:
         c.named.clear()
         c.lent = None
         server.cache.forget_all()
+        if tag == b"DISCARD ALL" and server.owed and server.owed[0].data == tag:
+            c.discarded_at = (c.queries + 1, c.errors)
     elif tag == b"DEALLOCATE" and server.owed:
         slot = server.owed[0]
         if slot.effects is None or not slot.effects.deallocated:

@@ -5,8 +5,8 @@ statement that a backend lacks is prepared again, and runs only if its columns a
 Each function follows the convention of `requests._request`.
 """
 
-from pgbaton.protocol import wire
-from pgbaton.protocol.relay import slots
+from pgbaton.protocol import session_state, wire
+from pgbaton.protocol.relay import resets, slots
 from pgbaton.protocol.relay.conversation import Conversation, ServerState
 from pgbaton.protocol.relay.slots import Slot
 from pgbaton.protocol.relay.statements import (
@@ -88,9 +88,9 @@ def _note_change(c: Conversation) -> None:
     c.changes_batch = c.batch
 
 
-def _unknown(name: bytes) -> bytes:
+def _unknown(c: Conversation, name: bytes) -> bytes:
     """What to call a statement we have no record of; SQL PREPARE may have made it."""
-    return MISSING_ALIAS if name.startswith(ALIAS_PREFIX) else name
+    return MISSING_ALIAS if c.aliases and name.startswith(ALIAS_PREFIX) else name
 
 
 def close_unused(server: ServerState) -> bytes:
@@ -173,6 +173,21 @@ def _force_error(c: Conversation, server: ServerState, error: bytes) -> bytes:
     return FAILING_REQUEST
 
 
+def refuse_pin(c: Conversation, server: ServerState, effects: Effects) -> bytes | None:
+    if effects.flags & sql.WILL_PIN and c.pin_refusal is not None and (text := c.pin_refusal()):
+        return _force_error(c, server, wire.error_response("53400", text, "ERROR"))
+    return None
+
+
+def forget_foreign_sequences(c: Conversation, server: ServerState, effects: Effects) -> bytes:
+    if not effects.flags & sql.SEQUENCES or c.foreign_sequences_batch != c.batch:
+        return b""
+    c.foreign_sequences_batch = -1
+    if any(slot.kind == slots.EXECUTE for slot in server.owed):
+        return b""  # The client has run something, and the value may be its own.
+    return resets.run_hidden(server, session_state.FORGET_SEQUENCES)
+
+
 def _verify(c: Conversation, server: ServerState, alias: bytes, plan: Plan) -> bytes:
     slot = _book(server, slots.VERIFY_SHAPE, True, None)
     slot.plan = plan
@@ -249,6 +264,11 @@ def bind(c: Conversation, server: ServerState, data: bytes, start: int, end: int
         preparation = lend_names(c, server, effects, False)
         if c.stalled:
             return preparation
+    if effects is not None:
+        if (refusal := refuse_pin(c, server, effects)) is not None:
+            return refusal
+        if preparation := forget_foreign_sequences(c, server, effects):
+            return preparation + wait(c)
 
     replacement = None
     if unnamed:
@@ -261,7 +281,7 @@ def bind(c: Conversation, server: ServerState, data: bytes, start: int, end: int
         server.owed.append(_PLAIN)
     else:
         if statement is None:
-            alias: bytes | None = _unknown(name)
+            alias: bytes | None = _unknown(c, name)
             c.dirty |= sql.SETTINGS | sql.PINS
         else:
             alias = _find_alias(c, server, statement)
@@ -293,7 +313,7 @@ def _note_portal(c: Conversation, portal: bytes, effects: Effects | None, rest: 
     if effects is None:
         return
     c.note_effects(effects)
-    if effects.flags & sql.STATEMENTS:
+    if effects.flags & (sql.STATEMENTS | sql.RESETS):
         c.portals = c.portals or {}
         c.portals[portal] = effects
     if effects.name_parameters:
@@ -323,7 +343,7 @@ def execute(
     if c.stalled:
         return preparation
     server.owed.append(blocking_slot(c, slots.EXECUTE, effects))
-    return data[start:end] + wire.FLUSH
+    return data[start:end] + resets.after_execute(c, server, effects) + wire.FLUSH
 
 
 def describe(
@@ -348,7 +368,7 @@ def describe(
     if _names_unsettled(c):
         return wait(c)
     statement = c.named.get(name[: sql.NAME_LIMIT])
-    alias = _unknown(name) if statement is None else _find_alias(c, server, statement)
+    alias = _unknown(c, name) if statement is None else _find_alias(c, server, statement)
     preparation = b""
     if alias is None:
         assert statement is not None and statement.plan is not None
@@ -380,7 +400,7 @@ def close(c: Conversation, server: ServerState, data: bytes, start: int, end: in
     _note_change(c)
     if c.lent is not None and c.lent.pop(name, None) is not None:
         server.cache.to_close.append(name)
-    return _statement_request(b"C", _unknown(name))
+    return _statement_request(b"C", _unknown(c, name))
 
 
 def lend_names(c: Conversation, server: ServerState, effects: Effects, for_query: bool) -> bytes:
@@ -390,7 +410,7 @@ def lend_names(c: Conversation, server: ServerState, effects: Effects, for_query
     requests = []
     for name, executed in effects.statement_names.items():
         statement = c.named.get(name)
-        if name.startswith(ALIAS_PREFIX):
+        if c.aliases and name.startswith(ALIAS_PREFIX):
             server.in_doubt = True
         if statement is None:
             continue

@@ -116,6 +116,9 @@ def _reply(
         raise wire.ProtocolError(f"unexpected message type {kind} from the server")
 
     if slot.kind == slots.QUERY:
+        if slot.hidden_statements:
+            hidden = slot.hidden_statements.pop() if kind == 67 else slot.hidden_statements[-1]
+            return b"" if hidden else None
         return None
     if slot.kind == slots.SYNC:
         raise wire.ProtocolError(f"message type {kind} from the server answers no request")

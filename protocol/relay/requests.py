@@ -1,12 +1,13 @@
 """Client to server: frames the input, and books a slot for each reply it will cause."""
 
 from pgbaton.protocol import wire
-from pgbaton.protocol.relay import renaming, slots
+from pgbaton.protocol.relay import renaming, resets, slots
 from pgbaton.protocol.relay.conversation import Conversation, ServerState
 from pgbaton.protocol.relay.slots import Slot
-from pgbaton.protocol.relay.statements import MISSING_ALIAS
+from pgbaton.protocol.relay.statements import MISSING_ALIAS, UNKNOWN_STATEMENT
 from pgbaton.protocol.sql import effects as sql
 from pgbaton.protocol.sql import scan
+from pgbaton.protocol.sql.effects import Effects
 
 _SYNC = Slot(slots.SYNC)
 _QUERY = Slot(slots.QUERY)
@@ -55,7 +56,7 @@ def bytes_to_decide(c: Conversation, kind: int, size: int) -> int:
     """How much of a request must be here before it can be forwarded."""
     if kind == 100:  # CopyData
         return wire.HEADER_SIZE
-    if size <= c.stream_size or (kind == 80 and c.moves):  # A Parse is kept, to be sent again.
+    if size <= c.stream_size or kind == 80:  # A Parse is kept, to be sent again.
         return size
     return c.stream_size if kind in (81, 80, 66, 70) else size
 
@@ -176,11 +177,6 @@ def _extended(
             return renaming.execute(c, server, data, start, end)
         server.owed.append(_EXECUTE)
         return None
-    if not c.moves:
-        if kind == 80:
-            renaming.note_unmapped(c, scan.effects_of(data[start + 5 : end].partition(b"\0")[2]))
-        server.owed.append(_PLAIN)
-        return None
     if kind == 66:
         return renaming.bind(c, server, data, start, end)
     if kind == 80:
@@ -245,25 +241,57 @@ def _query(
         _scan_streamed_query(c, data[start:end])
     else:
         effects = scan.effects_of(data[start + 5 : end - 1])
-    slot = _QUERY
-    if effects is not None:
-        renaming.note_unmapped(c, effects)
-        if effects.flags & sql.STATEMENTS and c.moves:
-            preparation = renaming.lend_names(c, server, effects, True)
-            if c.stalled:
-                return preparation
-            slot = renaming.blocking_slot(c, slots.QUERY, effects)
+    if c.unnamed_changes and c.unnamed_batch != c.batch and c.unsynced:
+        return renaming.wait(c)  # This Query may be skipped, and then must destroy nothing.
+    if effects is None:
+        _book_query(c, server, _QUERY)
+        return None
+    return _query_with_effects(c, server, data[start:end], effects)
+
+
+def _book_query(c: Conversation, server: ServerState, slot: Slot) -> None:
     if c.unnamed is not None or server.unnamed is not None or c.unnamed_changes:
         # A Query destroys the unnamed statement, unless the server skips it.
-        if c.unnamed_changes and c.unnamed_batch != c.batch and c.unsynced:
-            c.blockers -= slot.blocks
-            return renaming.wait(c)
         if slot is _QUERY:
             slot = Slot(slots.QUERY)
         slot.count = -1
         renaming.replace_unnamed(c, server, slot, None)
     _end_batch(c, server, slot)
-    return None
+
+
+def _query_with_effects(
+    c: Conversation, server: ServerState, request: bytes, effects: Effects
+) -> bytes:
+    if (refusal := renaming.refuse_pin(c, server, effects)) is not None:
+        _end_batch(c, server, _SYNC)
+        return refusal + wire.SYNC
+    renaming.note_unmapped(c, effects)
+    slot = Slot(slots.QUERY)
+    if effects.flags & sql.STATEMENTS:
+        preparation = renaming.lend_names(c, server, effects, True)
+        if c.stalled:
+            return preparation
+        slot = renaming.blocking_slot(c, slots.QUERY, effects)
+    if resets.is_lone_discard(effects):
+        slot.data = b"DISCARD ALL"
+        if c.startup_settings.items and not c.unsynced:
+            return _discard(c, server, effects, slot)
+    elif effects.resets:
+        request = resets.rewritten_query(c, effects, request[5:-1], slot) or request
+    request = renaming.forget_foreign_sequences(c, server, effects) + request
+    _book_query(c, server, slot)
+    return request
+
+
+def _discard(c: Conversation, server: ServerState, effects: Effects, slot: Slot) -> bytes:
+    closing = Slot(slots.CLOSE_UNNAMED, True)
+    renaming.replace_unnamed(c, server, closing, None)
+    server.owed.append(closing)
+    slot.kind = slots.EXECUTE
+    batch = resets.discard_as_batch(c, server, effects, slot)
+    server.unnamed = UNKNOWN_STATEMENT
+    _end_batch(c, server, _SYNC)
+    return wire.message(b"C", b"S\0") + batch + wire.SYNC
 
 
 def _scan_streamed_query(c: Conversation, piece: bytes) -> None:

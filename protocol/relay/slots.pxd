@@ -11,3 +11,4 @@ cdef class Slot:
     cdef public Statement statement, previous
     cdef public Plan plan
     cdef public object effects
+    cdef public list hidden_statements, insertions

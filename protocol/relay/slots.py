@@ -41,3 +41,6 @@ class Slot:
         self.effects: Effects | None = None
         self.data: bytes | None = None
         self.count = 0
+        # For a Query with statements of ours in it: which they are, last first, and where.
+        self.hidden_statements: list[bool] | None = None
+        self.insertions: list[tuple[int, int]] | None = None

@@ -58,6 +58,10 @@ class Statement:
         self.description: bytes | None = None  # Unnamed only: what the client was told.
 
 
+# On the backend, but nobody's: the next user of the unnamed statement must replace it.
+UNKNOWN_STATEMENT = Statement(b"", None)
+
+
 class StatementCache:
     """The aliases that exist on one backend, least recently used first."""
 

@@ -1,7 +1,7 @@
 """What a piece of SQL may do to its session. Every guess errs toward "it may"."""
 
 import re
-from typing import Final
+from typing import Final, NamedTuple
 
 from pgbaton.protocol.sql.tokens import PARAMETER, QUOTED, STRING, SYMBOL, WORD, Token, statements
 
@@ -12,7 +12,11 @@ PARSING: Final = 8  # The same text may now parse differently, if only for this 
 UNTRACKED: Final = 16  # State may have been made that no query can list.
 IRREVERSIBLE: Final = 32  # ...and that no reset removes.
 STATEMENTS: Final = 64  # Prepared statements are named or dropped in SQL.
+RESETS: Final = 128  # A setting goes back to its default.
+WILL_PIN: Final = 256  # PINS, beyond reasonable doubt.
+SEQUENCES: Final = 512  # It reads what nextval left in the session.
 
+EVERYTHING: Final = b""  # What DISCARD ALL resets.
 NAME_LIMIT: Final = 63
 # PostgreSQL re-parses by itself when search_path differs, so it is not listed here.
 PARSE_SETTINGS: Final = frozenset(
@@ -38,21 +42,23 @@ _SPELLINGS: Final = {
 }
 _BY_COMMAND: Final = {
     b"create": PINS,
-    b"listen": PINS,
+    b"listen": PINS | WILL_PIN,
     b"drop": UNPINS,
     b"close": UNPINS,
     b"unlisten": UNPINS,
     b"load": UNTRACKED | IRREVERSIBLE,
 }
 _BY_WORD: Final = {
-    b"pg_advisory_lock": PINS,
-    b"pg_advisory_lock_shared": PINS,
-    b"pg_try_advisory_lock": PINS,
-    b"pg_try_advisory_lock_shared": PINS,
+    b"pg_advisory_lock": PINS | WILL_PIN,
+    b"pg_advisory_lock_shared": PINS | WILL_PIN,
+    b"pg_try_advisory_lock": PINS | WILL_PIN,
+    b"pg_try_advisory_lock_shared": PINS | WILL_PIN,
     b"pg_advisory_unlock": UNPINS,
     b"pg_advisory_unlock_shared": UNPINS,
     b"pg_advisory_unlock_all": UNPINS,
     b"pg_temp": PINS,
+    b"currval": SEQUENCES,
+    b"lastval": SEQUENCES,
     b"setseed": UNTRACKED | IRREVERSIBLE,
     b"dblink_connect": UNTRACKED | IRREVERSIBLE,
     b"dblink_connect_u": UNTRACKED | IRREVERSIBLE,
@@ -62,9 +68,14 @@ _SETTING_NAME = re.compile(rb"[\w$.\x80-\xff]{1,255}")
 _TRUE: Final = frozenset((b"true", b"t", b"on", b"yes", b"y", b"1"))
 
 
-class Effects:
-    __slots__ = ("custom_names", "deallocated", "flags", "name_parameters", "statement_names")
+class Reset(NamedTuple):
+    name: bytes
+    local: bool
+    ordinal: int  # Which statement of the text...
+    end: int  # ...and where it ends.
 
+
+class Effects:
     def __init__(self, flags: int = 0) -> None:
         self.flags = flags
         # pg_settings does not list custom settings, so their names must come from the text.
@@ -72,6 +83,12 @@ class Effects:
         self.name_parameters: set[int] = set()  # Bind parameters that name a setting.
         self.statement_names: dict[bytes, bool] = {}  # True when the statement is executed.
         self.deallocated: list[bytes] = []  # In the order of their command tags.
+        self.resets: list[Reset] = []
+        self.statement_count = 0
+
+    def note_reset(self, name: bytes, local: bool, statement: list[Token]) -> None:
+        self.flags |= RESETS
+        self.resets.append(Reset(name, local, self.statement_count, statement[-1].end))
 
     def note_setting(self, name: bytes, local: bool = False) -> None:
         name = name.lower()
@@ -95,7 +112,9 @@ def analyse(sql: bytes) -> Effects | None:
         # Where a string ends depends on a setting; take the worse of both readings.
         other = Effects()
         _read(sql, other, backslash_escapes=True)
-        effects.flags |= other.flags
+        effects.flags |= other.flags & ~(WILL_PIN | RESETS)
+        if other.resets != effects.resets:
+            effects.resets = []  # Text is rewritten only where both readings agree.
         effects.custom_names |= other.custom_names
         effects.name_parameters |= other.name_parameters
     return effects if effects.flags else None
@@ -105,6 +124,7 @@ def _read(sql: bytes, effects: Effects, backslash_escapes: bool) -> None:
     for statement in statements(sql, backslash_escapes):
         _command(statement, effects)
         _calls(statement, effects)
+        effects.statement_count += 1
 
 
 def word_at(statement: list[Token], index: int) -> bytes:
@@ -136,19 +156,26 @@ def _command(statement: list[Token], effects: Effects) -> None:
     if command in (b"set", b"reset"):
         _set(statement, effects)
     elif command == b"discard":
-        effects.flags |= UNPINS | (SETTINGS | PARSING | STATEMENTS if second == b"all" else 0)
+        effects.flags |= UNPINS
+        if second == b"all":
+            effects.flags |= SETTINGS | PARSING | STATEMENTS
+            effects.note_reset(EVERYTHING, False, statement)
     elif command == b"declare":
-        if any(token.text == b"hold" for token in statement):
-            effects.flags |= PINS
+        pairs = ((word_at(statement, i), word_at(statement, i + 1)) for i in range(len(statement)))
+        if (b"with", b"hold") in pairs:
+            effects.flags |= PINS | WILL_PIN
     elif command == b"deallocate":
         effects.flags |= UNPINS | STATEMENTS
         if word_at(statement, len(statement) - 1) != b"all":
             effects.deallocated.append(_statement_name(statement[-1], effects, executed=False))
     elif command == b"prepare" and len(statement) > 2 and statement[2].kind != STRING:
-        effects.flags |= PINS
+        effects.flags |= PINS | WILL_PIN
         _statement_name(statement[1], effects, executed=False)
     elif command in (b"execute", b"explain", b"create"):
         _execute(statement, effects)
+        words = [word_at(statement, index) for index in range(len(statement))]
+        if command == b"create" and {b"temp", b"temporary"} & set(words[1:3]):
+            effects.flags |= 0 if b"drop" in words else WILL_PIN  # ON COMMIT DROP
     elif command == b"do":
         _code_block(statement, effects)
     elif command == b"update" and any(token.text == b"pg_settings" for token in statement):
@@ -158,11 +185,19 @@ def _command(statement: list[Token], effects: Effects) -> None:
 def _set(statement: list[Token], effects: Effects) -> None:
     scope = word_at(statement, 1)
     scoped = scope in (b"local", b"session") and not _is_symbol(statement, 2, b".")
-    name, _ = setting_name_at(statement, 2 if scoped else 1)
+    name, rest = setting_name_at(statement, 2 if scoped else 1)
+    if name == b"authorization" or (name == b"session" and rest < len(statement)):
+        name = b"session_authorization"
+    last = word_at(statement, len(statement) - 1)
+    to_default = last == b"default" or (last == b"local" and name == b"timezone")
+    if name and (word_at(statement, 0) == b"reset" or to_default):
+        effects.note_reset(name, scoped and scope == b"local", statement)
     if name == b"all":
         effects.flags |= SETTINGS | PARSING
     elif name not in (b"transaction", b"constraints"):
         effects.note_setting(name, local=scoped and scope == b"local")
+        if any(b"pg_temp" in token.text for token in statement):
+            effects.flags |= PINS
 
 
 def _statement_name(token: Token, effects: Effects, executed: bool) -> bytes:
@@ -185,8 +220,10 @@ def _code_block(statement: list[Token], effects: Effects) -> None:
     for token in statement:
         if token.kind == STRING:
             effects.custom_names.update(_DOTTED_NAME.findall(token.text.lower()))
+            certain = effects.flags & WILL_PIN
             for inner in statements(token.text):
                 _calls(inner, effects)
+            effects.flags = effects.flags & ~WILL_PIN | certain
 
 
 def _calls(statement: list[Token], effects: Effects) -> None:

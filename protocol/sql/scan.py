@@ -44,6 +44,10 @@ def _is_suspect(sql: bytes, position: int, letter: int) -> bool:
         )
     if letter == 116:  # t
         return _spells(sql, position, b"temp") and _TEMP.match(sql, position) is not None
+    if letter == 118:  # v
+        return position >= 4 and (
+            _spells(sql, position - 4, b"currval") or _spells(sql, position - 4, b"lastval")
+        )
     if letter == 97:  # a
         return _spells(sql, position, b"advisory_")
     return _spells(sql, position, b"dblink_")
@@ -65,7 +69,7 @@ def effects_of(sql: bytes) -> Effects | None:
             return analyse(sql)
         if byte == 59:
             after_semicolon = True
-        elif letter in (115, 116, 97, 100) and _is_suspect(sql, position, letter):
+        elif letter in (115, 116, 118, 97, 100) and _is_suspect(sql, position, letter):
             return analyse(sql)
         position += 1
     return None

@@ -38,7 +38,7 @@ EXCHANGES = {
 
 
 def attached():
-    conversation = Conversation(NO_VALUES, True, True, 64)
+    conversation = Conversation(NO_VALUES, True, 64)
     conversation.server = server = ServerState(NO_VALUES, 10)
     return conversation, server
 

@@ -1,0 +1,141 @@
+"""What becomes of a session's state when a transaction ends: it moves with it, or pins it."""
+
+import logging
+from functools import partial
+from typing import TYPE_CHECKING
+
+from pgbaton.actors.messages import PinsChanged
+from pgbaton.actors.runtime import custody
+from pgbaton.protocol import session_state
+from pgbaton.protocol.internal_query import InternalQuery
+from pgbaton.protocol.sql import effects as sql
+from pgbaton.protocol.values import parse_scope, shared
+
+if TYPE_CHECKING:
+    from pgbaton.actors.runtime.links import BackendLink, ClientLink
+
+log = logging.getLogger("pgbaton.client")
+
+UNTRACKED_PIN = "untracked state"
+# Reported by the server, and so known without asking.
+_REPORTED = (
+    b"application_name",
+    b"client_encoding",
+    b"DateStyle",
+    b"IntervalStyle",
+    b"TimeZone",
+    b"standard_conforming_strings",
+)
+
+
+def settle(client: "ClientLink", backend: "BackendLink") -> None:
+    """For a backend at rest outside a transaction, whose client may have changed something."""
+    conversation, site = client.conversation, client.site
+    if conversation.dirty & sql.SEQUENCES:
+        site.guards_sequences = True
+    if conversation.was_just_discarded():
+        conversation.dirty, conversation.reported_change = 0, False
+        conversation.settings = backend.state.settings = conversation.startup_settings
+        conversation.scope = None
+        set_pins(client, ())
+        client.release()
+    elif site.session_state == "off":
+        _forget(client, backend)
+    elif conversation.dirty & sql.UNTRACKED:
+        set_pins(client, (UNTRACKED_PIN,))
+    else:
+        _read_back(client, backend)
+
+
+def _forget(client: "ClientLink", backend: "BackendLink") -> None:
+    """Classic pooling: only what the server reports follows the client."""
+    conversation = client.conversation
+    if conversation.reported_change:
+        reported, defaults = conversation.parameters.items, client.site.greeter.defaults.items
+        kept = dict(conversation.settings.items)
+        for name in _REPORTED:
+            if name in reported and (name.lower() in kept or reported[name] != defaults.get(name)):
+                kept[name.lower()] = reported[name]
+        conversation.settings = backend.state.settings = shared(kept)
+        conversation.scope = None
+    changed = conversation.dirty & (sql.SETTINGS | sql.UNTRACKED) or conversation.reported_change
+    if changed and client.site.database.cleanup_server_connections:
+        backend.state.settings = session_state.UNKNOWN_SETTINGS
+    conversation.dirty, conversation.reported_change = 0, False
+    set_pins(client, ())
+    client.release()
+
+
+def _read_back(client: "ClientLink", backend: "BackendLink") -> None:
+    conversation = client.conversation
+    dirty = conversation.dirty
+    if client.strict and conversation.batch != client.batch_checked:
+        dirty |= sql.SETTINGS | sql.PINS
+    settings = bool(dirty & sql.SETTINGS or conversation.reported_change)
+    conversation.dirty, conversation.reported_change = 0, False
+    client.batch_checked = conversation.batch
+    if settings or dirty & sql.PINS or (dirty & sql.UNPINS and client.pins):
+        names = conversation.custom_names or set()
+        names = names | {name for name in conversation.settings.items if b"." in name}
+        text = session_state.read_state_sql(settings, names, conversation.aliases)
+        custody.run_query(backend, text, partial(_state_read, client, backend, settings))
+    elif not client.pins:
+        client.release()
+
+
+def _state_read(
+    client: "ClientLink", backend: "BackendLink", with_settings: bool, query: InternalQuery
+) -> None:
+    conversation = client.conversation
+    if query.error is not None:
+        log.warning("[%s] could not read session state: %s", client.site.label, query.error_text)
+        conversation.dirty |= sql.UNTRACKED
+        custody.resume(client, backend)
+        return
+    if with_settings:
+        found = session_state.settings_in(query.rows, client.site.credentials.server_user.encode())
+        backend.state.settings = found
+        conversation.settings = shared(conversation.startup_settings.items | found.items)
+    conversation.scope = parse_scope(conversation.settings)
+    set_pins(client, session_state.pins_in(query.rows))
+    if client.backend is not backend or backend.query is not None:
+        return
+    if client.left:
+        custody.reclaim(client)
+    elif client.pins:
+        custody.apply_settings(client, backend)
+    else:
+        custody.honour_cancel(client)
+        custody.release(client, backend)
+
+
+def set_pins(client: "ClientLink", reasons: tuple[str, ...]) -> None:
+    if reasons == client.pins:
+        return
+    site = client.site
+    refusal = pin_refusal(client) if reasons else None
+    client.pins = reasons
+    if reasons:
+        site.pinned[client.number] = reasons
+    else:
+        del site.pinned[client.number]
+    client.system.tell(PinsChanged(client.number, reasons))
+    change = f"pinned to its backend by: {', '.join(reasons)}" if reasons else "no longer pinned"
+    log.info("[%s #c%d] %s", site.label, client.number, change)
+    if refusal is not None:
+        # The state exists already, and only the end of the session takes it away.
+        client.fail("53400", refusal)
+
+
+def pin_refusal(client: "ClientLink") -> str | None:
+    """Why this client may not pin its backend now."""
+    site = client.site
+    if client.pins or not client.shares or site.session_state == "off":
+        return None
+    if len(site.pinned) < site.pin_limit:
+        return None
+    site.pins_refused += 1
+    return (
+        f"too many sessions of {site.label} keep a backend to themselves with temporary objects, "
+        f"advisory locks, LISTEN, held cursors or PREPARE (max_pinned_backends={site.pin_limit})"
+    )

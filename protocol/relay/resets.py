@@ -1,0 +1,89 @@
+"""Makes RESET return to the client's startup value rather than to the backend's default.
+
+Hidden statements follow the client's own in the same transaction, so they share its fate.
+"""
+
+from pgbaton.protocol import session_state, wire
+from pgbaton.protocol.relay import slots
+from pgbaton.protocol.relay.conversation import Conversation, ServerState
+from pgbaton.protocol.relay.slots import Slot
+from pgbaton.protocol.sql.effects import EVERYTHING, Effects, Reset
+
+_HIDDEN = Slot(slots.PLAIN, True)
+_NO_PARAMETERS = bytes(2)
+_NO_VALUES = bytes(6)
+_ALL_ROWS = bytes(4)
+
+
+def _restoring(c: Conversation, reset: Reset) -> list[bytes]:
+    startup = c.startup_settings.items
+    if reset.name == EVERYTHING:
+        names = sorted(startup, key=lambda name: name in session_state.IDENTITY)
+    elif reset.name == b"all":
+        names = [name for name in startup if name not in session_state.IDENTITY]
+    else:
+        names = [reset.name] if reset.name in startup else []
+    return [session_state.set_sql(name, startup[name], reset.local) for name in names]
+
+
+def _run(name: bytes, sql: bytes) -> bytes:
+    """Parse, Bind and Execute, with a statement and a portal both called `name`."""
+    name += b"\0"
+    return (
+        wire.message(b"P", name + sql + b"\0" + _NO_PARAMETERS)
+        + wire.message(b"B", name + name + _NO_VALUES)
+        + wire.message(b"E", name + _ALL_ROWS)
+    )
+
+
+def run_hidden(server: ServerState, sql: bytes) -> bytes:
+    """Requests that run `sql`, which returns no rows, inside the client's batch."""
+    alias = server.cache.new_alias()
+    server.cache.to_close.append(alias)
+    server.owed.extend([_HIDDEN] * 4)
+    return _run(alias, sql) + wire.message(b"C", b"P" + alias + b"\0")
+
+
+def after_execute(c: Conversation, server: ServerState, effects: Effects) -> bytes:
+    statements = [sql for reset in effects.resets for sql in _restoring(c, reset)]
+    return b"".join([run_hidden(server, sql) for sql in statements])
+
+
+def is_lone_discard(effects: Effects) -> bool:
+    return effects.statement_count == 1 and [r.name for r in effects.resets] == [EVERYTHING]
+
+
+def discard_as_batch(c: Conversation, server: ServerState, effects: Effects, slot: Slot) -> bytes:
+    """DISCARD ALL refuses company in a Query, but not in a batch. The caller adds the Sync."""
+    server.owed.extend([_HIDDEN, _HIDDEN, slot])
+    return _run(b"", b"DISCARD ALL") + after_execute(c, server, effects)
+
+
+def rewritten_query(c: Conversation, effects: Effects, sql: bytes, slot: Slot) -> bytes | None:
+    pieces = []
+    hidden = [False] * effects.statement_count
+    insertions = []
+    position = added = 0
+    for reset in effects.resets:
+        statements = _restoring(c, reset)
+        if not statements or reset.name == EVERYTHING:
+            continue
+        text = b"".join([b"; " + statement for statement in statements])
+        pieces += [sql[position : reset.end], text]
+        position = reset.end
+        hidden[reset.ordinal + added + 1 : reset.ordinal + added + 1] = [True] * len(statements)
+        added += len(statements)
+        insertions.append((len(sql[:position].decode(errors="replace")), len(text)))
+    if not pieces:
+        return None
+    slot.hidden_statements = hidden[::-1]
+    slot.insertions = insertions
+    return wire.query(b"".join(pieces) + sql[position:])
+
+
+def original_position(slot: Slot, position: int) -> int:
+    """An error's position in a rewritten Query, as it is in the client's text."""
+    for offset, size in slot.insertions or ():
+        if position > offset:
+            position = max(position - size, offset)
+    return position
