@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
 from pgbaton.actors.limits import CapLimits, PoolLimits
-from pgbaton.actors.runtime.credentials import Credentials
+from pgbaton.actors.runtime.login.credentials import Credentials
 from pgbaton.actors.settings import Settings
 from pgbaton.actors.topology import Topology, inherited, plan, server_name
 from pgbaton.admin.config import warnings_for

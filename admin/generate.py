@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import msgspec
 import yaml
 
-from pgbaton.actors.runtime.credentials import Credentials
+from pgbaton.actors.runtime.login.credentials import Credentials
 from pgbaton.actors.settings import Database, General, User
 from pgbaton.admin.check import SAFE_PERCENT
 from pgbaton.admin.config.references import escape_references

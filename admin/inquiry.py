@@ -2,8 +2,8 @@
 
 import asyncio
 
-from pgbaton.actors.runtime.connector import ConnectFailed, open_backend
-from pgbaton.actors.runtime.credentials import Credentials
+from pgbaton.actors.runtime.login.connector import ConnectFailed, open_backend
+from pgbaton.actors.runtime.login.credentials import Credentials
 from pgbaton.protocol import wire
 from pgbaton.protocol.internal_query import InternalQuery
 from pgbaton.protocol.relay.conversation import ServerState

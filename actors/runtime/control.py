@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Literal, Protocol
 
-from pgbaton.actors.runtime import views
+from pgbaton.actors.runtime.reports import views
 from pgbaton.actors.settings import Settings
 
 # Keys of `general`, and of `web`, that a running pooler cannot change.

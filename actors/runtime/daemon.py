@@ -12,14 +12,15 @@ from msgspec.structs import replace
 
 from pgbaton.actors import messages as m
 from pgbaton.actors.latency import WINDOW_US
-from pgbaton.actors.runtime import custody, links, teardown, views
-from pgbaton.actors.runtime.admission import Admission
 from pgbaton.actors.runtime.control import RESTART_KEYS, WEB_RESTART_KEYS, ControlError
-from pgbaton.actors.runtime.handshake import Handshake
 from pgbaton.actors.runtime.host import SHUTDOWN_TEXT, Host
 from pgbaton.actors.runtime.io.listeners import StartError, open_listeners, remove_unix_socket
+from pgbaton.actors.runtime.leases import custody, links, teardown
+from pgbaton.actors.runtime.login.admission import Admission
+from pgbaton.actors.runtime.login.handshake import Handshake
+from pgbaton.actors.runtime.reports import views
+from pgbaton.actors.runtime.reports.survey import Survey, durations, in_slices
 from pgbaton.actors.runtime.site import Site
-from pgbaton.actors.runtime.survey import Survey, durations, in_slices
 from pgbaton.actors.runtime.trace.commands import TraceAction, TraceCommands
 from pgbaton.actors.settings import Settings
 

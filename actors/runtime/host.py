@@ -8,14 +8,14 @@ from collections.abc import Callable
 from pgbaton.actors import messages as m
 from pgbaton.actors.latency import Latency
 from pgbaton.actors.messages import Message
-from pgbaton.actors.runtime import custody, teardown
-from pgbaton.actors.runtime.connector import ConnectFailed, open_backend
 from pgbaton.actors.runtime.io.reactor import Reactor
 from pgbaton.actors.runtime.io.sockets import tune
-from pgbaton.actors.runtime.links import BackendLink, ClientLink, Switchboard
-from pgbaton.actors.runtime.narration import NarratedCoordinator, narrate_effect
+from pgbaton.actors.runtime.leases import custody, teardown
+from pgbaton.actors.runtime.leases.links import BackendLink, ClientLink, Switchboard
+from pgbaton.actors.runtime.leases.refusals import refusal
+from pgbaton.actors.runtime.login.connector import ConnectFailed, open_backend
 from pgbaton.actors.runtime.population import Population
-from pgbaton.actors.runtime.refusals import refusal
+from pgbaton.actors.runtime.reports.narration import NarratedCoordinator, narrate_effect
 from pgbaton.actors.runtime.site import Site
 from pgbaton.actors.runtime.supervisor import Supervisor
 from pgbaton.actors.runtime.system import ActorSystem

@@ -5,19 +5,19 @@ from typing import TYPE_CHECKING
 from msgspec.structs import astuple
 
 from pgbaton.actors.pool.actor import Pool
-from pgbaton.actors.runtime.check_query import CheckQuery
-from pgbaton.actors.runtime.credentials import Credentials
-from pgbaton.actors.runtime.greeter import Greeter
 from pgbaton.actors.runtime.io.reactor import Reactor
 from pgbaton.actors.runtime.io.syscalls import now_us
+from pgbaton.actors.runtime.leases.check_query import CheckQuery
+from pgbaton.actors.runtime.leases.traffic import Traffic
+from pgbaton.actors.runtime.login.credentials import Credentials
+from pgbaton.actors.runtime.login.greeter import Greeter
+from pgbaton.actors.runtime.reports.views import Totals
 from pgbaton.actors.runtime.system import ActorSystem
-from pgbaton.actors.runtime.traffic import Traffic
-from pgbaton.actors.runtime.views import Totals
 from pgbaton.actors.settings import Database, General, User
 from pgbaton.actors.topology import inherited
 
 if TYPE_CHECKING:
-    from pgbaton.actors.runtime.links import BackendLink
+    from pgbaton.actors.runtime.leases.links import BackendLink
 
 
 def _secrets(user: User) -> tuple[object, ...]:

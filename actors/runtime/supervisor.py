@@ -9,8 +9,8 @@ from pgbaton.actors.caps.coordinator import Coordinator
 from pgbaton.actors.limits import RETAINER, arbiter_of
 from pgbaton.actors.messages import Message
 from pgbaton.actors.pool.actor import Pool
-from pgbaton.actors.runtime import custody, teardown
-from pgbaton.actors.runtime.links import ClientLink
+from pgbaton.actors.runtime.leases import custody, teardown
+from pgbaton.actors.runtime.leases.links import ClientLink
 from pgbaton.actors.runtime.site import Site
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ import logging
 import secrets
 from dataclasses import dataclass
 
-from pgbaton.actors.runtime.credentials import Credentials
 from pgbaton.actors.runtime.io.sockets import peer_of
+from pgbaton.actors.runtime.login.credentials import Credentials
 from pgbaton.admin.access import CONSOLE_DATABASES, Role, account_of
 from pgbaton.admin.console.channel import Channel
 from pgbaton.admin.console.conversation import Conversation

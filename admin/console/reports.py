@@ -7,7 +7,7 @@ from hashlib import blake2b
 from importlib.metadata import version
 
 from pgbaton.actors.latency import percentile_us
-from pgbaton.actors.runtime import views
+from pgbaton.actors.runtime.reports import views
 from pgbaton.admin.console.config_rows import config_rows
 from pgbaton.admin.console.dialect import Call, Command, Handler, report
 from pgbaton.admin.console.results import Row

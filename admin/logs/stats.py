@@ -6,11 +6,11 @@ import re
 from collections.abc import Mapping
 
 from pgbaton.actors.latency import bucket_limit_us, bucket_of, percentile_us
-from pgbaton.actors.runtime import teardown
 from pgbaton.actors.runtime.control import Control
-from pgbaton.actors.runtime.durations import spelt
-from pgbaton.actors.runtime.survey import in_slices
-from pgbaton.actors.runtime.views import PoolView
+from pgbaton.actors.runtime.leases import teardown
+from pgbaton.actors.runtime.reports.durations import spelt
+from pgbaton.actors.runtime.reports.survey import in_slices
+from pgbaton.actors.runtime.reports.views import PoolView
 
 log = logging.getLogger("pgbaton.stats")
 pool_log = logging.getLogger("pgbaton.pool")

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from pgbaton.actors.latency import percentile_us
-from pgbaton.actors.runtime.views import Durations, PoolView
+from pgbaton.actors.runtime.reports.views import Durations, PoolView
 from pgbaton.admin.metrics.model import Metric, Table
 
 _ERROR_GROUPS = ("08", "53", "57", "25P02", "26000")

@@ -9,8 +9,8 @@ from prometheus_client.metrics_core import Metric as Family
 from prometheus_client.registry import Collector
 
 from pgbaton.actors.runtime.control import Control, Reports
-from pgbaton.actors.runtime.survey import in_slices
-from pgbaton.actors.runtime.views import PoolView
+from pgbaton.actors.runtime.reports.survey import in_slices
+from pgbaton.actors.runtime.reports.views import PoolView
 from pgbaton.admin.metrics.caps import CAPS, DATABASE_CAPS
 from pgbaton.admin.metrics.model import Table, V
 from pgbaton.admin.metrics.pools import CACHES, POOLS, USERS, LiveCaches

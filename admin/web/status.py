@@ -10,8 +10,8 @@ from msgspec import json
 
 from pgbaton.actors.latency import percentile_us
 from pgbaton.actors.runtime.control import Control
-from pgbaton.actors.runtime.survey import in_slices
-from pgbaton.actors.runtime.views import CapView, PoolView, WaiterView
+from pgbaton.actors.runtime.reports.survey import in_slices
+from pgbaton.actors.runtime.reports.views import CapView, PoolView, WaiterView
 from pgbaton.admin.metrics.process import VERSION
 
 WAITERS_SHOWN = 5

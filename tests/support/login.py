@@ -6,8 +6,8 @@ from contextlib import asynccontextmanager
 
 import uvloop
 
-from pgbaton.actors.runtime.credentials import Credentials
-from pgbaton.actors.runtime.handshake import Handshake
+from pgbaton.actors.runtime.login.credentials import Credentials
+from pgbaton.actors.runtime.login.handshake import Handshake
 from pgbaton.actors.settings import User
 from pgbaton.protocol import wire
 

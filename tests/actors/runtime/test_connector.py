@@ -4,8 +4,8 @@ from contextlib import asynccontextmanager
 
 import pytest
 
-from pgbaton.actors.runtime.connector import ConnectFailed, open_backend, send_cancel
-from pgbaton.actors.runtime.credentials import Credentials
+from pgbaton.actors.runtime.login.connector import ConnectFailed, open_backend, send_cancel
+from pgbaton.actors.runtime.login.credentials import Credentials
 from pgbaton.protocol import wire
 from pgbaton.protocol.auth import messages
 from pgbaton.protocol.auth.messages import Request

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from hmac import compare_digest
 from typing import Protocol, cast
 
-from pgbaton.actors.runtime.credentials import Credentials
+from pgbaton.actors.runtime.login.credentials import Credentials
 from pgbaton.protocol import wire
 from pgbaton.protocol.auth import messages
 from pgbaton.protocol.auth.messages import Request

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from pgbaton.protocol import wire
 
 if TYPE_CHECKING:
-    from pgbaton.actors.runtime.links import ClientLink
+    from pgbaton.actors.runtime.leases.links import ClientLink
 
 _REPLY_LIMIT = 4096
 _EMPTY_REPLY = wire.message(b"I") + wire.READY_IDLE

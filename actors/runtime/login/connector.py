@@ -6,7 +6,7 @@ import time
 from dataclasses import dataclass, field
 from typing import cast
 
-from pgbaton.actors.runtime.credentials import Credentials, UnanswerableChallenge, new_nonce
+from pgbaton.actors.runtime.login.credentials import Credentials, UnanswerableChallenge, new_nonce
 from pgbaton.protocol import startup, wire
 from pgbaton.protocol.auth import messages
 from pgbaton.protocol.auth.messages import Request

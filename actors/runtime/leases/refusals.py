@@ -1,7 +1,7 @@
 """The errors that clients get when no backend can be had."""
 
 from pgbaton.actors.messages import FailureCause
-from pgbaton.actors.runtime.custody import CANCELLED
+from pgbaton.actors.runtime.leases.custody import CANCELLED
 
 _NO_CONNECTION = (
     "Could not get a database connection from the pool. All servers may be busy or down. "

@@ -20,9 +20,9 @@ from pgbaton.actors.messages import (
     Message,
     Outbox,
 )
-from pgbaton.actors.runtime import custody, session_state
-from pgbaton.actors.runtime.connector import OpenedBackend
 from pgbaton.actors.runtime.io.reactor import Peer
+from pgbaton.actors.runtime.leases import custody, session_state
+from pgbaton.actors.runtime.login.connector import OpenedBackend
 from pgbaton.protocol import wire
 from pgbaton.protocol.internal_query import InternalQuery
 from pgbaton.protocol.relay import detached, replies, requests

@@ -3,7 +3,7 @@ cimport cython
 from pgbaton.actors.actor cimport Actor
 from pgbaton.actors.runtime.io.reactor cimport Channel, Peer
 from pgbaton.actors.runtime.system cimport ActorSystem
-from pgbaton.actors.runtime.traffic cimport Traffic
+from pgbaton.actors.runtime.leases.traffic cimport Traffic
 from pgbaton.protocol.relay cimport replies, requests
 from pgbaton.protocol.relay.conversation cimport Conversation, ServerState
 

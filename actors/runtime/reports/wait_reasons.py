@@ -11,7 +11,7 @@ from pgbaton.actors.pool.state import (
     PoolState,
     Waiter,
 )
-from pgbaton.actors.runtime.views import WaitPhase
+from pgbaton.actors.runtime.reports.views import WaitPhase
 
 CAP_KEYS = {
     "user": "max_user_connections",

@@ -10,12 +10,12 @@ from collections.abc import Callable
 from typing import Protocol
 
 from pgbaton.actors.caps.clients import ClientCaps
-from pgbaton.actors.runtime.credentials import Credentials
-from pgbaton.actors.runtime.durations import spelt
 from pgbaton.actors.runtime.host import Host
 from pgbaton.actors.runtime.io.sockets import peer_of, tune
 from pgbaton.actors.runtime.io.syscalls import now_us
-from pgbaton.actors.runtime.links import ClientLink
+from pgbaton.actors.runtime.leases.links import ClientLink
+from pgbaton.actors.runtime.login.credentials import Credentials
+from pgbaton.actors.runtime.reports.durations import spelt
 from pgbaton.actors.settings import Settings
 from pgbaton.protocol import wire
 from pgbaton.protocol.auth.passwords import Md5Hash, parse_secret

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from pgbaton.protocol.values import NO_VALUES, Values, shared
 
 if TYPE_CHECKING:
-    from pgbaton.actors.runtime.links import ClientLink
+    from pgbaton.actors.runtime.leases.links import ClientLink
 
 _ANSWERS_KEPT = 256
 _NAME = b"application_name"

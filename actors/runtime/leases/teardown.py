@@ -5,11 +5,11 @@ import logging
 from collections.abc import Callable, Coroutine
 from typing import TYPE_CHECKING, Any
 
-from pgbaton.actors.runtime.connector import send_cancel
+from pgbaton.actors.runtime.login.connector import send_cancel
 from pgbaton.protocol import wire
 
 if TYPE_CHECKING:
-    from pgbaton.actors.runtime.links import BackendLink
+    from pgbaton.actors.runtime.leases.links import BackendLink
 
 log = logging.getLogger("pgbaton.server")
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
-from pgbaton.actors.runtime import teardown
+from pgbaton.actors.runtime.leases import teardown
 from pgbaton.protocol import session_state, wire
 from pgbaton.protocol.internal_query import InternalQuery
 from pgbaton.protocol.relay.detached import refuse_request, starts_with_refusable_request
@@ -15,7 +15,7 @@ from pgbaton.protocol.sql import effects as sql
 from pgbaton.protocol.values import NO_VALUES
 
 if TYPE_CHECKING:
-    from pgbaton.actors.runtime.links import BackendLink, ClientLink
+    from pgbaton.actors.runtime.leases.links import BackendLink, ClientLink
 
 log = logging.getLogger("pgbaton.server")
 

@@ -9,11 +9,11 @@ from pgbaton.actors.caps.coordinator import Coordinator
 from pgbaton.actors.latency import Latency
 from pgbaton.actors.limits import FOREVER
 from pgbaton.actors.pool import state as phases
-from pgbaton.actors.runtime import views
 from pgbaton.actors.runtime.io.syscalls import now_us
-from pgbaton.actors.runtime.links import BackendLink, ClientLink
+from pgbaton.actors.runtime.leases.links import BackendLink, ClientLink
+from pgbaton.actors.runtime.reports import views
+from pgbaton.actors.runtime.reports.wait_reasons import wait_reason
 from pgbaton.actors.runtime.site import Site
-from pgbaton.actors.runtime.wait_reasons import wait_reason
 from pgbaton.actors.topology import effective_minimum
 
 if TYPE_CHECKING:

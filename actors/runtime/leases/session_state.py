@@ -5,14 +5,14 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from pgbaton.actors.messages import PinsChanged
-from pgbaton.actors.runtime import custody
+from pgbaton.actors.runtime.leases import custody
 from pgbaton.protocol import session_state
 from pgbaton.protocol.internal_query import InternalQuery
 from pgbaton.protocol.sql import effects as sql
 from pgbaton.protocol.values import parse_scope, shared
 
 if TYPE_CHECKING:
-    from pgbaton.actors.runtime.links import BackendLink, ClientLink
+    from pgbaton.actors.runtime.leases.links import BackendLink, ClientLink
 
 log = logging.getLogger("pgbaton.client")
 

@@ -1,0 +1,1 @@
+"""The sockets of a lease, and the host's work on a lent backend."""

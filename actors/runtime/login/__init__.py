@@ -1,0 +1,1 @@
+"""Logging in: clients to us, and us to PostgreSQL."""
