@@ -13,7 +13,7 @@ from pgbaton.actors.runtime.login.credentials import Credentials
 from pgbaton.actors.runtime.login.greeter import Greeter
 from pgbaton.actors.runtime.reports.views import Totals
 from pgbaton.actors.runtime.system import ActorSystem
-from pgbaton.actors.settings import Database, General, User
+from pgbaton.actors.settings import Database, General, User, startup_parameters_of
 from pgbaton.actors.topology import inherited
 
 if TYPE_CHECKING:
@@ -100,8 +100,7 @@ class Site:
     @property
     def imposed_settings(self) -> dict[str, str]:
         """`startup_parameters`, which beat a client's own startup values."""
-        levels = (self.general.startup_parameters, self.database.startup_parameters)
-        return {name.lower(): value for level in levels for name, value in level.items()}
+        return startup_parameters_of(self.general, self.database)
 
     @property
     def login_parameters(self) -> dict[str, str]:

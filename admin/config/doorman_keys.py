@@ -10,14 +10,14 @@ _KEYS = {
         fallback_connect_timeout fallback_cooldown fallback_lifetime hba host idle_timeout
         log_client_connections log_client_disconnections max_blocking_threads max_concurrent_creates
         max_connections max_memory_usage message_size_to_be_stream patroni_api_timeout
-        patroni_api_urls pg_hba pooler_check_query port prepared_statements
+        patroni_api_urls pg_hba port prepared_statements
         prepared_statements_cache_size proxy_copy_data_timeout query_interner_anon_idle_ttl_seconds
         query_interner_gc_interval_seconds query_wait_timeout retain_connections_max
         retain_connections_time scaling_fast_retries scaling_max_parallel_creates
         scaling_warm_pool_ratio server_idle_check_timeout server_lifetime
         server_prepared_statements_cache_size server_round_robin server_tls_ca_cert
         server_tls_certificate server_tls_mode server_tls_private_key shutdown_timeout
-        startup_parameters sync_server_parameters syslog_prog_name tcp_keepalives_count
+        sync_server_parameters syslog_prog_name tcp_keepalives_count
         tcp_keepalives_idle tcp_keepalives_interval tcp_no_delay tcp_so_linger
         tcp_socket_buffer_size tcp_user_timeout tls_ca_cert tls_certificate tls_mode tls_private_key
         tls_rate_limit_per_second tokio_event_interval tokio_global_queue_interval
@@ -29,14 +29,14 @@ _KEYS = {
         sso_admin_groups sso_groups_claim sso_public_key_file sso_require_https trusted_proxies
     """,
     "pools.<name>": """
-        application_name auth_query cleanup_server_connections connect_timeout
+        application_name auth_query connect_timeout
         fallback_connect_timeout fallback_cooldown fallback_lifetime idle_timeout
         log_client_parameter_status_changes max_db_connections min_connection_lifetime
         min_guaranteed_pool_size patroni_api_timeout patroni_api_urls pool_mode
         prepared_statements_cache_size reserve_pool_size reserve_pool_timeout scaling_fast_retries
         scaling_warm_pool_ratio server_database server_host server_lifetime server_port
         server_prepared_statements_cache_size server_tls_ca_cert server_tls_certificate
-        server_tls_mode server_tls_private_key startup_parameters users
+        server_tls_mode server_tls_private_key users
     """,
     "pools.<name>.users[]": """
         auth_pam_service min_pool_size password pool_mode pool_size server_lifetime server_password

@@ -8,6 +8,7 @@ from importlib.metadata import version
 
 from pgbaton.actors.latency import percentile_us
 from pgbaton.actors.runtime.reports import views
+from pgbaton.actors.settings import startup_parameters_of
 from pgbaton.admin.console.config_rows import config_rows
 from pgbaton.admin.console.dialect import Call, Command, Handler, report
 from pgbaton.admin.console.results import Row
@@ -238,6 +239,26 @@ def _users(pool: views.PoolView) -> Row:
 @_show("CONFIG", "the settings in force", "key:t value:t default:t changeable:t")
 async def _config(call: Call) -> Iterable[Row]:
     return config_rows(call.pooler.control.settings)
+
+
+@_show(
+    "STARTUP_PARAMETERS",
+    "the settings that each pool's backends log in with",
+    "user:t database:t parameter:t value:t source:t state:t",
+)
+async def _startup_parameters(call: Call) -> Iterable[Row]:
+    settings = call.pooler.control.settings
+    rows: list[Row] = []
+    for database, entry in settings.pools.items():
+        own = {name.lower() for name in entry.startup_parameters}
+        merged = sorted(startup_parameters_of(settings.general, entry).items())
+        # Always applied: a config whose parameters would not fit in a login is refused.
+        rows += (
+            (user.username, database, name, value, "pool" if name in own else "general", "applied")
+            for user in entry.users
+            for name, value in merged
+        )
+    return rows
 
 
 @_show("LISTS", "counts of pools, clients and backends", "list:t items:i")

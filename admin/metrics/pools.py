@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 
 from pgbaton.actors.latency import percentile_us
+from pgbaton.actors.runtime.leases.session_state import UNTRACKED_PIN
 from pgbaton.actors.runtime.reports.views import Durations, PoolView
 from pgbaton.admin.metrics.model import Metric, Table
+from pgbaton.protocol.session_state import UNPIN_SQL
 
+_PIN_REASONS = (*UNPIN_SQL, UNTRACKED_PIN)
 _ERROR_GROUPS = ("08", "53", "57", "25P02", "26000")
 
 
@@ -239,6 +242,25 @@ POOLS = Table[PoolView](
             "gauge",
             "Backends that eviction may not take.",
             lambda p: p.floor,
+        ),
+        Metric(
+            "pgbaton_pool_pinned_servers",
+            "gauge",
+            "Backends pinned by session state.",
+            lambda p: p.pinned,
+        ),
+        Metric(
+            "pgbaton_pool_pins",
+            "gauge",
+            "Pinned backends by reason; one may have several.",
+            lambda p: dict.fromkeys(_PIN_REASONS, 0) | p.pins,
+            by="reason",
+        ),
+        Metric(
+            "pgbaton_pool_pins_refused_total",
+            "counter",
+            "Pins refused by max_pinned_backends.",
+            lambda p: p.pins_refused,
         ),
         Metric(
             "pgbaton_pool_logins_total",

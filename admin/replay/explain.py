@@ -16,6 +16,10 @@ from pgbaton.admin.replay.names import cap_name, counted, pool_name
 _HOLDERS_NAMED = 5
 
 
+def _pinned(reasons: tuple[str, ...], who: str = "It") -> str:
+    return f"{who} is pinned to its connection by: {', '.join(reasons)}."
+
+
 class Explanation:
     def __init__(self, replayer: Replayer, clock: Clock, client: int) -> None:
         self._replayer = replayer
@@ -78,6 +82,8 @@ class Explanation:
             if backend := pool.backends.get(session.backend):
                 self._holding_since_us = backend.since_us
                 yield f"It holds connection {backend.number}."
+            if session.pins:
+                yield _pinned(session.pins)
             for waiter in pool.waiters:
                 if waiter.session == self._client:
                     self._start_wait(waiter.since_us)
@@ -92,6 +98,8 @@ class Explanation:
             held = spelt(now_us - (self._holding_since_us or now_us))
             unfit = "" if message.reusable else ", unfit for another client"
             yield f"It gives the connection back after {held}{unfit}."
+        elif isinstance(message, m.PinsChanged):
+            yield _pinned(message.reasons) if message.reasons else "It is no longer pinned."
         elif isinstance(message, m.CancelRequested | m.ClientLeft):
             event = "It leaves" if isinstance(message, m.ClientLeft) else "A cancel request comes"
             waiting = self._waiting_since_us is not None
@@ -168,6 +176,9 @@ class Explanation:
             for backend in sorted(lent, key=lambda each: each.since_us)[:_HOLDERS_NAMED]:
                 held = spelt(self._replayer.now_us - backend.since_us)
                 yield f"Client {backend.holder} has held connection {backend.number} for {held}."
+                holder = self._replayer.actors.get(backend.holder)
+                if isinstance(holder, Session) and holder.pins:
+                    yield _pinned(holder.pins, f"Client {backend.holder}")
         elif phase == "permit":
             for cap in sorted({backend.awaited_cap for backend in pool.opening}):
                 if isinstance(books := self._replayer.actors.get(cap), Coordinator):
