@@ -229,12 +229,13 @@ def _code_block(statement: list[Token], effects: Effects) -> None:
 def _calls(statement: list[Token], effects: Effects) -> None:
     calls: list[list[list[Token]] | None] = []  # Arguments seen so far, for each open bracket.
     previous = b""
+    selected = _selected_setting(statement)
     for token in statement:
         symbol = token.text if token.kind == SYMBOL else b""
         arguments = calls[-1] if calls else None
         if symbol == b")" and calls:
             if calls.pop() and arguments:
-                _set_config(arguments, effects)
+                _set_config(arguments, selected, effects)
         elif arguments and symbol == b",":
             arguments.append([])
         elif arguments:
@@ -255,8 +256,20 @@ def _lone_value(argument: list[Token]) -> Token | None:
     return argument[0] if len(argument) == 1 or cast else None
 
 
-def _set_config(arguments: list[list[Token]], effects: Effects) -> None:
+def _selected_setting(statement: list[Token]) -> Token | None:
+    """The string in pg_dump's `SELECT ... FROM pg_settings WHERE name = '...'`."""
+    ending = [token.text for token in statement[-6:-1] if token.kind in (WORD, SYMBOL)]
+    if ending != [b"from", b"pg_settings", b"where", b"name", b"="]:
+        return None
+    words = [token.text for token in statement if token.kind == WORD]
+    one_source = words[0] == b"select" and words.count(b"select") == words.count(b"from") == 1
+    return statement[-1] if one_source and statement[-1].kind == STRING else None
+
+
+def _set_config(arguments: list[list[Token]], selected: Token | None, effects: Effects) -> None:
     name, last = _lone_value(arguments[0]), _lone_value(arguments[-1])
+    if name is not None and name[:2] == (WORD, b"name"):
+        name = selected
     local = last is not None and last.kind in (WORD, STRING) and last.text.lower() in _TRUE
     if last is not None and last.kind == WORD and last.text != b"true":
         local = False  # A column, whatever it is called.

@@ -15,6 +15,12 @@ READERS = pytest.mark.parametrize("read", [analyse, effects_of])
         (b"SELECT 1; set time zone 'UTC'", sql.SETTINGS | sql.PARSING),
         (b"SET LOCAL DateStyle = iso", sql.PARSING),
         (b"SELECT SET_CONFIG(name, 'v', false) FROM t", sql.UNTRACKED | sql.PARSING),
+        (b"SELECT set_config(name, 'v', false) FROM pg_settings WHERE name = 'a'", sql.SETTINGS),
+        (
+            b"SELECT set_config(name, 'v', false) FROM t, LATERAL (SELECT) s"
+            b" UNION SELECT name FROM pg_settings WHERE name = 'a'",
+            sql.UNTRACKED | sql.PARSING,
+        ),
         (b"SELECT pg_advisory_lock(1)", sql.PINS | sql.WILL_PIN),
         (b"SELECT 1 INTO TEMP t", sql.PINS),
         (b"DECLARE c CURSOR WITH HOLD FOR SELECT 1", sql.PINS | sql.WILL_PIN),
