@@ -7,6 +7,7 @@ INSTALL := PGBATON_NO_COMPILE=1 $(BIN)/python -m pip install --quiet --disable-p
 SYSTEM_POSTGRES := $(shell command -v initdb) $(PGBATON_POSTGRES_BIN) \
 	$(wildcard /usr/lib/postgresql/*/bin/initdb $(shell pg_config --bindir 2>/dev/null)/initdb)
 POSTGRES := $(if $(strip $(SYSTEM_POSTGRES)),,$(VENV)/.extra-postgres)
+NODE_DRIVER := $(if $(shell command -v npm),tests/compat/node_modules)
 
 .PHONY: help venv compile uncompile demo test lint bench
 .NOTPARALLEL:
@@ -40,7 +41,11 @@ uncompile:
 demo: compile $(POSTGRES)
 	$(BIN)/pgbaton demo $(ARGS)
 
-test: venv compile
+tests/compat/node_modules: tests/compat/package.json
+	cd tests/compat && npm install --no-package-lock --no-audit --no-fund --ignore-scripts
+	@touch $@
+
+test: venv compile $(NODE_DRIVER)
 	$(BIN)/python -m pytest -n 2 $(ARGS)
 
 bench: venv compile
