@@ -22,7 +22,9 @@ FORGET_SEQUENCES = b"DISCARD SEQUENCES"
 UNKNOWN_SETTINGS = shared({b"": b"", b"role": b""})
 # SET would quote the whole value of these as one item of a list.
 _QUOTED_LISTS = (b"search_path", b"temp_tablespaces")
-_PLAIN_NAME = re.compile(rb"[a-z_][a-z0-9_]*")
+_LIST_ITEM = re.compile(rb'[a-z_][a-z0-9_]*|"(?![a-z_][a-z0-9_]*")[^"]+"')
+_PLAIN_NAME = re.compile(rb"[a-z_][a-z0-9_.]{0,62}")
+_NEEDS_ESCAPE = re.compile(rb"[^ -&(-\[\]-~]")
 UNPIN_SQL = {
     "temporary object": b"DISCARD TEMP",
     "advisory lock": b"SELECT pg_catalog.pg_advisory_unlock_all()",
@@ -61,11 +63,24 @@ def _as_hex(expression: bytes) -> bytes:
     )
 
 
+def _constant(value: bytes) -> bytes:
+    """A string constant, for where no expression may stand."""
+    return b"E'%s'" % _NEEDS_ESCAPE.sub(lambda byte: b"\\x%02x" % byte[0][0], value)
+
+
+def _set_items(name: bytes, value: bytes) -> list[bytes]:
+    """What SET must be given to arrive at exactly `value`; nothing if it cannot."""
+    if name not in _QUOTED_LISTS and not name.endswith(b"_libraries"):
+        return [value]
+    items = value.split(b", ")
+    return [item.strip(b'"') for item in items] if all(map(_LIST_ITEM.fullmatch, items)) else []
+
+
 def set_sql(name: bytes, value: bytes, local: bool) -> bytes:
     """One statement that returns no rows. SET is preferred, as it takes no snapshot."""
-    is_list = name in _QUOTED_LISTS or name.endswith(b"_libraries")
-    if _PLAIN_NAME.fullmatch(name) and _PLAIN_TEXT.fullmatch(value) and not is_list:
-        return b"SET %s\"%s\" TO '%s'" % (b"LOCAL " if local else b"", name, value)
+    if _PLAIN_NAME.fullmatch(name) and (items := _set_items(name, value)):
+        constants = b", ".join(map(_constant, items))
+        return b'SET %s"%s" TO %s' % (b"LOCAL " if local else b"", name, constants)
     arguments = (_literal(name), _literal(value), b"true" if local else b"false")
     return b"SELECT WHERE pg_catalog.set_config(%s, %s, %s) IS NULL" % arguments
 
@@ -101,17 +116,19 @@ def read_state_sql(settings: bool, custom_names: Iterable[bytes], aliased: bool)
     if not settings:
         return pins
     names = b", ".join(b"(%s)" % _literal(name) for name in (*IDENTITY, *sorted(custom_names)))
+    # pg_settings hides some rows from a lesser role, so it is read as the user who logged in.
     return (
-        b"%s; SELECT %s, %s FROM pg_catalog.pg_settings WHERE source %s 'session'"
-        b" UNION ALL SELECT %s, %s FROM (VALUES %s) AS named (name); SELECT %s"
+        b"%s; SELECT %s, %s FROM (VALUES %s) AS named (name);"
+        b" SET LOCAL SESSION AUTHORIZATION DEFAULT; SET LOCAL ROLE NONE;"
+        b" SELECT %s, %s FROM pg_catalog.pg_settings WHERE source %s 'session'; SELECT %s"
     ) % (
         pins,
         _as_hex(b"name"),
-        _as_hex(b"setting"),
-        _IS,
-        _as_hex(b"name"),
         _as_hex(b"pg_catalog.current_setting(name, true)"),
         names,
+        _as_hex(b"name"),
+        _as_hex(b"setting"),
+        _IS,
         _as_hex(b"pg_catalog.set_config('role', NULL, true)"),
     )
 
@@ -124,14 +141,14 @@ def _from_hex(text: bytes | None) -> bytes:
     return bytes.fromhex((text or b"").decode())
 
 
-def settings_in(rows: list[list[bytes | None]], login_user: bytes) -> Values:
-    """What differs from a fresh login as `login_user`."""
+def settings_in(rows: list[list[bytes | None]], login_user: bytes, startup: Values) -> Values:
+    """What differs from a fresh login as `login_user`, or overrides a `startup` identity."""
     found = {
         _from_hex(name).lower(): _from_hex(value) for name, value in rows[1:-1] if value is not None
     }
     for name in _TRANSACTION_ONLY:
         found.pop(name, None)
-    if found[b"session_authorization"] == login_user:
+    if found[b"session_authorization"] == login_user and startup.items.keys().isdisjoint(IDENTITY):
         del found[b"session_authorization"]
         if found[b"role"] == _from_hex(rows[-1][0]):
             del found[b"role"]

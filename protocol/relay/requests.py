@@ -276,8 +276,8 @@ def _query_with_effects(
         slot.data = b"DISCARD ALL"
         if c.startup_settings.items and not c.unsynced:
             return _discard(c, server, effects, slot)
-    elif effects.resets:
-        request = resets.rewritten_query(c, effects, request[5:-1], slot) or request
+    elif effects.flags & sql.RESETS:
+        request = resets.rewritten_query(c, server, effects, request[5:-1], slot) or request
     request = renaming.forget_foreign_sequences(c, server, effects) + request
     _book_query(c, server, slot)
     return request

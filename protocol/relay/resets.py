@@ -7,7 +7,8 @@ from pgbaton.protocol import session_state, wire
 from pgbaton.protocol.relay import slots
 from pgbaton.protocol.relay.conversation import Conversation, ServerState
 from pgbaton.protocol.relay.slots import Slot
-from pgbaton.protocol.sql.effects import EVERYTHING, Effects, Reset
+from pgbaton.protocol.sql.effects import EVERYTHING, Effects, Reset, read_as
+from pgbaton.protocol.sql.encodings import character_count, without_false_backslashes
 
 _HIDDEN = Slot(slots.PLAIN, True)
 _NO_PARAMETERS = bytes(2)
@@ -59,21 +60,30 @@ def discard_as_batch(c: Conversation, server: ServerState, effects: Effects, slo
     return _run(b"", b"DISCARD ALL") + after_execute(c, server, effects)
 
 
-def rewritten_query(c: Conversation, effects: Effects, sql: bytes, slot: Slot) -> bytes | None:
+def rewritten_query(
+    c: Conversation, server: ServerState, effects: Effects, sql: bytes, slot: Slot
+) -> bytes | None:
+    reported = c.parameters.items
+    encoding = reported.get(b"client_encoding", b"UTF8")
+    # A request still in flight may change how this one is read.
+    if effects.ambiguous and not server.owed and not c.unsynced:
+        escapes = reported.get(b"standard_conforming_strings") == b"off"
+        effects = read_as(without_false_backslashes(sql, encoding), escapes)
     pieces = []
     hidden = [False] * effects.statement_count
     insertions = []
-    position = added = 0
+    position = characters = added = 0
     for reset in effects.resets:
         statements = _restoring(c, reset)
         if not statements or reset.name == EVERYTHING:
             continue
         text = b"".join([b"; " + statement for statement in statements])
         pieces += [sql[position : reset.end], text]
+        characters += character_count(sql[position : reset.end], encoding)
         position = reset.end
         hidden[reset.ordinal + added + 1 : reset.ordinal + added + 1] = [True] * len(statements)
         added += len(statements)
-        insertions.append((len(sql[:position].decode(errors="replace")), len(text)))
+        insertions.append((characters, len(text)))
     if not pieces:
         return None
     slot.hidden_statements = hidden[::-1]

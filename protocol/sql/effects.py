@@ -3,6 +3,7 @@
 import re
 from typing import Final, NamedTuple
 
+from pgbaton.protocol.sql.encodings import possible_texts
 from pgbaton.protocol.sql.tokens import PARAMETER, QUOTED, STRING, SYMBOL, WORD, Token, statements
 
 SETTINGS: Final = 1  # A setting may outlive the transaction.
@@ -85,6 +86,7 @@ class Effects:
         self.deallocated: list[bytes] = []  # In the order of their command tags.
         self.resets: list[Reset] = []
         self.statement_count = 0
+        self.ambiguous = False  # Its resets are unknown until the session's settings are.
 
     def note_reset(self, name: bytes, local: bool, statement: list[Token]) -> None:
         self.flags |= RESETS
@@ -106,25 +108,27 @@ class Effects:
 
 
 def analyse(sql: bytes) -> Effects | None:
-    effects = Effects()
-    _read(sql, effects, backslash_escapes=False)
+    effects = read_as(sql, backslash_escapes=False)
     if b"\\" in sql:
-        # Where a string ends depends on a setting; take the worse of both readings.
-        other = Effects()
-        _read(sql, other, backslash_escapes=True)
-        effects.flags |= other.flags & ~(WILL_PIN | RESETS)
-        if other.resets != effects.resets:
-            effects.resets = []  # Text is rewritten only where both readings agree.
-        effects.custom_names |= other.custom_names
-        effects.name_parameters |= other.name_parameters
+        # Where a string ends depends on settings; take the worst of all readings.
+        readings = [(text, escapes) for text in possible_texts(sql) for escapes in (False, True)]
+        for text, escapes in readings[1:]:
+            other = read_as(text, escapes)
+            effects.flags |= other.flags & ~WILL_PIN
+            if (other.resets, other.statement_count) != (effects.resets, effects.statement_count):
+                effects.resets, effects.ambiguous = [], True
+            effects.custom_names |= other.custom_names
+            effects.name_parameters |= other.name_parameters
     return effects if effects.flags else None
 
 
-def _read(sql: bytes, effects: Effects, backslash_escapes: bool) -> None:
+def read_as(sql: bytes, backslash_escapes: bool) -> Effects:
+    effects = Effects()
     for statement in statements(sql, backslash_escapes):
         _command(statement, effects)
         _calls(statement, effects)
         effects.statement_count += 1
+    return effects
 
 
 def word_at(statement: list[Token], index: int) -> bytes:

@@ -69,6 +69,8 @@ def effects_of(sql: bytes) -> Effects | None:
             return analyse(sql)
         if byte == 59:
             after_semicolon = True
+        elif byte == 38 and position + 1 < size and sql[position + 1] == 34:
+            return analyse(sql)  # U&"..." can spell any name.
         elif letter in (115, 116, 118, 97, 100) and _is_suspect(sql, position, letter):
             return analyse(sql)
         position += 1

@@ -18,6 +18,7 @@ _NEXT = re.compile(
     rb"""(?:\s++|--[^\r\n]*+)*+(?:
         (?P<comment>/\*)
       | (?P<escaped>[eE]')
+      | [uU]&"(?P<unicode>(?:[^"]++|"")*+)"?
       | (?P<word>[A-Za-z_\x80-\xff][\w$\x80-\xff]*+)
       | (?P<string>')
       | "(?P<quoted>(?:[^"]++|"")*+)"?
@@ -32,6 +33,13 @@ _PLAIN_REST = re.compile(rb"((?:[^']++|'')*+)'?")
 _ESCAPED_REST = re.compile(rb"((?:[^'\\]++|''|\\.)*+)'?", re.DOTALL)
 # A string continues, under the same escaping rules, in a quote that follows a line break.
 _CONTINUATION = re.compile(rb"(?:[ \t\f]++|--[^\r\n]*+)*+[\r\n](?:\s++|--[^\r\n]*+)*+'")
+_UESCAPE = re.compile(rb"\s*+uescape\s*+'([^'])'", re.IGNORECASE)
+
+
+def _unescaped(name: bytes, escape: bytes) -> bytes:
+    """Of a U&"..." name. Escapes beyond ASCII stay, as their bytes depend on the encoding."""
+    pattern = re.escape(escape) + rb"(?:\+00)?00([0-7][0-9A-Fa-f])"
+    return re.sub(pattern, lambda code: bytes([int(code[1], 16)]), name.replace(b'""', b'"'))
 
 
 def _comment_end(sql: bytes, position: int) -> int:
@@ -69,6 +77,10 @@ def tokens(sql: bytes, backslash_escapes: bool = False) -> Iterator[Token]:
             position = _comment_end(sql, position)
         elif group == "quoted":
             yield Token(QUOTED, text.replace(b'""', b'"'), start - 1, position)
+        elif group == "unicode":
+            clause = _UESCAPE.match(sql, position)
+            escape, position = (clause[1], clause.end()) if clause else (b"\\", position)
+            yield Token(QUOTED, _unescaped(text, escape), start - 3, position)
         elif group == "parameter":
             yield Token(PARAMETER, text, start - 1, position)
         elif group == "dollar":

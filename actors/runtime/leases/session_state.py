@@ -93,7 +93,8 @@ def _state_read(
         custody.resume(client, backend)
         return
     if with_settings:
-        found = session_state.settings_in(query.rows, client.site.credentials.server_user.encode())
+        login_user = client.site.credentials.server_user.encode()
+        found = session_state.settings_in(query.rows, login_user, conversation.startup_settings)
         backend.state.settings = found
         conversation.settings = shared(conversation.startup_settings.items | found.items)
     conversation.scope = parse_scope(conversation.settings)
