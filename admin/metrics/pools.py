@@ -271,6 +271,24 @@ POOLS = Table[PoolView](
     ],
 )
 
+CHECKS = Table[list[PoolView]](
+    {},
+    [
+        Metric(
+            "pg_doorman_pooler_check_query_backend_total",
+            "counter",
+            "Check queries sent to PostgreSQL.",
+            lambda pools: sum(p.checks_forwarded for p in pools),
+        ),
+        Metric(
+            "pg_doorman_pooler_check_query_cache_total",
+            "counter",
+            "Check queries answered from memory.",
+            lambda pools: sum(p.checks_answered for p in pools),
+        ),
+    ],
+)
+
 USERS = Table[PoolView](
     {**POOLS.labels, "pool_mode": lambda p: p.mode},
     [

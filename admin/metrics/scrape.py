@@ -13,7 +13,7 @@ from pgbaton.actors.runtime.reports.survey import in_slices
 from pgbaton.actors.runtime.reports.views import PoolView
 from pgbaton.admin.metrics.caps import CAPS, DATABASE_CAPS
 from pgbaton.admin.metrics.model import Table, V
-from pgbaton.admin.metrics.pools import CACHES, POOLS, USERS, LiveCaches
+from pgbaton.admin.metrics.pools import CACHES, CHECKS, POOLS, USERS, LiveCaches
 from pgbaton.admin.metrics.process import PROCESS, WEB_LOGINS, WEB_REQUESTS, WebCounts
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -22,6 +22,7 @@ TABLES: tuple[Table[Any], ...] = (
     DATABASE_CAPS,
     CAPS,
     POOLS,
+    CHECKS,
     USERS,
     CACHES,
     WEB_REQUESTS,
@@ -45,6 +46,7 @@ async def scrape(control: Control, web: WebCounts) -> AsyncIterator[bytes]:
         _render(DATABASE_CAPS, [cap for cap in caps if cap.kind == "database"]),
         _render(CAPS, caps),
         _render(POOLS, pools),
+        _render(CHECKS, [pools]),
         _render(USERS, pools),
         _render(CACHES, await _live_caches(control.reports, pools)),
         _render(WEB_REQUESTS, list(web.requests.items())),

@@ -204,3 +204,28 @@ def test_the_manual_covers_every_key():
     keys = {field.encode_name for _, section in sections for field in section.fields}
     manual = MANUAL.read_text()
     assert {key for key in keys if f"`{key}`" not in manual} == set()
+
+
+@pytest.mark.parametrize("anchor", ["  port: 6432\n", "    pool_mode: session\n"])
+@pytest.mark.parametrize(
+    ("parameters", "complaint"),
+    [
+        ("{1st: a}", "expected a setting's name"),
+        ("{Role: a}", "cannot be set here"),
+        ("{_pq_.x: a}", "cannot be set here"),
+        ("{TimeZone: a, timezone: b}", 'same setting as "TimeZone"'),
+        ('{a.b: "x\\0"}', "NUL"),
+        pytest.param(f"{{a.b: {'x' * 9484}}}", "at most 9488 bytes", id="too long"),
+    ],
+)
+def test_unfit_startup_parameters_are_refused(load, anchor, parameters, complaint):
+    indent = anchor.removesuffix(anchor.lstrip())
+    content = SAMPLE.replace(anchor, f"{anchor}{indent}startup_parameters: {parameters}\n")
+    assert complaint in refusal(load, content)
+
+
+def test_clean_up_can_be_turned_off_only_with_session_state(load):
+    content = SAMPLE.replace("pool_mode: session", "cleanup_server_connections: false")
+    assert "only with session_state: off" in refusal(load, content)
+    classic = load(content.replace("port: 6432", "session_state: off"))
+    assert not classic.pools["shop"].cleanup_server_connections
