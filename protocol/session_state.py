@@ -18,6 +18,12 @@ _IS = b"OPERATOR(pg_catalog.=)"
 RESET_SESSION = b"DISCARD ALL"
 ROLLBACK = b"ROLLBACK"
 FORGET_SEQUENCES = b"DISCARD SEQUENCES"
+# nextval locks its sequence until the transaction ends, which shows that lastval is the client's.
+FORGET_UNUSED_SEQUENCES = (
+    b"DO $$BEGIN IF NOT EXISTS (SELECT FROM pg_catalog.pg_locks JOIN pg_catalog.pg_sequence"
+    b" ON relation %s seqrelid WHERE pid %s pg_catalog.pg_backend_pid())"
+    b" THEN DISCARD SEQUENCES; END IF; END$$" % (_IS, _IS)
+)
 # A backend with these is reset in full before its next client.
 UNKNOWN_SETTINGS = shared({b"": b"", b"role": b""})
 # SET would quote the whole value of these as one item of a list.

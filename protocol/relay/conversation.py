@@ -50,7 +50,7 @@ class Conversation:
         # The counts of queries and errors at the end of the latest lone DISCARD ALL.
         self.discarded_at: tuple[int, int] | None = None
         self.pin_refusal: Callable[[], str | None] | None = None
-        self.foreign_sequences_batch = -1  # The batch that finds another client's currval.
+        self.foreign_sequences_batch = -1  # The batch that found another client's currval.
 
         # Input not yet forwarded.
         self.held = b""

@@ -180,11 +180,16 @@ def refuse_pin(c: Conversation, server: ServerState, effects: Effects) -> bytes 
 
 
 def forget_foreign_sequences(c: Conversation, server: ServerState, effects: Effects) -> bytes:
-    if not effects.flags & sql.SEQUENCES or c.foreign_sequences_batch != c.batch:
+    if not effects.flags & sql.SEQUENCES or c.foreign_sequences_batch < 0:
         return b""
+    has_run = c.foreign_sequences_batch != c.batch or any(
+        slot.kind == slots.EXECUTE for slot in server.owed
+    )
+    if has_run and (server.status == ord("E") or server.owes_ready()):
+        return b""  # In a failed transaction our requests would make the server skip a Query.
     c.foreign_sequences_batch = -1
-    if any(slot.kind == slots.EXECUTE for slot in server.owed):
-        return b""  # The client has run something, and the value may be its own.
+    if has_run:
+        return resets.run_hidden(server, session_state.FORGET_UNUSED_SEQUENCES)
     return resets.run_hidden(server, session_state.FORGET_SEQUENCES)
 
 

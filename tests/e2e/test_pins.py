@@ -70,10 +70,11 @@ def running(postgres, module_pooler, observer, web_port, tmp_path_factory):
         "off": sized(1, session_state="off"),
         "unclean": sized(1, session_state="off", cleanup_server_connections=False),
     }
-    pools |= {f"ids_{run}_{n}": sized(1) for run in ("simple", "extended") for n in range(4)}
+    pools |= {f"ids_{run}_{n}": sized(1) for run in ("simple", "extended") for n in range(5)}
     yield module_pooler(
         pools,
         web={"enabled": True, "port": web_port},
+        pooler_check_query="SELECT 'alive'",
         trace_dir=str(tmp_path_factory.mktemp("pin_traces")),
         startup_parameters={"app.zone": "a", "app.region": "eu"},
     )
@@ -264,7 +265,7 @@ def test_pins_show_in_metrics_logs_and_traces(join, await_pins, running, operato
 
 def test_check_queries_are_counted_by_who_answered(join, web_port):
     client = join("counted")
-    assert [client.query(";").kinds for _ in range(3)] == ["IZ"] * 3
+    assert [client.value("SELECT 'alive'") for _ in range(3)] == ["alive"] * 3
     with urlopen(f"http://127.0.0.1:{web_port}/metrics") as page:
         lines = page.read().decode().splitlines()
     assert "pg_doorman_pooler_check_query_backend_total 1.0" in lines
@@ -336,6 +337,17 @@ def test_a_sequences_last_value_never_comes_from_another_client(join, run, numbe
         own = run(reader, "SELECT nextval('pins.ids')").value
         assert run(reader, read).value == own
         reader.close()
+
+
+@both_protocols
+def test_a_transaction_keeps_its_own_sequence_value_on_a_used_backend(join, run):
+    writer, reader = (join(f"ids_{run.__name__}_4") for _ in range(2))
+    writer.must("SELECT nextval('pins.ids')")
+    reader.query("BEGIN; SELECT 1 / 0")
+    assert run(reader, "SELECT lastval()").sqlstates == ["25P02"]
+    reader.must("ROLLBACK; BEGIN")
+    own = run(reader, "SELECT nextval('pins.ids')").value
+    assert run(reader, "SELECT lastval()").value == own
 
 
 def test_strict_mode_guards_a_sequence_read_in_a_function(join):

@@ -187,10 +187,9 @@ class ClientLink(Peer):
         if backend.last_client != self.number and self.welcomed:
             backend.has_foreign_sequences = self.shares and backend.last_client != 0
             backend.last_client = self.number
-            if backend.has_foreign_sequences:
-                self.conversation.foreign_sequences_batch = self.conversation.batch
-        else:
-            backend.has_foreign_sequences = False  # Or this client's own would be lost.
+        self.conversation.foreign_sequences_batch = (
+            self.conversation.batch if backend.has_foreign_sequences else -1
+        )
         if (
             self.welcomed
             and backend.state.settings is self.conversation.settings
