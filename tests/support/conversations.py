@@ -32,7 +32,40 @@ STATEMENTS = {
     ],
     "transaction": ["BEGIN", "COMMIT", "ROLLBACK"],
     "deallocate": ["DEALLOCATE a", 'DEALLOCATE PREPARE "b"', "DEALLOCATE ALL", "DISCARD ALL"],
+    "setting": [
+        "SET work_mem = '5MB'",
+        "SET LOCAL work_mem = '6MB'",
+        "SET TIME ZONE 'Europe/Rome'",
+        "SELECT set_config('app.tenant', 'it''s', false)",
+        "RESET work_mem",
+        "SET TIME ZONE DEFAULT",
+        "RESET ALL",
+    ],
 }
+# A custom name that a backend has once seen reads as empty there, no longer as null.
+LOOK = (
+    "SELECT current_setting('work_mem'), current_setting('TimeZone'),"
+    " coalesce(current_setting('app.tenant', true), '')"
+)
+STARTUP = [{}, {"options": "-c work_mem=7MB -c app.tenant=first"}, {}]
+# Only one client makes such state, which leaves a backend for the others.
+PINNING_CLIENT = 1
+PINNING = [
+    "CREATE TEMP TABLE scratch AS SELECT 1 AS n",
+    "SELECT pg_advisory_lock_shared(6)",
+    "DECLARE held CURSOR WITH HOLD FOR SELECT generate_series(1, 3)",
+    "PREPARE d AS SELECT 'from SQL'",
+]
+USING_PINS = [
+    "SELECT n FROM scratch",
+    "DROP TABLE scratch",
+    "DISCARD TEMP",
+    "SELECT pg_advisory_unlock_shared(6)",
+    "FETCH held",
+    "CLOSE held",
+    "EXECUTE d",
+    "DEALLOCATE d",
+]
 WITH_PARAMETER = "SELECT 6 / $1::int"
 
 sql = st.one_of(*map(st.sampled_from, STATEMENTS.values()))
@@ -55,6 +88,11 @@ def copy_in(draw):
     return start + b"".join(map(frontend.copy_data, draw(copy_rows))) + end + forget
 
 
+def in_either_protocol(texts):
+    text = st.sampled_from(texts)
+    return st.builds(frontend.query, text) | st.builds(frontend.parse_and_run, st.just(""), text)
+
+
 STEPS = {
     "parse": parses,
     "parse and run": st.builds(frontend.parse_and_run, names, sql),
@@ -70,7 +108,10 @@ STEPS = {
     "query": st.builds(frontend.query, sql),
     "sync or flush": st.sampled_from([SYNC, SYNC, FLUSH]),
     "copy in": copy_in(),
+    "look": in_either_protocol([LOOK]),
+    "use pins": in_either_protocol(USING_PINS),
 }
+PINNING_STEPS = STEPS | {"pin": in_either_protocol(PINNING)}
 
 
 class Turn(NamedTuple):
@@ -79,14 +120,17 @@ class Turn(NamedTuple):
     client: int
     steps: list[bytes]
     cuts: list[int]
+    pins: bool = False
 
 
 @st.composite
 def turns(draw):
-    kinds = draw(st.lists(st.sampled_from(list(STEPS)), min_size=1, max_size=5))
-    steps = [draw(STEPS[kind]) for kind in kinds] + [draw(STEPS["sync or flush"])]
+    client = draw(st.integers(0, CLIENTS - 1))
+    choices = PINNING_STEPS if client == PINNING_CLIENT else STEPS
+    kinds = draw(st.lists(st.sampled_from(list(choices)), min_size=1, max_size=5))
+    steps = [draw(choices[kind]) for kind in kinds] + [draw(STEPS["sync or flush"])]
     cuts = draw(st.lists(st.integers(1, sum(map(len, steps)) - 1), max_size=2))
-    return Turn(draw(st.integers(0, CLIENTS - 1)), steps, cuts)
+    return Turn(client, steps, cuts, "pin" in kinds)
 
 
 @st.composite
@@ -102,10 +146,13 @@ def conversations(draw):
 
 
 def play(conversation, stage):
-    clients = [stage.client() for _ in range(CLIENTS)]
+    clients = [stage.client(**parameters) for parameters in STARTUP]
+    pinned = None
     for turn in conversation:
         client = clients[turn.client]
-        holders = [other for other in clients if other is not client and other.needs_its_backend]
+        others = [other for other in clients if other is not client]
+        holders = [other for other in others if other.needs_its_backend or other is pinned]
         if len(holders) == BACKENDS:
-            holders[0].settle()
+            next(holder for holder in holders if holder is not pinned).settle()
+        pinned = client if turn.pins else pinned
         client.exchange(*turn.steps, cuts=turn.cuts)
