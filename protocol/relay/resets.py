@@ -10,7 +10,6 @@ from pgbaton.protocol.relay.slots import Slot
 from pgbaton.protocol.sql.effects import EVERYTHING, Effects, Reset, read_as
 from pgbaton.protocol.sql.encodings import character_count, without_false_backslashes
 
-_HIDDEN = Slot(slots.PLAIN, True)
 _NO_PARAMETERS = bytes(2)
 _NO_VALUES = bytes(6)
 _ALL_ROWS = bytes(4)
@@ -41,7 +40,7 @@ def run_hidden(server: ServerState, sql: bytes) -> bytes:
     """Requests that run `sql`, which returns no rows, inside the client's batch."""
     alias = server.cache.new_alias()
     server.cache.to_close.append(alias)
-    server.owed.extend([_HIDDEN] * 4)
+    server.owed.extend([slots.HIDDEN_PLAIN] * 4)
     return _run(alias, sql) + wire.message(b"C", b"P" + alias + b"\0")
 
 
