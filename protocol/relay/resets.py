@@ -55,7 +55,7 @@ def is_lone_discard(effects: Effects) -> bool:
 
 def discard_as_batch(c: Conversation, server: ServerState, effects: Effects, slot: Slot) -> bytes:
     """DISCARD ALL refuses company in a Query, but not in a batch. The caller adds the Sync."""
-    server.owed.extend([_HIDDEN, _HIDDEN, slot])
+    server.owed.extend([slots.HIDDEN_PLAIN, slots.HIDDEN_PLAIN, slot])
     return _run(b"", b"DISCARD ALL") + after_execute(c, server, effects)
 
 
