@@ -6,7 +6,7 @@ import logging
 import secrets
 from dataclasses import dataclass
 
-from pgbaton.actors.runtime.io.sockets import peer_of
+from pgbaton.actors.runtime.login.caller import Caller
 from pgbaton.actors.runtime.login.credentials import Credentials
 from pgbaton.admin.access import CONSOLE_DATABASES, Role, account_of
 from pgbaton.admin.console.channel import Channel
@@ -41,13 +41,6 @@ class _Guest:
     conversation: Conversation
 
 
-def _host_of(transport: asyncio.Transport) -> str | None:
-    peer = transport.get_extra_info("peername")
-    if peer is None:
-        return ""  # Already gone, which must not pass for the Unix socket.
-    return str(peer[0]) if isinstance(peer, tuple) else None
-
-
 class AdminConsole:
     """Implements `admission.Console`."""
 
@@ -60,17 +53,17 @@ class AdminConsole:
     def serves(self, database: str) -> bool:
         return database in DIALECTS
 
-    def credentials_for(self, startup: Startup, transport: asyncio.Transport) -> Credentials | None:
+    def credentials_for(self, startup: Startup, caller: Caller) -> Credentials | None:
         general = self._pooler.control.settings.general
-        if (account := account_of(general, startup.user, _host_of(transport))) is None:
+        if (account := account_of(general, startup.user, caller.host)) is None:
             return None
         role, login = account[0], (startup.user, account[1])
         if role not in self._credentials or self._credentials[role][0] != login:
             self._credentials[role] = login, Credentials.plain(*login)
         return self._credentials[role][1]
 
-    def admit(self, startup: Startup, transport: asyncio.Transport, rest: bytes) -> None:
-        host = _host_of(transport)
+    def admit(self, startup: Startup, caller: Caller, rest: bytes) -> None:
+        host = caller.host
 
         def current_role() -> Role:
             account = account_of(self._pooler.control.settings.general, startup.user, host)
@@ -84,14 +77,18 @@ class AdminConsole:
         if sum(guest.role == role for guest in self._guests.values()) >= MAX_CONNECTIONS:
             text = f"too many console connections for this login (the limit is {MAX_CONNECTIONS})"
             raise wire.ProtocolError(text, "53300")
-        who = f"[{startup.user}@{startup.database}] {peer_of(transport)}"
+        who = f"[{startup.user}@{startup.database}] {caller.address}"
         conversation = Conversation(
-            Channel(transport, rest), DIALECTS[startup.database], self._pooler, who, current_role
+            Channel(caller.transport, rest),
+            DIALECTS[startup.database],
+            self._pooler,
+            who,
+            current_role,
         )
         # Between real process ids and those of pooled clients.
         key = wire.int32(1 << 29 | secrets.randbits(29)) + secrets.token_bytes(4)
         greeting = b"".join(wire.parameter_status(*each) for each in _PARAMETERS.items())
-        transport.write(greeting + wire.message(b"K", key) + wire.READY_IDLE)
+        caller.transport.write(greeting + wire.message(b"K", key) + wire.READY_IDLE)
         task = asyncio.create_task(_attend(conversation, who))
         self._guests[task] = _Guest(role, key, conversation)
         task.add_done_callback(self._guests.pop)

@@ -23,7 +23,8 @@ GSS_REQUEST = packet(80877104, b"")
 def on_uvloop(test):
     @functools.wraps(test)
     def run(*args, **kwargs):
-        uvloop.run(test(*args, **kwargs))
+        # pytest-timeout cannot interrupt an idle uvloop.
+        uvloop.run(asyncio.wait_for(test(*args, **kwargs), 60))
 
     return run
 
@@ -46,13 +47,14 @@ class RecordingGate:
         self.has_ended = asyncio.Event()
         self.transports = []
 
-    def opened(self, transport):
-        self.transports.append(transport)
+    def opened(self, caller):
+        self.transports.append(caller.transport)
 
-    def credentials_for(self, startup, transport):
+    async def credentials_for(self, startup, caller):
         return self.users.get(startup.user)
 
-    def admit(self, startup, transport, rest):
+    def admit(self, startup, caller, rest):
+        transport = caller.transport
         self.admitted.append((startup, rest))
         transport.set_protocol(asyncio.Protocol())
         transport.write(wire.message(b"K", bytes(8)) + wire.READY_IDLE)
@@ -60,7 +62,7 @@ class RecordingGate:
     def cancel(self, request, done):
         self.cancels.put_nowait((request, done))
 
-    def ended(self, transport, startup, reason, kind):
+    def ended(self, caller, startup, reason, kind):
         self.endings.append(kind)
         self.has_ended.set()
 

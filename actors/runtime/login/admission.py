@@ -1,6 +1,5 @@
 """Decides who may log in, makes their sessions, and routes cancel requests to them."""
 
-import asyncio
 import hmac
 import itertools
 import logging
@@ -11,9 +10,11 @@ from typing import Protocol
 
 from pgbaton.actors.caps.clients import ClientCaps
 from pgbaton.actors.runtime.host import Host
-from pgbaton.actors.runtime.io.sockets import peer_of, tune
+from pgbaton.actors.runtime.io.sockets import tune
 from pgbaton.actors.runtime.io.syscalls import now_us
 from pgbaton.actors.runtime.leases.links import ClientLink
+from pgbaton.actors.runtime.login.authentication import Refused
+from pgbaton.actors.runtime.login.caller import Caller
 from pgbaton.actors.runtime.login.credentials import Credentials
 from pgbaton.actors.runtime.reports.durations import spelt
 from pgbaton.actors.settings import Settings
@@ -31,10 +32,10 @@ class Console(Protocol):
 
     def serves(self, database: str) -> bool: ...
 
-    def credentials_for(self, startup: Startup, transport: asyncio.Transport) -> Credentials | None:
+    def credentials_for(self, startup: Startup, caller: Caller) -> Credentials | None:
         """None for a stranger. Raises ProtocolError to refuse."""
 
-    def admit(self, startup: Startup, transport: asyncio.Transport, rest: bytes) -> None: ...
+    def admit(self, startup: Startup, caller: Caller, rest: bytes) -> None: ...
 
     def cancel(self, request: CancelRequest) -> None: ...
 
@@ -59,20 +60,20 @@ class Admission:
         self.settings = settings
         self.client_caps.configure(settings)
 
-    def opened(self, transport: asyncio.Transport) -> None:
+    def opened(self, caller: Caller) -> None:
         self.logging_in += 1
         self.connections["total"] += 1
-        tune(transport, self.settings.general)
+        tune(caller.transport, self.settings.general)
 
     def _check_room(self) -> None:
         if self.stopping:
             raise wire.ProtocolError("the pooler is shutting down", "57P03")
         if len(self.host.clients) >= self.settings.general.max_connections:
-            raise wire.ProtocolError("sorry, too many clients already", "53300")
+            raise Refused("sorry, too many clients already", "53300", "too_many_clients")
 
-    def credentials_for(self, startup: Startup, transport: asyncio.Transport) -> Credentials | None:
+    async def credentials_for(self, startup: Startup, caller: Caller) -> Credentials | None:
         if self.console is not None and self.console.serves(startup.database):
-            return self.console.credentials_for(startup, transport)
+            return self.console.credentials_for(startup, caller)
         self._check_room()
         site = self.host.routes.get((startup.database, startup.user))
         if site is not None:
@@ -83,15 +84,15 @@ class Admission:
         md5 = any(isinstance(parse_secret(user.password), Md5Hash) for user in database.users[:1])
         return Credentials.of_nobody(startup.user, md5)
 
-    def admit(self, startup: Startup, transport: asyncio.Transport, rest: bytes) -> None:
+    def admit(self, startup: Startup, caller: Caller, rest: bytes) -> None:
         if self.console is not None and self.console.serves(startup.database):
-            self.console.admit(startup, transport, rest)
+            self.console.admit(startup, caller, rest)
         else:
-            self._start_session(startup, transport, rest)
+            self._start_session(startup, caller, rest)
         self.logging_in -= 1
-        self.connections["plain"] += 1
+        self.connections["tls" if caller.tls else "plain"] += 1
 
-    def _start_session(self, startup: Startup, transport: asyncio.Transport, rest: bytes) -> None:
+    def _start_session(self, startup: Startup, caller: Caller, rest: bytes) -> None:
         self._check_room()
         self.client_caps.check(startup.database, startup.user)
         if startup.replication:
@@ -108,14 +109,15 @@ class Admission:
         )
         conversation.hold(rest)
         key = self._new_key(32 if startup.minor_version >= 2 else 4)
-        address = peer_of(transport)
-        client = ClientLink(next(self._numbers), key, site, transport, conversation)
-        client.user, client.address = startup.user, address
+        client = ClientLink(next(self._numbers), key, site, caller.transport, conversation)
+        client.user, client.address, client.tls = startup.user, caller.address, caller.tls
         self._by_process_id[key[:4]] = client
         self.host.add_client(client)
         self.client_caps.count(site.name, client.user, 1)
         if general.log_client_connections:
-            log.info("[%s #c%d] client connected from %s", site.label, client.number, address)
+            log.info(
+                "[%s #c%d] client connected from %s", site.label, client.number, caller.address
+            )
         client.regulate_reading()
         site.greeter.greet(client)
 
@@ -134,18 +136,14 @@ class Admission:
             self.console.cancel(request)
         done()
 
-    def ended(
-        self, transport: asyncio.Transport, startup: Startup | None, reason: str, kind: str
-    ) -> None:
+    def ended(self, caller: Caller, startup: Startup | None, reason: str, kind: str) -> None:
         self.logging_in -= 1
         self.connections["cancel" if kind == "cancel" else "errors"] += 1
         if kind in ("cancel", "closed"):
             return
-        self.rejections[
-            "too_many_clients" if "too many" in reason and kind == "refused" else kind
-        ] += 1
+        self.rejections[kind] += 1
         who = f"[{startup.user}@{startup.database}] " if startup else ""
-        log.warning("%slogin from %s failed: %s", who, peer_of(transport), reason)
+        log.warning("%slogin from %s failed: %s", who, caller.address, reason)
 
     def _session_ended(self, client: ClientLink) -> None:
         del self._by_process_id[client.key[:4]]

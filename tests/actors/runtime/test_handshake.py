@@ -171,10 +171,11 @@ async def test_a_client_that_leaves_while_its_proof_is_checked_is_not_admitted()
     check_proof, checked = user.check_proof, asyncio.Event()
 
     async def check_after_the_client_left(exchange):
-        await gate.has_ended.wait()
-        verifier = await check_proof(exchange)
-        checked.set()
-        return verifier
+        try:
+            await gate.has_ended.wait()
+            return await check_proof(exchange)
+        finally:
+            checked.set()
 
     user.check_proof = check_after_the_client_left
     async with listening(user) as gate:

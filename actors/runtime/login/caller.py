@@ -1,0 +1,23 @@
+"""What is known about a connection before it says who it is."""
+
+import asyncio
+from dataclasses import dataclass
+
+from pgbaton.actors.runtime.io.sockets import peer_of
+
+
+@dataclass
+class Caller:
+    transport: asyncio.Transport
+    host: str | None  # Its IP address; None on the Unix socket.
+    address: str  # For logs and reports.
+    tls: str = ""  # The version and cipher.
+    certificate_name: str | None = None  # The common name of a verified client certificate.
+    channel_binding: bytes | None = None  # tls-server-end-point.
+
+    @classmethod
+    def on(cls, transport: asyncio.Transport) -> "Caller":
+        peer = transport.get_extra_info("peername")
+        # A peer that is already gone must not pass for the Unix socket.
+        host = str(peer[0]) if isinstance(peer, tuple) else "" if peer is None else None
+        return cls(transport, host, peer_of(transport))
