@@ -44,6 +44,7 @@ class Conversation:
         self.parameters = NO_VALUES
         self.custom_names: set[bytes] | None = None
         self.named: dict[bytes, Statement] = {}
+        self.prepared_in_sql: tuple[bytes, ...] = ()  # These names are taken too.
         self.unnamed: Statement | None = None
         self.dirty = 0  # Flags of `sql.effects` since the state was last read back.
         self.reported_change = False  # A ParameterStatus came in that time.

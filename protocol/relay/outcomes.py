@@ -33,6 +33,8 @@ def succeeded(c: Conversation, server: ServerState, slot: Slot, reply: bytes) ->
             c.unnamed_changes -= 1
     elif kind in (slots.PARSE_NAMED, slots.CLOSE_NAMED):
         c.changes -= 1
+        if c.prepared_in_sql:
+            _free_sql_name(c, slot.name)
     elif kind == slots.LEARN_SHAPE:
         c.changes -= 1
         _share(server, slot, shape_of(reply))
@@ -193,20 +195,29 @@ def end_copy(server: ServerState) -> None:
 
 
 def completed(c: Conversation, server: ServerState, tag: bytes) -> None:
-    """Follows SQL that drops prepared statements."""
+    """Follows SQL that makes or drops prepared statements."""
     if tag in (b"DEALLOCATE ALL", b"DISCARD ALL"):
         c.named.clear()
+        c.prepared_in_sql = ()
         c.lent = None
         server.cache.forget_all()
         if tag == b"DISCARD ALL" and server.owed and server.owed[0].data == tag:
             c.discarded_at = (c.queries + 1, c.errors)
-    elif tag == b"DEALLOCATE" and server.owed:
+    elif tag in (b"DEALLOCATE", b"PREPARE") and server.owed:
         slot = server.owed[0]
-        if slot.effects is None or not slot.effects.deallocated:
+        if slot.effects is None:
             return
-        done = slot.data or b""
-        slot.data = done + b"."
-        if len(done) < len(slot.effects.deallocated):
-            name = slot.effects.deallocated[len(done)]
-            c.named.pop(name, None)
-            (c.lent or {}).pop(name, None)
+        earlier = slot.data or b""  # The first letter of each such tag so far.
+        slot.data = earlier + tag[:1]
+        names = slot.effects.prepared if tag == b"PREPARE" else slot.effects.deallocated
+        for name in names[earlier.count(tag[:1]) :][:1]:
+            if tag == b"PREPARE":
+                c.prepared_in_sql += (name,)
+            else:
+                _free_sql_name(c, name)
+                c.named.pop(name, None)
+                (c.lent or {}).pop(name, None)
+
+
+def _free_sql_name(c: Conversation, name: bytes | None) -> None:
+    c.prepared_in_sql = tuple([each for each in c.prepared_in_sql if each != name])

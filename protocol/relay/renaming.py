@@ -139,12 +139,12 @@ def parse(c: Conversation, server: ServerState, data: bytes, start: int, end: in
         c.dirty |= sql.PINS
         server.owed.append(_PLAIN)
         return None
-    if _names_unsettled(c):
+    if _names_unsettled(c) or (c.prepared_in_sql and c.changes):
         return wait(c)
 
     name = data[start + 5 : name_end]
     alias = server.cache.new_alias()
-    if name[: sql.NAME_LIMIT] in c.named:
+    if name[: sql.NAME_LIMIT] in c.named or name[: sql.NAME_LIMIT] in c.prepared_in_sql:
         # Taking the alias first makes the server itself refuse the duplicate.
         server.cache.to_close.append(alias)
         server.owed.append(_HIDDEN)

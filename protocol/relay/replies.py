@@ -96,7 +96,7 @@ def _reply(
 
     slot: Slot = server.owed[0]
     if kind == 67:  # CommandComplete
-        if end - start > 6 and data[start + 5] == 68:  # DEALLOCATE, DISCARD
+        if end - start > 6 and data[start + 5] in (68, 80):  # DEALLOCATE, DISCARD, PREPARE
             outcomes.completed(c, server, data[start + 5 : end - 1])
         elif end - start > 6 and data[start + 5] == 67 and len(server.owed) > 1:  # COPY
             outcomes.end_copy(server)

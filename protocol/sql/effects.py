@@ -84,6 +84,7 @@ class Effects:
         self.name_parameters: set[int] = set()  # Bind parameters that name a setting.
         self.statement_names: dict[bytes, bool] = {}  # True when the statement is executed.
         self.deallocated: list[bytes] = []  # In the order of their command tags.
+        self.prepared: list[bytes] = []  # Likewise.
         self.resets: list[Reset] = []
         self.statement_count = 0
         self.ambiguous = False  # Its resets are unknown until the session's settings are.
@@ -174,7 +175,7 @@ def _command(statement: list[Token], effects: Effects) -> None:
             effects.deallocated.append(_statement_name(statement[-1], effects, executed=False))
     elif command == b"prepare" and len(statement) > 2 and statement[2].kind != STRING:
         effects.flags |= PINS | WILL_PIN
-        _statement_name(statement[1], effects, executed=False)
+        effects.prepared.append(_statement_name(statement[1], effects, executed=False))
     elif command in (b"execute", b"explain", b"create"):
         _execute(statement, effects)
         words = [word_at(statement, index) for index in range(len(statement))]

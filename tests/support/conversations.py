@@ -54,7 +54,7 @@ PINNING = [
     "CREATE TEMP TABLE scratch AS SELECT 1 AS n",
     "SELECT pg_advisory_lock_shared(6)",
     "DECLARE held CURSOR WITH HOLD FOR SELECT generate_series(1, 3)",
-    "PREPARE d AS SELECT 'from SQL'",
+    "PREPARE c AS SELECT 'from SQL'",
 ]
 USING_PINS = [
     "SELECT n FROM scratch",
@@ -63,8 +63,8 @@ USING_PINS = [
     "SELECT pg_advisory_unlock_shared(6)",
     "FETCH held",
     "CLOSE held",
-    "EXECUTE d",
-    "DEALLOCATE d",
+    "EXECUTE c",
+    "DEALLOCATE c",
 ]
 WITH_PARAMETER = "SELECT 6 / $1::int"
 
