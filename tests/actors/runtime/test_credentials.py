@@ -3,7 +3,7 @@ import threading
 
 import pytest
 
-from pgbaton.actors.runtime import credentials as credentials_module
+from pgbaton.actors.runtime.login import credentials as credentials_module
 from pgbaton.actors.runtime.login.credentials import Credentials, UnanswerableChallenge
 from pgbaton.protocol.auth.passwords import derive_keys
 from tests.support.login import credentials, on_uvloop
