@@ -12,6 +12,7 @@ ByteSize = Annotated[int, Meta(ge=1024, extra={"unit": "size"})]
 Secret = Annotated[str, Meta(extra={"secret": True})]
 Count = Annotated[int, Meta(ge=0)]
 PositiveCount = Annotated[int, Meta(ge=1)]
+KeepaliveSeconds = Annotated[int, Meta(ge=0, le=32767)]
 Percent = Annotated[int, Meta(ge=0, le=100)]
 Port = Annotated[int, Meta(ge=1, le=65535)]
 SessionState = Literal["track", "strict", "off"]
@@ -38,6 +39,15 @@ class General(Section, frozen=True, kw_only=True):
     max_connections: PositiveCount = 8192
     connect_timeout: PositiveMilliseconds = 3_000
     query_wait_timeout: Milliseconds = 5_000
+    client_login_timeout: Milliseconds = 60_000
+    client_idle_timeout: Milliseconds = 0
+    idle_transaction_timeout: Milliseconds = 0
+    query_timeout: Milliseconds = 0
+    transaction_timeout: Milliseconds = 0
+    max_login_connections: PositiveCount = 8192
+    max_memory_usage: ByteSize = 256 << 20
+    max_client_prepared_statements: PositiveCount = 32_768
+    max_client_prepared_bytes: ByteSize = 64 << 20
     shutdown_grace: Milliseconds = 0
     shutdown_timeout: Milliseconds = 10_000
     idle_timeout: Milliseconds = 600_000
@@ -64,6 +74,10 @@ class General(Section, frozen=True, kw_only=True):
     startup_parameters: dict[str, str] = field(default_factory=dict)
     pooler_check_query: str = ";"
     tcp_no_delay: bool = True
+    tcp_keepalives_idle: KeepaliveSeconds = 5
+    tcp_keepalives_interval: KeepaliveSeconds = 5
+    tcp_keepalives_count: Annotated[int, Meta(ge=0, le=127)] = 5
+    tcp_user_timeout: Annotated[int, Meta(ge=0, le=2_000_000)] = 60
     flight_recorder_size: Annotated[int, Meta(ge=0, extra={"unit": "size"})] = 8 << 20
     trace_dir: str | None = None
     trace_file_size: ByteSize = 256 << 20
@@ -79,6 +93,11 @@ class User(Section, frozen=True, kw_only=True):
     min_pool_size: Count = 0
     pool_mode: PoolMode | None = None
     server_lifetime: Milliseconds | None = None
+    client_login_timeout: Milliseconds | None = None
+    client_idle_timeout: Milliseconds | None = None
+    idle_transaction_timeout: Milliseconds | None = None
+    query_timeout: Milliseconds | None = None
+    transaction_timeout: Milliseconds | None = None
     max_user_connections: Count | None = None
     max_user_client_connections: Count | None = None
     server_username: str | None = None
@@ -96,6 +115,11 @@ class Database(Section, frozen=True, kw_only=True):
     connect_timeout: PositiveMilliseconds | None = None
     idle_timeout: Milliseconds | None = None
     server_lifetime: Milliseconds | None = None
+    client_login_timeout: Milliseconds | None = None
+    client_idle_timeout: Milliseconds | None = None
+    idle_transaction_timeout: Milliseconds | None = None
+    query_timeout: Milliseconds | None = None
+    transaction_timeout: Milliseconds | None = None
     scaling_warm_pool_ratio: Percent | None = None
     scaling_fast_retries: Count | None = None
     max_db_connections: Count = 0

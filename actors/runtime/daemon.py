@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import os
 import socket
 import time
@@ -14,8 +15,10 @@ from pgbaton.actors import messages as m
 from pgbaton.actors.latency import WINDOW_US
 from pgbaton.actors.runtime.control import RESTART_KEYS, WEB_RESTART_KEYS, ControlError
 from pgbaton.actors.runtime.host import SHUTDOWN_TEXT, Host
+from pgbaton.actors.runtime.io.acceptor import Acceptor
 from pgbaton.actors.runtime.io.listeners import StartError, open_listeners, remove_unix_socket
 from pgbaton.actors.runtime.leases import custody, links, teardown
+from pgbaton.actors.runtime.leases.timeouts import TimeoutSweep, limit_ms
 from pgbaton.actors.runtime.login.admission import Admission
 from pgbaton.actors.runtime.login.handshake import Handshake
 from pgbaton.actors.runtime.reports import views
@@ -23,6 +26,7 @@ from pgbaton.actors.runtime.reports.survey import Survey, durations, in_slices
 from pgbaton.actors.runtime.site import Site
 from pgbaton.actors.runtime.trace.commands import TraceAction, TraceCommands
 from pgbaton.actors.settings import Settings
+from pgbaton.protocol.startup import Startup
 
 __all__ = ["Daemon", "StartError", "is_compiled"]
 
@@ -55,13 +59,14 @@ class Daemon:
         self._trace_file = trace_file
         self._traces = TraceCommands(self.host.recorder)
         self._started_at = time.time()
-        self._servers: list[asyncio.Server] = []
+        self._acceptor = Acceptor(self._accept, self._room_to_accept)
+        self._timeouts = TimeoutSweep(self.host)
+        self._memory_sweep: asyncio.Task[None] | None = None
         self._period_callbacks: list[Callable[[], None]] = []
         self._periods: asyncio.Task[None] | None = None
 
     async def start(self) -> None:
         general = self.settings.general
-        loop = asyncio.get_running_loop()
         listeners = open_listeners(general)
         self.host.configure(self.settings)
         if self._trace_file is not None:
@@ -71,23 +76,31 @@ class Daemon:
                 raise StartError(f"cannot record to {self._trace_file}: {error.strerror}") from None
         for listener in listeners:
             unix = listener.family == socket.AF_UNIX
-            serve = loop.create_unix_server if unix else loop.create_server
             log.info("Running on %s", listener.getsockname() if unix else _address(listener))
-            backlog = general.backlog or general.max_connections
-            self._servers.append(await serve(self._accept, sock=listener, backlog=backlog))
+            self._acceptor.listen(listener, general.backlog or general.max_connections)
+        self._timeouts.configure(self.settings)
+        self._memory_sweep = teardown.spawn(self.host.budget.sweep())
         self._periods = teardown.spawn(self._count_periods())
         log.info("Accepting connections")
 
     def _accept(self) -> Handshake:
-        return Handshake(self.admission)
+        return Handshake(self.admission, self._login_timeout_s(None), self._login_timeout_s)
+
+    def _room_to_accept(self) -> int:
+        return self.admission.spare_descriptors() - self.admission.logging_in
+
+    def _login_timeout_s(self, startup: Startup | None) -> float:
+        site = self.host.routes.get((startup.database, startup.user)) if startup else None
+        pool = self.settings.pools.get(startup.database) if startup else None
+        levels = (site.user if site else None, pool, self.settings.general)
+        return limit_ms("client_login_timeout", *filter(None, levels)) / 1000 or math.inf
 
     async def stop(self, hurry: asyncio.Event | None = None) -> None:
         """Lets open transactions finish first, unless `hurry` is set."""
         general, clients = self.settings.general, self.host.clients
         hurry = hurry or asyncio.Event()
         self.admission.stopping = True
-        for server in self._servers:
-            server.close()
+        self._acceptor.close()
         remove_unix_socket(general)
         await _until(lambda: not clients or hurry.is_set(), general.shutdown_grace / 1000)
         for client in list(clients.values()):
@@ -101,8 +114,10 @@ class Daemon:
                 custody.give_up(backend, "the pooler is stopping")
             self.host.system.tell(m.RetirePool(site.address))
         await _until(lambda: not any(s.backends for s in sites), general.connect_timeout / 1000)
-        if self._periods is not None:
-            self._periods.cancel()
+        for task in (self._periods, self._memory_sweep):
+            if task is not None:
+                task.cancel()
+        self._timeouts.stop()
         await self.host.recorder.close()
         self.host.timers.stop()
         self.host.reactor.stop()
@@ -144,6 +159,7 @@ class Daemon:
             settings, general=replace(settings.general, **kept), web=replace(settings.web, **bound)
         )
         self.admission.configure(self.settings)
+        self._timeouts.configure(self.settings)
         self.host.configure(self.settings)
         return [f"general.{key}" for key in waiting] + [f"web.{key}" for key in moved]
 

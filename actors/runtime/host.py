@@ -12,6 +12,7 @@ from pgbaton.actors.runtime.io.reactor import Reactor
 from pgbaton.actors.runtime.io.sockets import tune
 from pgbaton.actors.runtime.leases import custody, teardown
 from pgbaton.actors.runtime.leases.links import BackendLink, ClientLink, Switchboard
+from pgbaton.actors.runtime.leases.memory import MemoryBudget
 from pgbaton.actors.runtime.leases.refusals import refusal
 from pgbaton.actors.runtime.login.connector import ConnectFailed, open_backend
 from pgbaton.actors.runtime.population import Population
@@ -37,6 +38,7 @@ class Host:
         switchboard = Switchboard(self.clients, self.perform)
         self.system = ActorSystem(switchboard, Supervisor(self).handle_failure)
         self.reactor = Reactor()
+        self.budget = MemoryBudget(self.clients)
         self.timers = Timers(self.system)
         self.on_session_end: Callable[[ClientLink], None] = lambda client: None
         self.paused: set[str] = set()
@@ -53,6 +55,7 @@ class Host:
         for address in [each for each in self.system.actors if each not in before]:
             self.recorder.spawned(address)
         self.recorder.configure(settings)
+        self.budget.limit = settings.general.max_memory_usage
         addresses = self.population.addresses
         removed = {self.routes.pop(key) for key in self.routes.keys() - addresses.keys()}
         for name, database in settings.pools.items():
@@ -92,6 +95,9 @@ class Host:
 
     def add_client(self, client: ClientLink) -> None:
         self.clients[client.number] = client
+        client.budget = self.budget
+        client.conversation.max_named = client.site.general.max_client_prepared_statements
+        client.conversation.max_named_bytes = client.site.general.max_client_prepared_bytes
         client.site.client_count += 1
         client.site.logins += 1
         self.system.actors[client.number] = Session(client.number, client.site.address)
@@ -160,6 +166,7 @@ class Host:
         self.recorder.despawned(number)
         client = self.clients.pop(number, None)
         if client is not None:
+            self.budget.forget(number)
             client.site.client_count -= 1
             client.site.pinned.pop(number, None)
             client.conversation.pin_refusal = None  # It refers back to the client.

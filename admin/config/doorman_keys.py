@@ -9,7 +9,7 @@ _KEYS = {
         client_prepared_statements_cache_size connect_timeout daemon_pid_file
         fallback_connect_timeout fallback_cooldown fallback_lifetime hba host idle_timeout
         log_client_connections log_client_disconnections max_blocking_threads max_concurrent_creates
-        max_connections max_memory_usage message_size_to_be_stream patroni_api_timeout
+        max_connections message_size_to_be_stream patroni_api_timeout
         patroni_api_urls pg_hba port prepared_statements
         prepared_statements_cache_size proxy_copy_data_timeout query_interner_anon_idle_ttl_seconds
         query_interner_gc_interval_seconds query_wait_timeout retain_connections_max
@@ -17,9 +17,9 @@ _KEYS = {
         scaling_warm_pool_ratio server_idle_check_timeout server_lifetime
         server_prepared_statements_cache_size server_round_robin server_tls_ca_cert
         server_tls_certificate server_tls_mode server_tls_private_key shutdown_timeout
-        sync_server_parameters syslog_prog_name tcp_keepalives_count
-        tcp_keepalives_idle tcp_keepalives_interval tcp_no_delay tcp_so_linger
-        tcp_socket_buffer_size tcp_user_timeout tls_ca_cert tls_certificate tls_mode tls_private_key
+        sync_server_parameters syslog_prog_name
+        tcp_no_delay tcp_so_linger
+        tcp_socket_buffer_size tls_ca_cert tls_certificate tls_mode tls_private_key
         tls_rate_limit_per_second tokio_event_interval tokio_global_queue_interval
         unix_socket_buffer_size unix_socket_dir unix_socket_mode worker_cpu_affinity_pinning
         worker_stack_size worker_threads

@@ -18,6 +18,7 @@ cdef class Conversation:
     cdef public Py_ssize_t stream_size, held_size, needed, request_left, blockers, batch, changes
     cdef public Py_ssize_t changes_batch, unnamed_batch, unnamed_changes, queries, errors
     cdef public Py_ssize_t transactions, foreign_sequences_batch
+    cdef public Py_ssize_t named_bytes, max_named, max_named_bytes
     cdef public int dirty
     cdef public ServerState server
     cdef public object startup_settings, settings, scope, parameters, discarded_at, pin_refusal

@@ -1,5 +1,6 @@
 """What the relay remembers about one client and about one backend."""
 
+import sys
 from collections import deque
 from collections.abc import Callable
 
@@ -44,6 +45,8 @@ class Conversation:
         self.parameters = NO_VALUES
         self.custom_names: set[bytes] | None = None
         self.named: dict[bytes, Statement] = {}
+        self.named_bytes = 0
+        self.max_named = self.max_named_bytes = sys.maxsize
         self.prepared_in_sql: tuple[bytes, ...] = ()  # These names are taken too.
         self.unnamed: Statement | None = None
         self.dirty = 0  # Flags of `sql.effects` since the state was last read back.
@@ -109,6 +112,31 @@ class Conversation:
         self.held_size = 0
         self.needed = 0
         return data
+
+    def keep_named(self, name: bytes, statement: Statement) -> None:
+        self.drop_named(name)
+        self.named[name] = statement
+        self.named_bytes += len(statement.body)
+
+    def drop_named(self, name: bytes) -> Statement | None:
+        statement = self.named.pop(name, None)
+        if statement is not None:
+            self.named_bytes -= len(statement.body)
+        return statement
+
+    def drop_all_named(self) -> None:
+        self.named.clear()
+        self.named_bytes = 0
+
+    def named_refusal(self, statement: Statement) -> str | None:
+        """Why one more statement cannot be kept, if it cannot."""
+        if len(self.named) >= self.max_named:
+            limit = f"max_client_prepared_statements is {self.max_named}"
+        elif self.named_bytes + len(statement.body) > self.max_named_bytes:
+            limit = f"max_client_prepared_bytes is {self.max_named_bytes}"
+        else:
+            return None
+        return f"no room for another prepared statement in this session: {limit}"
 
     def note_effects(self, effects: Effects) -> None:
         self.dirty |= effects.flags

@@ -78,7 +78,7 @@ def _undo(c: Conversation, server: ServerState, slot: Slot, skipped: bool) -> No
     elif kind == slots.PARSE_NAMED:
         assert slot.name is not None and slot.plan is not None
         c.changes -= 1
-        c.named.pop(slot.name[: sql.NAME_LIMIT], None)
+        c.drop_named(slot.name[: sql.NAME_LIMIT])
         server.cache.discard(slot.plan)
     elif kind == slots.LEARN_SHAPE:
         c.changes -= 1
@@ -86,7 +86,7 @@ def _undo(c: Conversation, server: ServerState, slot: Slot, skipped: bool) -> No
         assert slot.name is not None
         c.changes -= 1
         if slot.previous is not None:
-            c.named[slot.name] = slot.previous
+            c.keep_named(slot.name, slot.previous)
     elif kind == slots.REPREPARE:
         assert slot.plan is not None
         server.cache.discard(slot.plan)
@@ -197,7 +197,7 @@ def end_copy(server: ServerState) -> None:
 def completed(c: Conversation, server: ServerState, tag: bytes) -> None:
     """Follows SQL that makes or drops prepared statements."""
     if tag in (b"DEALLOCATE ALL", b"DISCARD ALL"):
-        c.named.clear()
+        c.drop_all_named()
         c.prepared_in_sql = ()
         c.lent = None
         server.cache.forget_all()
@@ -215,7 +215,7 @@ def completed(c: Conversation, server: ServerState, tag: bytes) -> None:
                 c.prepared_in_sql += (name,)
             else:
                 _free_sql_name(c, name)
-                c.named.pop(name, None)
+                c.drop_named(name)
                 (c.lent or {}).pop(name, None)
 
 

@@ -151,8 +151,10 @@ def parse(c: Conversation, server: ServerState, data: bytes, start: int, end: in
         _book(server, slots.PLAIN, False, name)
         return _parse_request(alias, _EMPTY_BODY) + _parse_request(alias, statement.body)
 
+    if (refusal := c.named_refusal(statement)) is not None:
+        return _force_error(c, server, wire.error_response("53400", refusal, "ERROR"))
     statement.plan = plan = Plan(statement.body, None, c.scope)
-    c.named[name[: sql.NAME_LIMIT]] = statement
+    c.keep_named(name[: sql.NAME_LIMIT], statement)
     server.cache.parses += 1
     server.cache.add(plan, alias)
     closes = close_unused(server)
@@ -401,7 +403,7 @@ def close(c: Conversation, server: ServerState, data: bytes, start: int, end: in
     if _names_unsettled(c):
         return wait(c)
     # The alias stays: other clients may share it.
-    _book(server, slots.CLOSE_NAMED, False, name).previous = c.named.pop(name, None)
+    _book(server, slots.CLOSE_NAMED, False, name).previous = c.drop_named(name)
     _note_change(c)
     if c.lent is not None and c.lent.pop(name, None) is not None:
         server.cache.to_close.append(name)

@@ -20,3 +20,12 @@ def tune(transport: asyncio.BaseTransport, general: General) -> None:
         return
     with contextlib.suppress(OSError):  # The peer may be gone already.
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, general.tcp_no_delay)
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        for option, value in (
+            (socket.TCP_KEEPIDLE, general.tcp_keepalives_idle),
+            (socket.TCP_KEEPINTVL, general.tcp_keepalives_interval),
+            (socket.TCP_KEEPCNT, general.tcp_keepalives_count),
+            (socket.TCP_USER_TIMEOUT, general.tcp_user_timeout * 1000),
+        ):
+            if value:
+                connection.setsockopt(socket.IPPROTO_TCP, option, value)

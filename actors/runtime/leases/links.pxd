@@ -21,7 +21,7 @@ cdef class ClientLink(Peer):
     cdef public dict backends
     cdef public bint strict
     cdef public long long batch_checked
-    cdef public object check
+    cdef public object check, budget
     cdef public bint checking
     cdef public ActorSystem system
     cdef public Conversation conversation

@@ -22,6 +22,7 @@ from pgbaton.actors.messages import (
 )
 from pgbaton.actors.runtime.io.reactor import Peer
 from pgbaton.actors.runtime.leases import custody, session_state
+from pgbaton.actors.runtime.leases.memory import MemoryBudget
 from pgbaton.actors.runtime.login.connector import OpenedBackend
 from pgbaton.protocol import wire
 from pgbaton.protocol.internal_query import InternalQuery
@@ -60,6 +61,7 @@ class ClientLink(Peer):
         self.strict = site.session_state == "strict"
         self.batch_checked = 0  # The last batch after which the session's state was known.
         self.check = site.check
+        self.budget: MemoryBudget | None = None
         self.checking = False  # The next reply is to the check query.
         conversation.pin_refusal = self.pin_refusal
         self.backend: BackendLink | None = None
@@ -102,6 +104,8 @@ class ClientLink(Peer):
                 if data != self.check.request or not self.check.answer(self):
                     conversation.hold(data)
                     self.want_backend()
+                else:
+                    self.active_us = self.transport.reactor.now_us()
             else:
                 conversation.hold(data)
                 self.look_at_input()
@@ -153,6 +157,7 @@ class ClientLink(Peer):
         if self.is_free() and self.dismissal:
             self.fail("57P01", self.dismissal)
         elif self.is_free():
+            self.active_us = self.transport.reactor.now_us()
             try:
                 reply, wanted = detached.consume_unattached(conversation)
             except wire.ProtocolError as error:
@@ -168,6 +173,8 @@ class ClientLink(Peer):
 
     def regulate_reading(self) -> None:
         conversation = self.conversation
+        if conversation.needed > HELD_INPUT_LIMIT and self.budget is not None:
+            self.budget.note(self)
         full = conversation.held_size > max(HELD_INPUT_LIMIT, conversation.needed)
         wanted = not full and not (self.backend is not None and self.backend.write_blocked)
         if wanted != self.reading and not self.hung_up and not self.transport.is_closing():

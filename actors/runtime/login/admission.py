@@ -10,6 +10,7 @@ from typing import Protocol
 
 from pgbaton.actors.caps.clients import ClientCaps
 from pgbaton.actors.runtime.host import Host
+from pgbaton.actors.runtime.io import acceptor
 from pgbaton.actors.runtime.io.sockets import tune
 from pgbaton.actors.runtime.io.syscalls import now_us
 from pgbaton.actors.runtime.leases.links import ClientLink
@@ -50,6 +51,7 @@ class Admission:
         self.client_caps = ClientCaps(settings)
         self.stopping = False
         self.logging_in = 0
+        self._reserved_descriptors = acceptor.descriptors_to_reserve(settings)
         self.connections: Counter[str] = Counter()
         self.rejections: Counter[str] = Counter()
         self._numbers = itertools.count(1)
@@ -59,17 +61,28 @@ class Admission:
     def configure(self, settings: Settings) -> None:
         self.settings = settings
         self.client_caps.configure(settings)
+        self._reserved_descriptors = acceptor.descriptors_to_reserve(settings)
 
     def opened(self, caller: Caller) -> None:
         self.logging_in += 1
         self.connections["total"] += 1
+        if self.logging_in > self.settings.general.max_login_connections:
+            text = "too many connections are logging in (max_login_connections)"
+            raise Refused(text, "53300", "too_many_clients")
         tune(caller.transport, self.settings.general)
+
+    def spare_descriptors(self) -> int:
+        """For connections that are logging in, or yet to be accepted."""
+        return acceptor.client_descriptors(self._reserved_descriptors) - len(self.host.clients)
 
     def _check_room(self) -> None:
         if self.stopping:
             raise wire.ProtocolError("the pooler is shutting down", "57P03")
         if len(self.host.clients) >= self.settings.general.max_connections:
             raise Refused("sorry, too many clients already", "53300", "too_many_clients")
+        if self.spare_descriptors() <= acceptor.LOGIN_DESCRIPTORS:
+            text = "sorry, too many clients already: the pooler is short of file descriptors"
+            raise Refused(text, "53300", "too_many_clients")
 
     async def credentials_for(self, startup: Startup, caller: Caller) -> Credentials | None:
         if self.console is not None and self.console.serves(startup.database):

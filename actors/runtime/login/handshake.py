@@ -44,9 +44,16 @@ class Handshake(asyncio.Protocol):
     caller: Caller
     _deadline: asyncio.TimerHandle
 
-    def __init__(self, gate: Gate, timeout_s: float = LOGIN_TIMEOUT_S) -> None:
+    def __init__(
+        self,
+        gate: Gate,
+        timeout_s: float = LOGIN_TIMEOUT_S,
+        timeout_for: Callable[[Startup], float] | None = None,
+    ) -> None:
         self._gate = gate
         self._timeout_s = timeout_s
+        self._timeout_for = timeout_for
+        self._began = asyncio.get_running_loop().time()
         self._packets = StartupReader()
         self._messages = wire.MessageReader(messages.MAX_AUTH_MESSAGE_SIZE)
         self._startup: Startup | None = None
@@ -86,6 +93,7 @@ class Handshake(asyncio.Protocol):
                 self._gate.cancel(request, lambda: self._end("cancel request", "cancel"))
             case LoginRequest(startup, negotiation):
                 self._startup = startup
+                self._apply_own_timeout(startup)
                 self._messages.feed(self._packets.take_rest())
                 self._write(negotiation)
                 self._login = asyncio.create_task(self._log_in(startup))
@@ -117,6 +125,13 @@ class Handshake(asyncio.Protocol):
             self._gate.admit(startup, self.caller, self._messages.take_rest())
             self._finished = True
             self._deadline.cancel()
+
+    def _apply_own_timeout(self, startup: Startup) -> None:
+        timeout_s = self._timeout_for(startup) if self._timeout_for else self._timeout_s
+        if timeout_s != self._timeout_s:
+            self._deadline.cancel()
+            loop = asyncio.get_running_loop()
+            self._deadline = loop.call_at(self._began + timeout_s, self._time_out)
 
     def _time_out(self) -> None:
         self._fail("57014", "canceling authentication due to timeout", "timeout")
