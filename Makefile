@@ -9,7 +9,7 @@ SYSTEM_POSTGRES := $(shell command -v initdb) $(PGBATON_POSTGRES_BIN) \
 POSTGRES := $(if $(strip $(SYSTEM_POSTGRES)),,$(VENV)/.extra-postgres)
 NODE_DRIVER := $(if $(shell command -v npm),tests/compat/node_modules)
 
-.PHONY: help venv compile uncompile demo test lint bench
+.PHONY: help venv compile uncompile demo test lint bench soak
 .NOTPARALLEL:
 
 help:
@@ -17,6 +17,7 @@ help:
 	@echo "make test       run the test suite (ARGS go to pytest)"
 	@echo "make lint       run ruff and mypy"
 	@echo "make bench      compare with PgBouncer and direct connections (ARGS=--help)"
+	@echo "make soak       ten minutes of bank transfers under faults (ARGS=--help)"
 	@echo "make venv       install pgbaton and the development tools into $(VENV)"
 	@echo "make compile    build the compiled modules beside their sources"
 	@echo "make uncompile  remove them"
@@ -50,6 +51,9 @@ test: venv compile $(NODE_DRIVER)
 
 bench: venv compile
 	$(BIN)/python -m tests.bench $(ARGS)
+
+soak: venv compile
+	$(BIN)/python -m tests.chaos $(ARGS)
 
 # mypy needs the folders where their import names say they are.
 lint: $(VENV)/.extra-dev
