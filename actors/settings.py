@@ -26,6 +26,13 @@ class Section(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
         return f"{type(self).__name__}({fields})"
 
 
+class RuleSource(Section, frozen=True, kw_only=True):
+    """Rules given in place or in a file. Once loaded, `content` holds them in full."""
+
+    content: str | None = None
+    path: str | None = None
+
+
 class General(Section, frozen=True, kw_only=True):
     host: str = "127.0.0.1"
     port: Port = 6432
@@ -36,6 +43,10 @@ class General(Section, frozen=True, kw_only=True):
     admin_password: Secret = "admin"
     stats_username: str | None = None
     stats_password: Secret | None = None
+    pg_hba: str | RuleSource | None = None
+    hba: tuple[str, ...] = ()
+    auth_ident_file: str | RuleSource | None = None
+    proxy_protocol_networks: tuple[str, ...] = ()
     max_connections: PositiveCount = 8192
     connect_timeout: PositiveMilliseconds = 3_000
     query_wait_timeout: Milliseconds = 5_000

@@ -28,6 +28,7 @@ class Startup(Struct, frozen=True):
     settings: dict[bytes, bytes] = field(default_factory=dict)
     replication: bool = False
     minor_version: int = 0
+    logical: bool = False  # Which kind of replication.
 
 
 class CancelRequest(Struct, frozen=True):
@@ -147,6 +148,7 @@ def _parse_login(version: int, body: bytes) -> LoginRequest:
         settings=settings,
         replication=_wants_replication(special[b"replication"]),
         minor_version=minor,
+        logical=special[b"replication"] == b"database",
     )
     granted_in_full = minor == asked_minor and not unknown_extensions
     return LoginRequest(

@@ -24,7 +24,7 @@ def conflicts_in(settings: Settings) -> Findings:
     if not settings.pools:
         yield ("pools",), "expected at least one pool"
     for name, database in settings.pools.items():
-        yield from _database_conflicts(name, database)
+        yield from _database_conflicts(name, database, settings.general)
     yield from session_conflicts(settings)
     yield from sizing_conflicts(settings)
 
@@ -64,7 +64,7 @@ def _general_conflicts(general: General) -> Findings:
         yield from _socket_dir_conflicts(key, general.unix_socket_dir, general.port)
 
 
-def _database_conflicts(name: str, database: Database) -> Findings:
+def _database_conflicts(name: str, database: Database, general: General) -> Findings:
     key = ("pools", name)
     yield from _name_conflicts(key, name)
     if name in CONSOLE_DATABASES:
@@ -81,13 +81,14 @@ def _database_conflicts(name: str, database: Database) -> Findings:
         if user.username in seen:
             yield (*user_key, "username"), f'this pool already has a user "{user.username}"'
         seen.add(user.username)
-        yield from _user_conflicts(user_key, user)
+        yield from _user_conflicts(user_key, user, general)
 
 
-def _user_conflicts(key: KeyPath, user: User) -> Findings:
+def _user_conflicts(key: KeyPath, user: User, general: General) -> Findings:
     yield from _name_conflicts((*key, "username"), user.username)
     yield from _name_conflicts((*key, "server_username"), user.server_username)
-    yield from _secret_conflicts((*key, "password"), user.password)
+    if user.password or general.pg_hba is None:  # A rule may admit a user who has no password.
+        yield from _secret_conflicts((*key, "password"), user.password)
     if user.server_password is not None:
         yield from _secret_conflicts((*key, "server_password"), user.server_password)
         if user.server_username is None:
@@ -124,8 +125,6 @@ def _secret_conflicts(key: KeyPath, secret: str) -> Findings:
         yield key, "malformed verifier; expected SCRAM-SHA-256$<rounds>:<salt>$<key>:<key>"
     elif _LIKE_MD5_HASH.fullmatch(bare):
         yield key, "malformed MD5 hash; expected md5 and 32 lower-case hexadecimal digits"
-    elif bare.startswith(("jwt-pkey-fpath:", "jwt-priv-key-fpath:")):
-        yield key, "pgbaton does not support pg_doorman's JWT logins yet"
 
 
 def _database_concerns(key: KeyPath, database: Database, general: General) -> Findings:

@@ -7,10 +7,10 @@ _KEYS = {
     "general": """
         backlog client_anonymous_prepared_cache_size
         client_prepared_statements_cache_size connect_timeout daemon_pid_file
-        fallback_connect_timeout fallback_cooldown fallback_lifetime hba host idle_timeout
+        fallback_connect_timeout fallback_cooldown fallback_lifetime host idle_timeout
         log_client_connections log_client_disconnections max_blocking_threads max_concurrent_creates
         max_connections message_size_to_be_stream patroni_api_timeout
-        patroni_api_urls pg_hba port prepared_statements
+        patroni_api_urls port prepared_statements
         prepared_statements_cache_size proxy_copy_data_timeout query_interner_anon_idle_ttl_seconds
         query_interner_gc_interval_seconds query_wait_timeout retain_connections_max
         retain_connections_time scaling_fast_retries scaling_max_parallel_creates

@@ -55,7 +55,7 @@ class AdminConsole:
 
     def credentials_for(self, startup: Startup, caller: Caller) -> Credentials | None:
         general = self._pooler.control.settings.general
-        if (account := account_of(general, startup.user, caller.host)) is None:
+        if (account := account_of(general, startup.user, caller.direct_host)) is None:
             return None
         role, login = account[0], (startup.user, account[1])
         if role not in self._credentials or self._credentials[role][0] != login:
@@ -63,7 +63,7 @@ class AdminConsole:
         return self._credentials[role][1]
 
     def admit(self, startup: Startup, caller: Caller, rest: bytes) -> None:
-        host = caller.host
+        host = caller.direct_host
 
         def current_role() -> Role:
             account = account_of(self._pooler.control.settings.general, startup.user, host)

@@ -8,7 +8,8 @@ import uvloop
 
 from pgbaton.actors.runtime.login.credentials import Credentials
 from pgbaton.actors.runtime.login.handshake import Handshake
-from pgbaton.actors.settings import User
+from pgbaton.actors.runtime.login.policy import LoginPolicy
+from pgbaton.actors.settings import General, User
 from pgbaton.protocol import wire
 
 
@@ -41,6 +42,7 @@ async def read_message(reader):
 class RecordingGate:
     def __init__(self, users):
         self.users = {user.username: user for user in users}
+        self.policy = LoginPolicy(General())
         self.admitted = []
         self.endings = []
         self.cancels = asyncio.Queue()

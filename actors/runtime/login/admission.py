@@ -17,6 +17,7 @@ from pgbaton.actors.runtime.leases.links import ClientLink
 from pgbaton.actors.runtime.login.authentication import Refused
 from pgbaton.actors.runtime.login.caller import Caller
 from pgbaton.actors.runtime.login.credentials import Credentials
+from pgbaton.actors.runtime.login.policy import LoginPolicy
 from pgbaton.actors.runtime.reports.durations import spelt
 from pgbaton.actors.settings import Settings
 from pgbaton.protocol import wire
@@ -48,6 +49,7 @@ class Admission:
         self.settings = settings
         self.host = host
         self.console: Console | None = None
+        self.policy = LoginPolicy(settings.general)
         self.client_caps = ClientCaps(settings)
         self.stopping = False
         self.logging_in = 0
@@ -60,6 +62,7 @@ class Admission:
 
     def configure(self, settings: Settings) -> None:
         self.settings = settings
+        self.policy = LoginPolicy(settings.general)
         self.client_caps.configure(settings)
         self._reserved_descriptors = acceptor.descriptors_to_reserve(settings)
 

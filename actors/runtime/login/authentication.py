@@ -1,11 +1,16 @@
 """Makes a client prove that it is the user it names."""
 
+import asyncio
+import pwd
 import secrets
+import socket
+import struct
 from hmac import compare_digest
 from typing import Protocol
 
 from pgbaton.actors.runtime.login.caller import Caller
 from pgbaton.actors.runtime.login.credentials import Credentials
+from pgbaton.actors.runtime.login.policy import LoginPolicy
 from pgbaton.protocol import wire
 from pgbaton.protocol.auth import messages
 from pgbaton.protocol.auth.messages import Request
@@ -26,11 +31,15 @@ class Line(Protocol):
 
     caller: Caller
 
-    async def ask(self, request: bytes, expected: str = "SASL") -> bytes:
+    async def ask(
+        self, request: bytes, expected: str = "SASL", max_size: int = messages.MAX_AUTH_MESSAGE_SIZE
+    ) -> bytes:
         """Sends an authentication request, and returns the body of the answer."""
 
 
 class Directory(Protocol):
+    policy: LoginPolicy
+
     async def credentials_for(self, startup: Startup, caller: Caller) -> Credentials | None:
         """None for an unknown user or database. Raises ProtocolError to refuse."""
 
@@ -42,6 +51,14 @@ def wrong_password(startup: Startup) -> Refused:
 
 async def authenticate(line: Line, startup: Startup, directory: Directory) -> bytes:
     """Returns what to send ahead of AuthenticationOk, or raises."""
+    policy = directory.policy
+    method, map_name = policy.method_for(startup, line.caller)
+    if method == "reject":
+        raise _not_permitted(startup, line.caller)
+    if method in ("cert", "peer"):
+        name = line.caller.certificate_name if method == "cert" else await _account_of(line.caller)
+        if not name or not policy.maps.allows(map_name, name, startup.user):
+            raise _failed(method, startup)
     try:
         credentials = await directory.credentials_for(startup, line.caller)
     except Refused:
@@ -49,8 +66,64 @@ async def authenticate(line: Line, startup: Startup, directory: Directory) -> by
     except wire.ProtocolError as error:
         raise Refused(error.message, error.sqlstate, "refused") from None
     # An unknown user goes through the whole exchange, against a password nobody has.
-    credentials = credentials or Credentials.plain(startup.user, "")
-    if stored := credentials.client_md5:
+    credentials = credentials or Credentials.of_nobody(startup.user, md5=False)
+    if method in ("trust", "cert", "peer"):
+        if not credentials.exists:
+            raise _failed(method, startup)
+        return b""
+    return await _challenge(line, startup, credentials, method)
+
+
+def _not_permitted(startup: Startup, caller: Caller) -> Refused:
+    text = (
+        f"Connection from {caller.address} to {startup.user}@{startup.database} "
+        f"(TLS: {'true' if caller.tls else 'false'}) is not permitted by HBA configuration. "
+        "Please contact your database administrator."
+    )
+    return Refused(text, "28000", "hba")
+
+
+def _failed(method: str, startup: Startup) -> Refused:
+    name = "certificate" if method == "cert" else method
+    text = f'{name} authentication failed for user "{startup.user}"'
+    return Refused(text, "28000", "authentication")
+
+
+async def _account_of(caller: Caller) -> str | None:
+    """The system account at the other end of the Unix socket."""
+    layout = struct.Struct("iII")
+    try:
+        connection = caller.transport.get_extra_info("socket")
+        peer = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, layout.size)
+        # The account database may be on the network.
+        return (await asyncio.to_thread(pwd.getpwuid, layout.unpack(peer)[1])).pw_name
+    except (OSError, KeyError, AttributeError):  # Gone, nameless, or not Linux.
+        return None
+
+
+async def _clear_text(line: Line, startup: Startup) -> str:
+    request = messages.request(Request.PASSWORD)
+    answer = await line.ask(request, "password", messages.MAX_PASSWORD_SIZE)
+    if not answer or answer.find(0) != len(answer) - 1:
+        raise wire.ProtocolError("invalid password packet size")
+    try:
+        return answer[:-1].decode()
+    except UnicodeDecodeError:
+        raise wrong_password(startup) from None
+
+
+async def _challenge(line: Line, startup: Startup, credentials: Credentials, method: str) -> bytes:
+    if key := credentials.client_token_key:
+        token = (await _clear_text(line, startup)).encode()
+        if not await asyncio.to_thread(key.vouches_for, token, startup.user):
+            text = "JWT token validation failed. Please provide a valid token."
+            raise Refused(text, "28P01", "authentication")
+        return b""
+    if method == "password":
+        if not await credentials.check_password(await _clear_text(line, startup)):
+            raise wrong_password(startup)
+        return b""
+    if method == "md5" and (stored := credentials.client_md5):
         return await _md5(line, startup, stored)
     return await _scram(line, startup, credentials)
 

@@ -14,6 +14,7 @@ class Caller:
     tls: str = ""  # The version and cipher.
     certificate_name: str | None = None  # The common name of a verified client certificate.
     channel_binding: bytes | None = None  # tls-server-end-point.
+    proxied: bool = False  # `host` is what a load balancer said, and empty if it did not say.
 
     @classmethod
     def on(cls, transport: asyncio.Transport) -> "Caller":
@@ -21,3 +22,16 @@ class Caller:
         # A peer that is already gone must not pass for the Unix socket.
         host = str(peer[0]) if isinstance(peer, tuple) else "" if peer is None else None
         return cls(transport, host, peer_of(transport))
+
+    @property
+    def direct_host(self) -> str | None:
+        """For deciding whether it is on this machine: a proxy's loopback is not ours."""
+        return "" if self.proxied else self.host
+
+    def relayed_from(self, source: tuple[str, int] | None) -> None:
+        self.proxied = True
+        if source is None:
+            self.host = ""
+        else:
+            self.host, port = source
+            self.address = f"[{self.host}]:{port}" if ":" in self.host else f"{self.host}:{port}"

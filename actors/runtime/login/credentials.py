@@ -6,6 +6,7 @@ import secrets
 from base64 import b64encode
 
 from pgbaton.actors import settings
+from pgbaton.actors.runtime.login.tokens import PRIVATE_KEY_PREFIX, PUBLIC_KEY_PREFIX, TokenKey
 from pgbaton.protocol.auth.passwords import (
     DEFAULT_ITERATIONS,
     Md5Hash,
@@ -38,12 +39,17 @@ class Credentials:
     def __init__(self, user: settings.User) -> None:
         self.username = user.username
         self.server_user = user.server_username or user.username
-        self._client_secret = parse_secret(user.password)
+        self.exists = True
+        self.client_token_key = TokenKey.of(user.password, PUBLIC_KEY_PREFIX)
+        self._server_token_key = TokenKey.of(user.server_password, PRIVATE_KEY_PREFIX)
+        self._client_secret = None if self.client_token_key else parse_secret(user.password)
         if self._client_secret == Md5Hash.of(user.username, ""):
             self._client_secret = None
         self._server_secret: Secret | None = None
         if user.server_password is not None:
-            self._server_secret = parse_secret(user.server_password)
+            self._server_secret = (
+                None if self._server_token_key else parse_secret(user.server_password)
+            )
         elif self.server_user == user.username:
             self._server_secret = self._client_secret
         self._proven_keys: ScramKeys | None = None
@@ -61,7 +67,9 @@ class Credentials:
     def of_nobody(cls, username: str, md5: bool) -> "Credentials":
         """For an unknown user: a whole exchange, against a password that nobody has."""
         password = f"md5{secrets.token_hex(16)}" if md5 else ""
-        return cls(settings.User(username=username, password=password, pool_size=1))
+        nobody = cls(settings.User(username=username, password=password, pool_size=1))
+        nobody.exists = False
+        return nobody
 
     @property
     def can_log_in(self) -> bool:
@@ -100,7 +108,26 @@ class Credentials:
             self._proven_keys = keys
         return verifier
 
+    async def check_password(self, password: str) -> bool:
+        """Checks one sent in clear, with the same work whatever the secret, or without one."""
+        secret = self._client_secret
+        # Not through `_derive`: guesses must not push out the keys that it keeps.
+        keys = await asyncio.to_thread(derive_keys, password, *self._client_salting())
+        if not password or secret is None:
+            return False
+        if isinstance(secret, PlainPassword):
+            return hmac.compare_digest(password.encode(), secret.text.encode())
+        if isinstance(secret, Md5Hash):
+            given = Md5Hash.of(self.username, password)
+            return hmac.compare_digest(given.hex_digest, secret.hex_digest)
+        if not hmac.compare_digest(keys.verifier.stored_key, secret.stored_key):
+            return False
+        self._proven_keys = keys
+        return True
+
     def server_password(self) -> str:
+        if self._server_token_key is not None:
+            return self._server_token_key.issue(self.server_user)
         if isinstance(self._server_secret, PlainPassword):
             return self._server_secret.text
         raise self._cannot_answer("a clear-text password")
@@ -132,7 +159,9 @@ class Credentials:
         return self._proven_keys
 
     def _cannot_answer(self, method: str) -> UnanswerableChallenge:
-        if self._server_secret is None:
+        if self._server_token_key is not None:
+            held = "only a JWT key"
+        elif self._server_secret is None:
             held = "no password"
         elif isinstance(self._server_secret, Md5Hash):
             held = "only an MD5 hash"

@@ -9,6 +9,7 @@ from pgbaton.actors.runtime.login.authentication import Directory, Refused, auth
 from pgbaton.actors.runtime.login.caller import Caller
 from pgbaton.protocol import wire
 from pgbaton.protocol.auth import messages
+from pgbaton.protocol.proxy_header import ProxyHeaderReader
 from pgbaton.protocol.startup import (
     CancelRequest,
     EncryptionRequest,
@@ -35,7 +36,7 @@ class Gate(Directory, Protocol):
     def ended(self, caller: Caller, startup: Startup | None, reason: str, kind: str) -> None:
         """Called once for each connection that is not admitted.
 
-        `kind` is cancel, closed, authentication, invalid_startup, protocol_error, refused
+        `kind` is cancel, closed, authentication, hba, invalid_startup, protocol_error, refused
         or timeout.
         """
 
@@ -54,6 +55,7 @@ class Handshake(asyncio.Protocol):
         self._timeout_s = timeout_s
         self._timeout_for = timeout_for
         self._began = asyncio.get_running_loop().time()
+        self._proxy_header: ProxyHeaderReader | None = None
         self._packets = StartupReader()
         self._messages = wire.MessageReader(messages.MAX_AUTH_MESSAGE_SIZE)
         self._startup: Startup | None = None
@@ -63,6 +65,8 @@ class Handshake(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.caller = Caller.on(cast(asyncio.Transport, transport))
+        if self._gate.policy.is_proxy(self.caller):
+            self._proxy_header = ProxyHeaderReader()
         self._deadline = asyncio.get_running_loop().call_later(self._timeout_s, self._time_out)
         with self._failing_as("refused"):
             self._gate.opened(self.caller)
@@ -73,7 +77,10 @@ class Handshake(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         if self._finished:
             return
-        if self._startup is None:
+        if self._proxy_header is not None:
+            with self._failing_as("invalid_startup"):
+                self._read_proxy_header(self._proxy_header, data)
+        elif self._startup is None:
             with self._failing_as("invalid_startup"):
                 self._read_opening_packet(data)
         else:
@@ -82,6 +89,13 @@ class Handshake(asyncio.Protocol):
                 self._input.set_result(None)
             elif len(self._messages.buffer) > messages.MAX_AUTH_MESSAGE_SIZE:
                 self.caller.transport.pause_reading()  # Nothing is consuming it.
+
+    def _read_proxy_header(self, reader: ProxyHeaderReader, data: bytes) -> None:
+        if (header := reader.feed(data)) is not None:
+            self._proxy_header = None
+            self.caller.relayed_from(header.source)
+            if header.rest:
+                self.data_received(header.rest)
 
     def _read_opening_packet(self, data: bytes) -> None:
         match self._packets.feed(data):
@@ -98,7 +112,10 @@ class Handshake(asyncio.Protocol):
                 self._write(negotiation)
                 self._login = asyncio.create_task(self._log_in(startup))
 
-    async def ask(self, request: bytes, expected: str = "SASL") -> bytes:
+    async def ask(
+        self, request: bytes, expected: str = "SASL", max_size: int = messages.MAX_AUTH_MESSAGE_SIZE
+    ) -> bytes:
+        self._messages.max_size = max_size
         self._write(request)
         while (answer := self._messages.next()) is None:
             self._input = asyncio.get_running_loop().create_future()

@@ -1,0 +1,53 @@
+"""Where clients may come from, and how each must prove who it is."""
+
+from pgbaton.actors.runtime.login.caller import Caller
+from pgbaton.actors.settings import General, RuleSource
+from pgbaton.protocol.auth.hba import (
+    Attempt,
+    Network,
+    address_of,
+    first_match,
+    parse_hba,
+    parse_network,
+)
+from pgbaton.protocol.auth.ident import parse_ident
+from pgbaton.protocol.startup import Startup
+
+# Challenges with whatever the stored secret can check.
+_DEFAULT_METHOD = "md5"
+
+
+def _text_of(source: str | RuleSource | None) -> str:
+    return (source.content if isinstance(source, RuleSource) else source) or ""
+
+
+def _is_within(host: str | None, networks: list[Network]) -> bool:
+    address = address_of(host) if host and networks else None
+    return address is not None and any(address in network for network in networks)
+
+
+class LoginPolicy:
+    """Made from loaded settings, which hold the text of the files they name."""
+
+    def __init__(self, general: General) -> None:
+        self._rules = None if general.pg_hba is None else parse_hba(_text_of(general.pg_hba))
+        self._allowed = [parse_network(text) for text in general.hba]
+        self._proxies = [parse_network(text) for text in general.proxy_protocol_networks]
+        self.maps = parse_ident(_text_of(general.auth_ident_file))
+
+    def is_proxy(self, caller: Caller) -> bool:
+        return _is_within(caller.host, self._proxies)
+
+    def method_for(self, startup: Startup, caller: Caller) -> tuple[str, str | None]:
+        """The method, which may be `reject`, and its user name map."""
+        host = caller.host
+        if self._rules is None:
+            allowed = host is None or not self._allowed or _is_within(host, self._allowed)
+            return _DEFAULT_METHOD if allowed else "reject", None
+        address = None if host is None else address_of(host)
+        if host is not None and address is None:
+            return "reject", None  # An unknown address could be one that a rule rejects.
+        physical = startup.replication and not startup.logical
+        attempt = Attempt(startup.database, startup.user, address, bool(caller.tls), physical)
+        rule = first_match(self._rules, attempt)
+        return ("reject", None) if rule is None else (rule.method, rule.map_name)
