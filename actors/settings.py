@@ -16,6 +16,7 @@ KeepaliveSeconds = Annotated[int, Meta(ge=0, le=32767)]
 Percent = Annotated[int, Meta(ge=0, le=100)]
 Port = Annotated[int, Meta(ge=1, le=65535)]
 SessionState = Literal["track", "strict", "off"]
+ServerTlsMode = Literal["disable", "allow", "prefer", "require", "verify-ca", "verify-full"]
 PoolMode = Literal["session", "transaction", "statement"]
 
 
@@ -39,6 +40,15 @@ class General(Section, frozen=True, kw_only=True):
     backlog: Count = 0
     unix_socket_dir: str | None = None
     unix_socket_mode: str = "0600"
+    tls_mode: Literal["disable", "allow", "require", "verify-full"] = "allow"
+    tls_certificate: str | None = None
+    tls_private_key: str | None = None
+    tls_ca_cert: str | None = None
+    tls_rate_limit_per_second: Count = 0
+    server_tls_mode: ServerTlsMode = "allow"
+    server_tls_ca_cert: str | None = None
+    server_tls_certificate: str | None = None
+    server_tls_private_key: str | None = None
     admin_username: str = "admin"
     admin_password: Secret = "admin"
     stats_username: str | None = None
@@ -121,6 +131,10 @@ class Database(Section, frozen=True, kw_only=True):
     server_host: str = "127.0.0.1"
     server_port: Port = 5432
     server_database: str | None = None
+    server_tls_mode: ServerTlsMode | None = None
+    server_tls_ca_cert: str | None = None
+    server_tls_certificate: str | None = None
+    server_tls_private_key: str | None = None
     pool_mode: PoolMode = "transaction"
     application_name: str | None = None
     connect_timeout: PositiveMilliseconds | None = None

@@ -14,8 +14,9 @@ LATEST_MINOR_VERSION = 2
 
 _VERSION_3 = 3 << 16
 _CANCEL_CODE = 1234 << 16 | 5678
-_ENCRYPTION_CODES = {1234 << 16 | 5679: "SSL", 1234 << 16 | 5680: "GSSAPI encryption"}
-_TLS_HANDSHAKE_RECORD = b"\x16"
+_SSL_CODE = 1234 << 16 | 5679
+_ENCRYPTION_CODES = {_SSL_CODE: "SSL", 1234 << 16 | 5680: "GSSAPI encryption"}
+TLS_HANDSHAKE_RECORD = b"\x16"
 _OPTION_WORD = re.compile(rb"(?:\\.?|[^\s\\])+", re.DOTALL)
 _OPTION_ESCAPE = re.compile(rb"\\(.?)", re.DOTALL)
 
@@ -51,6 +52,10 @@ class LoginRequest(Struct, frozen=True):
     negotiation: bytes
 
 
+def ssl_request() -> bytes:
+    return _packet(_SSL_CODE, b"")
+
+
 def cancel_request(key: bytes) -> bytes:
     """The packet that cancels the backend whose BackendKeyData body is `key`."""
     return _packet(_CANCEL_CODE, key)
@@ -81,7 +86,7 @@ class StartupReader:
         """The packet that `data` completes, if any."""
         buffer = self._buffer
         buffer += data
-        if buffer.startswith(_TLS_HANDSHAKE_RECORD):
+        if buffer.startswith(TLS_HANDSHAKE_RECORD):
             raise ProtocolError("direct SSL connections are not supported", "0A000")
         if len(buffer) < 4:
             return None

@@ -24,6 +24,8 @@ from pgbaton.actors.runtime.login.handshake import Handshake
 from pgbaton.actors.runtime.reports import views
 from pgbaton.actors.runtime.reports.survey import Survey, durations, in_slices
 from pgbaton.actors.runtime.site import Site
+from pgbaton.actors.runtime.tls.certificates import TlsConfigError
+from pgbaton.actors.runtime.tls.policy import ClientTls, read_certificates
 from pgbaton.actors.runtime.trace.commands import TraceAction, TraceCommands
 from pgbaton.actors.settings import Settings
 from pgbaton.protocol.startup import Startup
@@ -56,6 +58,7 @@ class Daemon:
         self.host = Host()
         self.admission = Admission(settings, self.host)
         self.reports = Survey(self.host)
+        self._tls: ClientTls | None = None
         self._trace_file = trace_file
         self._traces = TraceCommands(self.host.recorder)
         self._started_at = time.time()
@@ -67,6 +70,10 @@ class Daemon:
 
     async def start(self) -> None:
         general = self.settings.general
+        try:
+            self._tls = read_certificates(self.settings)
+        except TlsConfigError as error:
+            raise StartError(str(error)) from None
         listeners = open_listeners(general)
         self.host.configure(self.settings)
         if self._trace_file is not None:
@@ -84,7 +91,9 @@ class Daemon:
         log.info("Accepting connections")
 
     def _accept(self) -> Handshake:
-        return Handshake(self.admission, self._login_timeout_s(None), self._login_timeout_s)
+        return Handshake(
+            self.admission, self._login_timeout_s(None), self._login_timeout_s, tls=self._tls
+        )
 
     def _room_to_accept(self) -> int:
         return self.admission.spare_descriptors() - self.admission.logging_in
@@ -151,6 +160,10 @@ class Daemon:
         )
 
     async def configure(self, settings: Settings) -> list[str]:
+        try:
+            self._tls = read_certificates(settings)
+        except TlsConfigError as error:
+            raise ControlError(str(error), "F0000") from None
         kept = {key: getattr(self.settings.general, key) for key in RESTART_KEYS}
         waiting = [key for key, value in kept.items() if getattr(settings.general, key) != value]
         bound = {key: getattr(self.settings.web, key) for key in WEB_RESTART_KEYS}

@@ -180,6 +180,7 @@ class Host:
                 site.credentials,
                 site.login_parameters,
                 site.connect_timeout_s,
+                site.tls,
             )
         except ConnectFailed as failure:
             log.warning("[%s] %s", site.label, failure.message)

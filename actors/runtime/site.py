@@ -13,6 +13,7 @@ from pgbaton.actors.runtime.login.credentials import Credentials
 from pgbaton.actors.runtime.login.greeter import Greeter
 from pgbaton.actors.runtime.reports.views import Totals
 from pgbaton.actors.runtime.system import ActorSystem
+from pgbaton.actors.runtime.tls.policy import server_tls
 from pgbaton.actors.settings import Database, General, User, startup_parameters_of
 from pgbaton.actors.topology import inherited
 
@@ -46,6 +47,7 @@ class Site:
         self.database = database
         self.user = user
         self.credentials = Credentials(user)
+        self.tls = server_tls(general, database)
         self.greeter = Greeter()
         self.backends: dict[int, BackendLink] = {}
         self.connecting = 0
@@ -69,6 +71,7 @@ class Site:
         if _secrets(user) != _secrets(self.user):
             self.credentials = Credentials(user)
         self.general, self.database, self.user = general, database, user
+        self.tls = server_tls(general, database)
         self.check.configure(general.pooler_check_query)
         return self._backend_identity() != before
 
@@ -78,6 +81,7 @@ class Site:
             self.database.server_port,
             self.database.server_database or self.name,
             self.login_parameters,
+            self.tls,
             self.mode == "session",
             self.credentials.server_user,
             self.statement_cache_size,

@@ -10,6 +10,7 @@ MAX_AUTH_MESSAGE_SIZE = 1024
 # The same for a password or token sent in clear.
 MAX_PASSWORD_SIZE = 65535
 SCRAM_MECHANISM = b"SCRAM-SHA-256"
+SCRAM_PLUS_MECHANISM = b"SCRAM-SHA-256-PLUS"
 
 
 class Request(IntEnum):
@@ -44,13 +45,18 @@ def response(data: bytes) -> bytes:
 
 
 def scram_initial_response(client_first: bytes) -> bytes:
-    return response(SCRAM_MECHANISM + b"\0" + wire.int32(len(client_first)) + client_first)
+    mechanism = SCRAM_PLUS_MECHANISM if client_first.startswith(b"p=") else SCRAM_MECHANISM
+    return response(mechanism + b"\0" + wire.int32(len(client_first)) + client_first)
 
 
-def parse_scram_initial_response(body: bytes) -> bytes | None:
+def selects_scram_plus(initial_response: bytes) -> bool:
+    return initial_response.startswith(SCRAM_PLUS_MECHANISM + b"\0")
+
+
+def parse_scram_initial_response(body: bytes, plus_offered: bool = False) -> bytes | None:
     """The client's first SCRAM message, or None if it waits to be prompted for it."""
     mechanism, _, rest = body.partition(b"\0")
-    if mechanism != SCRAM_MECHANISM:
+    if mechanism != SCRAM_MECHANISM and not (plus_offered and selects_scram_plus(body)):
         raise ProtocolError("client selected an invalid SASL authentication mechanism")
     if rest == wire.int32(-1):
         return None
@@ -60,4 +66,5 @@ def parse_scram_initial_response(body: bytes) -> bytes | None:
 
 
 AUTHENTICATION_OK = request(Request.OK)
+OFFER_SCRAM_PLUS = request(Request.SASL, b"%b\0%b\0\0" % (SCRAM_PLUS_MECHANISM, SCRAM_MECHANISM))
 OFFER_SCRAM = request(Request.SASL, SCRAM_MECHANISM + b"\0\0")

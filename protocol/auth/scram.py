@@ -22,13 +22,17 @@ from pgbaton.protocol.wire import ProtocolError
 
 _NONCE = rb"r=(?P<nonce>[\x21-\x2b\x2d-\x7e]+)"
 _EXTENSIONS = rb"(?:,[A-Za-z]=[^,\0]*)*"
-_CLIENT_FIRST = re.compile(rb"(?P<header>[ny],,)(?P<bare>n=[^,\0]*," + _NONCE + _EXTENSIONS + b")")
+_CLIENT_FIRST = re.compile(
+    rb"(?P<header>(?:[ny]|p=[a-z-]+),,)(?P<bare>n=[^,\0]*," + _NONCE + _EXTENSIONS + b")"
+)
 _SERVER_FIRST = re.compile(_NONCE + rb",s=(?P<salt>[^,]+),i=(?P<count>[0-9]{1,10})" + _EXTENSIONS)
 _CLIENT_FINAL = re.compile(
     rb"(?P<unproven>c=(?P<binding>[^,]*)," + _NONCE + _EXTENSIONS + rb"),p=(?P<proof>[^,]+)"
 )
 _SERVER_FINAL = re.compile(rb"v=(?P<signature>[^,]+)" + _EXTENSIONS)
 _NO_CHANNEL_BINDING = b"n,,"
+_BINDING_NOT_OFFERED = b"y,,"
+_END_POINT_BINDING = b"p=tls-server-end-point,,"
 
 
 class ScramServer:
@@ -37,11 +41,14 @@ class ScramServer:
     def __init__(self, nonce: bytes, salt: bytes, iterations: int) -> None:
         self._nonce = nonce
         self._parameters = b"s=%b,i=%d" % (b64encode(salt), iterations)
-        self._header = b""
+        self._binding = b""
         self._transcript = b""
         self._proof = b""
 
-    def challenge(self, client_first: bytes) -> bytes:
+    def challenge(
+        self, client_first: bytes, binding: bytes | None = None, plus: bool = False
+    ) -> bytes:
+        """`binding` is given if SCRAM-SHA-256-PLUS was offered; `plus` says it was chosen."""
         if client_first.startswith((b"n,a=", b"y,a=")):
             raise ProtocolError(
                 "client uses authorization identity, but it is not supported", "0A000"
@@ -49,7 +56,7 @@ class ScramServer:
         if client_first.startswith((b"n,,m=", b"y,,m=")):
             raise ProtocolError("client requires an unsupported SCRAM extension", "0A000")
         parts = _parse(_CLIENT_FIRST, client_first)
-        self._header = parts["header"]
+        self._binding = _agreed_binding(parts["header"], binding, plus)
         self._nonce = parts["nonce"] + self._nonce
         server_first = b"r=%b,%b" % (self._nonce, self._parameters)
         self._transcript = parts["bare"] + b"," + server_first
@@ -57,7 +64,9 @@ class ScramServer:
 
     def read_proof(self, client_final: bytes) -> None:
         parts = _parse(_CLIENT_FINAL, client_final)
-        if parts["binding"] != b64encode(self._header):
+        if parts["binding"] != b64encode(self._binding):
+            if self._binding.startswith(_END_POINT_BINDING):
+                raise ProtocolError("SCRAM channel binding check failed", "28000")
             raise ProtocolError(
                 "unexpected SCRAM channel-binding attribute in client-final-message"
             )
@@ -82,14 +91,18 @@ class ScramServer:
 class ScramClient:
     """Logs in to one server. Call `first`, `read_challenge`, `prove` and `verify` in turn."""
 
-    def __init__(self, nonce: bytes) -> None:
+    def __init__(self, nonce: bytes, binding: bytes | None = None, plus: bool = False) -> None:
+        """`binding` is that of the TLS connection; `plus` says the server offers to check it."""
+        self._header = self._binding = _BINDING_NOT_OFFERED if binding else _NO_CHANNEL_BINDING
+        if binding and plus:
+            self._header, self._binding = _END_POINT_BINDING, _END_POINT_BINDING + binding
         self._nonce = nonce
         # PostgreSQL takes the user name from the startup packet.
         self._transcript = b"n=,r=" + nonce
         self._expected_signature = b""
 
     def first(self) -> bytes:
-        return _NO_CHANNEL_BINDING + self._transcript
+        return self._header + self._transcript
 
     def read_challenge(self, server_first: bytes) -> tuple[bytes, int]:
         """The salt and iteration count that the keys must be derived with."""
@@ -106,7 +119,7 @@ class ScramClient:
         return _decode(parts["salt"]), iterations
 
     def prove(self, keys: ScramKeys) -> bytes:
-        unproven = b"c=%b,r=%b" % (b64encode(_NO_CHANNEL_BINDING), self._nonce)
+        unproven = b"c=%b,r=%b" % (b64encode(self._binding), self._nonce)
         self._transcript += b"," + unproven
         self._expected_signature = hmac(sha256, keys.verifier.server_key, self._transcript)
         proof = xor(keys.client_key, hmac(sha256, keys.verifier.stored_key, self._transcript))
@@ -116,6 +129,20 @@ class ScramClient:
         signature = _decode(_parse(_SERVER_FINAL, server_final)["signature"])
         if not compare_digest(signature, self._expected_signature):
             raise ProtocolError("the server's SCRAM signature is wrong")
+
+
+def _agreed_binding(header: bytes, binding: bytes | None, plus: bool) -> bytes:
+    """What the client's last message must repeat."""
+    if plus != header.startswith(b"p="):
+        raise _malformed()
+    if plus:
+        if header != _END_POINT_BINDING or binding is None:
+            raise ProtocolError("unsupported SCRAM channel-binding type")
+        return header + binding
+    if binding is not None and header == _BINDING_NOT_OFFERED:
+        # Somebody on the way removed the offer.
+        raise ProtocolError("SCRAM channel binding negotiation error", "28000")
+    return header
 
 
 def _parse(grammar: re.Pattern[bytes], text: bytes) -> re.Match[bytes]:

@@ -216,10 +216,12 @@ class Reactor:
 
     def adopt(self, transport: Any, peer: Peer) -> Channel:
         """Takes over an asyncio transport that has nothing left to write. It is not yet read."""
+        # A TLS transport names the transport under it, and a channel that carries on its work.
+        transport, make_channel = transport.get_extra_info("handover") or (transport, Channel)
         descriptor = os.dup(transport.get_extra_info("socket").fileno())
         transport.set_protocol(asyncio.Protocol())
         transport.close()
-        return self.add(Channel(self, descriptor, peer))
+        return self.add(make_channel(self, descriptor, peer))
 
     def add(self, channel: Channel) -> Channel:
         self.channels.extend([None] * (channel.descriptor + 1 - len(self.channels)))

@@ -49,6 +49,7 @@ cdef class BackendLink(Peer):
     cdef public ServerState state
     cdef public ClientLink client
     cdef public str tls
+    cdef public object encryption
     cdef public long long serial, process_id, transactions, queries, bytes_sent, bytes_received
     cdef public int cancels
     cdef public long long last_client

@@ -357,7 +357,8 @@ class BackendLink(Peer):
         self.serial = next(_backend_serials)  # Unlike `number`, unique among all pools.
         self.key = opened.key
         self.process_id = int.from_bytes(opened.key[:4])
-        self.tls = ""
+        self.tls = opened.tls
+        self.encryption = opened.encryption
         self.transactions = self.queries = self.bytes_sent = self.bytes_received = 0
         self.address = opened.address
         self.transport = site.reactor.adopt(opened.transport, self)

@@ -30,7 +30,9 @@ def spawn(work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
 def cancel(backend: "BackendLink", then: Callable[[bool], None] | None = None) -> None:
     async def send() -> None:
         timeout_s = backend.site.connect_timeout_s
-        acknowledged = await send_cancel(backend.address, backend.key, timeout_s)
+        acknowledged = await send_cancel(
+            backend.address, backend.key, timeout_s, backend.encryption
+        )
         if then is not None:
             then(acknowledged)
 

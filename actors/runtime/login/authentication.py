@@ -137,13 +137,14 @@ async def _md5(line: Line, startup: Startup, stored: Md5Hash) -> bytes:
 
 
 async def _scram(line: Line, startup: Startup, credentials: Credentials) -> bytes:
-    first = messages.parse_scram_initial_response(await line.ask(messages.OFFER_SCRAM))
+    binding = line.caller.channel_binding
+    choice = await line.ask(messages.OFFER_SCRAM_PLUS if binding else messages.OFFER_SCRAM)
+    first = messages.parse_scram_initial_response(choice, plus_offered=binding is not None)
     if first is None:
         first = await line.ask(messages.request(Request.SASL_CONTINUE))
     scram = credentials.begin_scram()
-    scram.read_proof(
-        await line.ask(messages.request(Request.SASL_CONTINUE, scram.challenge(first)))
-    )
+    challenge = scram.challenge(first, binding, messages.selects_scram_plus(choice))
+    scram.read_proof(await line.ask(messages.request(Request.SASL_CONTINUE, challenge)))
     verifier = await credentials.check_proof(scram)
     if verifier is None:
         raise wrong_password(startup)

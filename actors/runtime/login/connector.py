@@ -2,11 +2,17 @@
 
 import asyncio
 import os
+import ssl
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import cast
 
 from pgbaton.actors.runtime.login.credentials import Credentials, UnanswerableChallenge, new_nonce
+from pgbaton.actors.runtime.tls.certificates import end_point_binding
+from pgbaton.actors.runtime.tls.cipher import Cipher, explain
+from pgbaton.actors.runtime.tls.policy import ServerTls
+from pgbaton.actors.runtime.tls.transport import TlsTransport
 from pgbaton.protocol import startup, wire
 from pgbaton.protocol.auth import messages
 from pgbaton.protocol.auth.messages import Request
@@ -17,6 +23,16 @@ Address = tuple[str, int] | str
 
 _MAX_LOGIN_MESSAGE_SIZE = 1 << 16
 _MAX_SERVER_PARAMETERS = 256
+_NOT_AUTHORIZED = "28000"
+
+
+@dataclass(frozen=True)
+class Encryption:
+    """How to start TLS with one server."""
+
+    context: ssl.SSLContext
+    server_name: str
+    required: bool = True
 
 
 @dataclass(frozen=True)
@@ -29,6 +45,8 @@ class OpenedBackend:
     address: Address
     rest: bytes
     phase_seconds: dict[str, float]
+    tls: str = ""  # The version and cipher.
+    encryption: Encryption | None = None  # For its cancel requests.
 
 
 class ConnectFailed(Exception):
@@ -37,6 +55,14 @@ class ConnectFailed(Exception):
         self.message = message
         self.sqlstate = sqlstate
         self.timed_out = timed_out
+
+
+class _TlsFailed(OSError):
+    """The server agreed to TLS, and the handshake failed."""
+
+
+class _TlsDeclined(OSError):
+    """The server has no TLS."""
 
 
 class _ServerError(Exception):
@@ -54,6 +80,7 @@ class _Link(asyncio.Protocol):
 
     def __init__(self) -> None:
         self.reader = wire.MessageReader(_MAX_LOGIN_MESSAGE_SIZE)
+        self.cipher: Cipher | None = None
         self.closed = False
         self.error: Exception | None = None
         self._changed = asyncio.Event()
@@ -82,6 +109,34 @@ class _Link(asyncio.Protocol):
             self.transport.resume_reading()
         await self._changed.wait()
 
+    async def secure(self, encryption: Encryption) -> None:
+        self.send(startup.ssl_request())
+        while not (self.reader.buffer or self.closed):
+            await self.wait()
+        # The text of an error is not shown: nothing proves yet who wrote it.
+        answer = self.reader.take_rest()
+        if answer == b"N":
+            if encryption.required:
+                raise _TlsDeclined("the server does not support TLS")
+            return
+        if answer != b"S":
+            raise _TlsFailed("the server did not answer the TLS request with one byte, S or N")
+        try:
+            cipher = Cipher(encryption.context, encryption.server_name)
+        except ValueError as error:
+            raise _TlsFailed(f"invalid host for TLS: {error}") from None
+        self.transport = secured = TlsTransport(
+            self.transport, cipher, lambda _: self._changed.set()
+        )
+        secured.greet()
+        while not (cipher.established or self.closed):
+            await self.wait()
+        if not cipher.established:
+            cause = self.error
+            text = _describe(cause) if isinstance(cause, OSError) else "the server hung up"
+            raise _TlsFailed(f"TLS handshake failed: {text}")
+        self.cipher = cipher
+
     async def receive(self) -> tuple[bytes, bytes]:
         """The next message that is not a notice. An ErrorResponse is raised."""
         while True:
@@ -103,6 +158,7 @@ async def open_backend(
     credentials: Credentials,
     parameters: dict[str, str],
     timeout_s: float,
+    tls: ServerTls | None = None,
 ) -> OpenedBackend:
     """Connects and logs in. A `host` that starts with / is a Unix socket directory."""
     target: Address = f"{host.rstrip('/')}/.s.PGSQL.{port}" if host[:1] == "/" else (host, port)
@@ -110,7 +166,7 @@ async def open_backend(
     parameters = {**parameters, "user": credentials.server_user, "database": database}
     try:
         async with asyncio.timeout(timeout_s):
-            return await _log_in(target, credentials, parameters)
+            return await _log_in_by_mode(target, credentials, parameters, tls)
     except TimeoutError as error:
         cause = _describe(error) if error.errno else f"timed out after {timeout_s:g} s"
         raise ConnectFailed(f"{failure}: {cause}", timed_out=True) from None
@@ -122,12 +178,16 @@ async def open_backend(
         raise ConnectFailed(f"{failure}: {error}") from None
 
 
-async def send_cancel(address: Address, key: bytes, timeout_s: float) -> bool:
+async def send_cancel(
+    address: Address, key: bytes, timeout_s: float, encryption: Encryption | None = None
+) -> bool:
     """True once the server has closed the socket, which it does after acting on the request."""
     try:
         async with asyncio.timeout(timeout_s):
             link = await _connect(address)
             try:
+                if encryption is not None:
+                    await link.secure(encryption)
                 link.send(startup.cancel_request(key))
                 while not link.closed:
                     link.reader.take_rest()
@@ -140,6 +200,8 @@ async def send_cancel(address: Address, key: bytes, timeout_s: float) -> bool:
 
 
 def _describe(error: OSError) -> str:
+    if isinstance(error, ssl.SSLError):
+        return explain(error)
     # Resolver errors have negative numbers, which strerror does not know.
     if error.errno and error.errno > 0:
         return os.strerror(error.errno)
@@ -156,8 +218,33 @@ async def _connect(address: Address) -> _Link:
         raise OSError(f"invalid host: {error}") from None
 
 
+async def _log_in_by_mode(
+    target: Address, credentials: Credentials, parameters: dict[str, str], tls: ServerTls | None
+) -> OpenedBackend:
+    """As in libpq, `allow` and `prefer` try the other way when pg_hba.conf refuses the first."""
+    attempt = partial(_log_in, target, credentials, parameters)
+    if tls is None or isinstance(target, str):
+        return await attempt(None)
+    encryption = Encryption(tls.context, target[0])
+    if tls.required:
+        return await attempt(encryption)
+    prefers = tls.mode == "prefer"
+    try:
+        return await attempt(replace(encryption, required=False) if prefers else None)
+    except (_ServerError, _TlsFailed, ssl.SSLError) as first:
+        if isinstance(first, _ServerError) and first.sqlstate != _NOT_AUTHORIZED:
+            raise
+        try:
+            return await attempt(None if prefers else encryption)
+        except _TlsDeclined:
+            raise first from None
+
+
 async def _log_in(
-    target: Address, credentials: Credentials, parameters: dict[str, str]
+    target: Address,
+    credentials: Credentials,
+    parameters: dict[str, str],
+    encryption: Encryption | None,
 ) -> OpenedBackend:
     began = time.monotonic()
     link = await _connect(target)
@@ -165,6 +252,9 @@ async def _log_in(
         connected = time.monotonic()
         # A name may resolve to several servers, and a cancel must reach this one.
         peer = None if isinstance(target, str) else link.transport.get_extra_info("peername")
+        if encryption is not None:
+            await link.secure(encryption)
+        secured = time.monotonic()
         link.send(startup.startup_packet(parameters))
         await _authenticate(link, credentials)
         authenticated = time.monotonic()
@@ -182,9 +272,12 @@ async def _log_in(
         rest=link.reader.take_rest(),
         phase_seconds={
             "tcp_connect": connected - began,
-            "auth": authenticated - connected,
+            **({"tls": secured - connected} if link.cipher else {}),
+            "auth": authenticated - secured,
             "startup": time.monotonic() - authenticated,
         },
+        tls=link.cipher.description if link.cipher else "",
+        encryption=replace(encryption, required=True) if encryption and link.cipher else None,
     )
 
 
@@ -206,7 +299,9 @@ async def _authenticate(link: _Link, credentials: Credentials) -> None:
 async def _run_scram(link: _Link, credentials: Credentials, mechanisms: list[bytes]) -> None:
     if messages.SCRAM_MECHANISM not in mechanisms:
         raise wire.ProtocolError("the server offers no SASL mechanism that is supported")
-    scram = ScramClient(new_nonce())
+    certificate = link.cipher.state.getpeercert(binary_form=True) if link.cipher else None
+    binding = end_point_binding(certificate) if certificate else None
+    scram = ScramClient(new_nonce(), binding, messages.SCRAM_PLUS_MECHANISM in mechanisms)
     link.send(messages.scram_initial_response(scram.first()))
     salt, iterations = scram.read_challenge(await _expect(link, Request.SASL_CONTINUE))
     link.send(messages.response(scram.prove(await credentials.server_scram_keys(salt, iterations))))

@@ -1,16 +1,22 @@
 """Takes an accepted socket from its first byte to a logged-in client or a cancel request."""
 
 import asyncio
+import ssl
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Protocol, cast
 
 from pgbaton.actors.runtime.login.authentication import Directory, Refused, authenticate
 from pgbaton.actors.runtime.login.caller import Caller
+from pgbaton.actors.runtime.tls.cipher import ALPN_PROTOCOL, Cipher, explain
+from pgbaton.actors.runtime.tls.policy import ClientTls
+from pgbaton.actors.runtime.tls.transport import TlsTransport
 from pgbaton.protocol import wire
 from pgbaton.protocol.auth import messages
 from pgbaton.protocol.proxy_header import ProxyHeaderReader
 from pgbaton.protocol.startup import (
+    TLS_HANDSHAKE_RECORD,
     CancelRequest,
     EncryptionRequest,
     LoginRequest,
@@ -50,8 +56,11 @@ class Handshake(asyncio.Protocol):
         gate: Gate,
         timeout_s: float = LOGIN_TIMEOUT_S,
         timeout_for: Callable[[Startup], float] | None = None,
+        tls: ClientTls | None = None,
     ) -> None:
         self._gate = gate
+        self._tls = tls
+        self._heard = False
         self._timeout_s = timeout_s
         self._timeout_for = timeout_for
         self._began = asyncio.get_running_loop().time()
@@ -98,7 +107,15 @@ class Handshake(asyncio.Protocol):
                 self.data_received(header.rest)
 
     def _read_opening_packet(self, data: bytes) -> None:
+        is_first, self._heard = not self._heard, self._heard or bool(data)
+        if is_first and data.startswith(TLS_HANDSHAKE_RECORD) and self._offers_tls():
+            self._queue_for_tls(data)
+            return
         match self._packets.feed(data):
+            case EncryptionRequest() if self.caller.tls:
+                raise wire.ProtocolError("received an encryption request inside TLS")
+            case EncryptionRequest("SSL") if self._offers_tls():
+                self._queue_for_tls(b"")
             case EncryptionRequest():
                 self._write(b"N")
             case CancelRequest() as request:
@@ -108,9 +125,55 @@ class Handshake(asyncio.Protocol):
             case LoginRequest(startup, negotiation):
                 self._startup = startup
                 self._apply_own_timeout(startup)
+                self._check_encryption()
                 self._messages.feed(self._packets.take_rest())
                 self._write(negotiation)
                 self._login = asyncio.create_task(self._log_in(startup))
+
+    def _offers_tls(self) -> bool:
+        return bool(self._tls and self._tls.context) and self.caller.host is not None
+
+    def _check_encryption(self) -> None:
+        if self._tls and self._tls.required and self._offers_tls() and not self.caller.tls:
+            text = "Connection without SSL is not allowed by tls_mode."
+            raise Refused(text, "28000", "tls_required")
+
+    def _queue_for_tls(self, hello: bytes) -> None:
+        """`hello` is the start of a direct handshake, or empty after an SSLRequest."""
+        assert self._tls is not None
+        loop = asyncio.get_running_loop()
+        wait_s = self._tls.take_turn(loop.time())
+        if wait_s is None:
+            raise Refused("too many TLS handshakes are waiting", "53300", "tls_handshake_fail")
+        if wait_s:
+            self.caller.transport.pause_reading()
+            loop.call_later(wait_s, self._start_tls, hello)
+        else:
+            self._start_tls(hello)
+
+    def _start_tls(self, hello: bytes) -> None:
+        assert self._tls is not None and self._tls.context is not None
+        if self.caller.transport.is_closing():
+            return
+        if not hello:
+            self._write(b"S")
+        cipher = Cipher(self._tls.context)
+        on_handshake = partial(self._tls_settled, cipher, bool(hello))
+        self.caller.transport = secured = TlsTransport(self.caller.transport, cipher, on_handshake)
+        secured.resume_reading()
+        secured.data_received(hello)
+
+    def _tls_settled(self, cipher: Cipher, direct: bool, error: ssl.SSLError | None) -> None:
+        assert self._tls is not None
+        if error is not None:
+            self._end(f"TLS handshake failed: {explain(error)}", "tls_handshake_fail")
+        elif direct and cipher.state.selected_alpn_protocol() != ALPN_PROTOCOL:
+            text = f'a direct TLS connection must ask for the ALPN protocol "{ALPN_PROTOCOL}"'
+            self._fail("08P01", text, "tls_handshake_fail")
+        else:
+            self.caller.tls = cipher.description
+            self.caller.certificate_name = cipher.peer_name
+            self.caller.channel_binding = self._tls.channel_binding
 
     async def ask(
         self, request: bytes, expected: str = "SASL", max_size: int = messages.MAX_AUTH_MESSAGE_SIZE

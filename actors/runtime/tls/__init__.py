@@ -1,0 +1,1 @@
+"""TLS towards clients and towards PostgreSQL."""

@@ -1,0 +1,50 @@
+"""A logged-in TLS connection in the reactor."""
+
+import contextlib
+import socket
+import ssl
+
+from pgbaton.actors.runtime.io.reactor import Channel, Peer, Reactor
+from pgbaton.actors.runtime.tls.cipher import Cipher
+
+
+class TlsChannel(Channel):
+    """Queues encrypted bytes, so partial writes and backpressure are those of any channel."""
+
+    def __init__(self, cipher: Cipher, reactor: Reactor, descriptor: int, peer: Peer) -> None:
+        super().__init__(reactor, descriptor, peer)
+        self.cipher = cipher
+
+    def write(self, data: bytes) -> None:
+        if self.closing or self.eof_due:
+            return
+        try:
+            self._queue(self.cipher.encrypt(data))
+        except ssl.SSLError as error:
+            self.lose(error)
+
+    def _queue(self, records: bytes) -> None:
+        if records:
+            super().write(records)
+
+    def receive(self) -> bytes | None:
+        if self.cipher.peer_finished:
+            return b""
+        records = super().receive()
+        if not records:
+            return records
+        # Replies, such as to a key update, go out with the next write.
+        text = self.cipher.decrypt(records)
+        if self.cipher.peer_finished:
+            # The socket may stay open; this makes it readable, to report the end next round.
+            with contextlib.suppress(OSError), self.borrowed_socket() as connection:
+                connection.shutdown(socket.SHUT_RD)
+        return text or None
+
+    def write_eof(self) -> None:
+        self._queue(self.cipher.finish())
+        super().write_eof()
+
+    def close(self) -> None:
+        self._queue(self.cipher.finish())
+        super().close()

@@ -1,0 +1,174 @@
+"""TLS on both sides, between libpq and a real PostgreSQL."""
+
+import shutil
+import signal
+import socket
+import ssl
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import psycopg
+import pytest
+
+from pgbaton.admin.scratch_postgres import ScratchPostgres
+from tests.support.certificates import Authority
+from tests.support.frontend import GSS_REQUEST, SSL_REQUEST
+from tests.support.pooler import PASSWORD, USER, pool
+from tests.support.waiting import wait_until
+
+BACKEND = "SELECT ssl, client_dn, pid FROM pg_stat_ssl WHERE pid = pg_backend_pid()"
+
+
+@pytest.fixture(scope="module")
+def authority(tmp_path_factory):
+    return Authority(tmp_path_factory.mktemp("certificates"))
+
+
+@pytest.fixture(scope="module")
+def server(authority):
+    hba = ["hostnossl template1 all all reject", f"host all {USER} all scram-sha-256"]
+    with ScratchPostgres(hba=hba) as server:
+        files = (*authority.issue("postgres", ["localhost"]), authority.certificate)
+        for name, path in zip(("cert", "key", "ca"), files, strict=True):
+            copy = shutil.copy(path, server.socket_dir)
+            shutil.chown(copy, server.socket_dir.stat().st_uid)
+            server.sql(f"ALTER SYSTEM SET ssl_{name}_file = '{copy}'")
+        server.sql(f"ALTER SYSTEM SET ssl = on; CREATE USER {USER} PASSWORD '{PASSWORD}'")
+        server.restart()
+        yield server
+
+
+@pytest.fixture(scope="module")
+def secured(module_pooler, server, postgres, authority, tmp_path_factory):
+    def verifying(mode, ca=authority.certificate, **keys):
+        return pool(server, server_tls_mode=mode, server_tls_ca_cert=ca, **keys)
+
+    certificate, key = authority.issue("baton")
+    stranger = Authority(tmp_path_factory.mktemp("stranger"), "stranger")
+    modes = ("disable", "allow", "prefer", "require")
+    pools = {mode: pool(server, server_tls_mode=mode) for mode in modes} | {
+        "allow-refused": pool(server, server_database="template1"),
+        "prefer-declined": pool(postgres, server_tls_mode="prefer"),
+        "require-declined": pool(postgres, server_tls_mode="require"),
+        "verify-ca": verifying("verify-ca"),
+        "verify-full": verifying("verify-full", server_host="localhost"),
+        "wrong-name": verifying("verify-full"),
+        "wrong-ca": verifying("verify-ca", stranger.certificate),
+        "identified": verifying(
+            "require", server_tls_certificate=certificate, server_tls_private_key=key
+        ),
+    }
+    return module_pooler(
+        pools, tls_mode="require", admin_password=PASSWORD, **authority.pooler_keys()
+    )
+
+
+def connect(pooler, database="require", **options):
+    return psycopg.connect(pooler.dsn(database), autocommit=True, **options)
+
+
+def backend_of(pooler, database="require", **options):
+    with connect(pooler, database, **options) as client:
+        return client.execute(BACKEND).fetchone()
+
+
+@pytest.mark.parametrize("negotiation", ["postgres", "direct"])
+def test_a_client_verifies_the_pooler_and_binds_its_login(secured, authority, negotiation):
+    options = {"sslmode": "verify-full", "sslrootcert": authority.certificate}
+    assert backend_of(secured, channel_binding="require", sslnegotiation=negotiation, **options)[0]
+
+
+def test_plain_text_is_refused_when_tls_is_required(secured):
+    with pytest.raises(psycopg.OperationalError, match="without SSL is not allowed"):
+        connect(secured, sslmode="disable")
+
+
+@pytest.mark.parametrize("database", ["disable", "allow", "prefer-declined"])
+def test_modes_that_reach_postgres_in_plain_text(secured, database):
+    assert backend_of(secured, database)[0] is False
+
+
+@pytest.mark.parametrize("database", ["allow-refused", "prefer", "verify-ca", "verify-full"])
+def test_modes_that_reach_postgres_over_tls(secured, database):
+    assert backend_of(secured, database)[0] is True
+
+
+@pytest.mark.parametrize(
+    ("database", "cause"),
+    [
+        ("require-declined", "does not support TLS"),
+        ("wrong-name", "IP address mismatch"),
+        ("wrong-ca", "certificate verify failed"),
+    ],
+)
+def test_a_server_that_falls_short_is_not_used(secured, database, cause):
+    with pytest.raises(psycopg.Error, match=cause):
+        backend_of(secured, database)
+
+
+def test_large_values_cross_both_ways(secured):
+    text = "0123456789" * 800_000
+    with connect(secured) as client:
+        assert client.execute("SELECT %s::text", [text]).fetchone() == (text,)
+
+
+def test_a_cancel_travels_over_tls(secured, server):
+    sleepers = "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep'"
+    with connect(secured) as client, ThreadPoolExecutor() as threads:
+        sleeping = threads.submit(client.execute, "SELECT pg_sleep(20)")
+        wait_until(lambda: server.sql(sleepers) == "1")
+        client.cancel_safe()
+        assert isinstance(sleeping.exception(), psycopg.errors.QueryCanceled)
+
+
+def test_the_console_answers_over_tls(secured):
+    with psycopg.connect(secured.dsn("pgbouncer", "admin", PASSWORD), autocommit=True) as console:
+        assert console.pgconn.ssl_in_use
+        assert console.execute("SHOW VERSION").fetchone()
+
+
+def test_bytes_sent_ahead_of_the_handshake_are_refused(secured):
+    with socket.create_connection((secured.host, secured.port), 10) as raw:
+        raw.sendall(GSS_REQUEST)
+        assert raw.recv(1) == b"N"
+        raw.sendall(SSL_REQUEST + b"early")
+        assert b"unencrypted data" in raw.recv(1000)
+
+
+def test_direct_tls_needs_alpn(secured):
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    with context.wrap_socket(socket.create_connection((secured.host, secured.port), 10)) as client:
+        assert b"ALPN" in client.recv(1000)
+
+
+def test_a_reload_recycles_only_backends_whose_certificate_changed(secured, authority):
+    def reload():
+        with psycopg.connect(secured.dsn("pgbouncer", "admin", PASSWORD), autocommit=True) as admin:
+            admin.execute("RELOAD")
+
+    before, bystander = backend_of(secured, "identified"), backend_of(secured, "verify-ca")
+    assert before[1] == "/CN=baton"
+    reload()
+    assert backend_of(secured, "identified") == before
+    key = Path(authority.issue("baton").key)
+    good = key.read_bytes()
+    key.write_text("half written")
+    secured.process.send_signal(signal.SIGHUP)
+    wait_until(lambda: "not a usable PEM key" in secured.log)
+    assert backend_of(secured, "identified") == before
+    key.write_bytes(good)
+    reload()
+    assert backend_of(secured, "identified") != before
+    assert backend_of(secured, "verify-ca") == bystander
+
+
+def test_verify_full_admits_only_clients_with_a_certificate(pooler, postgres, tmp_path):
+    authority = Authority(tmp_path)
+    keys = authority.pooler_keys() | {"tls_mode": "verify-full", "tls_rate_limit_per_second": 20}
+    strict = pooler({"db": pool(postgres)}, **keys)
+    certificate, key = authority.issue(USER)
+    with pytest.raises(psycopg.OperationalError):
+        connect(strict, "db", sslmode="require")
+    assert backend_of(strict, "db", sslcert=certificate, sslkey=key)
+    assert "did not return a certificate" in strict.log
