@@ -9,7 +9,7 @@ SYSTEM_POSTGRES := $(shell command -v initdb) $(PGBATON_POSTGRES_BIN) \
 POSTGRES := $(if $(strip $(SYSTEM_POSTGRES)),,$(VENV)/.extra-postgres)
 NODE_DRIVER := $(if $(shell command -v npm),tests/compat/node_modules)
 
-.PHONY: help venv compile uncompile demo test lint bench soak
+.PHONY: help venv compile uncompile demo test lint bench soak fuzz
 .NOTPARALLEL:
 
 help:
@@ -18,6 +18,7 @@ help:
 	@echo "make lint       run ruff and mypy"
 	@echo "make bench      compare with PgBouncer and direct connections (ARGS=--help)"
 	@echo "make soak       ten minutes of bank transfers under faults (ARGS=--help)"
+	@echo "make fuzz       run each parser under atheris (ARGS=--help)"
 	@echo "make venv       install pgbaton and the development tools into $(VENV)"
 	@echo "make compile    build the compiled modules beside their sources"
 	@echo "make uncompile  remove them"
@@ -54,6 +55,10 @@ bench: venv compile
 
 soak: venv compile
 	$(BIN)/python -m tests.chaos $(ARGS)
+
+# Coverage guides the fuzzer, and compiled modules report none.
+fuzz: $(VENV)/.extra-fuzz uncompile
+	$(BIN)/python -m tests.fuzz $(ARGS)
 
 # mypy needs the folders where their import names say they are.
 lint: $(VENV)/.extra-dev
