@@ -12,8 +12,10 @@ from pathlib import Path
 from pgbaton.actors.runtime.trace import format as layout
 from pgbaton.actors.runtime.trace.reader import TraceError, TraceReader
 from pgbaton.protocol import wire
-from pgbaton.protocol.auth import messages, passwords, scram
+from pgbaton.protocol.auth import hba, ident, messages, passwords, scram
+from pgbaton.protocol.auth.rule_text import RuleError, with_files_included
 from pgbaton.protocol.internal_query import InternalQuery
+from pgbaton.protocol.proxy_header import ProxyHeaderReader
 from pgbaton.protocol.relay.conversation import ServerState
 from pgbaton.protocol.sql.scan import effects_of, may_hide_state
 from pgbaton.protocol.startup import EncryptionRequest, StartupReader
@@ -80,6 +82,22 @@ def stored_password(data):
     passwords.parse_secret(data.decode(errors="replace"))
 
 
+def hba_rules(data):
+    text, included, *_ = (piece.decode(errors="replace") for piece in pieces(data, 2))
+    rules = hba.parse_hba(with_files_included(text, lambda name, parent: (name, included)))
+    for host in ("10.0.0.1", "::1", "the Unix socket"):
+        hba.first_match(rules, hba.Attempt("a", "b", hba.address_of(host)))
+
+
+def ident_maps(data):
+    ident.parse_ident(data.decode(errors="replace"))
+
+
+def proxy_header(data):
+    reader = ProxyHeaderReader()
+    any(reader.feed(piece) for piece in pieces(data))
+
+
 def internal_query(data):
     query = InternalQuery(ServerState(NO_VALUES, 2))
     any(query.feed(framed(piece)) for piece in pieces(data))
@@ -125,6 +143,15 @@ SQL_SEEDS = [
     b"CREATE TEMP TABLE t(); DECLARE c CURSOR WITH HOLD FOR SELECT 1 INTO pg_temp.t; LISTEN a",
     b"DO $$ BEGIN SET a.b = 1; END $$; SELECT U&\"\\0061\\+000062\" UESCAPE '\\', '\x83\\'",
 ]
+HBA_SEEDS = [
+    joined(b'local sameuser,"a b" @names peer map=m # c\nhostssl all all all cert', b"a, b"),
+    b"host all a,b 10.0.0.0 255.0.0.0 md5\nhost replication all \\\n::ffff:1.2.3.4/120 reject",
+]
+PROXY_SEEDS = [
+    joined(b"PROXY TCP4 192.0.2.1 ", b"192.0.2.2 1 2\r\nrest"),
+    b"PROXY TCP6 ::1 fe80::1%a 1 65535\r\n",
+    b"\r\n\r\n\0\r\nQUIT\n\x21\x11\0\x0c" + bytes(12),
+]
 TARGETS = {
     "startup": Target(startup, STARTUP_SEEDS),
     "auth_messages": Target(
@@ -139,6 +166,9 @@ TARGETS = {
     "stored_password": Target(
         stored_password, [b"SCRAM-SHA-256$1:c2FsdA==$%b:%b" % (KEY, KEY), b"md5" + b"0" * 32], ()
     ),
+    "hba_rules": Target(hba_rules, HBA_SEEDS, (RuleError,)),
+    "ident_maps": Target(ident_maps, [b'm "a ""b" all # c\nm root \\\napp'], (RuleError,)),
+    "proxy_header": Target(proxy_header, PROXY_SEEDS),
     "relay_client_side": Target(relay.client_side, relay.CLIENT_SEEDS),
     "relay_server_side": Target(relay.server_side, relay.SERVER_SEEDS),
     "detached_input": Target(relay.detached_input, relay.CLIENT_SEEDS),
