@@ -125,6 +125,21 @@ class User(Section, frozen=True, kw_only=True):
     server_password: Secret | None = None
 
 
+class AuthQuery(Section, frozen=True, kw_only=True):
+    query: str
+    user: str
+    password: Secret = ""
+    database: str | None = None
+    workers: PositiveCount = 2
+    server_user: str | None = None
+    server_password: Secret | None = None
+    pool_size: PositiveCount = 40
+    min_pool_size: Count = 0
+    cache_ttl: Milliseconds = 3_600_000
+    cache_failure_ttl: Milliseconds = 30_000
+    min_interval: Milliseconds = 1_000
+
+
 class Database(Section, frozen=True, kw_only=True):
     """One entry of `pools`: a database name that clients ask for."""
 
@@ -161,6 +176,7 @@ class Database(Section, frozen=True, kw_only=True):
     cleanup_server_connections: bool = True
     startup_parameters: dict[str, str] = field(default_factory=dict)
     users: tuple[User, ...] = ()
+    auth_query: AuthQuery | None = None
 
 
 def startup_parameters_of(general: General, database: Database) -> dict[str, str]:

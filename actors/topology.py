@@ -4,6 +4,7 @@ from collections import Counter
 from typing import TypeVar
 
 from msgspec import Struct
+from msgspec.structs import astuple
 
 from pgbaton.actors.limits import CapLimits, CapShare, PoolLimits
 from pgbaton.actors.settings import Database, General, Settings, User
@@ -46,7 +47,7 @@ def user_caps(settings: Settings, key: str) -> dict[str, int]:
     for name, overrides in named.items():
         if not overrides:
             _tightest(sizes, name, getattr(settings.general, key))
-    return sizes
+    return dict.fromkeys(named, 0) | sizes
 
 
 def server_caps(settings: Settings) -> dict[str, int]:
@@ -65,39 +66,90 @@ def cap_address(cap: CapLimits) -> str:
     return f"cap/{cap.kind}/{cap.name}"
 
 
-def plan(settings: Settings) -> Topology:
-    by_user, by_server = user_caps(settings, "max_user_connections"), server_caps(settings)
-    chains: dict[PoolKey, list[CapLimits]] = {}
-    minimums: Counter[CapLimits] = Counter()
-    for name, database in settings.pools.items():
-        server = server_name(database)
-        for user in database.users:
-            chain = [
-                CapLimits(kind="user", name=user.username, size=by_user.get(user.username, 0)),
-                CapLimits(
-                    kind="database",
-                    name=name,
-                    size=database.max_db_connections,
-                    reserve_size=database.reserve_pool_size,
-                ),
-                CapLimits(kind="server", name=server, size=by_server.get(server, 0)),
-            ]
-            chains[name, user.username] = [cap for cap in chain if cap.size]
-            for cap in chains[name, user.username]:
-                minimums[cap] += effective_minimum(database, user)
+def template_for(settings: Settings, key: PoolKey) -> User | None:
+    """The user of a pool that may be started at run time, if the settings allow one for `key`."""
+    database = settings.pools.get(key[0])
+    lookup = database.auth_query if database else None
+    if lookup is None or lookup.server_user not in (None, key[1]):
+        return None
+    return User(
+        username=key[1],
+        password="",
+        pool_size=lookup.pool_size,
+        min_pool_size=lookup.min_pool_size,
+        server_username=lookup.server_user,
+        server_password=lookup.server_password,
+    )
 
-    pools = {}
-    for name, database in settings.pools.items():
-        for user in database.users:
-            minimum = effective_minimum(database, user)
+
+class Planner:
+    """Plans the configured pools at once, and then further ones in constant time each."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self._by_user = user_caps(settings, "max_user_connections")
+        self._by_server = server_caps(settings)
+        self._promised: Counter[str] = Counter()  # The sum of the minimums under each cap.
+        self.topology = Topology({}, {})
+        members = [(name, user) for name, each in settings.pools.items() for user in each.users]
+        wanted: Counter[CapLimits] = Counter()
+        for name, user in members:
+            for cap in self._chain(name, user):
+                wanted[cap] += effective_minimum(settings.pools[name], user)
+        for name, user in members:
+            minimum = effective_minimum(settings.pools[name], user)
             # Minimums that a cap cannot all honour shrink in proportion, or the last to come
             # would wait for ever.
-            shares = tuple(
-                CapShare(cap_address(cap), minimum * cap.size // max(cap.size, minimums[cap]))
-                for cap in chains[name, user.username]
-            )
-            pools[name, user.username] = pool_limits(settings.general, name, database, user, shares)
-    return Topology(pools, {cap_address(cap): cap for cap in minimums})
+            chain = self._chain(name, user)
+            self._enter(name, user, {c: minimum * c.size // max(c.size, wanted[c]) for c in chain})
+        for name, database in settings.pools.items():
+            if database.auth_query is not None:
+                self.topology.caps.update({cap_address(c): c for c in self._shared_caps(name)})
+
+    def add(self, name: str, user: User) -> PoolLimits:
+        """Its minimum comes out of what is not yet promised, less one permit for latecomers."""
+        minimum = effective_minimum(self.settings.pools[name], user)
+        shares = {
+            cap: max(0, min(minimum, cap.size - 1 - self._promised[cap_address(cap)]))
+            for cap in self._chain(name, user)
+        }
+        return self._enter(name, user, shares)
+
+    def remove(self, key: PoolKey) -> None:
+        for address, minimum in map(astuple, self.topology.pools.pop(key).caps):
+            self._promised[address] -= minimum
+
+    def _enter(self, name: str, user: User, minimums: dict[CapLimits, int]) -> PoolLimits:
+        for cap, minimum in minimums.items():
+            self.topology.caps[cap_address(cap)] = cap
+            self._promised[cap_address(cap)] += minimum
+        shares = tuple(CapShare(cap_address(cap), minimum) for cap, minimum in minimums.items())
+        limits = pool_limits(self.settings.general, name, self.settings.pools[name], user, shares)
+        self.topology.pools[name, user.username] = limits
+        return limits
+
+    def _chain(self, name: str, user: User) -> list[CapLimits]:
+        size = self._by_user.get(user.username, self.settings.general.max_user_connections)
+        own = [CapLimits(kind="user", name=user.username, size=size)] if size else []
+        return own + self._shared_caps(name)
+
+    def _shared_caps(self, name: str) -> list[CapLimits]:
+        database = self.settings.pools[name]
+        server = server_name(database)
+        caps = (
+            CapLimits(
+                kind="database",
+                name=name,
+                size=database.max_db_connections,
+                reserve_size=database.reserve_pool_size,
+            ),
+            CapLimits(kind="server", name=server, size=self._by_server.get(server, 0)),
+        )
+        return [cap for cap in caps if cap.size]
+
+
+def plan(settings: Settings) -> Topology:
+    return Planner(settings).topology
 
 
 def pool_limits(

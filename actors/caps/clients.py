@@ -20,11 +20,12 @@ class ClientCaps:
             for name, database in settings.pools.items()
         }
         self.user_limits = user_caps(settings, "max_user_client_connections")
+        self.default_user_limit = settings.general.max_user_client_connections
 
     def check(self, database: str, user: str) -> None:
         if 0 < self.database_limits.get(database, 0) <= self.by_database[database]:
             raise _too_many(f'database "{database}"', "max_db_client_connections")
-        if 0 < self.user_limits.get(user, 0) <= self.by_user[user]:
+        if 0 < self.user_limits.get(user, self.default_user_limit) <= self.by_user[user]:
             raise _too_many(f'role "{user}"', "max_user_client_connections")
 
     def count(self, database: str, user: str, change: int) -> None:

@@ -39,6 +39,8 @@ class Control(Protocol):
 
     async def process(self) -> views.ProcessView: ...
 
+    async def auth_queries(self) -> list[views.AuthQueryView]: ...
+
     async def configure(self, settings: Settings) -> list[str]:
         """Applies valid settings. Returns the changed keys that wait for a restart."""
 

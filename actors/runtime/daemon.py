@@ -66,6 +66,7 @@ class Daemon:
         self._timeouts = TimeoutSweep(self.host)
         self._memory_sweep: asyncio.Task[None] | None = None
         self._period_callbacks: list[Callable[[], None]] = []
+        self._collector: asyncio.Task[None] | None = None
         self._periods: asyncio.Task[None] | None = None
 
     async def start(self) -> None:
@@ -88,6 +89,7 @@ class Daemon:
         self._timeouts.configure(self.settings)
         self._memory_sweep = teardown.spawn(self.host.budget.sweep())
         self._periods = teardown.spawn(self._count_periods())
+        self._collector = teardown.spawn(self._collect_idle())
         log.info("Accepting connections")
 
     def _accept(self) -> Handshake:
@@ -117,6 +119,9 @@ class Daemon:
         await _until(lambda: not clients or hurry.is_set(), general.shutdown_timeout / 1000)
         for client in list(clients.values()):
             client.fail("57P01", SHUTDOWN_TEXT)
+        if self._collector is not None:
+            self._collector.cancel()
+        self.admission.auth_queries.close()
         sites = list(self.host.sites.values())
         for site in sites:
             for backend in list(site.backends.values()):
@@ -139,6 +144,15 @@ class Daemon:
             self.host.forget_empty_pools()
             for callback in self._period_callbacks:
                 callback()
+
+    async def _collect_idle(self) -> None:
+        while True:
+            await asyncio.sleep(min(1, self.settings.general.retain_connections_time / 1000))
+            self.host.collect_idle_pools()
+            self.admission.auth_queries.close_unused()
+
+    async def auth_queries(self) -> list[views.AuthQueryView]:
+        return self.admission.auth_queries.views()
 
     async def trace(self, action: TraceAction) -> list[str]:
         return [str(await self._traces.run(action, self.settings.general))]

@@ -2,7 +2,7 @@
 
 import logging
 import secrets
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable
 
 from pgbaton.actors import messages as m
@@ -24,6 +24,7 @@ from pgbaton.actors.runtime.timers import Timers
 from pgbaton.actors.runtime.trace.recorder import Recorder
 from pgbaton.actors.session import Session
 from pgbaton.actors.settings import Database, General, Settings, User
+from pgbaton.actors.topology import PoolKey, inherited, template_for
 from pgbaton.protocol.internal_query import InternalQuery
 from pgbaton.protocol.relay.detached import refuse_request
 
@@ -41,6 +42,10 @@ class Host:
         self.budget = MemoryBudget(self.clients)
         self.timers = Timers(self.system)
         self.on_session_end: Callable[[ClientLink], None] = lambda client: None
+        self.on_login_refused: Callable[[Site], None] = lambda site: None
+        self.pools_started: Counter[str] = Counter()  # At run time, by database.
+        self.pools_retired: Counter[str] = Counter()
+        self._settings = Settings(pools={})
         self.paused: set[str] = set()
         self.connect_phases: defaultdict[str, Latency] = defaultdict(Latency)
         self.sites: dict[str, Site] = {}  # By the address of their pool.
@@ -51,7 +56,12 @@ class Host:
 
     def configure(self, settings: Settings) -> None:
         before = set(self.system.actors)
+        dynamic = self.population.dynamic
         messages = self.population.configure(settings)
+        self._settings = settings
+        self.pools_retired.update(
+            name for name, _ in dynamic.keys() - self.population.dynamic.keys()
+        )
         for address in [each for each in self.system.actors if each not in before]:
             self.recorder.spawned(address)
         self.recorder.configure(settings)
@@ -65,6 +75,13 @@ class Host:
                     self.add_site(addresses[name, user.username], settings.general, database, user)
                 elif site.update(settings.general, database, user):
                     messages.append(m.Reconnect(site.address))
+        for key, user in self.population.dynamic.items():
+            if self.routes[key].update(settings.general, settings.pools[key[0]], user):
+                messages.append(m.Reconnect(self.routes[key].address))
+        for key in dynamic.keys() - self.population.dynamic.keys():
+            if (site := self.routes.get(key)) and site.own_parameters:  # Now a configured user.
+                site.own_parameters = {}
+                messages.append(m.Reconnect(site.address))
         for message in messages:
             self.system.tell(message)
         self.paused &= settings.pools.keys()
@@ -78,6 +95,41 @@ class Host:
         if site.name in self.paused:
             self.system.tell(m.SetPaused(address, True))
         return site
+
+    def configured_site(self, key: PoolKey) -> Site | None:
+        return None if key in self.population.dynamic else self.routes.get(key)
+
+    def dynamic_site(self, key: PoolKey) -> Site | None:
+        """The pool that a template gives `key`, started if need be. None without a template."""
+        if key in self.routes:
+            return self.routes[key] if key in self.population.dynamic else None
+        user = template_for(self._settings, key)
+        if user is None:
+            return None
+        spawned, messages = self.population.start_pool(key, user)
+        for address in spawned:
+            self.recorder.spawned(address)
+        general, database = self._settings.general, self._settings.pools[key[0]]
+        site = self.add_site(self.population.addresses[key], general, database, user)
+        self.pools_started[site.name] += 1
+        for message in messages:
+            self.system.tell(message)
+        return site
+
+    def collect_idle_pools(self) -> None:
+        """Retires dynamic pools without clients, once empty or after `idle_timeout`."""
+        now_us = self.reactor.now_us()
+        for key in list(self.population.dynamic):
+            site = self.routes[key]
+            if site.client_count:
+                continue
+            limit_us = inherited(site.database.idle_timeout, site.general.idle_timeout) * 1000
+            if not site.pool.backends or 0 < limit_us <= now_us - site.last_left_us:
+                del self.routes[key]
+                self.pools_retired[site.name] += 1
+                self.system.tell(self.population.retire_pool(key))
+        for message in self.population.update_retainer():
+            self.system.tell(message)
 
     def forget_empty_pools(self) -> None:
         for site in list(self.sites.values()):
@@ -168,6 +220,7 @@ class Host:
         if client is not None:
             self.budget.forget(number)
             client.site.client_count -= 1
+            client.site.last_left_us = self.reactor.now_us()
             client.site.pinned.pop(number, None)
             client.conversation.pin_refusal = None  # It refers back to the client.
             self.on_session_end(client)
@@ -184,6 +237,8 @@ class Host:
             )
         except ConnectFailed as failure:
             log.warning("[%s] %s", site.label, failure.message)
+            if failure.sqlstate.startswith("28"):
+                self.on_login_refused(site)
             self.system.tell(m.OpenFailed(site.address, number, failure.timed_out, failure.message))
             return
         finally:

@@ -2,6 +2,8 @@
 
 import itertools
 
+from msgspec.structs import astuple
+
 from pgbaton.actors import messages as m
 from pgbaton.actors.actor import Actor
 from pgbaton.actors.caps.arbiter import Arbiter
@@ -10,8 +12,8 @@ from pgbaton.actors.limits import FOREVER, RETAINER, CapLimits, PoolLimits, Reta
 from pgbaton.actors.messages import Address, Message
 from pgbaton.actors.pool.actor import Pool
 from pgbaton.actors.retainer import Retainer
-from pgbaton.actors.settings import Settings
-from pgbaton.actors.topology import PoolKey, plan
+from pgbaton.actors.settings import Settings, User
+from pgbaton.actors.topology import Planner, PoolKey, template_for
 
 
 class Population:
@@ -26,13 +28,23 @@ class Population:
         self.addresses: dict[PoolKey, str] = {}  # Of the pools in the present settings.
         self.pool_limits: dict[PoolKey, PoolLimits] = {}
         self.caps: dict[str, CapLimits] = {}
+        self.dynamic: dict[PoolKey, User] = {}  # The pools that were started at run time.
+        self._planner = Planner(Settings(pools={}))
         self._retain = RetainLimits(period_us=FOREVER, max_closes=0, pools=())
         self._incarnations = itertools.count(1)
         actors[RETAINER] = Retainer()
 
     def configure(self, settings: Settings) -> list[Message]:
         """Touches only what differs from the settings before."""
-        topology = plan(settings)
+        self._planner = Planner(settings)
+        topology = self._planner.topology
+        self.dynamic = {
+            key: user
+            for key in self.dynamic
+            if key not in topology.pools and (user := template_for(settings, key))
+        }
+        for (name, _), user in self.dynamic.items():
+            self._planner.add(name, user)
         out: list[Message] = []
         for address, cap in topology.caps.items():
             if cap != self.caps.get(address):
@@ -57,10 +69,32 @@ class Population:
             general.retain_connections_time * 1000, general.retain_connections_max
         )
 
+    def start_pool(self, key: PoolKey, user: User) -> tuple[list[Address], list[Message]]:
+        """Also returns the new actors. The retainer learns of the pool at `update_retainer`."""
+        limits = self._planner.add(key[0], user)
+        self.dynamic[key] = user
+        caps = [address for address, _ in map(astuple, limits.caps) if address not in self.actors]
+        stale = [
+            address
+            for address, _ in map(astuple, limits.caps)
+            if getattr(self.actors.get(address), "limits", None) != self.caps[address]
+        ]
+        out = [self._configure_cap(address, self.caps[address]) for address in stale]
+        out.append(self._add_pool(key, limits))
+        return [*caps, self.addresses[key]], out
+
+    def retire_pool(self, key: PoolKey) -> Message:
+        del self.dynamic[key]
+        self._planner.remove(key)
+        return m.RetirePool(self.addresses.pop(key))
+
+    def update_retainer(self) -> list[Message]:
+        return self._retain_pools(self._retain.period_us, self._retain.max_closes)
+
     def replace_pool(self, key: PoolKey) -> list[Message]:
         """Starts a successor to a failed pool, under a new address."""
         started = self._add_pool(key, self.pool_limits[key])
-        return [started, *self._retain_pools(self._retain.period_us, self._retain.max_closes)]
+        return [started, *self.update_retainer()]
 
     def replace_retainer(self) -> Message:
         self.actors[RETAINER] = Retainer()

@@ -48,6 +48,7 @@ class Site:
         self.user = user
         self.credentials = Credentials(user)
         self.tls = server_tls(general, database)
+        self.own_parameters: dict[str, str] = {}  # From the user's auth_query row.
         self.greeter = Greeter()
         self.backends: dict[int, BackendLink] = {}
         self.connecting = 0
@@ -63,6 +64,7 @@ class Site:
         self.last_period = Totals()
         self.period_us = 0
         self.created_us = now_us()
+        self.last_left_us = self.created_us  # When a client last disconnected.
         self._period_start = (self.created_us, Totals())
 
     def update(self, general: General, database: Database, user: User) -> bool:
@@ -104,7 +106,7 @@ class Site:
     @property
     def imposed_settings(self) -> dict[str, str]:
         """`startup_parameters`, which beat a client's own startup values."""
-        return startup_parameters_of(self.general, self.database)
+        return startup_parameters_of(self.general, self.database) | self.own_parameters
 
     @property
     def login_parameters(self) -> dict[str, str]:

@@ -61,6 +61,7 @@ class Supervisor:
             address = self.host.population.addresses[key]
             successor = self.host.add_site(address, site.general, site.database, site.user)
             successor.credentials = site.credentials
+            successor.own_parameters = site.own_parameters
             # It must not open backends beside those that are still closing.
             for message in (m.SetPaused(address, True), *messages):
                 self.host.system.tell(message)

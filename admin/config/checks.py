@@ -77,6 +77,7 @@ def _database_conflicts(name: str, database: Database, general: General) -> Find
         yield from _socket_dir_conflicts(host_key, database.server_host, database.server_port)
     else:
         yield from _host_conflicts(host_key, database.server_host)
+    yield from _auth_query_conflicts((*key, "auth_query"), database)
     seen: set[str] = set()
     for index, user in enumerate(database.users):
         user_key = (*key, "users", index)
@@ -84,6 +85,29 @@ def _database_conflicts(name: str, database: Database, general: General) -> Find
             yield (*user_key, "username"), f'this pool already has a user "{user.username}"'
         seen.add(user.username)
         yield from _user_conflicts(user_key, user, general)
+
+
+def _auth_query_conflicts(key: KeyPath, database: Database) -> Findings:
+    if (lookup := database.auth_query) is None:
+        return
+    for name in ("user", "database", "server_user"):
+        yield from _name_conflicts((*key, name), getattr(lookup, name))
+    if "$1" not in lookup.query or "\0" in lookup.query:
+        yield (*key, "query"), "expected SQL that takes the login name as $1"
+    if lookup.password and not isinstance(parse_secret(lookup.password), PlainPassword):
+        yield (*key, "password"), "expected the plain password, found a hash or verifier"
+    if lookup.server_password is not None:
+        yield from _secret_conflicts((*key, "server_password"), lookup.server_password)
+        if lookup.server_user is None:
+            yield (*key, "server_password"), "needs server_user beside it"
+        if isinstance(parse_secret(lookup.server_password), ScramVerifier):
+            yield (*key, "server_password"), "a SCRAM verifier cannot log in; give the password"
+    if any(user.username == lookup.server_user for user in database.users):
+        yield (*key, "server_user"), "is also in users, and two pools cannot share a name"
+    if lookup.min_pool_size > lookup.pool_size:
+        yield (*key, "min_pool_size"), f"expected at most pool_size ({lookup.pool_size})"
+    elif lookup.min_pool_size and lookup.server_user is not None:
+        yield (*key, "min_pool_size"), "applies only without server_user"
 
 
 def _user_conflicts(key: KeyPath, user: User, general: General) -> Findings:
@@ -130,7 +154,7 @@ def _secret_conflicts(key: KeyPath, secret: str) -> Findings:
 
 
 def _database_concerns(key: KeyPath, database: Database, general: General) -> Findings:
-    if not database.users:
+    if not database.users and database.auth_query is None:
         yield key, "has no users, so nobody can log in to it"
     listens_on_loopback = general.host in (*_LOOPBACK, "0.0.0.0")
     is_own_host = database.server_host in (general.host, general.unix_socket_dir) or (

@@ -29,7 +29,7 @@ _KEYS = {
         sso_admin_groups sso_groups_claim sso_public_key_file sso_require_https trusted_proxies
     """,
     "pools.<name>": """
-        application_name auth_query connect_timeout
+        application_name connect_timeout
         fallback_connect_timeout fallback_cooldown fallback_lifetime idle_timeout
         log_client_parameter_status_changes max_db_connections min_connection_lifetime
         min_guaranteed_pool_size patroni_api_timeout patroni_api_urls pool_mode

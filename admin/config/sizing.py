@@ -103,7 +103,9 @@ def _pool_concerns(settings: Settings) -> Findings:
     for name, database in settings.pools.items():
         key = ("pools", name)
         limits = [pools[name, user.username] for user in database.users]
-        if any(each.caps for each in limits):
+        if any(each.caps for each in limits) or (
+            database.auth_query and database.max_db_connections
+        ):
             yield from _timeout_concerns(key, database, settings.general)
         elif database.min_guaranteed_pool_size:
             yield (

@@ -310,3 +310,18 @@ async def _log_level(call: Call) -> Iterable[Row]:
 @_show("VERSION", "the pooler's version", "version:t")
 async def _version(call: Call) -> Iterable[Row]:
     return [(f"pgbaton {VERSION}",)]
+
+
+_LOOKUP_COUNTS = (
+    "cache_entries cache_hits cache_misses cache_refetches cache_rate_limited auth_success "
+    "auth_failure executor_queries executor_errors dynamic_pools_current dynamic_pools_created "
+    "dynamic_pools_destroyed"
+)
+
+
+@_show("AUTH_QUERY", "lookups of users, and their pools", f"database:t {_LOOKUP_COUNTS}")
+async def _auth_query(call: Call) -> Iterable[Row]:
+    return [
+        (view.database, *(view.counts.get(name, 0) for name in _LOOKUP_COUNTS.split()))
+        for view in await call.pooler.control.auth_queries()
+    ]

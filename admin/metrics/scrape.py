@@ -11,6 +11,7 @@ from prometheus_client.registry import Collector
 from pgbaton.actors.runtime.control import Control, Reports
 from pgbaton.actors.runtime.reports.survey import in_slices
 from pgbaton.actors.runtime.reports.views import PoolView
+from pgbaton.admin.metrics.auth_query import AUTH_QUERIES, DROPPED_PARAMETERS
 from pgbaton.admin.metrics.caps import CAPS, DATABASE_CAPS
 from pgbaton.admin.metrics.model import Table, V
 from pgbaton.admin.metrics.pools import CACHES, CHECKS, POOLS, USERS, LiveCaches
@@ -25,6 +26,8 @@ TABLES: tuple[Table[Any], ...] = (
     CHECKS,
     USERS,
     CACHES,
+    AUTH_QUERIES,
+    DROPPED_PARAMETERS,
     WEB_REQUESTS,
     WEB_LOGINS,
 )
@@ -41,6 +44,7 @@ class _Piece(Collector):
 
 async def scrape(control: Control, web: WebCounts) -> AsyncIterator[bytes]:
     pools, caps = await control.reports.pools(), await control.reports.caps()
+    lookups = await control.auth_queries()
     for pieces in (
         _render(PROCESS, [await control.process()]),
         _render(DATABASE_CAPS, [cap for cap in caps if cap.kind == "database"]),
@@ -49,6 +53,8 @@ async def scrape(control: Control, web: WebCounts) -> AsyncIterator[bytes]:
         _render(CHECKS, [pools]),
         _render(USERS, pools),
         _render(CACHES, await _live_caches(control.reports, pools)),
+        _render(AUTH_QUERIES, lookups),
+        _render(DROPPED_PARAMETERS, lookups),
         _render(WEB_REQUESTS, list(web.requests.items())),
         _render(WEB_LOGINS, list(web.logins.items())),
     ):

@@ -9,6 +9,8 @@ from collections.abc import Callable
 from typing import Protocol
 
 from pgbaton.actors.caps.clients import ClientCaps
+from pgbaton.actors.runtime.auth_query.directory import Attempt
+from pgbaton.actors.runtime.auth_query.service import AuthQueries
 from pgbaton.actors.runtime.host import Host
 from pgbaton.actors.runtime.io import acceptor
 from pgbaton.actors.runtime.io.sockets import tune
@@ -19,6 +21,7 @@ from pgbaton.actors.runtime.login.caller import Caller
 from pgbaton.actors.runtime.login.credentials import Credentials
 from pgbaton.actors.runtime.login.policy import LoginPolicy
 from pgbaton.actors.runtime.reports.durations import spelt
+from pgbaton.actors.runtime.site import Site
 from pgbaton.actors.settings import Settings
 from pgbaton.protocol import wire
 from pgbaton.protocol.auth.passwords import Md5Hash, parse_secret
@@ -51,6 +54,7 @@ class Admission:
         self.console: Console | None = None
         self.policy = LoginPolicy(settings.general)
         self.client_caps = ClientCaps(settings)
+        self.auth_queries = AuthQueries(settings, host)
         self.stopping = False
         self.logging_in = 0
         self._reserved_descriptors = acceptor.descriptors_to_reserve(settings)
@@ -64,6 +68,7 @@ class Admission:
         self.settings = settings
         self.policy = LoginPolicy(settings.general)
         self.client_caps.configure(settings)
+        self.auth_queries.configure(settings)
         self._reserved_descriptors = acceptor.descriptors_to_reserve(settings)
 
     def opened(self, caller: Caller) -> None:
@@ -91,9 +96,12 @@ class Admission:
         if self.console is not None and self.console.serves(startup.database):
             return self.console.credentials_for(startup, caller)
         self._check_room()
-        site = self.host.routes.get((startup.database, startup.user))
+        site = self.host.configured_site((startup.database, startup.user))
         if site is not None:
             return site.credentials
+        if directory := self.auth_queries.directories.get(startup.database):
+            caller.lookup = Attempt(directory, startup.user)
+            return await caller.lookup.credentials()
         # Challenged as the real users are, so that the method does not give a stranger away.
         pools = self.settings.pools
         database = pools.get(startup.database) or next(iter(pools.values()))
@@ -114,7 +122,7 @@ class Admission:
         if startup.replication:
             raise wire.ProtocolError("replication connections are not supported", "0A000")
         general = self.settings.general
-        site = self.host.routes.get((startup.database, startup.user))
+        site = self._site_for(startup, caller)
         if site is None:
             raise wire.ProtocolError("the pool was removed during the login", "3D000")
         imposed = {name.encode() for name in site.imposed_settings}
@@ -137,6 +145,15 @@ class Admission:
         client.regulate_reading()
         site.greeter.greet(client)
 
+    def _site_for(self, startup: Startup, caller: Caller) -> Site | None:
+        lookup = caller.lookup
+        if lookup is None:
+            return self.host.configured_site((startup.database, startup.user))
+        directory = self.auth_queries.directories.get(startup.database)
+        if lookup.account is None or not directory or directory.config != lookup.directory.config:
+            return None
+        return directory.site_for(startup.user, lookup.account)
+
     def _new_key(self, secret_size: int) -> bytes:
         # Above any real process id, so that pg_cancel_backend() on it cannot hit a stranger.
         while (process_id := wire.int32(1 << 30 | secrets.randbits(30))) in self._by_process_id:
@@ -158,6 +175,8 @@ class Admission:
         if kind in ("cancel", "closed"):
             return
         self.rejections[kind] += 1
+        if caller.lookup is not None and kind == "authentication":
+            caller.lookup.failed()
         who = f"[{startup.user}@{startup.database}] " if startup else ""
         log.warning("%slogin from %s failed: %s", who, caller.address, reason)
 

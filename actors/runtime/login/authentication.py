@@ -132,7 +132,11 @@ async def _md5(line: Line, startup: Startup, stored: Md5Hash) -> bytes:
     salt = secrets.token_bytes(4)
     answer = await line.ask(messages.request(Request.MD5, salt), "password")
     if not compare_digest(answer, stored.answer(salt)):
-        raise wrong_password(startup)
+        fresh = await line.caller.lookup.refetch() if line.caller.lookup else None
+        if not (
+            fresh and fresh.client_md5 and compare_digest(answer, fresh.client_md5.answer(salt))
+        ):
+            raise wrong_password(startup)
     return b""
 
 

@@ -2,8 +2,12 @@
 
 import asyncio
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from pgbaton.actors.runtime.io.sockets import peer_of
+
+if TYPE_CHECKING:
+    from pgbaton.actors.runtime.auth_query.directory import Attempt
 
 
 @dataclass
@@ -15,6 +19,7 @@ class Caller:
     certificate_name: str | None = None  # The common name of a verified client certificate.
     channel_binding: bytes | None = None  # tls-server-end-point.
     proxied: bool = False  # `host` is what a load balancer said, and empty if it did not say.
+    lookup: "Attempt | None" = None  # Set if its user is looked up with auth_query.
 
     @classmethod
     def on(cls, transport: asyncio.Transport) -> "Caller":

@@ -174,7 +174,9 @@ async def open_backend(
         raise ConnectFailed(f"{failure}: {error}", error.sqlstate) from None
     except OSError as error:
         raise ConnectFailed(f"{failure}: {_describe(error)}") from None
-    except (wire.ProtocolError, UnanswerableChallenge) as error:
+    except UnanswerableChallenge as error:
+        raise ConnectFailed(f"{failure}: {error}", "28P01") from None
+    except wire.ProtocolError as error:
         raise ConnectFailed(f"{failure}: {error}") from None
 
 

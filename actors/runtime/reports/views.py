@@ -167,3 +167,8 @@ class ProcessView(Struct, kw_only=True):
     connections: dict[str, int] = field(default_factory=dict)
     rejections: dict[str, int] = field(default_factory=dict)  # By reason.
     connect_phases: dict[str, Durations] = field(default_factory=dict)
+
+
+class AuthQueryView(Struct, frozen=True, kw_only=True):
+    database: str
+    counts: dict[str, int]  # By column of SHOW AUTH_QUERY, and `dropped_<reason>`. Absent is 0.

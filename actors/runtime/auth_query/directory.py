@@ -1,0 +1,146 @@
+"""The looked-up users of one database: who they are, and which pool each gets."""
+
+import logging
+import time
+from collections import Counter
+
+from pgbaton.actors import messages as m
+from pgbaton.actors.runtime.auth_query.accounts import (
+    Account,
+    LookupFailed,
+    account_in,
+    parameters_in,
+)
+from pgbaton.actors.runtime.auth_query.cache import AccountCache
+from pgbaton.actors.runtime.auth_query.executor import Executor
+from pgbaton.actors.runtime.host import Host
+from pgbaton.actors.runtime.login.authentication import Refused
+from pgbaton.actors.runtime.login.connector import OpenedBackend, open_backend
+from pgbaton.actors.runtime.login.credentials import Credentials
+from pgbaton.actors.runtime.site import Site
+from pgbaton.actors.runtime.tls.policy import server_tls
+from pgbaton.actors.settings import AuthQuery, Database, General, startup_parameters_of
+
+log = logging.getLogger("pgbaton.client")
+
+_MAX_NAME_BYTES = 63
+_UNAVAILABLE = "Authentication service unavailable. Please try again later."
+
+
+class UserDirectory:
+    """Lives as long as the settings it was made from. Its counts are handed on."""
+
+    def __init__(
+        self,
+        host: Host,
+        name: str,
+        general: General,
+        database: Database,
+        config: AuthQuery,
+        counts: Counter[str],
+    ) -> None:
+        self.host = host
+        self.name = name
+        self.general = general
+        self.database = database
+        self.config = config
+        self.counts = counts
+        self.cache = AccountCache(config, self._fetch, counts, time.monotonic)
+        self._timeout_ms = database.connect_timeout or general.connect_timeout
+        self.executor = Executor(config.query, config.workers, self._timeout_ms, self._open)
+        self._credentials = Credentials.plain(config.user, config.password)
+        self.last_was_md5 = False
+
+    async def _open(self, parameters: dict[str, str]) -> OpenedBackend:
+        return await open_backend(
+            self.database.server_host,
+            self.database.server_port,
+            self.config.database or self.database.server_database or self.name,
+            self._credentials,
+            parameters,
+            self._timeout_ms / 1000,
+            server_tls(self.general, self.database),
+        )
+
+    async def _fetch(self, user: str) -> Account | None:
+        self.counts["executor_queries"] += 1
+        try:
+            row = await self.executor.fetch(user)
+            account = account_in(user, row) if row else None
+        except LookupFailed:
+            self.counts["executor_errors"] += 1
+            raise
+        if row and account:
+            self.last_was_md5 = account.credentials.client_md5 is not None
+            if text := row.get("startup_parameters"):
+                account.parameters = self._parameters(user, text)
+        return account
+
+    def _parameters(self, user: str, text: str) -> dict[str, str]:
+        kept, dropped = parameters_in(text, startup_parameters_of(self.general, self.database))
+        if kept and self.config.server_user is not None:
+            kept, dropped = {}, ["dedicated_mode"]
+        for reason in set(dropped):
+            self.counts[f"dropped_{reason}"] += 1
+            log.warning("[%s@%s] startup_parameters dropped: %s", user, self.name, reason)
+        return kept
+
+    async def find(self, user: str) -> Account | None:
+        # PostgreSQL would cut a longer name short, and find somebody else.
+        if len(user.encode(errors="replace")) > _MAX_NAME_BYTES:
+            return None
+        try:
+            account = await self.cache.get(user)
+        except LookupFailed as failure:
+            log.error("[%s@%s] auth_query failed: %s", user, self.name, failure)
+            raise Refused(_UNAVAILABLE, "58000", "authentication") from None
+        if account is not None and account.valid_until < time.time():
+            self.cache.doubt(user)  # It may have been extended.
+            return None
+        return account
+
+    def site_for(self, user: str, account: Account) -> Site | None:
+        """The pool of a user who has logged in, started if need be."""
+        key = (self.name, self.config.server_user or user)
+        is_new = key not in self.host.routes
+        site = self.host.dynamic_site(key)
+        if site is None:
+            return None
+        self.counts["auth_success"] += 1
+        if self.config.server_user is None:
+            # A login without a password proves no key, so it must not displace one.
+            if is_new or account.credentials.can_log_in:
+                site.credentials = account.credentials
+            if site.own_parameters != account.parameters:
+                site.own_parameters = account.parameters
+                if not is_new:
+                    self.host.system.tell(m.Reconnect(site.address))
+        return site
+
+
+class Attempt:
+    """One login of a user who is looked up."""
+
+    def __init__(self, directory: UserDirectory, user: str) -> None:
+        self.directory = directory
+        self.user = user
+        self.account: Account | None = None
+        self._doubted = False
+
+    async def credentials(self) -> Credentials:
+        self.account = await self.directory.find(self.user)
+        if self.account is None:
+            return Credentials.of_nobody(self.user, self.directory.last_was_md5)
+        return self.account.credentials
+
+    async def refetch(self) -> Credentials | None:
+        """After a wrong password: the secret as it is now, if it may be looked up again."""
+        self._doubted = True
+        if self.account is None or not self.directory.cache.doubt(self.user):
+            return None
+        return await self.credentials()
+
+    def failed(self) -> None:
+        self.directory.counts["auth_failure"] += 1
+        if self.account is not None and not self._doubted:
+            self.directory.cache.doubt(self.user)

@@ -1,0 +1,114 @@
+"""Runs the lookup query on a few connections of its own, which no client ever touches."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+
+from pgbaton.actors.runtime.auth_query.accounts import LookupFailed, Row
+from pgbaton.actors.runtime.login.connector import ConnectFailed, OpenedBackend
+from pgbaton.protocol import wire
+from pgbaton.protocol.lookup import LookupReply, lookup_request
+
+Opener = Callable[[dict[str, str]], Awaitable[OpenedBackend]]
+
+_IDLE_S = 60
+
+
+class _Connection(asyncio.Protocol):
+    def __init__(self, opened: OpenedBackend) -> None:
+        self.transport = opened.transport
+        self.used_at = time.monotonic()
+        self._reply = LookupReply()
+        self._done: asyncio.Future[None] | None = None
+        self.transport.set_protocol(self)
+        self.transport.resume_reading()
+
+    def data_received(self, data: bytes) -> None:
+        if self._done is None or self._done.done():
+            self.transport.abort()  # All that a server says unasked is that it is going away.
+            return
+        try:
+            if self._reply.feed(data):
+                self._done.set_result(None)
+        except wire.ProtocolError as error:
+            self._done.set_exception(error)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        if self._done is not None and not self._done.done():
+            self._done.set_exception(ConnectionError("the server closed the connection"))
+
+    async def ask(self, request: bytes) -> LookupReply:
+        if self.transport.is_closing():
+            raise ConnectionError("the server closed the connection")
+        self._reply, self._done = LookupReply(), asyncio.get_running_loop().create_future()
+        self.transport.write(request)
+        try:
+            await self._done
+        except BaseException:
+            self.transport.abort()
+            raise
+        self.used_at = time.monotonic()
+        return self._reply
+
+    def close(self) -> None:
+        if not self.transport.is_closing():
+            self.transport.write(wire.TERMINATE)
+            self.transport.close()
+
+
+class Executor:
+    def __init__(self, query: str, workers: int, timeout_ms: int, opener: Opener) -> None:
+        self._query = query
+        self._timeout_ms = timeout_ms
+        self._opener = opener
+        self._turns = asyncio.Semaphore(workers)
+        self._idle: list[_Connection] = []
+        self._closed = False
+
+    async def fetch(self, name: str) -> Row | None:
+        """One timeout each for the turn, the connection and the query."""
+        try:
+            async with asyncio.timeout(3 * self._timeout_ms / 1000), self._turns:
+                reply = await self._ask(lookup_request(self._query, name))
+        except TimeoutError:
+            raise LookupFailed("the lookup timed out") from None
+        except (ConnectFailed, ConnectionError, wire.ProtocolError) as error:
+            raise LookupFailed(str(error)) from None
+        if reply.error is not None:
+            raise LookupFailed(reply.error)
+        if len(reply.rows) > 1:
+            raise LookupFailed("the query returned more than one row")
+        return reply.rows[0] if reply.rows else None
+
+    async def _ask(self, request: bytes) -> LookupReply:
+        while self._idle:
+            try:
+                return await self._ask_on(self._idle.pop(), request)
+            except ConnectionError:
+                continue  # It died while idle, and a lookup only reads.
+        settings = {
+            "application_name": "pgbaton auth_query",
+            "client_encoding": "UTF8",
+            "DateStyle": "ISO",
+            # The server stops by itself a lookup that is given up here.
+            "statement_timeout": str(min(self._timeout_ms, 2**31 - 1)),
+        }
+        return await self._ask_on(_Connection(await self._opener(settings)), request)
+
+    async def _ask_on(self, connection: _Connection, request: bytes) -> LookupReply:
+        reply = await connection.ask(request)
+        # After an error a new connection may do better, such as on a promoted server.
+        if self._closed or reply.error is not None:
+            connection.close()
+        else:
+            self._idle.append(connection)
+        return reply
+
+    def close_unused(self) -> None:
+        while self._idle and time.monotonic() - self._idle[0].used_at > _IDLE_S:
+            self._idle.pop(0).close()
+
+    def close(self) -> None:
+        self._closed = True
+        while self._idle:
+            self._idle.pop().close()
