@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 
 from pgbaton.actors.limits import CapLimits, PoolLimits
 from pgbaton.actors.runtime.login.credentials import Credentials
+from pgbaton.actors.runtime.tls.policy import load_server_tls
 from pgbaton.actors.settings import Settings
 from pgbaton.actors.topology import Topology, inherited, plan, server_name
 from pgbaton.admin.config import warnings_for
@@ -79,6 +80,7 @@ async def _read_slots(settings: Settings, pools: list[PoolLimits]) -> tuple[int,
                 Credentials(user),
                 SLOTS_QUERY,
                 inherited(database.connect_timeout, settings.general.connect_timeout) / 1000,
+                load_server_tls(settings.general, database),
             )
         except InquiryError as error:
             failures.append(f"{pool.user}@{pool.database}: {error}")

@@ -151,6 +151,7 @@ def generate(
         str | None, typer.Option("--output", "-o", help="A file, written with mode 0600.")
     ] = None,
     server_host: Annotated[str | None, typer.Option(help="Written in place of --host.")] = None,
+    ssl: Annotated[bool, typer.Option("--ssl", help="Require TLS to the server.")] = False,
     no_comments: Annotated[bool, typer.Option("--no-comments", help="Leave comments out.")] = False,
     reference: Annotated[
         bool, typer.Option("--reference", help="List the defaults; needs no server.")
@@ -162,7 +163,7 @@ def generate(
     from pgbaton.admin.inquiry import InquiryError
 
     mode = "session" if session else "transaction"
-    choices = generating.Choices(server_host or host, port, pool_size, mode)
+    choices = generating.Choices(server_host or host, port, pool_size, mode, ssl)
     try:
         if reference:
             lines = generating.reference(choices)

@@ -13,6 +13,7 @@ import msgspec
 import yaml
 
 from pgbaton.actors.runtime.login.credentials import Credentials
+from pgbaton.actors.runtime.tls.policy import load_server_tls
 from pgbaton.actors.settings import Database, General, User
 from pgbaton.admin.check import SAFE_PERCENT
 from pgbaton.admin.config.references import escape_references
@@ -33,14 +34,18 @@ class Choices:
     server_port: int
     pool_size: int
     pool_mode: str
+    ssl: bool = False
 
 
 def from_server(host: str, user: str, password: str, database: str, choices: Choices) -> list[str]:
     credentials = Credentials.plain(user, password)
     sql = f"{SLOTS_QUERY}; {_LOGINS_QUERY}"
+    tls = load_server_tls(
+        General(server_tls_mode="require" if choices.ssl else "allow"), Database()
+    )
     try:
         (slots, reserved), *logins = asyncio.run(
-            ask(host, choices.server_port, database, credentials, sql, _LOGIN_TIMEOUT_S)
+            ask(host, choices.server_port, database, credentials, sql, _LOGIN_TIMEOUT_S, tls)
         )
     except InquiryError as error:
         if error.sqlstate == "42501":
@@ -98,6 +103,8 @@ def _pool(name: str, users: dict[str, str], choices: Choices) -> Iterator[str]:
     yield f"  {_yaml_text(name)}:"
     yield f"    server_host: {_quoted(choices.server_host)}"
     yield f"    server_port: {choices.server_port}"
+    if choices.ssl:
+        yield "    server_tls_mode: require"
     yield "    # How long a client keeps a backend: session, transaction or statement."
     yield f"    pool_mode: {choices.pool_mode}"
     yield "    users:"

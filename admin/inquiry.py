@@ -4,6 +4,7 @@ import asyncio
 
 from pgbaton.actors.runtime.login.connector import ConnectFailed, open_backend
 from pgbaton.actors.runtime.login.credentials import Credentials
+from pgbaton.actors.runtime.tls.policy import ServerTls
 from pgbaton.protocol import wire
 from pgbaton.protocol.internal_query import InternalQuery
 from pgbaton.protocol.relay.conversation import ServerState
@@ -46,12 +47,18 @@ class _Answer(asyncio.Protocol):
 
 
 async def ask(
-    host: str, port: int, database: str, credentials: Credentials, sql: str, timeout_s: float
+    host: str,
+    port: int,
+    database: str,
+    credentials: Credentials,
+    sql: str,
+    timeout_s: float,
+    tls: ServerTls | None = None,
 ) -> list[list[str]]:
     """The rows of `sql`, with NULL as empty text. `timeout_s` is for the login."""
     parameters = {"application_name": "pgbaton", "client_encoding": "UTF8"}
     try:
-        opened = await open_backend(host, port, database, credentials, parameters, timeout_s)
+        opened = await open_backend(host, port, database, credentials, parameters, timeout_s, tls)
     except ConnectFailed as failure:
         raise InquiryError(failure.message) from None
     query = InternalQuery(ServerState(shared(opened.parameters), 1))

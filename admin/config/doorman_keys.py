@@ -15,12 +15,12 @@ _KEYS = {
         query_interner_gc_interval_seconds query_wait_timeout retain_connections_max
         retain_connections_time scaling_fast_retries scaling_max_parallel_creates
         scaling_warm_pool_ratio server_idle_check_timeout server_lifetime
-        server_prepared_statements_cache_size server_round_robin server_tls_ca_cert
-        server_tls_certificate server_tls_mode server_tls_private_key shutdown_timeout
+        server_prepared_statements_cache_size server_round_robin
+        shutdown_timeout
         sync_server_parameters syslog_prog_name
         tcp_no_delay tcp_so_linger
-        tcp_socket_buffer_size tls_ca_cert tls_certificate tls_mode tls_private_key
-        tls_rate_limit_per_second tokio_event_interval tokio_global_queue_interval
+        tcp_socket_buffer_size
+        tokio_event_interval tokio_global_queue_interval
         unix_socket_buffer_size unix_socket_dir unix_socket_mode worker_cpu_affinity_pinning
         worker_stack_size worker_threads
     """,
@@ -35,8 +35,8 @@ _KEYS = {
         min_guaranteed_pool_size patroni_api_timeout patroni_api_urls pool_mode
         prepared_statements_cache_size reserve_pool_size reserve_pool_timeout scaling_fast_retries
         scaling_warm_pool_ratio server_database server_host server_lifetime server_port
-        server_prepared_statements_cache_size server_tls_ca_cert server_tls_certificate
-        server_tls_mode server_tls_private_key users
+        server_prepared_statements_cache_size
+        users
     """,
     "pools.<name>.users[]": """
         auth_pam_service min_pool_size password pool_mode pool_size server_lifetime server_password

@@ -10,7 +10,17 @@ from pgbaton.admin.metrics.model import Metric, Table
 
 VERSION = version("pgbaton")
 # Present from the start, or rate() would miss the first of each.
-_REJECTIONS = dict.fromkeys(("hba", "invalid_startup", "protocol_error", "too_many_clients"), 0)
+_REJECTIONS = dict.fromkeys(
+    (
+        "hba",
+        "invalid_startup",
+        "protocol_error",
+        "too_many_clients",
+        "tls_required",
+        "tls_handshake_fail",
+    ),
+    0,
+)
 
 
 @dataclass

@@ -4,6 +4,8 @@ import shutil
 import signal
 import socket
 import ssl
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -122,7 +124,7 @@ def test_a_cancel_travels_over_tls(secured, server):
 
 
 def test_the_console_answers_over_tls(secured):
-    with psycopg.connect(secured.dsn("pgbouncer", "admin", PASSWORD), autocommit=True) as console:
+    with psycopg.connect(secured.dsn("pgdoorman", "admin", PASSWORD), autocommit=True) as console:
         assert console.pgconn.ssl_in_use
         assert console.execute("SHOW VERSION").fetchone()
 
@@ -144,7 +146,7 @@ def test_direct_tls_needs_alpn(secured):
 
 def test_a_reload_recycles_only_backends_whose_certificate_changed(secured, authority):
     def reload():
-        with psycopg.connect(secured.dsn("pgbouncer", "admin", PASSWORD), autocommit=True) as admin:
+        with psycopg.connect(secured.dsn("pgdoorman", "admin", PASSWORD), autocommit=True) as admin:
             admin.execute("RELOAD")
 
     before, bystander = backend_of(secured, "identified"), backend_of(secured, "verify-ca")
@@ -172,3 +174,18 @@ def test_verify_full_admits_only_clients_with_a_certificate(pooler, postgres, tm
         connect(strict, "db", sslmode="require")
     assert backend_of(strict, "db", sslcert=certificate, sslkey=key)
     assert "did not return a certificate" in strict.log
+
+
+def test_generate_and_check_insist_on_tls_when_told_to(server, postgres, tmp_path):
+    def run(*arguments):
+        program = Path(sys.executable).with_name("pgbaton")
+        return subprocess.run([program, *arguments], capture_output=True, text=True)
+
+    path = tmp_path / "generated.yaml"
+    generate = ("generate", "--ssl", "--host", server.host, "-o", path, "--port")
+    assert "does not support TLS" in run(*generate, str(postgres.port)).stderr
+    assert run(*generate, str(server.port)).returncode == 0
+    text = path.read_text()
+    assert "server_tls_mode: require" in text
+    path.write_text(text.replace(str(server.port), str(postgres.port)))
+    assert "does not support TLS" in run("check", "--connect", path).stdout
