@@ -124,5 +124,7 @@ def _check_hba(text: str, general: General, map_names: set[str]) -> None:
     if not rules:
         raise RuleError("has no rules, so nobody could log in")
     for rule in rules:
+        if rule.method == "cert" and general.tls_ca_cert is None:
+            raise RuleError("the cert method needs tls_ca_cert to check certificates", rule.line)
         if rule.map_name is not None and rule.map_name not in map_names:
             raise RuleError(f'auth_ident_file has no map "{rule.map_name}"', rule.line)

@@ -1,6 +1,7 @@
 """pg_hba rules, tokens and PROXY headers, against a running pooler."""
 
 import getpass
+import ssl
 import tempfile
 import time
 
@@ -12,8 +13,10 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 
 from pgbaton.actors.runtime.login.credentials import Credentials
 from pgbaton.admin.config import ConfigError, load_settings
+from tests.support.certificates import Authority
 from tests.support.client import WireClient, md5_hash
 from tests.support.console import Operator
+from tests.support.login import SSL_REQUEST
 from tests.support.pooler import PASSWORD, USER, pool
 
 RULES = """\
@@ -24,6 +27,9 @@ host  db      banned        all          reject
 host  db      open,stranger all          trust
 host  db      @clear        all          password
 host  db      strict        all          scram-sha-256
+hostssl db    certified     all          cert
+hostssl db    mapped        all          cert map=staff
+hostnossl db  certified     all          reject
 host  db      all           127.0.0.1/32 md5
 """
 
@@ -38,12 +44,22 @@ def files(tmp_path_factory, key):
     folder = tmp_path_factory.mktemp("rules")
     (folder / "hba").write_text(RULES)
     (folder / "clear").write_text("clear_plain\nclear_md5\nclear_scram\nclear_empty\n")
-    (folder / "ident").write_text(f"staff {getpass.getuser()} mapped\n")
+    (folder / "ident").write_text(f"staff {getpass.getuser()} mapped\nstaff robot mapped\n")
     public = key.public_key().public_bytes(pem.Encoding.PEM, pem.PublicFormat.SubjectPublicKeyInfo)
     (folder / "public.pem").write_bytes(public)
     private = key.private_bytes(pem.Encoding.PEM, pem.PrivateFormat.PKCS8, pem.NoEncryption())
     (folder / "private.pem").write_bytes(private)
     return folder
+
+
+@pytest.fixture(scope="module")
+def authority(files):
+    return Authority(files)
+
+
+@pytest.fixture(scope="module")
+def tls_keys(authority):
+    return authority.pooler_keys()
 
 
 def pool_of(postgres, passwords):
@@ -55,12 +71,12 @@ def pool_of(postgres, passwords):
 
 
 @pytest.fixture(scope="module")
-def ruled(module_pooler, postgres, files):
+def ruled(module_pooler, postgres, files, tls_keys):
     with psycopg.connect(host=postgres.host, port=postgres.port, user="postgres") as direct:
         verifier = direct.pgconn.encrypt_password(PASSWORD.encode(), b"x", b"scram-sha-256")
     passwords = {
         **dict.fromkeys((USER, "banned", "clear_plain"), PASSWORD),
-        **dict.fromkeys(("open", "mapped", "clear_empty", getpass.getuser()), ""),
+        **dict.fromkeys(("open", "certified", "mapped", "clear_empty", getpass.getuser()), ""),
         **{name: md5_hash(name, PASSWORD) for name in ("clear_md5", "strict", "hashed")},
         "clear_scram": verifier.decode(),
         "bearer": f"jwt-pkey-fpath:{files}/public.pem",
@@ -71,6 +87,7 @@ def ruled(module_pooler, postgres, files):
             pg_hba={"path": str(files / "hba")},
             auth_ident_file=str(files / "ident"),
             unix_socket_dir=sockets,
+            **tls_keys,
         )
         started.sockets = sockets
         yield started
@@ -78,7 +95,13 @@ def ruled(module_pooler, postgres, files):
 
 def attempt(pooler, user, password="", **options):
     """The word ok, or the text of the refusal."""
-    options = {"host": pooler.host, "port": pooler.port, "dbname": "db", **options}
+    options = {
+        "host": pooler.host,
+        "port": pooler.port,
+        "dbname": "db",
+        "sslmode": "disable",
+        **options,
+    }
     try:
         with psycopg.connect(user=user, password=password, **options) as connection:
             return connection.execute("SELECT 'ok'").fetchone()[0]
@@ -113,11 +136,23 @@ def test_peer_goes_by_the_system_account(ruled):
     assert "peer authentication failed" in attempt(ruled, "open", host=ruled.sockets)
 
 
+def test_cert_goes_by_the_common_name(ruled, authority):
+    def showing(name, user):
+        certificate, key = authority.issue(name)
+        return attempt(ruled, user, sslmode="require", sslcert=certificate, sslkey=key)
+
+    assert showing("certified", "certified") == "ok"
+    assert showing("robot", "mapped") == "ok"
+    assert "certificate authentication failed" in showing("robot", "certified")
+    assert "certificate authentication failed" in attempt(ruled, "certified", sslmode="require")
+    assert "(TLS: false) is not permitted" in attempt(ruled, "certified")
+
+
 def test_a_reload_takes_new_rules_and_keeps_the_old_if_they_are_bad(ruled, files):
     with Operator(ruled) as operator:
         try:
             (files / "hba").write_text(RULES + "host all all nowhere trust\n")
-            assert "hba:9: expected an address" in str(operator.query("RELOAD").error)
+            assert "hba:12: expected an address" in str(operator.query("RELOAD").error)
             assert attempt(ruled, "open") == "ok"
             (files / "hba").write_text("host all open all reject\n" + RULES)
             operator.must("RELOAD")
@@ -159,6 +194,7 @@ def test_a_token_made_for_the_server_is_one_that_a_pooler_accepts(ruled, files):
     [
         ({"general": 'pg_hba: "local all all"'}, "line 1 of the rules"),
         ({"general": 'pg_hba: "# nothing"'}, "has no rules"),
+        ({"general": 'pg_hba: "hostssl all all all cert"'}, "needs tls_ca_cert"),
         ({"general": "pg_hba: {path: absent}"}, "cannot read"),
         ({"general": "pg_hba: {path: hba}"}, 'hba:2: auth_ident_file has no map "staff"'),
         ({"general": "pg_hba: {path: hba}, hba: [10.0.0.0/8]"}, "cannot be combined"),
@@ -174,11 +210,12 @@ def test_bad_login_settings_fail_the_load(files, keys, complaint):
 
 
 @pytest.fixture(scope="module")
-def proxied(module_pooler, postgres):
+def proxied(module_pooler, postgres, tls_keys):
     return module_pooler(
         pool_of(postgres, {USER: PASSWORD}),
         proxy_protocol_networks=["127.0.0.1"],
         hba=["192.0.2.0/24", "127.0.0.0/8"],
+        **tls_keys,
     )
 
 
@@ -203,3 +240,14 @@ def test_only_a_proxy_may_send_a_header_and_it_must(proxied, ruled):
 
 def test_the_default_console_password_does_not_work_through_a_proxy(proxied):
     assert through_proxy(proxied, "TCP4 127.0.0.1", ("pgbaton", "admin", "admin")) == ["28P01"]
+
+
+@pytest.mark.parametrize(("source", "sqlstates"), [("192.0.2.9", []), ("198.51.100.1", ["28000"])])
+def test_the_named_address_outlasts_the_start_of_tls(proxied, authority, source, sqlstates):
+    context = ssl.create_default_context(cafile=authority.certificate)
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+    with WireClient(proxied.host, proxied.port) as client:
+        client.socket.sendall(f"PROXY TCP4 {source} 127.0.0.1 1 2\r\n".encode() + SSL_REQUEST)
+        assert client.socket.recv(1) == b"S"
+        client.socket = context.wrap_socket(client.socket, server_hostname="localhost")
+        assert client.log_in("db", USER, PASSWORD).sqlstates == sqlstates

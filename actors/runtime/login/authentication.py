@@ -101,9 +101,9 @@ async def _account_of(caller: Caller) -> str | None:
         return None
 
 
-async def _clear_text(line: Line, startup: Startup) -> str:
+async def _clear_text(line: Line, startup: Startup, max_size: int) -> str:
     request = messages.request(Request.PASSWORD)
-    answer = await line.ask(request, "password", messages.MAX_PASSWORD_SIZE)
+    answer = await line.ask(request, "password", max_size)
     if not answer or answer.find(0) != len(answer) - 1:
         raise wire.ProtocolError("invalid password packet size")
     try:
@@ -114,13 +114,15 @@ async def _clear_text(line: Line, startup: Startup) -> str:
 
 async def _challenge(line: Line, startup: Startup, credentials: Credentials, method: str) -> bytes:
     if key := credentials.client_token_key:
-        token = (await _clear_text(line, startup)).encode()
+        token = (await _clear_text(line, startup, messages.MAX_TOKEN_SIZE)).encode()
         if not await asyncio.to_thread(key.vouches_for, token, startup.user):
             text = "JWT token validation failed. Please provide a valid token."
             raise Refused(text, "28P01", "authentication")
         return b""
     if method == "password":
-        if not await credentials.check_password(await _clear_text(line, startup)):
+        # Far shorter than a token, because SASLprep runs in Python, character by character.
+        password = await _clear_text(line, startup, messages.MAX_AUTH_MESSAGE_SIZE)
+        if not await credentials.check_password(password):
             raise wrong_password(startup)
         return b""
     if method == "md5" and (stored := credentials.client_md5):
