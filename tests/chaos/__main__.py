@@ -15,7 +15,8 @@ def setting(text):
     key, equals, value = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"{text!r} is not KEY=VALUE")
-    return key, yaml.safe_load(value)
+    # `off` is also a choice of some settings, and PyYAML would make it False.
+    return key, value if value == "off" else yaml.safe_load(value)
 
 
 def main():
