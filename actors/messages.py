@@ -126,6 +126,7 @@ class OpenFailed(Message, frozen=True):
     backend: int
     timed_out: bool
     detail: str
+    retry_after_us: int = 0  # Zero if trying again cannot help.
 
 
 class ProbeBackend(Message, frozen=True):

@@ -85,6 +85,12 @@ class General(Section, frozen=True, kw_only=True):
     max_user_connections: Count = 0
     max_user_client_connections: Count = 0
     max_db_client_connections: Count = 0
+    max_replication_connections: Count = 10
+    dns_max_ttl: Milliseconds = 15_000
+    dns_nxdomain_ttl: Milliseconds = 1_000
+    dns_timeout: PositiveMilliseconds = 2_000
+    dns_retire_backends: bool = True
+    server_role_check_interval: Milliseconds = 5_000
     server_round_robin: bool = False
     message_size_to_be_stream: ByteSize = 1 << 20
     prepared_statements: bool = True
@@ -145,6 +151,8 @@ class Database(Section, frozen=True, kw_only=True):
 
     server_host: str = "127.0.0.1"
     server_port: Port = 5432
+    target_session_attrs: Literal["any", "read-write", "read-only", "primary", "standby"] = "any"
+    load_balance_hosts: Literal["round-robin", "disable"] = "round-robin"
     server_database: str | None = None
     server_tls_mode: ServerTlsMode | None = None
     server_tls_ca_cert: str | None = None

@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
+from pgbaton.actors.hosts import endpoints_of
 from pgbaton.actors.limits import CapLimits, PoolLimits
 from pgbaton.actors.runtime.login.credentials import Credentials
 from pgbaton.actors.runtime.tls.policy import load_server_tls
@@ -72,20 +73,21 @@ async def _read_slots(settings: Settings, pools: list[PoolLimits]) -> tuple[int,
     for pool in sorted(pools, key=lambda pool: pool.needs_first_login)[:_MAX_LOGIN_ATTEMPTS]:
         database = settings.pools[pool.database]
         user = next(user for user in database.users if user.username == pool.user)
-        try:
-            rows = await ask(
-                database.server_host,
-                database.server_port,
-                database.server_database or pool.database,
-                Credentials(user),
-                SLOTS_QUERY,
-                inherited(database.connect_timeout, settings.general.connect_timeout) / 1000,
-                load_server_tls(settings.general, database),
-            )
-        except InquiryError as error:
-            failures.append(f"{pool.user}@{pool.database}: {error}")
-        else:
-            return int(rows[0][0]), int(rows[0][1])
+        for host, port in endpoints_of(database):
+            try:
+                rows = await ask(
+                    host,
+                    port,
+                    database.server_database or pool.database,
+                    Credentials(user),
+                    SLOTS_QUERY,
+                    inherited(database.connect_timeout, settings.general.connect_timeout) / 1000,
+                    load_server_tls(settings.general, database),
+                )
+            except InquiryError as error:
+                failures.append(f"{pool.user}@{pool.database}: {error}")
+            else:
+                return int(rows[0][0]), int(rows[0][1])
     raise InquiryError("; ".join(failures))
 
 

@@ -32,6 +32,10 @@ _LINGER_US = 50_000
 
 def advance(pool: PoolState, now_us: int, out: Outbox) -> None:
     """Moves waiters and unopened backends as far as they can go now."""
+    if now_us >= pool.retry_at_us or not pool.wait_timeout_us:
+        pool.retry_at_us = 0
+    else:
+        pool.wake_at(pool.retry_at_us, out)
     if not pool.paused:
         _open_ready(pool, now_us, out)
         room = pool.size - pool.open_count() - pool.closing
@@ -174,6 +178,7 @@ def opened(pool: PoolState, backend: Backend, now_us: int) -> None:
     pool.has_connected = True
     pool.offered = NOTHING_IDLE  # The coordinator may have forgotten or dismissed the last offer.
     pool.connect_error = ""
+    pool.retry_at_us = 0
     backend.opened_us = backend.since_us = now_us
     backend.jitter_permille = pool.draw(800, 1200)
     pool.set_expiry(backend)
@@ -234,7 +239,7 @@ def handle(pool: PoolState, message: Message, now_us: int, out: Outbox) -> bool:
     if isinstance(message, m.PermitGranted):
         _granted(pool, message, now_us, out)
     elif isinstance(message, m.OpenFailed):
-        _open_failed(pool, message, out)
+        _open_failed(pool, message, now_us, out)
     elif isinstance(message, m.PermitQueued | m.PermitRefused | m.Exhausted):
         backend = pool.backends.get(message.backend)
         if backend is None:
@@ -280,10 +285,13 @@ def _exhausted(
         out.append(m.ClientsRefused(answer.cap, refused))
 
 
-def _open_failed(pool: PoolState, failure: m.OpenFailed, out: Outbox) -> None:
+def _open_failed(pool: PoolState, failure: m.OpenFailed, now_us: int, out: Outbox) -> None:
     backend = pool.backends[failure.backend]
     pool.forget(backend, out)
     pool.connect_error = failure.detail
-    if backend.purpose == FOR_CLIENT and pool.due > len(pool.opening):
+    if failure.retry_after_us and pool.wait_timeout_us:
+        # Jittered, so that pools do not all fall on a returning server at once.
+        pool.retry_at_us = now_us + failure.retry_after_us * pool.draw(100, 125) // 100
+    elif backend.purpose == FOR_CLIENT and pool.due > len(pool.opening):
         cause: m.FailureCause = "connect_timeout" if failure.timed_out else "connect_failed"
         pool.refuse_oldest(cause, failure.detail, out)

@@ -28,6 +28,6 @@ cdef class PoolState(Actor):
     cdef public int offered
     cdef public Latency holds, waits
     cdef public long long creates, gate_waits, anticipation_served, anticipation_timeouts
-    cdef public long long create_fallbacks, replenish_deferred
+    cdef public long long create_fallbacks, replenish_deferred, retry_at_us
 
     cpdef wake_at(self, long long at_us, list out)

@@ -89,6 +89,7 @@ class PoolState(Actor):
         self.replaced = 0  # Open backends whose successor may exceed `size`.
         self.has_connected = False
         self.connect_error = ""  # Of the latest attempt.
+        self.retry_at_us = 0  # While the server is away, the gate is shut until then.
 
         self.waiters: deque[Waiter] = deque()
         self.admitted = 0  # How many, from the front, are past NO_ROOM.
@@ -139,7 +140,7 @@ class PoolState(Actor):
 
     def gate_is_open(self) -> bool:
         taken = sum(backend.phase in (ASKING, CONNECTING) for backend in self.opening)
-        return taken < self.limits.parallel_creates
+        return not self.retry_at_us and taken < self.limits.parallel_creates
 
     def set_expiry(self, backend: Backend) -> None:
         lifetime_us = self.limits.lifetime_us * backend.jitter_permille // 1000

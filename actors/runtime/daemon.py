@@ -123,6 +123,7 @@ class Daemon:
             self._collector.cancel()
         self.admission.auth_queries.close()
         sites = list(self.host.sites.values())
+        self.host.tunnels.end(set(sites))
         for site in sites:
             for backend in list(site.backends.values()):
                 custody.give_up(backend, "the pooler is stopping")

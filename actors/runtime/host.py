@@ -14,9 +14,13 @@ from pgbaton.actors.runtime.leases import custody, teardown
 from pgbaton.actors.runtime.leases.links import BackendLink, ClientLink, Switchboard
 from pgbaton.actors.runtime.leases.memory import MemoryBudget
 from pgbaton.actors.runtime.leases.refusals import refusal
-from pgbaton.actors.runtime.login.connector import ConnectFailed, open_backend
+from pgbaton.actors.runtime.login.connector import ConnectFailed
 from pgbaton.actors.runtime.population import Population
 from pgbaton.actors.runtime.reports.narration import NarratedCoordinator, narrate_effect
+from pgbaton.actors.runtime.servers.health import rest_s
+from pgbaton.actors.runtime.servers.replication import Tunnels
+from pgbaton.actors.runtime.servers.selection import Servers
+from pgbaton.actors.runtime.servers.watch import Watch
 from pgbaton.actors.runtime.site import Site
 from pgbaton.actors.runtime.supervisor import Supervisor
 from pgbaton.actors.runtime.system import ActorSystem
@@ -41,6 +45,9 @@ class Host:
         self.reactor = Reactor()
         self.budget = MemoryBudget(self.clients)
         self.timers = Timers(self.system)
+        self.servers = Servers()
+        self.tunnels = Tunnels(self.servers)
+        self._watch = Watch(self.servers)
         self.on_session_end: Callable[[ClientLink], None] = lambda client: None
         self.on_login_refused: Callable[[Site], None] = lambda site: None
         self.pools_started: Counter[str] = Counter()  # At run time, by database.
@@ -86,6 +93,7 @@ class Host:
             self.system.tell(message)
         self.paused &= settings.pools.keys()
         if removed:
+            self.tunnels.end(removed)
             for client in [client for client in self.clients.values() if client.site in removed]:
                 custody.dismiss(client, "terminating connection because its pool was removed")
 
@@ -227,26 +235,25 @@ class Host:
 
     async def _open(self, site: Site, number: int) -> None:
         try:
-            opened = await open_backend(
-                *site.select_server(),
-                site.database.server_database or site.name,
-                site.credentials,
-                site.login_parameters,
-                site.connect_timeout_s,
-                site.tls,
-            )
+            opened = await self.servers.open(site)
         except ConnectFailed as failure:
             log.warning("[%s] %s", site.label, failure.message)
             if failure.sqlstate.startswith("28"):
                 self.on_login_refused(site)
-            self.system.tell(m.OpenFailed(site.address, number, failure.timed_out, failure.message))
+            site.failed_opens += 1
+            retry_us = int(rest_s(site.failed_opens) * 1e6) if failure.transient else 0
+            self.system.tell(
+                m.OpenFailed(site.address, number, failure.timed_out, failure.message, retry_us)
+            )
             return
         finally:
             site.connecting -= 1
+        site.failed_opens = 0
         for phase, seconds in opened.phase_seconds.items():
             self.connect_phases[phase].add(int(seconds * 1e6), self.reactor.now_us())
         tune(opened.transport, site.general)
         site.backends[number] = backend = BackendLink(site, number, opened)
+        self._watch.cover(site)
         log.info("[%s] opened backend pid=%d", site.label, backend.process_id)
         site.greeter.backend_opened(backend.state.parameters)
         if site.address in self.system.actors:

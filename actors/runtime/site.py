@@ -9,6 +9,7 @@ from pgbaton.actors.runtime.io.reactor import Reactor
 from pgbaton.actors.runtime.io.syscalls import now_us
 from pgbaton.actors.runtime.leases.check_query import CheckQuery
 from pgbaton.actors.runtime.leases.traffic import Traffic
+from pgbaton.actors.runtime.login.connector import Address
 from pgbaton.actors.runtime.login.credentials import Credentials
 from pgbaton.actors.runtime.login.greeter import Greeter
 from pgbaton.actors.runtime.reports.views import Totals
@@ -52,6 +53,8 @@ class Site:
         self.greeter = Greeter()
         self.backends: dict[int, BackendLink] = {}
         self.connecting = 0
+        self.last_server: Address | None = None
+        self.failed_opens = 0  # In a row.
         self.pinned: dict[int, tuple[str, ...]] = {}  # The reasons, by client.
         self.pins_refused = 0
         # Once a client is seen to read currval, no other client's value is left behind.
@@ -81,6 +84,8 @@ class Site:
         return (
             self.database.server_host,
             self.database.server_port,
+            self.database.target_session_attrs,
+            self.database.load_balance_hosts,
             self.database.server_database or self.name,
             self.login_parameters,
             self.tls,
@@ -125,9 +130,6 @@ class Site:
             or self.database.prepared_statements_cache_size
             or self.general.prepared_statements_cache_size
         )
-
-    def select_server(self) -> tuple[str, int]:
-        return self.database.server_host, self.database.server_port
 
     def backend_closed(self, backend: "BackendLink") -> None:
         del self.backends[backend.number]

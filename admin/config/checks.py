@@ -3,6 +3,7 @@
 import os
 import re
 
+from pgbaton.actors.hosts import endpoints_of
 from pgbaton.actors.settings import Database, General, Settings, User
 from pgbaton.admin.access import CONSOLE_DATABASES
 from pgbaton.admin.config.errors import Findings, KeyPath, format_key
@@ -73,10 +74,13 @@ def _database_conflicts(name: str, database: Database, general: General) -> Find
         yield key, "this name is the console's; rename the pool and set server_database"
     yield from _name_conflicts((*key, "server_database"), database.server_database)
     host_key = (*key, "server_host")
-    if database.server_host.startswith("/"):
-        yield from _socket_dir_conflicts(host_key, database.server_host, database.server_port)
-    else:
-        yield from _host_conflicts(host_key, database.server_host)
+    for host, port in endpoints_of(database):
+        if not 0 < port < 1 << 16:
+            yield host_key, f"expected a port from 1 to 65535, found {port}"
+        elif host.startswith("/"):
+            yield from _socket_dir_conflicts(host_key, host, port)
+        elif any(_host_conflicts(host_key, host)):
+            yield host_key, "expected host names or IP addresses, as in a,b:5433,[::1]:5434"
     yield from _auth_query_conflicts((*key, "auth_query"), database)
     seen: set[str] = set()
     for index, user in enumerate(database.users):
@@ -157,10 +161,8 @@ def _database_concerns(key: KeyPath, database: Database, general: General) -> Fi
     if not database.users and database.auth_query is None:
         yield key, "has no users, so nobody can log in to it"
     listens_on_loopback = general.host in (*_LOOPBACK, "0.0.0.0")
-    is_own_host = database.server_host in (general.host, general.unix_socket_dir) or (
-        listens_on_loopback and database.server_host in _LOOPBACK
-    )
-    if is_own_host and database.server_port == general.port:
+    own_hosts = (general.host, general.unix_socket_dir, *(_LOOPBACK if listens_on_loopback else ()))
+    if any(host in own_hosts and port == general.port for host, port in endpoints_of(database)):
         yield (*key, "server_port"), "is the pooler's own address, not PostgreSQL's"
     for index, user in enumerate(database.users):
         yield from _user_concerns((*key, "users", index), user)

@@ -119,12 +119,13 @@ class Admission:
     def _start_session(self, startup: Startup, caller: Caller, rest: bytes) -> None:
         self._check_room()
         self.client_caps.check(startup.database, startup.user)
-        if startup.replication:
-            raise wire.ProtocolError("replication connections are not supported", "0A000")
         general = self.settings.general
         site = self._site_for(startup, caller)
         if site is None:
             raise wire.ProtocolError("the pool was removed during the login", "3D000")
+        if startup.replication:
+            self.host.tunnels.admit(site, startup, caller, rest)
+            return
         imposed = {name.encode() for name in site.imposed_settings}
         conversation = Conversation(
             shared({name: text for name, text in startup.settings.items() if name not in imposed}),
@@ -164,6 +165,8 @@ class Admission:
         client = self._by_process_id.get((request.process_id & 0xFFFFFFFF).to_bytes(4))
         if client is not None and hmac.compare_digest(client.key[4:], request.secret):
             self.host.cancel(client, done)
+            return
+        if self.host.tunnels.cancel(request, done):
             return
         if self.console is not None:
             self.console.cancel(request)

@@ -23,6 +23,8 @@ Address = tuple[str, int] | str
 
 _MAX_LOGIN_MESSAGE_SIZE = 1 << 16
 _MAX_SERVER_PARAMETERS = 256
+# Shutting down, crashed, starting up, and full.
+_TRANSIENT_SQLSTATES = ("57P01", "57P02", "57P03", "53300")
 _NOT_AUTHORIZED = "28000"
 
 
@@ -50,11 +52,21 @@ class OpenedBackend:
 
 
 class ConnectFailed(Exception):
-    def __init__(self, message: str, sqlstate: str = "", timed_out: bool = False) -> None:
+    def __init__(
+        self,
+        message: str,
+        sqlstate: str = "",
+        timed_out: bool = False,
+        transient: bool = False,
+        errno: int | None = None,
+    ) -> None:
         super().__init__(message)
         self.message = message
         self.sqlstate = sqlstate
         self.timed_out = timed_out
+        # Whether the same login may succeed later with nothing changed on our side.
+        self.transient = transient or timed_out or sqlstate in _TRANSIENT_SQLSTATES
+        self.errno = errno
 
 
 class _TlsFailed(OSError):
@@ -142,13 +154,17 @@ class _Link(asyncio.Protocol):
         while True:
             match self.reader.next():
                 case None if self.closed:
-                    raise self.error or wire.ProtocolError("the server closed the connection")
+                    raise self.error or ConnectionResetError("the server closed the connection")
                 case None:
                     await self.wait()
                 case (b"E", body):
                     raise _ServerError(body)
                 case (kind, body) if kind != b"N":
                     return kind, body
+
+
+def address_of(host: str, port: int) -> Address:
+    return f"{host.rstrip('/')}/.s.PGSQL.{port}" if host[:1] == "/" else (host, port)
 
 
 async def open_backend(
@@ -159,9 +175,14 @@ async def open_backend(
     parameters: dict[str, str],
     timeout_s: float,
     tls: ServerTls | None = None,
+    *,
+    ip: str = "",
 ) -> OpenedBackend:
-    """Connects and logs in. A `host` that starts with / is a Unix socket directory."""
-    target: Address = f"{host.rstrip('/')}/.s.PGSQL.{port}" if host[:1] == "/" else (host, port)
+    """Connects and logs in. A `host` that starts with / is a Unix socket directory.
+
+    `ip` is what `host` has already been resolved to.
+    """
+    target = address_of(ip or host, port)
     failure = f'could not connect to PostgreSQL at "{host}", port {port}'
     parameters = {**parameters, "user": credentials.server_user, "database": database}
     try:
@@ -173,7 +194,9 @@ async def open_backend(
     except _ServerError as error:
         raise ConnectFailed(f"{failure}: {error}", error.sqlstate) from None
     except OSError as error:
-        raise ConnectFailed(f"{failure}: {_describe(error)}") from None
+        transient = not isinstance(error, ssl.SSLError | _TlsFailed | _TlsDeclined)
+        message = f"{failure}: {_describe(error)}"
+        raise ConnectFailed(message, transient=transient, errno=error.errno) from None
     except UnanswerableChallenge as error:
         raise ConnectFailed(f"{failure}: {error}", "28P01") from None
     except wire.ProtocolError as error:
@@ -262,7 +285,7 @@ async def _log_in(
         authenticated = time.monotonic()
         reported, key = await _read_until_ready(link)
         if link.transport.is_closing():
-            raise wire.ProtocolError("the server closed the connection")
+            raise ConnectionResetError("the server closed the connection")
     except BaseException:
         link.transport.abort()
         raise

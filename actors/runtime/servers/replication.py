@@ -1,0 +1,153 @@
+"""Replication connections: each gets a backend of its own, and bytes pass unread."""
+
+import asyncio
+import hmac
+import logging
+import secrets
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from pgbaton.actors.runtime.io.sockets import tune
+from pgbaton.actors.runtime.leases.teardown import spawn
+from pgbaton.actors.runtime.login.caller import Caller
+from pgbaton.actors.runtime.login.connector import ConnectFailed, OpenedBackend, send_cancel
+from pgbaton.actors.runtime.servers.selection import Login, Servers
+from pgbaton.protocol import wire
+from pgbaton.protocol.startup import CancelRequest, Startup
+
+if TYPE_CHECKING:
+    from pgbaton.actors.runtime.site import Site
+
+log = logging.getLogger("pgbaton.client")
+
+# How long one side may take to read what was left for it when the other closed.
+_DRAIN_S = 30.0
+
+
+class _End(asyncio.Protocol):
+    """Hands what one socket receives to the other, and stops reading while that one is full."""
+
+    def __init__(self, own: asyncio.Transport, early: bytes, lost: Callable[[], None]) -> None:
+        self.own = own
+        self.other: asyncio.Transport | None = None
+        self._early = early
+        self._lost = lost
+        own.set_protocol(self)
+
+    def join(self, other: asyncio.Transport) -> None:
+        self.other = other
+        self.own.resume_reading()
+        early, self._early = self._early, b""
+        self.data_received(early)
+
+    def data_received(self, data: bytes) -> None:
+        if self.other is None:
+            self._early += data
+            self.own.pause_reading()
+        elif data and not self.other.is_closing():
+            self.other.write(data)
+
+    def pause_writing(self) -> None:
+        if self.other is not None and not self.other.is_closing():
+            self.other.pause_reading()
+
+    def resume_writing(self) -> None:
+        if self.other is not None and not self.other.is_closing():
+            self.other.resume_reading()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._lost()
+
+
+class Tunnel:
+    def __init__(self, site: "Site", key: bytes, caller: Caller, rest: bytes) -> None:
+        self.site = site
+        self.key = key
+        self.backend: OpenedBackend | None = None
+        self.ended = asyncio.Event()
+        self._client = _End(caller.transport, rest, self.ended.set)
+
+    async def run(self, servers: Servers, login: Login) -> None:
+        client = self._client.own
+        try:
+            self.backend = backend = await servers.open(self.site, login)
+            if not (client.is_closing() or backend.transport.is_closing()):
+                self._join(backend)
+                await self.ended.wait()
+        except ConnectFailed as failure:
+            log.warning("[%s] replication: %s", self.site.label, failure.message)
+            if not client.is_closing():
+                client.write(wire.error_response(failure.sqlstate or "08006", failure.message))
+        finally:
+            _close(client)
+            if self.backend is not None:
+                _close(self.backend.transport)
+
+    def _join(self, backend: OpenedBackend) -> None:
+        tune(backend.transport, self.site.general)
+        greeting = [wire.message(b"S", b"%b\0%b\0" % each) for each in backend.parameters.items()]
+        greeting += wire.message(b"K", self.key), wire.message(b"Z", b"I"), backend.rest
+        server = _End(backend.transport, b"".join(greeting), self.ended.set)
+        self._client.join(backend.transport)
+        server.join(self._client.own)
+
+
+def _close(transport: asyncio.Transport) -> None:
+    transport.close()
+    if transport.get_write_buffer_size():
+        asyncio.get_running_loop().call_later(_DRAIN_S, transport.abort)
+
+
+def _login(site: "Site", startup: Startup) -> Login:
+    try:
+        asked = {name.decode(): value.decode() for name, value in startup.settings.items()}
+    except UnicodeDecodeError:
+        raise wire.ProtocolError("a startup parameter is not valid UTF-8", "22021") from None
+    if "" in asked:
+        raise wire.ProtocolError("a startup parameter has no name", "42601")
+    kind = {"replication": "database" if startup.logical else "true"}
+    parameters = site.login_parameters | asked | site.imposed_settings | kind
+    return replace(Login.of(site), parameters=parameters)
+
+
+class Tunnels:
+    def __init__(self, servers: Servers) -> None:
+        self._servers = servers
+        self._open: dict[bytes, Tunnel] = {}  # By the process id that the client was given.
+
+    def admit(self, site: "Site", startup: Startup, caller: Caller, rest: bytes) -> None:
+        """Raises ProtocolError to refuse."""
+        limit = site.general.max_replication_connections
+        if len(self._open) >= limit:
+            text = f"too many replication connections (max_replication_connections is {limit})"
+            raise wire.ProtocolError(text, "53300")
+        login = _login(site, startup)
+        # Above any real process id, and below those of pooled clients.
+        while (process_id := wire.int32(1 << 29 | secrets.randbits(29))) in self._open:
+            pass
+        key = process_id + secrets.token_bytes(32 if startup.minor_version >= 2 else 4)
+        self._open[process_id] = tunnel = Tunnel(site, key, caller, rest)
+        log.info("[%s] replication connection from %s", site.label, caller.address)
+        running = spawn(tunnel.run(self._servers, login))
+        running.add_done_callback(lambda _: self._open.pop(process_id))
+
+    def cancel(self, request: CancelRequest, done: Callable[[], None]) -> bool:
+        """False if the key is no tunnel's, and then `done` is not called."""
+        tunnel = self._open.get((request.process_id & 0xFFFFFFFF).to_bytes(4))
+        if tunnel is None or not hmac.compare_digest(tunnel.key[4:], request.secret):
+            return False
+        if (backend := tunnel.backend) is None:
+            return False
+
+        async def forward() -> None:
+            await send_cancel(backend.address, backend.key, tunnel.site.connect_timeout_s)
+            done()
+
+        spawn(forward())
+        return True
+
+    def end(self, sites: "set[Site]") -> None:
+        for tunnel in self._open.values():
+            if tunnel.site in sites:
+                tunnel.ended.set()

@@ -1,0 +1,72 @@
+"""Notices that a warm pool, which opens nothing, is connected to the wrong server."""
+
+import asyncio
+import time
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+from pgbaton.actors.hosts import Endpoint, endpoints_of
+from pgbaton.actors.runtime.login.connector import Address, ConnectFailed, address_of
+from pgbaton.actors.runtime.servers.race import hang_up
+from pgbaton.actors.runtime.servers.resolver import is_name
+from pgbaton.actors.runtime.servers.roles import EXCLUSIVE_TARGETS
+from pgbaton.actors.runtime.servers.selection import Login, Servers, addresses_in_use, retire
+
+if TYPE_CHECKING:
+    from pgbaton.actors.runtime.site import Site
+
+_PERIOD_S = 1.0
+_PARALLEL_ROLE_CHECKS = 4
+
+
+class Watch:
+    def __init__(self, servers: Servers) -> None:
+        self._servers = servers
+        self._tasks: dict[Site, asyncio.Task[None]] = {}
+        self._role_checks = asyncio.Semaphore(_PARALLEL_ROLE_CHECKS)
+
+    def cover(self, site: "Site") -> None:
+        """Watches the site for as long as it has backends."""
+        if site not in self._tasks and (
+            site.database.target_session_attrs != "any"
+            or any(is_name(endpoint.host) for endpoint in endpoints_of(site.database))
+        ):
+            self._tasks[site] = asyncio.create_task(self._watch(site))
+
+    async def _watch(self, site: "Site") -> None:
+        checked_at = time.monotonic()
+        try:
+            while site.backends:
+                interval_s = site.general.server_role_check_interval / 1000
+                await asyncio.sleep(min(interval_s or _PERIOD_S, _PERIOD_S))
+                self.check_addresses(site)
+                if interval_s and time.monotonic() - checked_at >= interval_s:
+                    async with self._role_checks:
+                        await self._check_roles(site)
+                    checked_at = time.monotonic()
+        finally:
+            del self._tasks[site]
+
+    def _listed(self, site: "Site") -> dict[Address, tuple[Endpoint, str]]:
+        return {
+            address_of(ip, endpoint.port): (endpoint, ip)
+            for endpoint in endpoints_of(site.database)
+            for ip in self._servers.resolver.known(endpoint.host, site.general).addresses
+        }
+
+    def check_addresses(self, site: "Site") -> None:
+        unlisted = addresses_in_use(site) - self._listed(site).keys()
+        if unlisted and site.general.dns_retire_backends:
+            retire(site, "DNS no longer lists their address")
+
+    async def _check_roles(self, site: "Site") -> None:
+        """Logging in is the check: selection retires the backends if it finds a change."""
+        target = site.database.target_session_attrs
+        for address in addresses_in_use(site):
+            if target == "any" or site.pool.paused or site.pool.retired:
+                return
+            with suppress(ConnectFailed):
+                if target in EXCLUSIVE_TARGETS:
+                    hang_up(await self._servers.open(site))
+                elif place := self._listed(site).get(address):
+                    hang_up(await self._servers.attempt(site, Login.of(site), *place))
