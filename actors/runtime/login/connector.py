@@ -187,7 +187,7 @@ async def open_backend(
     parameters = {**parameters, "user": credentials.server_user, "database": database}
     try:
         async with asyncio.timeout(timeout_s):
-            return await _log_in_by_mode(target, credentials, parameters, tls)
+            return await _log_in_by_mode(host, target, credentials, parameters, tls)
     except TimeoutError as error:
         cause = _describe(error) if error.errno else f"timed out after {timeout_s:g} s"
         raise ConnectFailed(f"{failure}: {cause}", timed_out=True) from None
@@ -244,13 +244,17 @@ async def _connect(address: Address) -> _Link:
 
 
 async def _log_in_by_mode(
-    target: Address, credentials: Credentials, parameters: dict[str, str], tls: ServerTls | None
+    host: str,
+    target: Address,
+    credentials: Credentials,
+    parameters: dict[str, str],
+    tls: ServerTls | None,
 ) -> OpenedBackend:
     """As in libpq, `allow` and `prefer` try the other way when pg_hba.conf refuses the first."""
     attempt = partial(_log_in, target, credentials, parameters)
     if tls is None or isinstance(target, str):
         return await attempt(None)
-    encryption = Encryption(tls.context, target[0])
+    encryption = Encryption(tls.context, host)
     if tls.required:
         return await attempt(encryption)
     prefers = tls.mode == "prefer"

@@ -141,7 +141,8 @@ class Tunnels:
             return False
 
         async def forward() -> None:
-            await send_cancel(backend.address, backend.key, tunnel.site.connect_timeout_s)
+            timeout_s = tunnel.site.connect_timeout_s
+            await send_cancel(backend.address, backend.key, timeout_s, backend.encryption)
             done()
 
         spawn(forward())
