@@ -110,3 +110,24 @@ def test_failed_login_fails_one_client_and_frees_its_slot(timed_out, cause):
     stage.tell(m.OpenFailed("a", 1, timed_out, "no"))
     assert [stage.refusal(session) for session in sessions] == [cause, None, None]
     assert stage["a"].creates == 3
+
+
+def test_clients_wait_out_an_absent_server_and_retries_are_spaced():
+    stage = Stage({"a": 40})
+    stage.held = m.OpenBackend
+    (session,) = stage.crowd(1)
+    stage.pending.clear()
+    stage.tell(m.OpenFailed("a", 1, False, "refused", 100_000))
+    stage.wait(99_000)
+    assert (stage.refusal(session), stage.pending) == (None, [])
+    stage.wait(30_000)
+    stage.resume_all()
+    assert session.backend == 2
+
+
+def test_nobody_waits_for_a_retry_without_a_wait_timeout():
+    stage = Stage({"a": 40}, query_wait_timeout=0)
+    stage.held = m.OpenBackend
+    (session,) = stage.crowd(1)
+    stage.tell(m.OpenFailed("a", 1, False, "refused", 100_000))
+    assert stage.refusal(session) == "connect_failed"
