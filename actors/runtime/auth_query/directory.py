@@ -15,10 +15,10 @@ from pgbaton.actors.runtime.auth_query.cache import AccountCache
 from pgbaton.actors.runtime.auth_query.executor import Executor
 from pgbaton.actors.runtime.host import Host
 from pgbaton.actors.runtime.login.authentication import Refused
-from pgbaton.actors.runtime.login.connector import OpenedBackend, open_backend
+from pgbaton.actors.runtime.login.connector import OpenedBackend
 from pgbaton.actors.runtime.login.credentials import Credentials
+from pgbaton.actors.runtime.servers.selection import Destination, Login
 from pgbaton.actors.runtime.site import Site
-from pgbaton.actors.runtime.tls.policy import server_tls
 from pgbaton.actors.settings import AuthQuery, Database, General, startup_parameters_of
 
 log = logging.getLogger("pgbaton.client")
@@ -48,19 +48,14 @@ class UserDirectory:
         self.cache = AccountCache(config, self._fetch, counts, time.monotonic)
         self._timeout_ms = database.connect_timeout or general.connect_timeout
         self.executor = Executor(config.query, config.workers, self._timeout_ms, self._open)
+        self._destination = Destination(general, database, self._timeout_ms / 1000)
         self._credentials = Credentials.plain(config.user, config.password)
         self.last_was_md5 = False
 
     async def _open(self, parameters: dict[str, str]) -> OpenedBackend:
-        return await open_backend(
-            self.database.server_host,
-            self.database.server_port,
-            self.config.database or self.database.server_database or self.name,
-            self._credentials,
-            parameters,
-            self._timeout_ms / 1000,
-            server_tls(self.general, self.database),
-        )
+        database = self.config.database or self.database.server_database or self.name
+        login = Login(database, self._credentials, parameters)
+        return await self.host.servers.open_unpooled(self._destination, login)
 
     async def _fetch(self, user: str) -> Account | None:
         self.counts["executor_queries"] += 1

@@ -23,6 +23,8 @@ from pgbaton.actors.runtime.servers import roles
 from pgbaton.actors.runtime.servers.health import Health
 from pgbaton.actors.runtime.servers.race import STAGGER_S, Attempt, first_to_open, hang_up
 from pgbaton.actors.runtime.servers.resolver import Lookup, Resolver, system_lookup
+from pgbaton.actors.runtime.tls.policy import ServerTls, server_tls
+from pgbaton.actors.settings import Database, General
 from pgbaton.protocol.wire import ProtocolError
 
 if TYPE_CHECKING:
@@ -44,6 +46,20 @@ class Login:
     def of(cls, site: "Site") -> "Login":
         database = site.database.server_database or site.name
         return cls(database, site.credentials, site.login_parameters)
+
+
+@dataclass
+class Destination:
+    """Stands in for a site, for connections that belong to no pool."""
+
+    general: General
+    database: Database
+    connect_timeout_s: float
+    last_server: Address | None = None
+
+    @property
+    def tls(self) -> ServerTls | None:
+        return server_tls(self.general, self.database)
 
 
 def addresses_in_use(site: "Site") -> set[Address]:
@@ -81,7 +97,12 @@ class Servers:
             retire(site, "another server is the primary now")
         return opened
 
-    def _attempts(self, site: "Site", login: Login) -> list[Attempt]:
+    async def open_unpooled(self, destination: Destination, login: Login) -> OpenedBackend:
+        opened = await first_to_open(self._attempts(destination, login))
+        destination.last_server = opened.address
+        return opened
+
+    def _attempts(self, site: "Site | Destination", login: Login) -> list[Attempt]:
         candidates: list[tuple[Address, Attempt]] = []
         unresolved: list[Attempt] = []
         for endpoint in endpoints_of(site.database):
@@ -110,7 +131,7 @@ class Servers:
         return [attempt for _, attempt in candidates] + unresolved
 
     async def _resolve_and_attempt(
-        self, site: "Site", login: Login, endpoint: Endpoint
+        self, site: "Site | Destination", login: Login, endpoint: Endpoint
     ) -> OpenedBackend:
         answer = await self.resolver.resolve(endpoint.host, site.general)
         if not answer.addresses:
@@ -121,7 +142,7 @@ class Servers:
         )
 
     async def attempt(
-        self, site: "Site", login: Login, endpoint: Endpoint, ip: str
+        self, site: "Site | Destination", login: Login, endpoint: Endpoint, ip: str
     ) -> OpenedBackend:
         address = address_of(ip, endpoint.port)
         if cause := self.health.resting_after(address):
@@ -158,7 +179,7 @@ class Servers:
 
 
 async def _check_role(
-    site: "Site", login: Login, endpoint: Endpoint, opened: OpenedBackend
+    site: "Site | Destination", login: Login, endpoint: Endpoint, opened: OpenedBackend
 ) -> None:
     target = site.database.target_session_attrs
     where = f'PostgreSQL at "{endpoint.host}", port {endpoint.port}'
@@ -172,6 +193,10 @@ async def _check_role(
     if problem:
         message = f"{where} does not match target_session_attrs {target}: {problem}"
         # Another login's settings can make a session read-only on a sound primary.
-        if opened.address in addresses_in_use(site) and login == Login.of(site):
+        if (
+            not isinstance(site, Destination)
+            and opened.address in addresses_in_use(site)
+            and login == Login.of(site)
+        ):
             retire(site, message)
         raise ConnectFailed(message, transient=True)
