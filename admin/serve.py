@@ -7,6 +7,7 @@ from pathlib import Path
 import uvloop
 
 from pgbaton.actors.runtime.daemon import Daemon, is_compiled
+from pgbaton.actors.runtime.io.acceptor import LOGIN_DESCRIPTORS, descriptors_to_reserve
 from pgbaton.actors.settings import Settings
 from pgbaton.admin import systemd
 from pgbaton.admin.config import warnings_for
@@ -34,8 +35,7 @@ def serve(
 
 
 def _make_room_for_connections(settings: Settings) -> None:
-    backends = sum(user.pool_size for pool in settings.pools.values() for user in pool.users)
-    needed = settings.general.max_connections + backends
+    needed = settings.general.max_connections + LOGIN_DESCRIPTORS + descriptors_to_reserve(settings)
     if (limit := raise_descriptor_limit()) < needed:
         log.warning(
             "max_connections and the pools allow %d sockets, but the limit on open files is %d",

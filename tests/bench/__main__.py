@@ -11,6 +11,7 @@ from pgbaton.admin.child_pooler import ChildPoolerError, unwind_on_signals
 from pgbaton.admin.limits import raise_descriptor_limit
 from pgbaton.admin.scratch_postgres import ScratchPostgres, ScratchPostgresError
 from tests.bench.measure import measure, wait_for_backends_to_leave
+from tests.bench.memory import report_memory
 from tests.bench.report import table
 from tests.bench.scenarios import SCENARIOS
 from tests.bench.targets import TARGETS, BenchError, can_run, pgbouncer_version
@@ -24,7 +25,9 @@ def positive(text):
 
 def parse_options():
     parser = argparse.ArgumentParser(prog="make bench ARGS=...", description=__doc__)
-    parser.add_argument("--scenario", nargs="+", choices=[*SCENARIOS, "all"], default=["select"])
+    parser.add_argument(
+        "--scenario", nargs="+", choices=[*SCENARIOS, "memory", "all"], default=["select"]
+    )
     parser.add_argument("--targets", nargs="+", choices=TARGETS, default=list(TARGETS))
     parser.add_argument("--rounds", type=positive, default=5, help="default: 5")
     parser.add_argument("--seconds", type=positive, default=10, help="per run; default: 10")
@@ -70,11 +73,11 @@ def run_scenario(postgres, name, options):
 
 def main():
     options = parse_options()
-    names = list(SCENARIOS) if "all" in options.scenario else options.scenario
+    names = [*SCENARIOS, "memory"] if "all" in options.scenario else options.scenario
     sys.stdout.reconfigure(line_buffering=True)
     unwind_on_signals()
     raise_descriptor_limit()
-    connections = max(SCENARIOS[name].clients for name in names) + 50
+    connections = max(SCENARIOS[name].clients if name in SCENARIOS else 0 for name in names) + 50
     with ScratchPostgres({"max_connections": connections, "shared_buffers": "256MB"}) as postgres:
         print(describe_setup(postgres, options))
         address = ["-h", postgres.host, "-p", str(postgres.port), "-U", postgres.user, "postgres"]
@@ -83,7 +86,10 @@ def main():
         if loaded.returncode:
             raise BenchError(f"pgbench could not create its tables:\n{loaded.stderr}")
         for name in names:
-            run_scenario(postgres, name, options)
+            if name == "memory":
+                report_memory(postgres)
+            else:
+                run_scenario(postgres, name, options)
 
 
 if __name__ == "__main__":

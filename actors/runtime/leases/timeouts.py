@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from pgbaton.actors.runtime.leases.links import ClientLink
 from pgbaton.actors.runtime.reports.survey import in_slices
-from pgbaton.actors.settings import Database, General, Settings, User
+from pgbaton.actors.settings import Section, Settings
 
 if TYPE_CHECKING:
     from pgbaton.actors.runtime.host import Host
@@ -35,14 +35,12 @@ class Clock(NamedTuple):
     since_us: int
 
 
-def limit_ms(key: str, *levels: User | Database | General) -> int:
+def limit_ms(key: str, *levels: Section) -> int:
     """The first level that sets `key` decides, even with 0, which is no limit."""
     return next((value for level in levels if (value := getattr(level, key)) is not None), 0)
 
 
-def first_expired(
-    clocks: list[Clock], now_us: int, *levels: User | Database | General
-) -> Timeout | None:
+def first_expired(clocks: list[Clock], now_us: int, *levels: Section) -> Timeout | None:
     first, first_us = None, now_us + 1
     for timeout, since_us in clocks:
         limit_us = limit_ms(timeout.key, *levels) * 1000
@@ -75,7 +73,7 @@ class TimeoutSweep:
     def configure(self, settings: Settings) -> None:
         self.stop()
         # Busy clients are as few as the backends, so they can be looked at more often.
-        busy = [timeout for timeout in Timeout if timeout is not Timeout.IDLE]
+        busy: list[Timeout] = [timeout for timeout in Timeout if timeout is not Timeout.IDLE]
         if pause_s := sweep_pause_s(settings, busy):
             self._tasks.append(asyncio.create_task(self._sweep_leases(pause_s)))
         if pause_s := sweep_pause_s(settings, [Timeout.IDLE]):
