@@ -116,7 +116,7 @@ def test_a_reload_that_serves_a_waiter_and_changes_the_pools_replays(recording):
 def test_a_server_restart_replays(pooler, tmp_path):
     with ScratchPostgres() as server, ExitStack() as cleanup:
         server.sql(f"CREATE ROLE {USER} LOGIN PASSWORD '{PASSWORD}'")
-        running = pooler({"db": pool(server, 2)}, trace_dir=str(tmp_path))
+        running = pooler({"db": pool(server, 2)}, trace_dir=str(tmp_path), query_wait_timeout=1500)
         recording = Recording(running, tmp_path, cleanup)
         recording.start()
         holder, other = recording.client("db"), recording.client("db")
