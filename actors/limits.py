@@ -7,7 +7,9 @@ from msgspec import Struct
 FOREVER: Final = 1 << 60
 RETAINER: Final = "retainer"
 
-CapKind = Literal["user", "database", "server"]
+# With several workers, pool_size and the burst gate are caps too. A permit of the gate is held only
+# while its backend logs in.
+CapKind = Literal["user", "database", "server", "pool", "gate"]
 
 
 class CapShare(Struct, frozen=True):
@@ -36,6 +38,7 @@ class PoolLimits(Struct, frozen=True, kw_only=True):
     # Permits are taken in this order, the same for every pool, so caps cannot deadlock.
     caps: tuple[CapShare, ...]
     needs_first_login: bool = False  # No backend can be opened before a client has logged in.
+    shared: bool = False  # Other workers have a pool for the same database and user.
 
 
 class CapLimits(Struct, frozen=True, kw_only=True):
@@ -49,6 +52,15 @@ class RetainLimits(Struct, frozen=True, kw_only=True):
     period_us: int
     max_closes: int  # 0 is no limit.
     pools: tuple[str, ...]
+
+
+def group_of(pool: str) -> str:
+    """The same for the pools that one database and user has in every worker."""
+    return pool.split("/", 2)[-1]
+
+
+def is_gate(cap: str) -> bool:
+    return cap.startswith("cap/gate/")
 
 
 def arbiter_of(cap: str) -> str:

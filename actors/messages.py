@@ -282,6 +282,7 @@ class Evict(Message, frozen=True):
     claim: int
     keep: int
     level: int
+    heir: str = ""  # A pool of another worker that can use the backend as it is.
 
 
 class Yield(Message, frozen=True):
@@ -294,6 +295,7 @@ class Yield(Message, frozen=True):
     claim: int
     keep: int
     min_age_us: int
+    heir: str = ""
 
 
 class Evicted(Message, frozen=True):
@@ -316,6 +318,73 @@ class UpgradeRequest(Message, frozen=True):
 class UpgradeAnswer(Message, frozen=True):
     backend: int
     upgraded: bool
+
+
+# Between the processes that share a cap.
+
+
+class StartOver(Message, frozen=True):
+    """The pool's requests, offers and the claims on it are void; its backends' permits stand."""
+
+
+class PermitHeld(Message, frozen=True):
+    pool: str
+    permit: int
+    floor: int
+    reserve: bool
+
+
+class Restate(Message, frozen=True):
+    """Of what the books say about `pools`, only `held` is true."""
+
+    pools: tuple[str, ...]
+    held: tuple[PermitHeld, ...]
+
+
+class ReserveHeld(Message, frozen=True):
+    slot: int
+
+
+class SendBackend(Message, frozen=True):
+    """Answered by `BackendLeft`, or by `BackendClosed` if it cannot travel."""
+
+    pool: str
+    backend: int
+    heir: str
+
+
+class BackendLeft(Message, frozen=True):
+    """The heir's worker has the socket, under the name `parcel`."""
+
+    backend: int
+    heir: str
+    parcel: str
+
+
+class BackendSent(Message, frozen=True):
+    heir: str
+    parcel: str
+    permits: tuple[tuple[str, int], ...]
+    reserve_of: str
+    age_us: int
+
+
+class PermitMoved(Message, frozen=True):
+    permit: int
+    pool: str
+
+
+class BackendGiven(Message, frozen=True):
+    parcel: str
+    permits: tuple[tuple[str, int], ...]
+    reserve_of: str
+    age_us: int
+
+
+class UnpackBackend(Message, frozen=True):
+    pool: str
+    backend: int
+    parcel: str
 
 
 # Between a database's coordinator and its reserve arbiter.

@@ -26,6 +26,8 @@ class Arbiter(Actor):
             while self.requests:
                 *_, pool, backend = heapq.heappop(self.requests)
                 out.append(self._answer(pool, backend))
+        elif isinstance(message, m.ReserveHeld):
+            self.slots.add(message.slot)
         elif isinstance(message, m.ReserveReturned):
             self.slots.remove(message.slot)
         elif isinstance(message, m.ConfigureCap):

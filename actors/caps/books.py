@@ -5,7 +5,7 @@ from typing import Final
 from msgspec import Struct
 
 from pgbaton.actors.actor import Actor
-from pgbaton.actors.limits import FOREVER, CapLimits
+from pgbaton.actors.limits import FOREVER, CapLimits, group_of
 
 MAIN: Final = 0
 # How much later a slow pool's request counts as having come, at most. Waiting makes up for it.
@@ -13,6 +13,7 @@ _P99_HANDICAP: Final = 20
 _LONGEST_HANDICAP_US: Final = 1_000_000
 
 RequestKey = tuple[str, int]  # (pool, backend)
+Terms = tuple[int, int, str]  # Of a yield: (keep, minimum age, heir).
 # The claimant when the cap has shrunk: what is freed goes to nobody.
 SHRINKING: Final[RequestKey] = ("", 0)
 
@@ -63,13 +64,14 @@ class Books(Actor):
         self.permits: dict[int, Permit] = {}
         self.permits_made = 0
         self.reserve_used = 0
+        self.shares: dict[str, int] = {}  # By party; emptied by whatever changes a share.
         self.requests: dict[RequestKey, Request] = {}
 
         self.claims_made = 0
         self.evicting: dict[int, tuple[str, RequestKey]] = {}  # Claim: (donor, claimant).
         self.yield_claims: dict[str, int] = {}  # The latest sent to each donor.
         self.yield_for: RequestKey = SHRINKING
-        self.yield_terms: dict[str, tuple[int, int]] = {}  # Donor: (keep, minimum age).
+        self.yield_terms: dict[str, Terms] = {}  # By donor.
         self.timer_us = FOREVER
 
         self.evictions = 0
@@ -82,8 +84,19 @@ class Books(Actor):
         return self.limits.size - len(self.permits) + self.reserve_used
 
     def is_starving(self, request: Request) -> bool:
-        member = self.members[request.pool]
-        return member.share - request.promised < member.floor
+        floor = self.members[request.pool].floor
+        return floor > 0 and self.share_of(request.pool) - request.promised < floor
+
+    def party_of(self, pool: str) -> str:
+        """Who competes for this cap: workers for a pool's size, and otherwise users."""
+        return pool if self.limits.kind in ("pool", "gate") else group_of(pool)
+
+    def share_of(self, pool: str) -> int:
+        if not self.shares:
+            for address, member in self.members.items():
+                party = self.party_of(address)
+                self.shares[party] = self.shares.get(party, 0) + member.share
+        return self.shares.get(self.party_of(pool), 0)
 
     def turn(self, request: Request) -> tuple[bool, int]:
         """Lowest first: starving pools, then the lower p99, with ageing."""
@@ -94,6 +107,7 @@ class Books(Actor):
         request = self.requests.get(key)
         if request is not None and request.promised != promised:
             request.promised = promised
+            self.shares = {}
             self.members[request.pool].coming += 1 if promised else -1
 
     def remove_request(self, key: RequestKey) -> None:

@@ -8,7 +8,7 @@ otherwise, after a wait, only where that makes shares more equal, which cannot g
 from typing import Final
 
 from pgbaton.actors import messages as m
-from pgbaton.actors.caps.books import SHRINKING, Books, Request, RequestKey
+from pgbaton.actors.caps.books import SHRINKING, Books, Request, RequestKey, Terms
 from pgbaton.actors.limits import FOREVER
 from pgbaton.actors.messages import HOST, Outbox
 
@@ -26,7 +26,8 @@ def press(books: Books, now_us: int, out: Outbox) -> None:
     if waiting and any(member.offer for member in books.members.values()):
         for request in sorted(waiting, key=books.turn):
             if not _evict(books, request.key, _lowest_offer(books, request), out) and not any(
-                member.offer and member.share > member.floor for member in books.members.values()
+                member.offer and books.share_of(pool) > member.floor
+                for pool, member in books.members.items()
             ):
                 break
     claimant, terms = _yield_terms(books, [r for r in waiting if not r.promised], now_us, out)
@@ -43,8 +44,24 @@ def _excess(books: Books) -> int:
 
 def _lowest_offer(books: Books, request: Request) -> int:
     # Across databases, a young backend that sits idle is not worth another pool's having none.
-    has_none = books.limits.kind != "database" and books.members[request.pool].share == 0
+    has_none = books.limits.kind != "database" and books.share_of(request.pool) == 0
+    if books.limits.kind == "pool":
+        return _ANY_IDLE  # Moving a backend between workers costs the server nothing.
     return _ANY_IDLE if has_none or books.is_starving(request) else _OLD_IDLE
+
+
+def _can_give(books: Books, pool: str, claimant: str, floor: int) -> bool:
+    is_rival = not claimant or books.party_of(pool) != books.party_of(claimant)
+    return is_rival and books.share_of(pool) > floor
+
+
+def _keep(books: Books, pool: str, floor: int) -> int:
+    """The part of its party's floor that other workers' pools do not hold."""
+    return max(floor - (books.share_of(pool) - books.members[pool].share), 0)
+
+
+def _heir(books: Books, claimant: str) -> str:
+    return claimant if books.limits.kind == "pool" else ""
 
 
 def _evict(books: Books, claimant: RequestKey, level: int, out: Outbox) -> bool:
@@ -52,25 +69,26 @@ def _evict(books: Books, claimant: RequestKey, level: int, out: Outbox) -> bool:
     donors = [
         (pool, member)
         for pool, member in books.members.items()
-        if member.offer >= level and member.share > member.floor and pool != claimant[0]
+        if member.offer >= level and _can_give(books, pool, claimant[0], member.floor)
     ]
     if not donors:
         return False
     highest_us = max(member.p95_us for _, member in donors)
     tied = [each for each in donors if each[1].p95_us * 100 >= highest_us * _NEAR_TIE_PERCENT]
-    pool, member = max(tied, key=lambda each: each[1].share - each[1].floor)
+    pool, member = max(tied, key=lambda each: books.share_of(each[0]) - each[1].floor)
     if pool in asked:
         return False  # Its answer will say whether it has more.
     books.claims_made += 1
     books.evicting[books.claims_made] = (pool, claimant)
     books.set_promised(claimant, True)
-    out.append(m.Evict(pool, books.address, books.claims_made, member.floor, level))
+    keep, heir = _keep(books, pool, member.floor), _heir(books, claimant[0])
+    out.append(m.Evict(pool, books.address, books.claims_made, keep, level, heir))
     return True
 
 
 def _yield_terms(
     books: Books, waiting: list[Request], now_us: int, out: Outbox
-) -> tuple[RequestKey, dict[str, tuple[int, int]]]:
+) -> tuple[RequestKey, dict[str, Terms]]:
     if _excess(books) > 0:
         return SHRINKING, _donors(books, "", 0, 0)
     entitled = [r for r in waiting if books.is_starving(r) or now_us >= r.since_us + r.patience_us]
@@ -84,11 +102,11 @@ def _yield_terms(
     if not entitled:
         return SHRINKING, {}
     poorest = min(
-        entitled, key=lambda r: (not books.is_starving(r), books.members[r.pool].share, r.since_us)
+        entitled, key=lambda r: (not books.is_starving(r), books.share_of(r.pool), r.since_us)
     )
     if books.is_starving(poorest):
         return poorest.key, _donors(books, poorest.pool, 0, 0)
-    share = books.members[poorest.pool].share
+    share = books.share_of(poorest.pool)
     terms = _donors(books, poorest.pool, share + 1, 0)
     if share == 0:
         # With more busy pools than permits they take turns, each as long as the wait for it.
@@ -96,32 +114,33 @@ def _yield_terms(
     return poorest.key, terms
 
 
-def _donors(books: Books, claimant: str, keep: int, min_age_us: int) -> dict[str, tuple[int, int]]:
+def _donors(books: Books, claimant: str, keep: int, min_age_us: int) -> dict[str, Terms]:
+    floors = ((pool, member, max(member.floor, keep)) for pool, member in books.members.items())
     return {
-        pool: (max(member.floor, keep), min_age_us)
-        for pool, member in books.members.items()
-        if pool != claimant and member.permits - member.leaving > max(member.floor, keep)
+        pool: (_keep(books, pool, floor), min_age_us, _heir(books, claimant))
+        for pool, member, floor in floors
+        if member.permits > member.leaving
+        and _can_give(books, pool, claimant, floor + member.coming)
     }
 
 
-def ask_to_yield(
-    books: Books, claimant: RequestKey, terms: dict[str, tuple[int, int]], out: Outbox
-) -> None:
+def ask_to_yield(books: Books, claimant: RequestKey, terms: dict[str, Terms], out: Outbox) -> None:
     """Tells each pool only what has changed for it."""
     for pool in books.yield_terms:
         if pool not in terms:
             del books.yield_claims[pool]
             out.append(m.Yield(pool, books.address, 0, 0, 0))
-    for pool, (keep, min_age_us) in terms.items():
-        if books.yield_terms.get(pool) != (keep, min_age_us):
+    for pool, own in terms.items():
+        if books.yield_terms.get(pool) != own:
             books.claims_made += 1
             books.yield_claims[pool] = books.claims_made
-            out.append(m.Yield(pool, books.address, books.claims_made, keep, min_age_us))
+            out.append(m.Yield(pool, books.address, books.claims_made, *own))
     books.yield_for, books.yield_terms = claimant, terms
 
 
 def evicted(books: Books, answer: m.Evicted) -> None:
     books.evictions += 1
+    books.shares = {}
     if answer.claim in books.evicting:
         claimant = books.evicting.pop(answer.claim)[1]
     else:

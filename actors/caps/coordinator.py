@@ -42,9 +42,12 @@ class Coordinator(Books):
             self._upgrade(message, out)
         else:
             self._housekeeping(message, now_us, out)
+        self.shares = {}
         # A free permit is always taken before anything is evicted.
         while self.requests and self.main_free > 0:
             self._grant(min(self.requests.values(), key=self.turn), MAIN, out)
+        if self.limits.kind == "gate":
+            return
         if self.requests or self.yield_terms or self.main_free < 0 or self.reserve_used:
             claims.press(self, now_us, out)
         # Nobody is refused before eviction has been tried, however short the wait.
@@ -64,7 +67,11 @@ class Coordinator(Books):
                 out.append(m.ConfigureCap(arbiter_of(self.address), self.limits))
                 self._ask_reserve_for_all(out)
         elif isinstance(message, m.PoolGone):
-            self._pool_gone(message.pool, out)
+            self._restate((message.pool,), (), out)
+        elif isinstance(message, m.Restate):
+            self._restate(message.pools, message.held, out)
+        elif isinstance(message, m.PermitMoved):
+            self._moved(message.permit, message.pool)
         else:
             raise TypeError(f"a coordinator cannot handle {type(message).__name__}")
 
@@ -79,6 +86,7 @@ class Coordinator(Books):
             asked.pool, asked.backend, now_us, asked.p99_us, asked.queued_clients, asked.patience_us
         )
         self.requests[request.key] = request
+        self.shares = {}
         if self.main_free <= 0:
             out.append(m.PermitQueued(asked.pool, self.address, asked.backend))
             self._ask_reserve(request, out)
@@ -88,6 +96,7 @@ class Coordinator(Books):
         self.permits_made += 1
         self.permits[self.permits_made] = Permit(request.pool, slot)
         self.members[request.pool].permits += 1
+        self.shares = {}
         if slot != MAIN:
             self.reserve_used += 1
             self.reserve_acquisitions += 1
@@ -102,6 +111,7 @@ class Coordinator(Books):
         member = self.members[permit.pool]
         member.permits -= 1
         self.reserve_used -= permit.slot != MAIN
+        self.shares = {}
         heir = None
         if permit.promised_to is not None:
             member.leaving -= 1
@@ -145,8 +155,8 @@ class Coordinator(Books):
 
     def _last_call(self, call: m.LastCall, out: Outbox) -> None:
         request = self.requests.get((call.pool, call.backend))
-        if request is None:
-            return  # The grant is on its way.
+        if request is None or self.limits.kind not in _SUBJECTS:
+            return  # The grant is on its way, or only query_wait_timeout ends this wait.
         request.queued_clients = call.queued_clients
         request.last_call = True
         self._ask_reserve(request, out)
@@ -167,12 +177,43 @@ class Coordinator(Books):
             self._return_slot(slot, out)
         out.append(m.UpgradeAnswer(permit.pool, asked.backend, permit.slot == MAIN))
 
-    def _pool_gone(self, pool: str, out: Outbox) -> None:
-        for key in [key for key in self.requests if key[0] == pool]:
+    def _restate(self, pools: tuple[str, ...], held: tuple[m.PermitHeld, ...], out: Outbox) -> None:
+        for key in [key for key in self.requests if key[0] in pools]:
             self.remove_request(key)
         for claim, (donor, _) in list(self.evicting.items()):
-            if donor == pool:
-                claims.declined(self, m.EvictDeclined(self.address, pool, claim, 0))
-        for number in [number for number, permit in self.permits.items() if permit.pool == pool]:
-            self._dropped(number, out)
-        self.forget_if_absent(pool)
+            if donor in pools:
+                claims.declined(self, m.EvictDeclined(self.address, donor, claim, 0))
+        for pool in pools:
+            self.yield_terms.pop(pool, None)
+            self.yield_claims.pop(pool, None)
+        for each in held:  # Before any is dropped, or a drop could be granted over the cap.
+            if each.permit not in self.permits:
+                self._book(each, out)
+        kept = {each.permit for each in held}
+        for number, permit in list(self.permits.items()):
+            if permit.pool in pools and number not in kept:
+                self._dropped(number, out)
+        for pool in pools:
+            self.forget_if_absent(pool)
+
+    def _book(self, held: m.PermitHeld, out: Outbox) -> None:
+        slot = -held.permit if held.reserve and self.limits.reserve_size else MAIN
+        self.permits[held.permit] = Permit(held.pool, slot)
+        member = self.members.setdefault(held.pool, Member())
+        member.floor = held.floor
+        member.permits += 1
+        if slot != MAIN:
+            self.reserve_used += 1
+            out.append(m.ReserveHeld(arbiter_of(self.address), slot))
+
+    def _moved(self, number: int, pool: str) -> None:
+        permit = self.permits[number]
+        donor, member = permit.pool, self.members[permit.pool]
+        member.permits -= 1
+        if permit.promised_to is not None:
+            member.leaving -= 1  # The request stays promised until the heir withdraws it.
+            if permit.promised_to[0] != pool:
+                self.set_promised(permit.promised_to, False)
+        permit.pool, permit.promised_to = pool, None
+        self.members.setdefault(pool, Member(floor=member.floor)).permits += 1
+        self.forget_if_absent(donor)

@@ -3,7 +3,7 @@
 from pgbaton.actors import messages as m
 from pgbaton.actors.latency import percentile_us
 from pgbaton.actors.messages import HOST, Checkin, Checkout, Lease, Message, Outbox
-from pgbaton.actors.pool import donation, growth, upkeep
+from pgbaton.actors.pool import donation, growth, moves, upkeep
 from pgbaton.actors.pool.state import (
     ANTICIPATING,
     CLOSING,
@@ -134,7 +134,7 @@ class Pool(PoolState):
             if backend.phase == CLOSING:
                 return
             if isinstance(message, m.BackendOpened):
-                growth.opened(self, backend, now_us)
+                growth.opened(self, backend, now_us, out)
             else:
                 self.probing -= 1
             self._arrived(backend, isinstance(message, m.BackendOpened), now_us, out)
@@ -145,6 +145,7 @@ class Pool(PoolState):
         elif not (
             growth.handle(self, message, now_us, out)
             or donation.handle(self, message, now_us, out)
+            or moves.handle(self, message, now_us, out)
             or upkeep.handle(self, message, now_us, out)
         ):
             raise TypeError(f"a pool cannot handle {type(message).__name__}")

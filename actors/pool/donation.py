@@ -1,6 +1,7 @@
 """How a pool gives backends up to others under the same cap."""
 
 from pgbaton.actors import messages as m
+from pgbaton.actors.limits import is_gate
 from pgbaton.actors.messages import Message, Outbox
 from pgbaton.actors.pool.state import NOTHING_IDLE, OLD_IDLE, YOUNG_IDLE, Backend, PoolState
 
@@ -19,7 +20,8 @@ def _offer(pool: PoolState, level: int, out: Outbox) -> None:
     pool.offered = level
     pool.offered_p95_us = pool.p95_us
     for share in pool.limits.caps:
-        out.append(m.Offer(share.cap, pool.address, level, pool.p95_us, share.floor))
+        if not is_gate(share.cap):
+            out.append(m.Offer(share.cap, pool.address, level, pool.p95_us, share.floor))
 
 
 def renew_offer(pool: PoolState, now_us: int, out: Outbox) -> None:
@@ -44,11 +46,11 @@ def _give_up(
     pool: PoolState, backend: Backend, claim: m.Evict | m.Yield, reason: str, out: Outbox
 ) -> bool:
     # The claim may be older than the pool's floor.
-    floor = next((share.floor for share in pool.limits.caps if share.cap == claim.cap), 0)
+    floor = 0 if pool.limits.shared else pool.floor_under(claim.cap)
     if pool.open_count() <= max(claim.keep, floor) or claim.cap not in backend.permits:
         return False
     out.append(m.Evicted(claim.cap, pool.address, claim.claim, backend.permits[claim.cap]))
-    pool.close(backend, reason, out)
+    pool.close(backend, reason, out, claim.heir)
     return True
 
 

@@ -3,7 +3,7 @@
 from itertools import islice
 
 from pgbaton.actors import messages as m
-from pgbaton.actors.limits import FOREVER
+from pgbaton.actors.limits import FOREVER, is_gate
 from pgbaton.actors.messages import HOST, Message, Outbox
 from pgbaton.actors.pool.state import (
     ANTICIPATING,
@@ -173,13 +173,16 @@ def _connect(pool: PoolState, backend: Backend, now_us: int, out: Outbox) -> Non
     out.append(m.OpenBackend(HOST, pool.address, backend.number))
 
 
-def opened(pool: PoolState, backend: Backend, now_us: int) -> None:
+def opened(pool: PoolState, backend: Backend, now_us: int, out: Outbox) -> None:
+    for gate in [cap for cap in backend.permits if is_gate(cap)]:
+        out.append(m.PermitDropped(gate, backend.permits.pop(gate)))
     pool.opening.remove(backend)
     pool.has_connected = True
     pool.offered = NOTHING_IDLE  # The coordinator may have forgotten or dismissed the last offer.
     pool.connect_error = ""
     pool.retry_at_us = 0
-    backend.opened_us = backend.since_us = now_us
+    backend.opened_us = backend.opened_us or now_us  # One from another worker keeps its age.
+    backend.since_us = now_us
     backend.jitter_permille = pool.draw(800, 1200)
     pool.set_expiry(backend)
 

@@ -135,6 +135,9 @@ class PoolState(Actor):
     def open_count(self) -> int:
         return self.leased + self.probing + len(self.idle)
 
+    def floor_under(self, cap: str) -> int:
+        return next((share.floor for share in self.limits.caps if share.cap == cap), 0)
+
     def is_under_pressure(self) -> bool:
         return self.leased >= self.size
 
@@ -157,13 +160,17 @@ class PoolState(Actor):
         self.waiter_left(waiter)
         out.append(m.CheckoutFailed(waiter.session, waiter.ticket, cause, detail))
 
-    def close(self, backend: Backend, reason: str, out: Outbox) -> None:
+    def close(self, backend: Backend, reason: str, out: Outbox, heir: str = "") -> None:
+        """With an `heir`, the backend leaves for another worker if it can."""
         if backend.phase == CLOSING:
             return
         self._leave_phase(backend)
         backend.phase = CLOSING
         self.closing += 1
-        out.append(m.CloseBackend(HOST, self.address, backend.number, reason))
+        if heir:
+            out.append(m.SendBackend(HOST, self.address, backend.number, heir))
+        else:
+            out.append(m.CloseBackend(HOST, self.address, backend.number, reason))
 
     def forget(self, backend: Backend, out: Outbox) -> None:
         """The one way out for a backend, and for its permits."""

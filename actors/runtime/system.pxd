@@ -5,7 +5,7 @@ from pgbaton.actors.runtime.io cimport syscalls
 
 cdef class ActorSystem:
     cdef public Actor host
-    cdef public object supervise, on_log_full
+    cdef public object supervise, remote, on_log_full
     cdef public dict actors
     cdef public list mailbox, log, notes
     cdef public bint running

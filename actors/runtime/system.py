@@ -12,6 +12,7 @@ class ActorSystem:
         self.host = host  # Carries out effects.
         self.supervise = supervise  # Called when handling a message raises.
         self.actors: dict[Address, Actor] = {HOST: host}
+        self.remote: Callable[[Message], None] | None = None  # For an address not in here.
         self.mailbox: list[Message] = []
         self.running = False
         self.now_us = 0
@@ -48,6 +49,8 @@ class ActorSystem:
                         actor.handle(message, self.now_us, mailbox)
                     elif type(message) is Lease:
                         mailbox.append(Checkin(message.pool, message.backend, True))
+                    elif self.remote is not None:
+                        self.remote(message)
                     added = len(mailbox) - size
                 except Exception as error:
                     if actor is not self.host:

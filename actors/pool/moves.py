@@ -1,0 +1,62 @@
+"""Backends that pass between the pools that one database and user has in several workers.
+
+The socket goes straight to the other worker, where it waits as a parcel. Ownership follows through
+the registrar. A backend that cannot travel is closed, and its permit alone goes to the heir.
+"""
+
+from pgbaton.actors import messages as m
+from pgbaton.actors.messages import HOST, Message, Outbox
+from pgbaton.actors.pool import donation
+from pgbaton.actors.pool.state import (
+    CONNECTING,
+    FOR_CLIENT,
+    QUEUED,
+    Backend,
+    PoolState,
+)
+
+
+def _sent(pool: PoolState, backend: Backend, left: m.BackendLeft, now_us: int, out: Outbox) -> None:
+    permits, backend.permits = tuple(backend.permits.items()), {}
+    pool.forget(backend, out)
+    age_us = now_us - backend.opened_us
+    out.append(
+        m.BackendSent(permits[0][0], left.heir, left.parcel, permits, backend.reserve_of, age_us)
+    )
+
+
+def _given(pool: PoolState, given: m.BackendGiven, now_us: int, out: Outbox) -> None:
+    """It arrives as an opening does: the host answers `BackendOpened` or `OpenFailed`."""
+    if request := next((each for each in pool.opening if each.phase == QUEUED), None):
+        pool.forget(request, out)
+    pool.backends_made += 1
+    backend = Backend(pool.backends_made, FOR_CLIENT, now_us)
+    backend.phase = CONNECTING
+    backend.epoch = pool.epoch
+    backend.permits = dict(given.permits)
+    backend.reserve_of = given.reserve_of
+    backend.opened_us = now_us - given.age_us
+    pool.backends[backend.number] = backend
+    pool.opening.append(backend)
+    out.append(m.UnpackBackend(HOST, pool.address, backend.number, given.parcel))
+
+
+def _start_over(pool: PoolState, now_us: int, out: Outbox) -> None:
+    """The coordinators now know only of the permits of backends that exist."""
+    for backend in [each for each in pool.opening if each.phase < CONNECTING]:
+        backend.permits, backend.awaited_cap = {}, ""
+        pool.forget(backend, out)
+    pool.claims = {}
+    donation.renew_offer(pool, now_us, out)
+
+
+def handle(pool: PoolState, message: Message, now_us: int, out: Outbox) -> bool:
+    if isinstance(message, m.BackendLeft):
+        _sent(pool, pool.backends[message.backend], message, now_us, out)
+    elif isinstance(message, m.BackendGiven):
+        _given(pool, message, now_us, out)
+    elif isinstance(message, m.StartOver):
+        _start_over(pool, now_us, out)
+    else:
+        return False
+    return True
