@@ -1,0 +1,1 @@
+"""Several worker processes that behave as one pooler."""
