@@ -4,7 +4,7 @@ from collections import Counter
 from typing import TypeVar
 
 from msgspec import Struct
-from msgspec.structs import astuple
+from msgspec.structs import astuple, replace
 
 from pgbaton.actors.limits import CapLimits, CapShare, PoolLimits
 from pgbaton.actors.settings import Database, General, Settings, User
@@ -16,6 +16,14 @@ PoolKey = tuple[str, str]  # (database, user)
 class Topology(Struct, frozen=True):
     pools: dict[PoolKey, PoolLimits]
     caps: dict[str, CapLimits]  # By the address of the coordinator.
+
+
+class Seat(Struct, frozen=True):
+    """A worker's place among those that share the caps."""
+
+    holder: str  # Unique in the cluster, without a slash.
+    index: int
+    count: int  # On its host.
 
 
 def inherited(own: _T | None, default: _T) -> _T:
@@ -85,8 +93,9 @@ def template_for(settings: Settings, key: PoolKey) -> User | None:
 class Planner:
     """Plans the configured pools at once, and then further ones in constant time each."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, seat: Seat | None = None) -> None:
         self.settings = settings
+        self._seat = seat
         self._by_user = user_caps(settings, "max_user_connections")
         self._by_server = server_caps(settings)
         self._promised: Counter[str] = Counter()  # The sum of the minimums under each cap.
@@ -125,8 +134,23 @@ class Planner:
             self._promised[cap_address(cap)] += minimum
         shares = tuple(CapShare(cap_address(cap), minimum) for cap, minimum in minimums.items())
         limits = pool_limits(self.settings.general, name, self.settings.pools[name], user, shares)
+        if self._seat is not None:
+            limits = self._among_workers(limits, self._seat)
         self.topology.pools[name, user.username] = limits
         return limits
+
+    def _among_workers(self, limits: PoolLimits, seat: Seat) -> PoolLimits:
+        """Any worker may hold the whole pool, so its size and its gate become caps."""
+        name = f"{limits.user}@{limits.database}"
+        size = CapLimits(kind="pool", name=name, size=limits.size)
+        gate = CapLimits(kind="gate", name=name, size=limits.parallel_creates)
+        self.topology.caps.update({cap_address(size): size, cap_address(gate): gate})
+        return replace(
+            limits,
+            shared=True,
+            min_size=(limits.min_size + seat.count - 1 - seat.index) // seat.count,
+            caps=(CapShare(cap_address(size), 0), *limits.caps, CapShare(cap_address(gate), 0)),
+        )
 
     def _chain(self, name: str, user: User) -> list[CapLimits]:
         size = self._by_user.get(user.username, self.settings.general.max_user_connections)

@@ -28,7 +28,7 @@ from pgbaton.actors.runtime.timers import Timers
 from pgbaton.actors.runtime.trace.recorder import Recorder
 from pgbaton.actors.session import Session
 from pgbaton.actors.settings import Database, General, Settings, User
-from pgbaton.actors.topology import PoolKey, inherited, template_for
+from pgbaton.actors.topology import PoolKey, Seat, inherited, template_for
 from pgbaton.protocol.internal_query import InternalQuery
 from pgbaton.protocol.relay.detached import refuse_request
 
@@ -38,7 +38,7 @@ SHUTDOWN_TEXT = "terminating connection due to administrator command"
 
 
 class Host:
-    def __init__(self) -> None:
+    def __init__(self, seat: Seat | None = None) -> None:
         self.clients: dict[int, ClientLink] = {}
         switchboard = Switchboard(self.clients, self.perform)
         self.system = ActorSystem(switchboard, Supervisor(self).handle_failure)
@@ -57,7 +57,9 @@ class Host:
         self.connect_phases: defaultdict[str, Latency] = defaultdict(Latency)
         self.sites: dict[str, Site] = {}  # By the address of their pool.
         self.routes: dict[tuple[str, str], Site] = {}  # By (database, user).
-        self.population = Population(self.system.actors, secrets.randbits(63), NarratedCoordinator)
+        self.population = Population(
+            self.system.actors, secrets.randbits(63), NarratedCoordinator, seat
+        )
         self.recorder = Recorder(self.system, self.population.seed)
         self._cancel_done: dict[int, Callable[[], None]] = {}
 

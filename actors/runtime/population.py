@@ -13,15 +13,21 @@ from pgbaton.actors.messages import Address, Message
 from pgbaton.actors.pool.actor import Pool
 from pgbaton.actors.retainer import Retainer
 from pgbaton.actors.settings import Settings, User
-from pgbaton.actors.topology import Planner, PoolKey, template_for
+from pgbaton.actors.topology import Planner, PoolKey, Seat, template_for
 
 
 class Population:
     """Each method changes `actors` and returns the messages that the host must then deliver."""
 
     def __init__(
-        self, actors: dict[Address, Actor], seed: int, coordinator: type[Coordinator] = Coordinator
+        self,
+        actors: dict[Address, Actor],
+        seed: int,
+        coordinator: type[Coordinator] = Coordinator,
+        seat: Seat | None = None,
     ) -> None:
+        """With a `seat`, the coordinators are elsewhere, and start when they are configured."""
+        self.seat = seat
         self._coordinator = coordinator
         self.actors = actors
         self.seed = seed
@@ -36,7 +42,7 @@ class Population:
 
     def configure(self, settings: Settings) -> list[Message]:
         """Touches only what differs from the settings before."""
-        self._planner = Planner(settings)
+        self._planner = Planner(settings, self.seat)
         topology = self._planner.topology
         self.dynamic = {
             key: user
@@ -81,7 +87,7 @@ class Population:
         ]
         out = [self._configure_cap(address, self.caps[address]) for address in stale]
         out.append(self._add_pool(key, limits))
-        return [*caps, self.addresses[key]], out
+        return [*(each for each in caps if each in self.actors), self.addresses[key]], out
 
     def retire_pool(self, key: PoolKey) -> Message:
         del self.dynamic[key]
@@ -118,6 +124,8 @@ class Population:
         return [m.ConfigureRetainer(RETAINER, limits)] if changed else []
 
     def _configure_cap(self, address: str, limits: CapLimits) -> Message:
+        if self.seat is not None:
+            return m.ConfigureCap(address, limits)
         if address not in self.actors:
             self.actors[address] = self._coordinator(address, limits)
         if limits.reserve_size and arbiter_of(address) not in self.actors:
@@ -126,6 +134,7 @@ class Population:
 
     def _add_pool(self, key: PoolKey, limits: PoolLimits) -> Message:
         incarnation = next(self._incarnations)
-        address = self.addresses[key] = f"pool/{incarnation}/{limits.user}@{limits.database}"
+        place = f"{self.seat.holder}:{incarnation}" if self.seat else incarnation
+        address = self.addresses[key] = f"pool/{place}/{limits.user}@{limits.database}"
         self.actors[address] = Pool(address, limits, self.seed + incarnation)
         return m.ConfigurePool(address, limits)

@@ -17,6 +17,8 @@ CAP_KEYS = {
     "user": "max_user_connections",
     "database": "max_db_connections",
     "server": "max_server_connections",
+    "pool": "pool_size",
+    "gate": "scaling_max_parallel_creates",
 }
 
 
