@@ -14,6 +14,8 @@ from msgspec.structs import replace
 from pgbaton.actors import messages as m
 from pgbaton.actors.latency import WINDOW_US
 from pgbaton.actors.runtime.control import RESTART_KEYS, WEB_RESTART_KEYS, ControlError
+from pgbaton.actors.runtime.fleet.crew import Crew
+from pgbaton.actors.runtime.fleet.member import Member
 from pgbaton.actors.runtime.host import SHUTDOWN_TEXT, Host
 from pgbaton.actors.runtime.io.acceptor import Acceptor
 from pgbaton.actors.runtime.io.listeners import StartError, open_listeners, remove_unix_socket
@@ -53,10 +55,13 @@ async def _until(condition: Callable[[], bool], timeout_s: float) -> bool:
 class Daemon:
     """Implements `control.Control`. Must be made inside the event loop."""
 
-    def __init__(self, settings: Settings, trace_file: Path | None = None) -> None:
+    def __init__(
+        self, settings: Settings, trace_file: Path | None = None, member: Member | None = None
+    ) -> None:
         self.settings = settings
-        self.host = Host()
+        self.host = Host(member.seat if member else None)
         self.admission = Admission(settings, self.host)
+        self.crew = Crew(member, self.host, self.admission) if member else None
         self.reports = Survey(self.host)
         self._tls: ClientTls | None = None
         self._trace_file = trace_file
@@ -75,13 +80,15 @@ class Daemon:
             self._tls = read_certificates(self.settings)
         except TlsConfigError as error:
             raise StartError(str(error)) from None
-        listeners = open_listeners(general)
+        listeners = self.crew.member.listeners if self.crew else open_listeners(general)
         self.host.configure(self.settings)
         if self._trace_file is not None:
             try:
                 await self.host.recorder.start_file(self._trace_file)
             except OSError as error:
                 raise StartError(f"cannot record to {self._trace_file}: {error.strerror}") from None
+        if self.crew is not None:
+            await self.crew.start()
         for listener in listeners:
             unix = listener.family == socket.AF_UNIX
             log.info("Running on %s", listener.getsockname() if unix else _address(listener))
@@ -112,7 +119,8 @@ class Daemon:
         hurry = hurry or asyncio.Event()
         self.admission.stopping = True
         self._acceptor.close()
-        remove_unix_socket(general)
+        if self.crew is None:
+            remove_unix_socket(general)
         await _until(lambda: not clients or hurry.is_set(), general.shutdown_grace / 1000)
         for client in list(clients.values()):
             custody.dismiss(client, SHUTDOWN_TEXT)
@@ -133,6 +141,8 @@ class Daemon:
             if task is not None:
                 task.cancel()
         self._timeouts.stop()
+        if self.crew is not None:
+            self.crew.stop()
         await self.host.recorder.close()
         self.host.timers.stop()
         self.host.reactor.stop()

@@ -60,7 +60,7 @@ class Admission:
         self._reserved_descriptors = acceptor.descriptors_to_reserve(settings)
         self.connections: Counter[str] = Counter()
         self.rejections: Counter[str] = Counter()
-        self._numbers = itertools.count(1)
+        self.numbers = itertools.count(1)
         self._by_process_id: dict[bytes, ClientLink] = {}
         host.on_session_end = self._session_ended
 
@@ -134,7 +134,7 @@ class Admission:
         )
         conversation.hold(rest)
         key = self._new_key(32 if startup.minor_version >= 2 else 4)
-        client = ClientLink(next(self._numbers), key, site, caller.transport, conversation)
+        client = ClientLink(next(self.numbers), key, site, caller.transport, conversation)
         client.user, client.address, client.tls = startup.user, caller.address, caller.tls
         self._by_process_id[key[:4]] = client
         self.host.add_client(client)
