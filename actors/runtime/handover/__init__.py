@@ -1,0 +1,1 @@
+"""Passes connections to another process: between workers, and across an upgrade."""
