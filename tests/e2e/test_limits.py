@@ -1,152 +1,111 @@
-"""Timeouts and bounds: the client that passes one is told which, and nobody else notices."""
+"""Queue order, sizes, timeouts, and a PostgreSQL that is away."""
 
-import contextlib
-import os
-import resource
-from pathlib import Path
+import socket
 
 import pytest
 
-from tests.support import frontend as f
+from pgbaton.admin.scratch_postgres import ScratchPostgres, free_port
+from tests.support.activity import backends, enqueue
 from tests.support.client import WireClient
+from tests.support.frontend import FLUSH, SYNC, parse_and_run, query, run
 from tests.support.pooler import PASSWORD, USER, pool
 from tests.support.waiting import wait_until
 
-MB = 1 << 20
+INSERT = "INSERT INTO numbers VALUES (1)"
 
 
 @pytest.fixture(scope="module")
-def limited(module_pooler, postgres):
-    pools = {
-        "plain": pool(postgres),
-        "login": pool(postgres, user={"client_login_timeout": 50}),
-        "idle": pool(postgres, client_idle_timeout=200),
-        "idle_session": pool(postgres, mode="session", client_idle_timeout=200),
-        "idle_transaction": pool(postgres, idle_transaction_timeout=200),
-        "query": pool(postgres, user={"query_timeout": 200}),
-        "transaction": pool(postgres, transaction_timeout=200),
-    }
-    return module_pooler(
-        pools,
-        client_login_timeout=0,
-        max_login_connections=4,
-        max_memory_usage="4MB",
-        max_client_prepared_statements=3,
-        max_client_prepared_bytes=2000,
-    )
+def impatient(postgres, module_pooler):
+    return module_pooler({"single": pool(postgres, 1)}, query_wait_timeout="500ms")
 
 
-@pytest.fixture
-def dial():
-    with contextlib.ExitStack() as cleanup:
-
-        def open_client(pooler, database=None):
-            client = cleanup.enter_context(WireClient(pooler.host, pooler.port))
-            if database:
-                assert client.log_in(database, USER, PASSWORD)[-1].kind == "Z"
-            return client
-
-        yield open_client
+def greeting(pooler, database):
+    with WireClient(pooler.host, pooler.port) as client:
+        return client.log_in(database, USER, PASSWORD)
 
 
-def sqlstates(replies):
-    errors = (reply.body for reply in replies if reply.kind == "E")
-    return [body.split(b"\0C")[1][:5].decode() for body in errors]
+def test_waiters_are_served_oldest_first(connect, observer):
+    observer.must("DROP SEQUENCE IF EXISTS turn; CREATE SEQUENCE turn")
+    take_turn = query("SELECT nextval('turn')")
+    holder = connect("single")
+    waiters = [connect("single") for _ in range(10)][::-1]
+    holder.hold_backend()
+    for waiter in waiters:
+        enqueue(waiter, holder, take_turn)
+    holder.must("COMMIT")
+    holder.send(take_turn)
+    assert [int(client.replies().value) for client in (*waiters, holder)] == list(range(1, 12))
 
 
-@pytest.mark.parametrize(
-    ("database", "request_", "sqlstate"),
-    [
-        ("idle", f.query("SELECT 1"), "57P05"),
-        ("idle_session", f.query("SELECT 1"), "57P05"),
-        ("idle_transaction", f.query("BEGIN"), "25P03"),
-        ("idle_transaction", f.parse_and_run("", "SELECT 1") + f.FLUSH, "25P03"),
-        ("query", f.query("SELECT pg_sleep(100)"), "57014"),
-        ("transaction", f.query("BEGIN") + f.query("SELECT pg_sleep(100)"), "25P04"),
-    ],
-)
-def test_a_timeout_ends_the_session_and_frees_its_backend(
-    limited, dial, database, request_, sqlstate
-):
-    client = dial(limited, database)
-    client.send(request_)
-    assert sqlstates(client.read_until_closed()) == [sqlstate]
-    assert dial(limited, database).value("SELECT now() = statement_timestamp()") == "t"
+def test_pool_grows_to_its_size_and_no_further(connect, observer):
+    clients = [connect("three") for _ in range(12)]
+    holders, waiters = clients[:3], clients[3:]
+    pids = {holder.hold_backend() for holder in holders}
+    for waiter in waiters:
+        enqueue(waiter, holders[0], query("SELECT pg_backend_pid()"))
+    assert backends(observer, "application_name = 'pool_of_three'") == len(pids) == 3
+    assert not any(waiter.has_input() for waiter in waiters)
+    holders[0].must("COMMIT")
+    assert {int(waiter.replies().value) for waiter in waiters} < pids
 
 
-@pytest.mark.parametrize("database", ["idle", "idle_transaction"])
-def test_a_running_query_is_not_idle(limited, dial, database):
-    assert not sqlstates(dial(limited, database).query("BEGIN; SELECT pg_sleep(0.3); COMMIT"))
+def test_wait_timeout_discards_the_batch_and_keeps_the_client(connect, impatient, numbers):
+    holder, *clients = (connect("single", impatient) for _ in range(4))
+    holder.hold_backend()
+    batch = parse_and_run("s", INSERT)
+    for client, request in zip(clients, (query(INSERT), batch + SYNC, batch + FLUSH), strict=True):
+        client.send(request)
+    for client, kinds in zip(clients, ("EZ", "EZ", "E"), strict=True):
+        replies = client.replies()
+        assert (replies.kinds, replies.error["S"], replies.error["C"]) == (kinds, "ERROR", "53300")
+        assert "query_wait_timeout" in replies.error["M"]
+    holder.must("COMMIT")
+    assert clients[-1].exchange(run("s"), SYNC).kinds == "Z"
+    for client in clients:
+        assert client.exchange(parse_and_run("s", "SELECT 1"), SYNC).kinds == "12DCZ"
+    assert numbers() == []
 
 
-def test_a_user_has_its_own_login_timeout(limited, dial):
-    client = dial(limited)
-    client.socket.sendall(f.startup({"user": USER, "database": "login"}))
-    assert sqlstates(client.read_until_closed()) == ["57014"]
+def test_login_needs_no_backend_once_the_pool_is_known(connect, impatient):
+    connect("single", impatient).hold_backend()
+    newcomer = connect("single", impatient, application_name="never seen before")
+    assert newcomer.parameters["application_name"] == "never seen before"
 
 
-def test_connections_that_have_not_logged_in_are_bounded(limited, dial):
-    connected = dial(limited, "plain")
-    silent = [dial(limited) for _ in range(4)]
-    for client in silent:
-        client.socket.sendall(f.SSL_REQUEST)
-        assert client.socket.recv(1) == b"N"
-    assert sqlstates(dial(limited).read_until_closed()) == ["53300"]
-    assert connected.value("SELECT 1") == "1"
+def test_max_connections_refuses_the_extra_client_until_one_leaves(postgres, pooler, connect):
+    running = pooler({"single": pool(postgres)}, max_connections=2)
+    first, second = connect("single", running), connect("single", running)
+    error = greeting(running, "single").error
+    assert (error["C"], error["M"]) == ("53300", "sorry, too many clients already")
+    assert second.value("SELECT 1") == "1"
+    first.close()
+    wait_until(lambda: greeting(running, "single")[-1].kind == "Z", "the slot to be free")
 
 
-@pytest.mark.parametrize("texts", [["SELECT 1"] * 3, ["SELECT 1" + " " * 1985]])
-def test_a_statement_too_many_is_refused_and_the_rest_still_work(limited, dial, texts):
-    client = dial(limited, "plain")
-    parses = [f.parse(f"s{number}", text) for number, text in enumerate(texts)]
-    assert not sqlstates(client.exchange(*parses, f.SYNC))
-    extra = f.parse_and_run("extra", "SELECT 2") + f.SYNC
-    assert sqlstates(client.exchange(extra)) == ["53400"]
-    assert client.exchange(f.run("s0"), f.SYNC).value == "1"
-    assert client.exchange(f.close_statement("s0"), extra).value == "2"
+def test_failed_connect_names_its_cause_and_frees_its_slot(postgres, pooler):
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        pools = {
+            "silent": pool(postgres, server_port=silent.getsockname()[1], connect_timeout=100),
+            "closed": pool(postgres, server_port=free_port()),
+            "misnamed": pool(postgres, server_database="absent"),
+        }
+        running = pooler(pools)
+        causes = {"silent": "timeout", "closed": "refused", "misnamed": '"absent" does not exist'}
+        for database, cause in [*causes.items()] * 2:
+            error = greeting(running, database).error
+            assert (error["S"], error["C"]) == ("FATAL", "53300")
+            assert cause in error["M"].lower()
+            assert "query_wait_timeout" not in error["M"]
 
 
-def parse_header(size):
-    return b"P" + size.to_bytes(4)
-
-
-def test_a_parse_larger_than_the_budget_is_refused_on_sight(limited, dial):
-    client = dial(limited, "plain")
-    client.socket.sendall(parse_header(5 * MB))
-    assert sqlstates(client.read_until_closed()) == ["54000"]
-
-
-def test_the_largest_holder_goes_when_the_budget_is_spent(limited, dial):
-    large, small = dial(limited, "plain"), dial(limited, "plain")
-    large.socket.sendall(parse_header(3 * MB) + bytes(3 * MB - 100))
-    request = f.parse_and_run("", "SELECT 7" + " " * (3 * MB // 2)) + f.SYNC
-    small.socket.sendall(request[:-100])
-    assert sqlstates(large.read_until_closed()) == ["53200"]
-    small.socket.sendall(request[-100:])
-    assert small.read_until("Z").value == "7"
-
-
-def test_keepalive_runs_toward_clients_and_servers(limited, dial, postgres):
-    client = dial(limited, "plain")
-    server_side = int(client.value("SELECT inet_client_port()"))
-    ends = {(limited.port, client.socket.getsockname()[1]), (server_side, postgres.port)}
-
-    def with_keepalive_timer():
-        rows = [line.split() for line in Path("/proc/net/tcp").read_text().splitlines()[1:]]
-        return {(int(r[1][-4:], 16), int(r[2][-4:], 16)) for r in rows if r[5].startswith("02")}
-
-    wait_until(lambda: ends <= with_keepalive_timer())
-
-
-def test_running_out_of_descriptors_harms_nobody_connected(pooler, postgres, dial):
-    running = pooler({"db": pool(postgres, size=3)})
-    clients = [dial(running, "db") for _ in range(3)]
-    limit = 2 * len(os.listdir(f"/proc/{running.pid}/fd")) + 20
-    resource.prlimit(running.pid, resource.RLIMIT_NOFILE, (limit, limit))
-    crowd = [dial(running) for _ in range(limit)]
-    wait_until(lambda: "new connections must wait" in running.log)
-    assert len({client.value("BEGIN; SELECT pg_backend_pid()") for client in clients}) == 3
-    late = dial(running)
-    for client in crowd + clients:
-        client.close()
-    assert late.log_in("db", USER, PASSWORD)[-1].kind == "Z"
+def test_client_outlives_a_postgres_outage(pooler, connect):
+    with ScratchPostgres() as server:
+        running = pooler({"single": pool(server, user={"server_username": server.user})})
+        client = connect("single", running)
+        client.exchange(parse_and_run("s", "SELECT 'back'"), SYNC)
+        server.stop()
+        replies = client.exchange(run("s"), SYNC)
+        assert (replies.kinds, replies.sqlstates) == ("EZ", ["53300"])
+        assert "refused" in replies.error["M"].lower()
+        server.start()
+        assert client.exchange(run("s"), SYNC).value == "back"
