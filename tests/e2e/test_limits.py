@@ -89,18 +89,21 @@ def test_failed_connect_names_its_cause_and_frees_its_slot(postgres, pooler):
             "closed": pool(postgres, server_port=free_port()),
             "misnamed": pool(postgres, server_database="absent"),
         }
-        running = pooler(pools)
-        causes = {"silent": "timeout", "closed": "refused", "misnamed": '"absent" does not exist'}
+        running = pooler(pools, query_wait_timeout=600)
+        causes = {"silent": "timed out", "closed": "refused", "misnamed": '"absent" does not exist'}
         for database, cause in [*causes.items()] * 2:
             error = greeting(running, database).error
             assert (error["S"], error["C"]) == ("FATAL", "53300")
             assert cause in error["M"].lower()
-            assert "query_wait_timeout" not in error["M"]
+            # A server that is away is waited for; one that says no is not.
+            assert ("query_wait_timeout" in error["M"]) == (database != "misnamed")
 
 
 def test_client_outlives_a_postgres_outage(pooler, connect):
     with ScratchPostgres() as server:
-        running = pooler({"single": pool(server, user={"server_username": server.user})})
+        running = pooler(
+            {"single": pool(server, user={"server_username": server.user})}, query_wait_timeout=2000
+        )
         client = connect("single", running)
         client.exchange(parse_and_run("s", "SELECT 'back'"), SYNC)
         server.stop()
