@@ -59,6 +59,19 @@ def group_of(pool: str) -> str:
     return pool.split("/", 2)[-1]
 
 
+def holder_of(pool: str) -> str:
+    """Of `pool/<holder>:<incarnation>/<user>@<database>`; empty where there is one process."""
+    return pool.partition("/")[2].partition("/")[0].rpartition(":")[0]
+
+
+def is_limbo(pool: str) -> bool:
+    return pool.startswith("limbo/")
+
+
+def is_pool_size(cap: str) -> bool:
+    return cap.startswith("cap/pool/")
+
+
 def is_gate(cap: str) -> bool:
     return cap.startswith("cap/gate/")
 

@@ -213,6 +213,7 @@ class PermitRequest(Message, frozen=True):
     queued_clients: int
     patience_us: int  # How long to wait before asking busy pools to yield.
     headroom: int  # If not 0, never wait, and succeed only when this many permits are free.
+    waited_us: int = 0  # By the oldest client, if other workers share the pool.
 
 
 class PermitGranted(Message, frozen=True):
@@ -296,12 +297,15 @@ class Yield(Message, frozen=True):
     keep: int
     min_age_us: int
     heir: str = ""
+    # Own clients that came before this go first. Sent as a time before now, kept as a clock time.
+    serve_until_us: int | None = None
 
 
 class Evicted(Message, frozen=True):
     pool: str
     claim: int
     permit: int
+    heir: str = ""
 
 
 class EvictDeclined(Message, frozen=True):
@@ -327,6 +331,23 @@ class StartOver(Message, frozen=True):
     """The pool's requests, offers and the claims on it are void; its backends' permits stand."""
 
 
+class Surrender(Message, frozen=True):
+    """The worker's lease has lapsed: close these backends, and hold on to the others."""
+
+    backends: tuple[int, ...] = ()
+
+
+class LeaseRenewed(Message, frozen=True):
+    pass
+
+
+class Pressure(Message, frozen=True):
+    """How long the oldest client of a pool with a standing request has waited."""
+
+    pool: str = ""
+    waited_us: int = 0
+
+
 class PermitHeld(Message, frozen=True):
     pool: str
     permit: int
@@ -339,6 +360,7 @@ class Restate(Message, frozen=True):
 
     pools: tuple[str, ...]
     held: tuple[PermitHeld, ...]
+    limbo: str = ""  # Who keeps their other permits for now; if nobody, those are free.
 
 
 class ReserveHeld(Message, frozen=True):

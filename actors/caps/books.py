@@ -6,6 +6,7 @@ from msgspec import Struct
 
 from pgbaton.actors.actor import Actor
 from pgbaton.actors.limits import FOREVER, CapLimits, group_of
+from pgbaton.actors.messages import HOST, Outbox, SetTimer
 
 MAIN: Final = 0
 # How much later a slow pool's request counts as having come, at most. Waiting makes up for it.
@@ -13,7 +14,8 @@ _P99_HANDICAP: Final = 20
 _LONGEST_HANDICAP_US: Final = 1_000_000
 
 RequestKey = tuple[str, int]  # (pool, backend)
-Terms = tuple[int, int, str]  # Of a yield: (keep, minimum age, heir).
+# Of a yield: (keep, minimum age, heir, when the last client came that the donor may serve first).
+Terms = tuple[int, int, str, int | None]
 # The claimant when the cap has shrunk: what is freed goes to nobody.
 SHRINKING: Final[RequestKey] = ("", 0)
 
@@ -28,6 +30,9 @@ class Member(Struct):
     coming: int = 0  # Permits promised to it.
     offer: int = 0
     p95_us: int = 0
+    waited_us: int = 0  # By its oldest client, when it last said.
+    reported_us: int = 0
+    gained_us: int = 0  # When it last got a permit from another worker.
 
     @property
     def share(self) -> int:
@@ -72,6 +77,7 @@ class Books(Actor):
         self.yield_claims: dict[str, int] = {}  # The latest sent to each donor.
         self.yield_for: RequestKey = SHRINKING
         self.yield_terms: dict[str, Terms] = {}  # By donor.
+        self.moves_asked_us: dict[str, int] = {}  # By group: since when a yield has stood.
         self.timer_us = FOREVER
 
         self.evictions = 0
@@ -83,20 +89,22 @@ class Books(Actor):
         """Negative while a cap that has shrunk drains."""
         return self.limits.size - len(self.permits) + self.reserve_used
 
+    @property
+    def reserve_free(self) -> int:
+        """Permits above a cap that has shrunk take the reserve's place."""
+        return self.limits.reserve_size - self.reserve_used + min(self.main_free, 0)
+
     def is_starving(self, request: Request) -> bool:
         floor = self.members[request.pool].floor
         return floor > 0 and self.share_of(request.pool) - request.promised < floor
 
-    def party_of(self, pool: str) -> str:
-        """Who competes for this cap: workers for a pool's size, and otherwise users."""
-        return pool if self.limits.kind in ("pool", "gate") else group_of(pool)
-
     def share_of(self, pool: str) -> int:
+        """Of its user and database, over all workers."""
         if not self.shares:
             for address, member in self.members.items():
-                party = self.party_of(address)
+                party = group_of(address)
                 self.shares[party] = self.shares.get(party, 0) + member.share
-        return self.shares.get(self.party_of(pool), 0)
+        return self.shares.get(group_of(pool), 0)
 
     def turn(self, request: Request) -> tuple[bool, int]:
         """Lowest first: starving pools, then the lower p99, with ageing."""
@@ -109,6 +117,11 @@ class Books(Actor):
             request.promised = promised
             self.shares = {}
             self.members[request.pool].coming += 1 if promised else -1
+
+    def wake_at(self, at_us: int, out: Outbox) -> None:
+        if at_us < self.timer_us:
+            self.timer_us = at_us
+            out.append(SetTimer(HOST, self.address, at_us))
 
     def remove_request(self, key: RequestKey) -> None:
         self.set_promised(key, False)

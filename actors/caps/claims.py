@@ -8,9 +8,10 @@ otherwise, after a wait, only where that makes shares more equal, which cannot g
 from typing import Final
 
 from pgbaton.actors import messages as m
+from pgbaton.actors.caps import siblings
 from pgbaton.actors.caps.books import SHRINKING, Books, Request, RequestKey, Terms
-from pgbaton.actors.limits import FOREVER
-from pgbaton.actors.messages import HOST, Outbox
+from pgbaton.actors.limits import FOREVER, group_of
+from pgbaton.actors.messages import Outbox
 
 _ANY_IDLE: Final = 1
 _OLD_IDLE: Final = 2
@@ -23,6 +24,9 @@ def press(books: Books, now_us: int, out: Outbox) -> None:
     waiting = [r for r in books.requests.values() if not (r.promised or r.at_arbiter)]
     while _excess(books) > 0 and _evict(books, SHRINKING, _ANY_IDLE, out):
         pass
+    workers = siblings.by_group(books)
+    siblings.fetch_idle(books, workers, waiting, out)
+    waiting = [r for r in waiting if not r.promised]
     if waiting and any(member.offer for member in books.members.values()):
         for request in sorted(waiting, key=books.turn):
             if not _evict(books, request.key, _lowest_offer(books, request), out) and not any(
@@ -30,8 +34,10 @@ def press(books: Books, now_us: int, out: Outbox) -> None:
                 for pool, member in books.members.items()
             ):
                 break
-    claimant, terms = _yield_terms(books, [r for r in waiting if not r.promised], now_us, out)
-    ask_to_yield(books, claimant, terms, out)
+    waiting = [r for r in waiting if not r.promised]
+    claimant, terms = _yield_terms(books, waiting, now_us, out)
+    terms = siblings.yield_terms(books, workers, waiting, now_us, out) | terms
+    ask_to_yield(books, claimant, terms, now_us, out)
 
 
 def _excess(books: Books) -> int:
@@ -45,23 +51,17 @@ def _excess(books: Books) -> int:
 def _lowest_offer(books: Books, request: Request) -> int:
     # Across databases, a young backend that sits idle is not worth another pool's having none.
     has_none = books.limits.kind != "database" and books.share_of(request.pool) == 0
-    if books.limits.kind == "pool":
-        return _ANY_IDLE  # Moving a backend between workers costs the server nothing.
     return _ANY_IDLE if has_none or books.is_starving(request) else _OLD_IDLE
 
 
 def _can_give(books: Books, pool: str, claimant: str, floor: int) -> bool:
-    is_rival = not claimant or books.party_of(pool) != books.party_of(claimant)
+    is_rival = not claimant or group_of(pool) != group_of(claimant)
     return is_rival and books.share_of(pool) > floor
 
 
 def _keep(books: Books, pool: str, floor: int) -> int:
     """The part of its party's floor that other workers' pools do not hold."""
     return max(floor - (books.share_of(pool) - books.members[pool].share), 0)
-
-
-def _heir(books: Books, claimant: str) -> str:
-    return claimant if books.limits.kind == "pool" else ""
 
 
 def _evict(books: Books, claimant: RequestKey, level: int, out: Outbox) -> bool:
@@ -81,8 +81,8 @@ def _evict(books: Books, claimant: RequestKey, level: int, out: Outbox) -> bool:
     books.claims_made += 1
     books.evicting[books.claims_made] = (pool, claimant)
     books.set_promised(claimant, True)
-    keep, heir = _keep(books, pool, member.floor), _heir(books, claimant[0])
-    out.append(m.Evict(pool, books.address, books.claims_made, keep, level, heir))
+    keep = _keep(books, pool, member.floor)
+    out.append(m.Evict(pool, books.address, books.claims_made, keep, level))
     return True
 
 
@@ -96,9 +96,7 @@ def _yield_terms(
         (r.since_us + r.patience_us for r in waiting if r.since_us + r.patience_us > now_us),
         default=FOREVER,
     )
-    if next_us < books.timer_us:
-        books.timer_us = next_us
-        out.append(m.SetTimer(HOST, books.address, next_us))
+    books.wake_at(next_us, out)
     if not entitled:
         return SHRINKING, {}
     poorest = min(
@@ -117,14 +115,16 @@ def _yield_terms(
 def _donors(books: Books, claimant: str, keep: int, min_age_us: int) -> dict[str, Terms]:
     floors = ((pool, member, max(member.floor, keep)) for pool, member in books.members.items())
     return {
-        pool: (_keep(books, pool, floor), min_age_us, _heir(books, claimant))
+        pool: (_keep(books, pool, floor), min_age_us, "", None)
         for pool, member, floor in floors
         if member.permits > member.leaving
         and _can_give(books, pool, claimant, floor + member.coming)
     }
 
 
-def ask_to_yield(books: Books, claimant: RequestKey, terms: dict[str, Terms], out: Outbox) -> None:
+def ask_to_yield(
+    books: Books, claimant: RequestKey, terms: dict[str, Terms], now_us: int, out: Outbox
+) -> None:
     """Tells each pool only what has changed for it."""
     for pool in books.yield_terms:
         if pool not in terms:
@@ -134,7 +134,8 @@ def ask_to_yield(books: Books, claimant: RequestKey, terms: dict[str, Terms], ou
         if books.yield_terms.get(pool) != own:
             books.claims_made += 1
             books.yield_claims[pool] = books.claims_made
-            out.append(m.Yield(pool, books.address, books.claims_made, *own))
+            ago_us = None if own[3] is None else now_us - own[3]
+            out.append(m.Yield(pool, books.address, books.claims_made, *own[:3], ago_us))
     books.yield_for, books.yield_terms = claimant, terms
 
 
@@ -147,7 +148,7 @@ def evicted(books: Books, answer: m.Evicted) -> None:
         # If it crossed a newer claim, that one still stands at the pool.
         if books.yield_claims.get(answer.pool) == answer.claim:
             del books.yield_terms[answer.pool], books.yield_claims[answer.pool]
-        claimant = books.yield_for
+        claimant = siblings.request_of(books, answer.heir) if answer.heir else books.yield_for
         request = books.requests.get(claimant)
         if request is None or request.promised:
             claimant = SHRINKING  # Two pools yielded at once; it goes to whoever is next.

@@ -6,11 +6,12 @@ its pool says a client's time is up, D (the reserve again) and E (exhaustion).
 
 from pgbaton.actors import messages as m
 from pgbaton.actors.caps import claims
-from pgbaton.actors.caps.books import MAIN, Books, Member, Permit, Request
-from pgbaton.actors.limits import FOREVER, arbiter_of
+from pgbaton.actors.caps.books import MAIN, SHRINKING, Books, Member, Permit, Request
+from pgbaton.actors.limits import FOREVER, arbiter_of, is_limbo
 from pgbaton.actors.messages import Message, Outbox
 
 _SUBJECTS = {
+    "pool": "all server connections of pool '{}' are in use",
     "database": "all server connections to database '{}' are in use",
     "user": "all server connections of user '{}' are in use",
     "server": "all connections to server '{}' are in use",
@@ -67,11 +68,14 @@ class Coordinator(Books):
                 out.append(m.ConfigureCap(arbiter_of(self.address), self.limits))
                 self._ask_reserve_for_all(out)
         elif isinstance(message, m.PoolGone):
-            self._restate((message.pool,), (), out)
+            self._restate(m.Restate(self.address, (message.pool,), ()), now_us, out)
         elif isinstance(message, m.Restate):
-            self._restate(message.pools, message.held, out)
+            self._restate(message, now_us, out)
         elif isinstance(message, m.PermitMoved):
-            self._moved(message.permit, message.pool)
+            self._moved(message.permit, message.pool, now_us)
+        elif isinstance(message, m.Pressure):
+            if member := self.members.get(message.pool):
+                member.waited_us, member.reported_us = message.waited_us, now_us
         else:
             raise TypeError(f"a coordinator cannot handle {type(message).__name__}")
 
@@ -82,6 +86,7 @@ class Coordinator(Books):
         member = self.members.setdefault(asked.pool, Member())
         member.floor = asked.floor
         member.requests += 1
+        member.waited_us, member.reported_us = asked.waited_us, now_us
         request = Request(
             asked.pool, asked.backend, now_us, asked.p99_us, asked.queued_clients, asked.patience_us
         )
@@ -120,14 +125,14 @@ class Coordinator(Books):
         if permit.slot == MAIN:
             if heir is not None and self.main_free > 0:
                 self._grant(heir, MAIN, out)
-        elif heir is not None and self.reserve_used < self.limits.reserve_size:
+        elif heir is not None and self.reserve_free > 0:
             self._grant(heir, permit.slot, out)
         else:
             self._return_slot(permit.slot, out)
         self.forget_if_absent(permit.pool)
 
     def _ask_reserve(self, request: Request, out: Outbox) -> None:
-        if self.reserve_used < self.limits.reserve_size and not request.at_arbiter:
+        if self.reserve_free > 0 and not request.at_arbiter:
             request.at_arbiter = True
             starving = self.is_starving(request)
             arbiter = arbiter_of(self.address)
@@ -148,7 +153,7 @@ class Coordinator(Books):
             request.at_arbiter = False
         if isinstance(answer, m.ReserveDenied):
             return
-        if request is not None and self.reserve_used < self.limits.reserve_size:
+        if request is not None and self.reserve_free > 0:
             self._grant(request, answer.slot, out)
         else:
             self._return_slot(answer.slot, out)
@@ -177,7 +182,8 @@ class Coordinator(Books):
             self._return_slot(slot, out)
         out.append(m.UpgradeAnswer(permit.pool, asked.backend, permit.slot == MAIN))
 
-    def _restate(self, pools: tuple[str, ...], held: tuple[m.PermitHeld, ...], out: Outbox) -> None:
+    def _restate(self, account: m.Restate, now_us: int, out: Outbox) -> None:
+        pools, held = account.pools, account.held
         for key in [key for key in self.requests if key[0] in pools]:
             self.remove_request(key)
         for claim, (donor, _) in list(self.evicting.items()):
@@ -189,15 +195,23 @@ class Coordinator(Books):
         for each in held:  # Before any is dropped, or a drop could be granted over the cap.
             if each.permit not in self.permits:
                 self._book(each, out)
+            elif self.permits[each.permit].pool != each.pool:
+                self._moved(each.permit, each.pool, now_us)  # Back from limbo.
         kept = {each.permit for each in held}
         for number, permit in list(self.permits.items()):
-            if permit.pool in pools and number not in kept:
+            if permit.pool not in pools or number in kept:
+                continue
+            if account.limbo:
+                self._moved(number, account.limbo, now_us)
+            else:
                 self._dropped(number, out)
         for pool in pools:
             self.forget_if_absent(pool)
 
     def _book(self, held: m.PermitHeld, out: Outbox) -> None:
-        slot = -held.permit if held.reserve and self.limits.reserve_size else MAIN
+        # Its holder may have missed the news that it left the reserve.
+        on_reserve = held.reserve and self.reserve_used < self.limits.reserve_size
+        slot = -held.permit if on_reserve else MAIN
         self.permits[held.permit] = Permit(held.pool, slot)
         member = self.members.setdefault(held.pool, Member())
         member.floor = held.floor
@@ -206,7 +220,7 @@ class Coordinator(Books):
             self.reserve_used += 1
             out.append(m.ReserveHeld(arbiter_of(self.address), slot))
 
-    def _moved(self, number: int, pool: str) -> None:
+    def _moved(self, number: int, pool: str, now_us: int) -> None:
         permit = self.permits[number]
         donor, member = permit.pool, self.members[permit.pool]
         member.permits -= 1
@@ -215,5 +229,10 @@ class Coordinator(Books):
             if permit.promised_to[0] != pool:
                 self.set_promised(permit.promised_to, False)
         permit.pool, permit.promised_to = pool, None
-        self.members.setdefault(pool, Member(floor=member.floor)).permits += 1
+        heir = self.members.setdefault(pool, Member(floor=member.floor))
+        heir.permits += 1
+        heir.gained_us = now_us
+        if is_limbo(pool):  # As good as closing, so nobody claims it.
+            permit.promised_to = SHRINKING
+            heir.leaving += 1
         self.forget_if_absent(donor)

@@ -1,5 +1,7 @@
 """How a pool gives backends up to others under the same cap."""
 
+from msgspec.structs import replace
+
 from pgbaton.actors import messages as m
 from pgbaton.actors.limits import is_gate
 from pgbaton.actors.messages import Message, Outbox
@@ -49,7 +51,8 @@ def _give_up(
     floor = 0 if pool.limits.shared else pool.floor_under(claim.cap)
     if pool.open_count() <= max(claim.keep, floor) or claim.cap not in backend.permits:
         return False
-    out.append(m.Evicted(claim.cap, pool.address, claim.claim, backend.permits[claim.cap]))
+    permit = backend.permits[claim.cap]
+    out.append(m.Evicted(claim.cap, pool.address, claim.claim, permit, claim.heir))
     pool.close(backend, reason, out, claim.heir)
     return True
 
@@ -57,6 +60,14 @@ def _give_up(
 def yield_backend(pool: PoolState, backend: Backend, now_us: int, out: Outbox) -> bool:
     """Closes a backend that has just come back, if another pool has a claim on it."""
     for claim in pool.claims.values():
+        until_us = claim.serve_until_us
+        if (
+            until_us is not None
+            and pool.waiters
+            and not pool.paused
+            and pool.waiters[0].since_us < until_us
+        ):
+            continue
         if now_us - backend.opened_us >= claim.min_age_us and _give_up(
             pool, backend, claim, "yielded to a pool that has fewer", out
         ):
@@ -68,7 +79,11 @@ def yield_backend(pool: PoolState, backend: Backend, now_us: int, out: Outbox) -
 def handle(pool: PoolState, message: Message, now_us: int, out: Outbox) -> bool:
     if isinstance(message, m.Yield):
         if message.claim:
+            if message.serve_until_us is not None:
+                message = replace(message, serve_until_us=now_us - message.serve_until_us)
             pool.claims[message.cap] = message
+            if message.heir and pool.idle:  # Its offer was dismissed, and it may never be lent.
+                yield_backend(pool, pool.idle[0], now_us, out)
         else:
             pool.claims.pop(message.cap, None)
     elif isinstance(message, m.Evict):

@@ -3,7 +3,7 @@
 from itertools import islice
 
 from pgbaton.actors import messages as m
-from pgbaton.actors.limits import FOREVER, is_gate
+from pgbaton.actors.limits import FOREVER, is_gate, is_pool_size
 from pgbaton.actors.messages import HOST, Message, Outbox
 from pgbaton.actors.pool.state import (
     ANTICIPATING,
@@ -28,6 +28,8 @@ _LONGEST_PATIENCE_US = 250_000
 # A request for a permit outlives its need by this long, so that a queue that keeps emptying
 # and filling keeps its place with the coordinator and sends it nothing.
 _LINGER_US = 50_000
+_REPORT_EVERY_US = 50_000  # At most, and only when the wait has changed markedly.
+_WAIT_NOISE_US = 10_000
 
 
 def advance(pool: PoolState, now_us: int, out: Outbox) -> None:
@@ -144,6 +146,12 @@ def _next_permit(pool: PoolState, backend: Backend, now_us: int, out: Outbox) ->
     backend.last_call_made = False
     waits_us = min(limits.permit_timeout_us, limits.wait_timeout_us or FOREVER)
     headroom = 0 if backend.purpose == FOR_CLIENT else 1 + (backend.purpose == FOR_REPLACEMENT)
+    if is_gate(share.cap):
+        headroom = 0  # It opens again in a moment.
+    elif is_pool_size(share.cap):
+        headroom = min(headroom, 1)  # No other user needs the room.
+    if limits.shared:
+        pool.reported_wait_us, pool.reported_at_us = _longest_wait_us(pool, now_us), now_us
     out.append(
         m.PermitRequest(
             share.cap,
@@ -154,8 +162,28 @@ def _next_permit(pool: PoolState, backend: Backend, now_us: int, out: Outbox) ->
             len(pool.waiters),
             min(waits_us // 8, _LONGEST_PATIENCE_US),
             headroom,
+            pool.reported_wait_us,
         )
     )
+
+
+def _longest_wait_us(pool: PoolState, now_us: int) -> int:
+    return now_us - pool.waiters[0].since_us if pool.waiters else 0
+
+
+def _report_pressure(pool: PoolState, now_us: int, out: Outbox) -> None:
+    """Lets the coordinator compare this worker's queue with the others'."""
+    waited_us, known_us = _longest_wait_us(pool, now_us), pool.reported_wait_us
+    next_us = pool.reported_at_us + _REPORT_EVERY_US
+    low_us, high_us = sorted((waited_us, known_us))
+    if now_us >= next_us and high_us >= low_us * 3 // 2 + _WAIT_NOISE_US:
+        pool.reported_wait_us = known_us = waited_us
+        pool.reported_at_us, next_us = now_us, now_us + _REPORT_EVERY_US
+        for cap in sorted({each.awaited_cap for each in pool.opening if _is_blocked(each)}):
+            out.append(m.Pressure(cap, pool.address, waited_us))
+    if pool.waiters:
+        marked_us = pool.waiters[0].since_us + known_us * 3 // 2 + _WAIT_NOISE_US
+        pool.wake_at(max(marked_us, next_us), out)
 
 
 def _open_ready(pool: PoolState, now_us: int, out: Outbox) -> None:
@@ -187,19 +215,32 @@ def opened(pool: PoolState, backend: Backend, now_us: int, out: Outbox) -> None:
     pool.set_expiry(backend)
 
 
+def _is_blocked(backend: Backend) -> bool:
+    """Waiting for the gate is not waiting for room."""
+    return backend.phase == QUEUED and not is_gate(backend.awaited_cap)
+
+
 def blocking_request(pool: PoolState) -> Backend | None:
     """The oldest request that stands at a full cap."""
+    found = None
     for backend in pool.opening:
-        if backend.phase == QUEUED:
-            return backend
-    return None
+        if _is_blocked(backend):
+            if not is_pool_size(backend.awaited_cap):
+                return backend
+            found = found or backend  # One that has got further says more.
+    return found
 
 
 def _permit_deadline_us(pool: PoolState, request: Backend) -> int:
     """For the oldest waiter that no backend is on its way to."""
-    coming = pool.probing + sum(backend.phase in (READY, CONNECTING) for backend in pool.opening)
+    coming = pool.probing + sum(
+        backend.phase in (READY, CONNECTING) or is_gate(backend.awaited_cap)
+        for backend in pool.opening
+    )
     if coming or not pool.waiters or pool.waiters[0].phase != DUE or pool.paused:
         return FOREVER
+    if is_pool_size(request.awaited_cap):  # Only query_wait_timeout ends this wait.
+        return FOREVER if pool.wait_timeout_us else 0
     return max(pool.waiters[0].due_us, request.since_us) + pool.limits.permit_timeout_us
 
 
@@ -210,11 +251,13 @@ def _watch_requests(pool: PoolState, now_us: int, out: Outbox) -> None:
     if pool.due and not pool.paused:
         pool.needed_at_us = now_us
     elif now_us >= pool.needed_at_us + _LINGER_US or not pool.open_count():
-        for backend in [backend for backend in pool.opening if backend.phase == QUEUED]:
+        for backend in [backend for backend in pool.opening if _is_blocked(backend)]:
             pool.forget(backend, out)
         return
     else:
         pool.wake_at(pool.needed_at_us + _LINGER_US, out)
+    if pool.limits.shared:
+        _report_pressure(pool, now_us, out)
     deadline_us = _permit_deadline_us(pool, request)
     if deadline_us > now_us:
         pool.wake_at(deadline_us, out)
@@ -282,8 +325,11 @@ def _exhausted(
     request.last_call_made = False
     refused = 0
     while _permit_deadline_us(pool, request) <= now_us:
-        pool.refuse_oldest("exhausted", f"{answer.detail}, user='{pool.limits.user}')", out)
-        refused += 1
+        if is_pool_size(answer.cap):
+            pool.refuse_oldest("wait_timeout", "", out)
+        else:
+            pool.refuse_oldest("exhausted", f"{answer.detail}, user='{pool.limits.user}')", out)
+            refused += 1
     if refused:
         out.append(m.ClientsRefused(answer.cap, refused))
 

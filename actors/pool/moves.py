@@ -5,6 +5,7 @@ the registrar. A backend that cannot travel is closed, and its permit alone goes
 """
 
 from pgbaton.actors import messages as m
+from pgbaton.actors.limits import FOREVER, is_gate
 from pgbaton.actors.messages import HOST, Message, Outbox
 from pgbaton.actors.pool import donation
 from pgbaton.actors.pool.state import (
@@ -27,8 +28,10 @@ def _sent(pool: PoolState, backend: Backend, left: m.BackendLeft, now_us: int, o
 
 def _given(pool: PoolState, given: m.BackendGiven, now_us: int, out: Outbox) -> None:
     """It arrives as an opening does: the host answers `BackendOpened` or `OpenFailed`."""
-    if request := next((each for each in pool.opening if each.phase == QUEUED), None):
-        pool.forget(request, out)
+    # Any of them may be the one that this backend was promised to. Those still needed are renewed.
+    for request in [each for each in pool.opening if each.phase == QUEUED]:
+        if not is_gate(request.awaited_cap):
+            pool.forget(request, out)
     pool.backends_made += 1
     backend = Backend(pool.backends_made, FOR_CLIENT, now_us)
     backend.phase = CONNECTING
@@ -50,6 +53,30 @@ def _start_over(pool: PoolState, now_us: int, out: Outbox) -> None:
     donation.renew_offer(pool, now_us, out)
 
 
+def _surrender(pool: PoolState, numbers: tuple[int, ...], out: Outbox) -> None:
+    pool.cut_off = True
+    for backend in list(pool.backends.values()):
+        if backend.phase < CONNECTING:
+            if backend.permits:
+                pool.forget(backend, out)
+        elif backend.number not in numbers:
+            backend.expires_at_us = backend.replace_at_us = FOREVER
+        elif backend.phase == CONNECTING:
+            backend.epoch = -1  # Closed as it arrives.
+        else:
+            pool.close(backend, "this node is cut off from its cluster", out)
+
+
+def _lease_renewed(pool: PoolState) -> None:
+    if pool.cut_off:
+        pool.cut_off = False
+        for backend in pool.backends.values():
+            if backend.phase > CONNECTING:
+                pool.set_expiry(backend)
+                if backend.replaced:
+                    backend.replace_at_us = FOREVER
+
+
 def handle(pool: PoolState, message: Message, now_us: int, out: Outbox) -> bool:
     if isinstance(message, m.BackendLeft):
         _sent(pool, pool.backends[message.backend], message, now_us, out)
@@ -57,6 +84,10 @@ def handle(pool: PoolState, message: Message, now_us: int, out: Outbox) -> bool:
         _given(pool, message, now_us, out)
     elif isinstance(message, m.StartOver):
         _start_over(pool, now_us, out)
+    elif isinstance(message, m.Surrender):
+        _surrender(pool, message.backends, out)
+    elif isinstance(message, m.LeaseRenewed):
+        _lease_renewed(pool)
     else:
         return False
     return True

@@ -99,6 +99,9 @@ class PoolState(Actor):
         self.offered = NOTHING_IDLE
         self.offered_p95_us = 0
         self.claims: dict[str, m.Yield] = {}
+        self.reported_wait_us = 0  # Its oldest client's, as the coordinator knows it.
+        self.reported_at_us = 0
+        self.cut_off = False  # Its worker's lease has lapsed, so what it closes is not replaced.
 
         self.holds = Latency()
         self.waits = Latency()

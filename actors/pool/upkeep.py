@@ -135,7 +135,8 @@ def handle(pool: PoolState, message: Message, now_us: int, out: Outbox) -> bool:
         if backend := pool.backends.get(message.backend):
             _about_backend(pool, message, backend, now_us, out)
     elif isinstance(message, m.Retain):
-        _retain(pool, message.retainer, now_us, out)
+        if not pool.cut_off:
+            _retain(pool, message.retainer, now_us, out)
     elif isinstance(message, m.ConfigurePool):
         _configure(pool, message.limits, now_us, out)
     elif isinstance(message, m.SetPaused):

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from pgbaton.actors import messages as m
 from pgbaton.actors.messages import Message
 from pgbaton.actors.pool.state import CONNECTING, PoolState
+from pgbaton.actors.sharing.leases import LeaseTerms, surrender
 from pgbaton.actors.sharing.letters import Beat, Hello, Letter, Post, Rejoin
 
 
@@ -14,8 +15,17 @@ class Embassy:
     It calls those two only between deliveries, and delivers their result before anything else.
     """
 
-    def __init__(self, holder: str, session: int, pools: Callable[[], Iterable[PoolState]]) -> None:
+    def __init__(
+        self,
+        holder: str,
+        session: int,
+        pools: Callable[[], Iterable[PoolState]],
+        terms: LeaseTerms | None = None,
+    ) -> None:
         self.holder = holder
+        self.terms = terms or LeaseTerms()
+        self.epoch = -1  # The registrar's, as far as it knows.
+        self.veteran = False
         self.session = session
         self.pools = pools
         self.caps: dict[str, m.ConfigureCap] = {}
@@ -33,29 +43,52 @@ class Embassy:
             self.sent += 1
             self.letters.append(Post(self.holder, self.session, self.sent, message))
 
+    def has_lapsed(self, now_us: int) -> bool:
+        return now_us >= self.confirmed_us + self.terms.lease_us
+
     def beat(self, now_us: int) -> list[Message]:
         if not self.joined:
-            return self._begin_session()
+            return self._begin_session(now_us)
         self.letters.append(Beat(self.holder, self.session, self.sent, now_us))
+        if self.has_lapsed(now_us):
+            return surrender(self.pools(), self.terms.shares.get(self.holder, 0))
         return []
 
-    def receive(self, letter: Letter) -> list[Message]:
+    def receive(self, letter: Letter, now_us: int = 0) -> list[Message]:
         if letter.session != self.session or not self.joined:
             return []
-        if isinstance(letter, Post):
-            if letter.number <= self.received:
+        if isinstance(letter, Rejoin):
+            self.epoch = letter.epoch
+        elif isinstance(letter, Post):
+            # A grant may have been taken back since. The next beat finds that it was missed.
+            if letter.number <= self.received or self.has_lapsed(now_us):
                 return []
             if letter.number == self.received + 1:
                 self.received += 1
-                return [letter.message]
+                self.veteran = True
+                return self._for_pool(letter.message)
         elif isinstance(letter, Beat) and letter.posts_sent <= self.received:
+            had_lapsed = self.has_lapsed(now_us)
             self.confirmed_us = max(self.confirmed_us, letter.at_us)
+            self.veteran = True
+            if had_lapsed and not self.has_lapsed(now_us):
+                return [m.LeaseRenewed(pool.address) for pool in self.pools()]
             return []
-        elif not isinstance(letter, Beat | Rejoin):
-            return []
-        return self._begin_session()
+        return self._begin_session(now_us)
 
-    def _begin_session(self) -> list[Message]:
+    def _for_pool(self, message: Message) -> list[Message]:
+        """Permits for a pool that is no more go back."""
+        if isinstance(message, m.PermitGranted | m.BackendGiven) and not any(
+            pool.address == message.to for pool in self.pools()
+        ):
+            if isinstance(message, m.PermitGranted):
+                self.send(m.PermitDropped(message.cap, message.permit))
+            else:
+                self.send(m.BackendSent(message.permits[0][0], "", "", message.permits, "", 0))
+            return []
+        return [message]
+
+    def _begin_session(self, now_us: int) -> list[Message]:
         self.session += 1
         self.sent = self.received = 0
         self.joined = True
@@ -69,5 +102,9 @@ class Embassy:
             if backend.phase >= CONNECTING
             for cap, permit in backend.permits.items()
         ]
-        self.letters.append(Hello(self.holder, self.session, list(self.caps.values()), holdings))
+        caps = list(self.caps.values())
+        self.letters += [
+            Hello(self.holder, self.session, caps, holdings, self.epoch, self.veteran),
+            Beat(self.holder, self.session, 0, now_us),  # The lease comes before any grant.
+        ]
         return [m.StartOver(pool.address) for pool in pools]

@@ -12,6 +12,7 @@ import msgspec
 from msgspec import Struct
 
 from pgbaton.actors import messages as m
+from pgbaton.actors.limits import holder_of as holder_of
 from pgbaton.actors.messages import Message
 
 
@@ -23,6 +24,8 @@ class Letter(Struct, frozen=True, tag=True, array_like=True):
 class Hello(Letter, frozen=True):
     caps: list[m.ConfigureCap]
     holdings: list[m.PermitHeld]
+    epoch: int = -1  # Of the one registrar that may accept it; to a later one it would be stale.
+    veteran: bool = False  # It has dealt with a registrar before, so it may hold parcels.
 
 
 class Post(Letter, frozen=True):
@@ -38,7 +41,7 @@ class Beat(Letter, frozen=True):
 
 
 class Rejoin(Letter, frozen=True):
-    pass
+    epoch: int = -1
 
 
 _MESSAGES: Any = functools.reduce(operator.or_, Message.__subclasses__())
@@ -52,8 +55,3 @@ def encode(letters: list[Letter]) -> bytes:
 
 def decode(data: bytes) -> list[Letter]:
     return list(_DECODER.decode(data))
-
-
-def holder_of(pool: str) -> str:
-    """Pool addresses are `pool/<holder>:<incarnation>/<user>@<database>`."""
-    return pool.split("/", 2)[1].rpartition(":")[0]

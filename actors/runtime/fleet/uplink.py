@@ -57,7 +57,7 @@ class Uplink:
     def receive(self, frame: bytes) -> None:
         for letter in letters.decode(frame):
             self.posts += isinstance(letter, letters.Post)
-            self._step(lambda letter=letter: self.embassy.receive(letter))  # type: ignore[misc]
+            self._step(lambda letter=letter: self.embassy.receive(letter, now_us()))  # type: ignore[misc]
 
     def _step(self, action: Callable[[], list[Message]]) -> None:
         session = self.embassy.session

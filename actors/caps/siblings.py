@@ -1,0 +1,114 @@
+"""Moves backends between the pools that one database and user has in several workers.
+
+A move changes no user's share, so floors and ages do not count. An idle backend goes at once. A
+busy worker yields to one that has none once it has served its own clients that are about as old,
+and to one that has some only if its own clients would still wait less, so shares come to rest.
+"""
+
+from typing import Final
+
+from pgbaton.actors import messages as m
+from pgbaton.actors.caps.books import SHRINKING, Books, Member, Request, RequestKey, Terms
+from pgbaton.actors.limits import group_of, holder_of
+from pgbaton.actors.messages import Outbox
+
+Workers = dict[str, dict[str, Member]]  # By group, then by pool: those with a backend to give.
+
+PATIENCE_US: Final = 10_000  # A move is cheap, but not worth a shorter wait.
+# One donor is asked at first, or all would send a backend. It may be in a long transaction.
+ASK_ALL_AFTER_US: Final = 50_000
+_LAST_BACKEND_FACTOR: Final = 4
+
+
+def by_group(books: Books) -> Workers:
+    workers: Workers = {}
+    for pool, member in books.members.items():
+        if member.permits > member.leaving and holder_of(pool):
+            workers.setdefault(group_of(pool), {})[pool] = member
+    return workers
+
+
+def _siblings(workers: Workers, pool: str) -> dict[str, Member]:
+    group = workers.get(group_of(pool), {})
+    return {each: member for each, member in group.items() if holder_of(each) != holder_of(pool)}
+
+
+def _since_us(books: Books, request: Request) -> int:
+    """When the oldest client of its pool came."""
+    member = books.members[request.pool]
+    return member.reported_us - member.waited_us
+
+
+def request_of(books: Books, pool: str) -> RequestKey:
+    unmet = (key for key, each in books.requests.items() if each.pool == pool and not each.promised)
+    return next(unmet, SHRINKING)
+
+
+def fetch_idle(books: Books, workers: Workers, waiting: list[Request], out: Outbox) -> None:
+    if not any(member.offer for group in workers.values() for member in group.values()):
+        return
+    asked = {donor for donor, _ in books.evicting.values()}
+    for request in sorted(waiting, key=lambda request: _since_us(books, request)):
+        offers = _siblings(workers, request.pool).items()
+        donors = {pool: each.share for pool, each in offers if each.offer and pool not in asked}
+        if donors:
+            donor = max(donors, key=donors.__getitem__)
+            asked.add(donor)
+            books.claims_made += 1
+            books.evicting[books.claims_made] = (donor, request.key)
+            books.set_promised(request.key, True)
+            out.append(m.Evict(donor, books.address, books.claims_made, 0, 1, request.pool))
+
+
+def _is_better_off(donor: Member, heir: Member) -> bool:
+    waited_us = donor.waited_us if donor.requests else 0
+    factor = 1.5 * donor.share / (donor.share - 1) if donor.share > 1 else _LAST_BACKEND_FACTOR
+    return heir.waited_us > waited_us * factor + PATIENCE_US
+
+
+def _claim(
+    books: Books, workers: Workers, request: Request, now_us: int, out: Outbox
+) -> dict[str, Terms]:
+    """The best donor first."""
+    heir = books.members[request.pool]
+    donors = _siblings(workers, request.pool)
+    until_us = None
+    if heir.coming:
+        return {}
+    if heir.share:
+        donors = {pool: each for pool, each in donors.items() if _is_better_off(each, heir)}
+    else:
+        until_us = _since_us(books, request) + PATIENCE_US
+        if donors and now_us < until_us:
+            books.wake_at(until_us, out)
+            return {}
+    ranked = sorted(donors, key=lambda pool: (-donors[pool].share, donors[pool].gained_us))
+    return dict.fromkeys(ranked, (0, 0, request.pool, until_us))
+
+
+def yield_terms(
+    books: Books, workers: Workers, waiting: list[Request], now_us: int, out: Outbox
+) -> dict[str, Terms]:
+    """In each group, for the worker whose clients have waited longest."""
+
+    def urgency(request: Request) -> int:
+        member = books.members[request.pool]
+        return member.waited_us if member.share else now_us - _since_us(books, request)
+
+    terms: dict[str, Terms] = {}
+    before, books.moves_asked_us = books.moves_asked_us, {}
+    for request in sorted(waiting, key=urgency, reverse=True) if workers else ():
+        group = group_of(request.pool)
+        if group in books.moves_asked_us or not (
+            claim := _claim(books, workers, request, now_us, out)
+        ):
+            continue
+        # The clock runs from the last move, whoever has been next since.
+        last_move_us = max(member.gained_us for member in workers[group].values())
+        since_us = max(before.get(group, now_us), last_move_us)
+        books.moves_asked_us[group] = since_us
+        if now_us < since_us + ASK_ALL_AFTER_US:
+            books.wake_at(since_us + ASK_ALL_AFTER_US, out)
+            claim = dict([next(iter(claim.items()))])
+        terms |= claim
+    return terms
