@@ -1,0 +1,256 @@
+"""The main process of a host with several workers: enrols them, and commands them as one."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import secrets
+import shutil
+import signal
+import socket
+import sys
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from msgspec.structs import replace
+
+from pgbaton.actors.latency import WINDOW_US
+from pgbaton.actors.runtime.control import ControlError, check_database, without_restart_keys
+from pgbaton.actors.runtime.daemon import announce, resident_bytes, until
+from pgbaton.actors.runtime.fleet.census import Census
+from pgbaton.actors.runtime.fleet.charter import Charter
+from pgbaton.actors.runtime.fleet.orders import Enrolment, Orders
+from pgbaton.actors.runtime.fleet.peers import MAIN, Peers, PeerUnreachable, worker_name
+from pgbaton.actors.runtime.fleet.remote_control import (
+    answer_commands,
+    answer_plainly,
+    answer_reports,
+)
+from pgbaton.actors.runtime.fleet.roster import Roster
+from pgbaton.actors.runtime.io.listeners import StartError, open_listeners, remove_unix_socket
+from pgbaton.actors.runtime.leases.teardown import spawn
+from pgbaton.actors.runtime.reports import views
+from pgbaton.actors.runtime.thespian.stage import Stage
+from pgbaton.actors.runtime.tls.certificates import TlsConfigError
+from pgbaton.actors.runtime.tls.policy import read_certificates
+from pgbaton.actors.runtime.trace.commands import TraceAction
+from pgbaton.actors.settings import General, Settings
+
+log = logging.getLogger("pgbaton.daemon")
+
+_START_S = 60
+_EXIT_S = 5  # Beyond the time that the settings give a worker to stop.
+
+
+def worker_count(general: General) -> int:
+    return len(os.sched_getaffinity(0)) if general.workers == "auto" else general.workers
+
+
+class Foreman:
+    """Implements `control.Control`. Must be made inside the event loop."""
+
+    def __init__(
+        self, settings: Settings, trace_file: Path | None, log_filter: str, log_as_json: bool
+    ) -> None:
+        self.charter = Charter(
+            folder=str(Path(tempfile.gettempdir(), f"pgbaton-{secrets.token_hex(6)}")),
+            main_pid=os.getpid(),
+            workers=worker_count(settings.general),
+            node=secrets.token_hex(6),
+        )
+        self.peers = Peers(Path(self.charter.folder), MAIN)
+        self.roster = Roster(self.peers)
+        self.stage = Stage(self.charter)
+        self.reports = Census(self.roster, self.charter.workers, self.stage.caps)
+        self.listeners: list[socket.socket] = []
+        self._orders = Orders(settings=settings, log_filter=log_filter)
+        self._all_obeyed = True
+        self._log_as_json = log_as_json
+        self._trace_file = trace_file
+        self._tracing = False
+        self._enrolments: Counter[int] = Counter()
+        self._begun: set[int] = set()
+        self._start_failure = ""
+        self._stopping = False
+        self._started_at = time.time()
+        self._period_callbacks: list[Callable[[], None]] = []
+        self._chores: list[asyncio.Task[None]] = []
+
+    @property
+    def settings(self) -> Settings:
+        return self._orders.settings
+
+    async def start(self) -> None:
+        try:
+            read_certificates(self.settings)
+        except TlsConfigError as error:
+            raise StartError(str(error)) from None
+        self.listeners = open_listeners(self.settings.general)
+        try:
+            await self._start_workers()
+        except BaseException:
+            hurry = asyncio.Event()
+            hurry.set()
+            await self.stop(hurry)
+            raise
+        self._chores = [spawn(self._count_periods()), spawn(self._repeat_orders())]
+        announce(self.listeners)
+
+    async def _start_workers(self) -> None:
+        answer_reports(self.peers, self)
+        answer_commands(self.peers, self)
+        answer_plainly(self.peers, "enrol", tuple[int, int], lambda who: self._enrol(*who))
+        try:
+            self.peers.folder.mkdir(mode=0o700)
+            self.peers.listen()
+        except OSError as error:
+            raise StartError(f"cannot make sockets in {self.peers.folder}: {error}") from None
+        await self.stage.start()
+        wanted, begun = self.charter.workers, self._begun
+        await until(lambda: len(begun) == wanted or bool(self._start_failure), _START_S)
+        if self._start_failure or len(begun) < wanted:
+            raise StartError(self._start_failure or f"only {len(begun)} of {wanted} workers started")
+
+    async def _enrol(self, index: int, pid: int) -> None:
+        if self._stopping:
+            raise ControlError("the pooler is shutting down", "57P03")
+        name = worker_name(index)
+        self._enrolments[index] += 1
+        trace_file = None
+        if (path := self._trace_file) is not None:
+            life = f"-{self._enrolments[index]}" if self._enrolments[index] > 1 else ""
+            trace_file = str(path.absolute().with_stem(f"{path.stem}-{name}{life}"))
+        enrolment = Enrolment(
+            orders=self._orders,
+            log_as_json=self._log_as_json,
+            trace_file=trace_file,
+            tracing=self._tracing,
+        )
+        descriptors = [sys.stderr.fileno(), *(each.fileno() for each in self.listeners)]
+        # Listed first, so that no command given while it starts passes it by.
+        self.roster.add(index, pid)
+        try:
+            await self.peers.call(name, "begin", enrolment, type(None), descriptors, _START_S)
+        except ControlError as error:
+            self._start_failure = str(error)
+            raise
+        self._begun.add(index)
+        log.info("Started %s, pid=%d", name, pid)
+
+    async def stop(self, hurry: asyncio.Event) -> None:
+        """Lets open transactions finish first, unless `hurry` is set."""
+        self._stopping = True
+        general = self.settings.general
+        for listener in self.listeners:
+            listener.close()
+        remove_unix_socket(general)
+        try:
+            await self.stage.stop_restarting()
+            await self._stop_workers(general, hurry)
+        finally:
+            for chore in self._chores:
+                chore.cancel()
+            await self.stage.stop()
+            self.peers.close()
+            shutil.rmtree(self.peers.folder, ignore_errors=True)
+
+    async def _stop_workers(self, general: General, hurry: asyncio.Event) -> None:
+        running = self.roster.running
+        await self.roster.poll("stop", hurry.is_set(), type(None))
+        patience_s = (general.shutdown_grace + general.shutdown_timeout) / 1000
+        await until(lambda: not running() or hurry.is_set(), patience_s)
+        if hurry.is_set():
+            await self.roster.poll("stop", True, type(None))
+        await until(lambda: not running(), general.connect_timeout / 1000 + _EXIT_S)
+        for index, pid in running().items():
+            log.warning("Killing %s, which did not stop", worker_name(index))
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)
+
+    async def _count_periods(self) -> None:
+        while True:
+            await asyncio.sleep(WINDOW_US / 1e6)
+            for callback in self._period_callbacks:
+                callback()
+
+    async def _repeat_orders(self) -> None:
+        while True:
+            await asyncio.sleep(1)
+            if not self._all_obeyed:
+                with contextlib.suppress(ControlError):
+                    await self._order()
+
+    async def _order(self, **changes: Any) -> None:
+        orders = self._orders = replace(self._orders, version=self._orders.version + 1, **changes)
+        try:
+            await self.roster.demand("obey", orders, type(None))
+        except PeerUnreachable as error:
+            self._all_obeyed = False
+            raise ControlError(f"{error}; it will follow once it does", error.sqlstate) from None
+        if orders is self._orders:
+            self._all_obeyed = True
+
+    def on_period(self, callback: Callable[[], None]) -> None:
+        self._period_callbacks.append(callback)
+
+    async def process(self) -> views.ProcessView:
+        own = views.ProcessView(
+            started_at=self._started_at, stopping=self._stopping, memory_bytes=resident_bytes()
+        )
+        return await self.reports.process(own)
+
+    async def auth_queries(self) -> list[views.AuthQueryView]:
+        return await self.reports.auth_queries()
+
+    async def configure(self, settings: Settings) -> list[str]:
+        try:
+            read_certificates(settings)
+        except TlsConfigError as error:
+            raise ControlError(str(error), "F0000") from None
+        settings, waiting = without_restart_keys(settings, self.settings)
+        paused = self._orders.paused.intersection(settings.pools)
+        try:
+            await self._order(settings=settings, paused=paused, reloads=self._orders.reloads + 1)
+        except ControlError as error:
+            log.warning("The new config is not in force everywhere: %s", error)
+        return waiting
+
+    async def set_log_filter(self, text: str) -> None:
+        await self._order(log_filter=text)
+
+    def _databases(self, database: str | None) -> frozenset[str]:
+        check_database(self.settings, database)
+        return frozenset(self.settings.pools if database is None else [database])
+
+    async def pause(self, database: str | None) -> None:
+        names = self._databases(database)
+        deadline = time.monotonic() + self.settings.general.shutdown_timeout / 1000
+        await self._order(paused=self._orders.paused | names)
+        while True:
+            lent = sum(await self.roster.demand("lent", database, int))
+            if not names.intersection(self.settings.pools) <= self._orders.paused:
+                raise ControlError.resumed_early()
+            if not lent:
+                return
+            if time.monotonic() >= deadline:
+                raise ControlError.still_lent(lent)
+            await asyncio.sleep(0.02)
+
+    async def resume(self, database: str | None) -> None:
+        await self._order(paused=self._orders.paused - self._databases(database))
+
+    async def reconnect(self, database: str | None) -> None:
+        counts = Counter(self._orders.reconnects)
+        counts.update(self._databases(database))
+        await self._order(reconnects=dict(counts))
+
+    async def trace(self, action: TraceAction) -> list[str]:
+        if action == "stop":
+            self._tracing = False
+        files = await self.roster.demand("trace", action, list[str], timeout_s=30)
+        self._tracing |= action == "start"
+        return [path for each in files for path in each]

@@ -1,0 +1,156 @@
+"""One worker of several: `python -m pgbaton.admin.worker CHARTER INDEX`, run by its supervisor."""
+
+import asyncio
+import logging
+import os
+import shutil
+import signal
+import socket
+import sys
+from pathlib import Path
+
+import msgspec
+import uvloop
+
+from pgbaton.actors.runtime.control import ControlError
+from pgbaton.actors.runtime.daemon import Daemon, StartError
+from pgbaton.actors.runtime.fleet.charter import Charter
+from pgbaton.actors.runtime.fleet.member import Member
+from pgbaton.actors.runtime.fleet.orders import Enrolment, Orders
+from pgbaton.actors.runtime.fleet.peers import MAIN, Peers, worker_name
+from pgbaton.actors.runtime.fleet.remote_control import (
+    RemoteControl,
+    answer_plainly,
+    answer_reports,
+)
+from pgbaton.actors.runtime.fleet.roster import is_running
+from pgbaton.actors.runtime.leases.teardown import spawn
+from pgbaton.actors.runtime.trace.commands import TraceAction
+from pgbaton.admin.console import AdminConsole, Pooler
+from pgbaton.admin.limits import raise_descriptor_limit
+from pgbaton.admin.logs import configure_logging, set_log_filter
+
+log = logging.getLogger("pgbaton.daemon")
+
+_WATCH_S = 0.2
+_ENROL_S = 90
+
+
+class Worker:
+    _daemon: Daemon
+    _console: AdminConsole
+    _orders: Orders
+
+    def __init__(self, charter: Charter, index: int) -> None:
+        self._charter = charter
+        self._index = index
+        self._peers = Peers(Path(charter.folder), worker_name(index))
+        self._begun = asyncio.Event()
+        self._stop_asked = asyncio.Event()
+        self._hurry = asyncio.Event()
+
+    async def run(self) -> None:
+        peers = self._peers
+        asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, self._stop_asked.set)
+        peers.answer("begin", Enrolment, self._begin)
+        answer_plainly(peers, "obey", Orders, self._obey)
+        answer_plainly(peers, "lent", str | None, self._lent)
+        answer_plainly(peers, "trace", TraceAction, self._trace)
+        answer_plainly(peers, "stop", bool, self._stop)
+        peers.listen()
+        await peers.call(MAIN, "enrol", (self._index, os.getpid()), type(None), (), _ENROL_S)
+        watching = spawn(self._watch_main())
+        await self._stop_asked.wait()
+        await self._daemon.stop(self._hurry)
+        await self._console.close()
+        watching.cancel()
+        if not is_running(self._charter.main_pid):
+            shutil.rmtree(peers.folder, ignore_errors=True)
+
+    async def _watch_main(self) -> None:
+        while is_running(self._charter.main_pid):  # noqa: ASYNC110
+            await asyncio.sleep(_WATCH_S)
+        log.error("Stopping %s, because the main process has gone", self._peers.name)
+        await self._stop(hurry=True)
+
+    async def _begin(self, enrolment: Enrolment, descriptors: list[int]) -> None:
+        standard_error, *listening = descriptors
+        os.dup2(standard_error, sys.stderr.fileno())
+        os.close(standard_error)
+        orders = self._orders = enrolment.orders
+        configure_logging(orders.log_filter, enrolment.log_as_json)
+        listeners = [socket.socket(fileno=descriptor) for descriptor in listening]
+        member = Member(self._charter, self._index, self._peers, listeners)
+        trace_file = Path(enrolment.trace_file) if enrolment.trace_file else None
+        daemon = self._daemon = Daemon(orders.settings, trace_file, member)
+        daemon.host.set_paused(list(orders.paused), True)
+        daemon.admission.console = self._console = _console_for(RemoteControl(self._peers, daemon))
+        answer_reports(self._peers, daemon)
+        try:
+            await daemon.start()
+        except StartError as error:
+            raise ControlError(str(error)) from None
+        self._begun.set()
+        if enrolment.tracing:
+            try:
+                await daemon.trace("start")
+            except ControlError as error:
+                log.warning("%s is not being traced: %s", self._peers.name, error)
+
+    async def _obey(self, orders: Orders) -> None:
+        await self._begun.wait()
+        daemon, before = self._daemon, self._orders
+        if orders.version <= before.version:
+            return
+        self._orders = orders
+        set_log_filter(orders.log_filter)
+        daemon.host.set_paused(list(orders.paused - before.paused), True)
+        daemon.host.set_paused(list(before.paused - orders.paused), False)
+        if orders.reloads != before.reloads:
+            await daemon.configure(orders.settings)
+        for name, count in orders.reconnects.items():
+            if count != before.reconnects.get(name) and name in daemon.settings.pools:
+                await daemon.reconnect(name)
+
+    async def _lent(self, database: str | None) -> int:
+        await self._begun.wait()
+        sites = self._daemon.host.sites.values()
+        return sum(site.pool.leased for site in sites if database in (None, site.name))
+
+    async def _trace(self, action: TraceAction) -> list[str]:
+        await self._begun.wait()
+        return await self._daemon.trace(action)
+
+    async def _stop(self, hurry: bool) -> None:
+        self._stop_asked.set()
+        if hurry:
+            self._hurry.set()
+
+
+def _console_for(main: RemoteControl) -> AdminConsole:
+    async def reload() -> list[str]:
+        return await main.call("reload", None, list[str])
+
+    async def set_filter(text: str) -> None:
+        await main.call("log_filter", text, type(None))
+
+    def shut_down() -> None:
+        spawn(main.call("shutdown", None, type(None)))
+
+    return AdminConsole(Pooler(main, reload, shut_down, set_log_filter=set_filter))
+
+
+def main() -> None:
+    # A terminal sends these to the whole group, and they are the main process's to act on.
+    for number in (signal.SIGINT, signal.SIGHUP, signal.SIGUSR2):
+        signal.signal(number, signal.SIG_IGN)
+    charter, index = msgspec.json.decode(sys.argv[1], type=Charter), int(sys.argv[2])
+    raise_descriptor_limit()
+    try:
+        uvloop.run(Worker(charter, index).run())
+    except (ControlError, OSError) as error:
+        sys.exit(f"pgbaton: {worker_name(index)} cannot start: {error}")
+
+
+if __name__ == "__main__":
+    main()
