@@ -38,6 +38,7 @@ class General(Section, frozen=True, kw_only=True):
     host: str = "127.0.0.1"
     port: Port = 6432
     backlog: Count = 0
+    workers: Annotated[int, Meta(ge=1, le=128)] | Literal["auto"] = 1
     unix_socket_dir: str | None = None
     unix_socket_mode: str = "0600"
     tls_mode: Literal["disable", "allow", "require", "verify-full"] = "allow"

@@ -31,7 +31,12 @@ def serve(
     for warning in warnings_for(settings):
         log.warning("%s", warning)
     _make_room_for_connections(settings)
-    uvloop.run(_run_until_stopped(settings, read_settings, trace))
+    if settings.general.workers == 1:
+        uvloop.run(_run_until_stopped(settings, read_settings, trace))
+    else:
+        from pgbaton.admin.serve_workers import lead_workers  # Thespian is slow to import.
+
+        uvloop.run(lead_workers(settings, read_settings, trace))
 
 
 def _make_room_for_connections(settings: Settings) -> None:

@@ -68,7 +68,7 @@ class Worker:
             shutil.rmtree(peers.folder, ignore_errors=True)
 
     async def _watch_main(self) -> None:
-        while is_running(self._charter.main_pid):  # noqa: ASYNC110
+        while is_running(self._charter.main_pid):
             await asyncio.sleep(_WATCH_S)
         log.error("Stopping %s, because the main process has gone", self._peers.name)
         await self._stop(hurry=True)
@@ -78,7 +78,8 @@ class Worker:
         os.dup2(standard_error, sys.stderr.fileno())
         os.close(standard_error)
         orders = self._orders = enrolment.orders
-        configure_logging(orders.log_filter, enrolment.log_as_json)
+        configure_logging(enrolment.default_log_filter, enrolment.log_as_json)
+        set_log_filter(orders.log_filter)
         listeners = [socket.socket(fileno=descriptor) for descriptor in listening]
         member = Member(self._charter, self._index, self._peers, listeners)
         trace_file = Path(enrolment.trace_file) if enrolment.trace_file else None

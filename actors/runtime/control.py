@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from typing import Literal, Protocol
 
+from msgspec.structs import replace
+
 from pgbaton.actors.runtime.reports import views
 from pgbaton.actors.settings import Settings
 
 # Keys of `general`, and of `web`, that a running pooler cannot change.
-RESTART_KEYS = ("host", "port", "backlog", "unix_socket_dir", "unix_socket_mode")
+RESTART_KEYS = ("host", "port", "backlog", "unix_socket_dir", "unix_socket_mode", "workers")
 WEB_RESTART_KEYS = ("enabled", "host", "port")
 
 
@@ -17,6 +19,34 @@ class ControlError(Exception):
     def __init__(self, message: str, sqlstate: str = "55000") -> None:
         super().__init__(message)
         self.sqlstate = sqlstate
+
+    @staticmethod
+    def resumed_early() -> "ControlError":
+        return ControlError("RESUME came before the pause was complete", "57014")
+
+    @staticmethod
+    def still_lent(backends: int) -> "ControlError":
+        return ControlError(
+            f"{backends} backends are still in use after shutdown_timeout; "
+            "new requests wait until RESUME",
+            "57014",
+        )
+
+
+def check_database(settings: Settings, database: str | None) -> None:
+    if database is not None and database not in settings.pools:
+        raise ControlError(f'No pool for database "{database}"', "3D000")
+
+
+def without_restart_keys(new: Settings, old: Settings) -> tuple[Settings, list[str]]:
+    """What a running pooler can take of `new`, and the changed keys that it cannot."""
+    waiting = []
+    for name, keys in (("general", RESTART_KEYS), ("web", WEB_RESTART_KEYS)):
+        section = getattr(new, name)
+        kept = {key: getattr(getattr(old, name), key) for key in keys}
+        waiting += [f"{name}.{key}" for key in keys if getattr(section, key) != kept[key]]
+        new = replace(new, **{name: replace(section, **kept)})
+    return new, waiting
 
 
 class Reports(Protocol):

@@ -6,14 +6,12 @@ import math
 import os
 import socket
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-
-from msgspec.structs import replace
 
 from pgbaton.actors import messages as m
 from pgbaton.actors.latency import WINDOW_US
-from pgbaton.actors.runtime.control import RESTART_KEYS, WEB_RESTART_KEYS, ControlError
+from pgbaton.actors.runtime.control import ControlError, check_database, without_restart_keys
 from pgbaton.actors.runtime.fleet.crew import Crew
 from pgbaton.actors.runtime.fleet.member import Member
 from pgbaton.actors.runtime.host import SHUTDOWN_TEXT, Host
@@ -43,7 +41,7 @@ def is_compiled() -> bool:
     return not links.__file__.endswith(".py")
 
 
-async def _until(condition: Callable[[], bool], timeout_s: float) -> bool:
+async def until(condition: Callable[[], bool], timeout_s: float) -> bool:
     deadline = time.monotonic() + timeout_s
     while not condition():
         if time.monotonic() >= deadline:
@@ -65,7 +63,7 @@ class Daemon:
         self.reports = Survey(self.host)
         self._tls: ClientTls | None = None
         self._trace_file = trace_file
-        self._traces = TraceCommands(self.host.recorder)
+        self._traces = TraceCommands(self.host.recorder, f"-{member.peers.name}" if member else "")
         self._started_at = time.time()
         self._acceptor = Acceptor(self._accept, self._room_to_accept)
         self._timeouts = TimeoutSweep(self.host)
@@ -90,14 +88,13 @@ class Daemon:
         if self.crew is not None:
             await self.crew.start()
         for listener in listeners:
-            unix = listener.family == socket.AF_UNIX
-            log.info("Running on %s", listener.getsockname() if unix else _address(listener))
             self._acceptor.listen(listener, general.backlog or general.max_connections)
         self._timeouts.configure(self.settings)
         self._memory_sweep = teardown.spawn(self.host.budget.sweep())
         self._periods = teardown.spawn(self._count_periods())
         self._collector = teardown.spawn(self._collect_idle())
-        log.info("Accepting connections")
+        if self.crew is None:
+            announce(listeners)
 
     def _accept(self) -> Handshake:
         return Handshake(
@@ -121,10 +118,10 @@ class Daemon:
         self._acceptor.close()
         if self.crew is None:
             remove_unix_socket(general)
-        await _until(lambda: not clients or hurry.is_set(), general.shutdown_grace / 1000)
+        await until(lambda: not clients or hurry.is_set(), general.shutdown_grace / 1000)
         for client in list(clients.values()):
             custody.dismiss(client, SHUTDOWN_TEXT)
-        await _until(lambda: not clients or hurry.is_set(), general.shutdown_timeout / 1000)
+        await until(lambda: not clients or hurry.is_set(), general.shutdown_timeout / 1000)
         for client in list(clients.values()):
             client.fail("57P01", SHUTDOWN_TEXT)
         if self._collector is not None:
@@ -136,7 +133,7 @@ class Daemon:
             for backend in list(site.backends.values()):
                 custody.give_up(backend, "the pooler is stopping")
             self.host.system.tell(m.RetirePool(site.address))
-        await _until(lambda: not any(s.backends for s in sites), general.connect_timeout / 1000)
+        await until(lambda: not any(s.backends for s in sites), general.connect_timeout / 1000)
         for task in (self._periods, self._memory_sweep):
             if task is not None:
                 task.cancel()
@@ -172,12 +169,13 @@ class Daemon:
         self._period_callbacks.append(callback)
 
     async def process(self) -> views.ProcessView:
-        resident_pages = int(Path("/proc/self/statm").read_text().split()[1])
         phases = self.host.connect_phases
         return views.ProcessView(
             started_at=self._started_at,
             stopping=self.admission.stopping,
-            memory_bytes=resident_pages * os.sysconf("SC_PAGE_SIZE"),
+            memory_bytes=resident_bytes(),
+            workers=1,
+            posts=self.crew.uplink.posts if self.crew else 0,
             logging_in=self.admission.logging_in,
             connections=dict(self.admission.connections),
             rejections=dict(self.admission.rejections),
@@ -189,24 +187,17 @@ class Daemon:
             self._tls = read_certificates(settings)
         except TlsConfigError as error:
             raise ControlError(str(error), "F0000") from None
-        kept = {key: getattr(self.settings.general, key) for key in RESTART_KEYS}
-        waiting = [key for key, value in kept.items() if getattr(settings.general, key) != value]
-        bound = {key: getattr(self.settings.web, key) for key in WEB_RESTART_KEYS}
-        moved = [key for key, value in bound.items() if getattr(settings.web, key) != value]
-        self.settings = replace(
-            settings, general=replace(settings.general, **kept), web=replace(settings.web, **bound)
-        )
+        self.settings, waiting = without_restart_keys(settings, self.settings)
         self.admission.configure(self.settings)
         self._timeouts.configure(self.settings)
         self.host.configure(self.settings)
-        return [f"general.{key}" for key in waiting] + [f"web.{key}" for key in moved]
+        return waiting
 
     def _databases(self, database: str | None) -> list[str]:
         if database is None:
             # A removed database may still have transactions to finish.
             return list({*self.settings.pools, *(site.name for site in self.host.sites.values())})
-        if database not in self.settings.pools:
-            raise ControlError(f'No pool for database "{database}"', "3D000")
+        check_database(self.settings, database)
         return [database]
 
     def _sites(self, database: str | None) -> list[Site]:
@@ -223,15 +214,11 @@ class Daemon:
         def lent() -> int:
             return sum(site.pool.leased for site in sites)
 
-        await _until(lambda: resumed() or not lent(), self.settings.general.shutdown_timeout / 1000)
+        await until(lambda: resumed() or not lent(), self.settings.general.shutdown_timeout / 1000)
         if resumed():
-            raise ControlError("RESUME came before the pause was complete", "57014")
+            raise ControlError.resumed_early()
         if lent():
-            raise ControlError(
-                f"{lent()} backends are still in use after shutdown_timeout; "
-                "new requests wait until RESUME",
-                "57014",
-            )
+            raise ControlError.still_lent(lent())
 
     async def resume(self, database: str | None) -> None:
         self.host.set_paused(self._databases(database), False)
@@ -239,6 +226,17 @@ class Daemon:
     async def reconnect(self, database: str | None) -> None:
         for site in self._sites(database):
             self.host.system.tell(m.Reconnect(site.address))
+
+
+def announce(listeners: Sequence[socket.socket]) -> None:
+    for listener in listeners:
+        unix = listener.family == socket.AF_UNIX
+        log.info("Running on %s", listener.getsockname() if unix else _address(listener))
+    log.info("Accepting connections")
+
+
+def resident_bytes() -> int:
+    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
 
 
 def _address(listener: socket.socket) -> str:

@@ -37,6 +37,8 @@ async def _set_log_level(call: Call) -> None:
         set_log_filter(call.argument or "")
     except ValueError as error:
         raise ControlError(str(error), "42601") from None
+    if call.pooler.set_log_filter is not None:
+        await call.pooler.set_log_filter(call.argument or "")
 
 
 async def _help(call: Call) -> Iterable[Row]:

@@ -23,6 +23,11 @@ _FLOODABLE_LOGGERS = (
 )
 
 
+def logs_as_json() -> bool:
+    handlers = logging.getLogger("pgbaton").handlers
+    return any(isinstance(handler.formatter, JsonFormatter) for handler in handlers)
+
+
 def configure_logging(level: str = "info", as_json: bool = False) -> None:
     """`level` is a filter, and what `default` means from now on. Raises ValueError."""
     set_startup_filter(level)

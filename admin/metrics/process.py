@@ -99,6 +99,13 @@ PROCESS = Table[ProcessView](
         Metric(
             "pgbaton_stopping", "gauge", "1 once a shutdown has begun.", lambda p: int(p.stopping)
         ),
+        Metric("pgbaton_workers", "gauge", "Workers that answer.", lambda p: p.workers),
+        Metric(
+            "pgbaton_process_messages_total",
+            "counter",
+            "Messages between workers and the coordinators of caps.",
+            lambda p: p.posts,
+        ),
         Metric(
             "pgbaton_clients_logging_in",
             "gauge",

@@ -70,10 +70,10 @@ class Foreman:
         self._orders = Orders(settings=settings, log_filter=log_filter)
         self._all_obeyed = True
         self._log_as_json = log_as_json
+        self._default_log_filter = log_filter
         self._trace_file = trace_file
         self._tracing = False
         self._enrolments: Counter[int] = Counter()
-        self._begun: set[int] = set()
         self._start_failure = ""
         self._stopping = False
         self._started_at = time.time()
@@ -110,10 +110,12 @@ class Foreman:
         except OSError as error:
             raise StartError(f"cannot make sockets in {self.peers.folder}: {error}") from None
         await self.stage.start()
-        wanted, begun = self.charter.workers, self._begun
+        wanted, begun = self.charter.workers, self.roster.serving
         await until(lambda: len(begun) == wanted or bool(self._start_failure), _START_S)
         if self._start_failure or len(begun) < wanted:
-            raise StartError(self._start_failure or f"only {len(begun)} of {wanted} workers started")
+            raise StartError(
+                self._start_failure or f"only {len(begun)} of {wanted} workers started"
+            )
 
     async def _enrol(self, index: int, pid: int) -> None:
         if self._stopping:
@@ -127,6 +129,7 @@ class Foreman:
         enrolment = Enrolment(
             orders=self._orders,
             log_as_json=self._log_as_json,
+            default_log_filter=self._default_log_filter,
             trace_file=trace_file,
             tracing=self._tracing,
         )
@@ -138,7 +141,7 @@ class Foreman:
         except ControlError as error:
             self._start_failure = str(error)
             raise
-        self._begun.add(index)
+        self.roster.serving.add(pid)
         log.info("Started %s, pid=%d", name, pid)
 
     async def stop(self, hurry: asyncio.Event) -> None:

@@ -22,5 +22,6 @@ class Enrolment(Struct, frozen=True, kw_only=True):
 
     orders: Orders
     log_as_json: bool
+    default_log_filter: str
     trace_file: str | None
     tracing: bool  # TRACE START is in force.

@@ -13,7 +13,9 @@ _T = TypeVar("_T")
 _PATIENCE_S = 60
 
 
-def answer_plainly(peers: Peers, verb: str, kind: Any, run: Callable[[Any], Awaitable[Any]]) -> None:
+def answer_plainly(
+    peers: Peers, verb: str, kind: Any, run: Callable[[Any], Awaitable[Any]]
+) -> None:
     """For a verb that takes no descriptors."""
     peers.answer(verb, kind, lambda argument, _: run(argument))
 

@@ -28,34 +28,43 @@ class Roster:
     def __init__(self, peers: Peers) -> None:
         self.peers = peers
         self.pids: dict[int, int] = {}  # By index.
+        self.serving: set[int] = set()  # The pids of those that have finished starting.
         self.on_departure: Callable[[int], None] = lambda index: None
 
     def add(self, index: int, pid: int) -> None:
         if index in self.pids:
+            self.serving.discard(self.pids[index])
             self.on_departure(index)
         self.pids[index] = pid
 
     def running(self) -> dict[int, int]:
         for index in [index for index, pid in self.pids.items() if not is_running(pid)]:
-            del self.pids[index]
+            self.serving.discard(self.pids.pop(index))
             self.on_departure(index)
         return dict(sorted(self.pids.items()))
 
     async def poll(
-        self, verb: str, argument: object, kind: type[_T], timeout_s: float = 5
+        self,
+        verb: str,
+        argument: object,
+        kind: type[_T],
+        timeout_s: float = 5,
+        starting: bool = True,
     ) -> dict[int, _T | ControlError]:
         """Each worker's answer or failure. One that has died meanwhile is left out."""
 
         async def ask(index: int) -> _T | ControlError:
             try:
-                return await self.peers.call(worker_name(index), verb, argument, kind, (), timeout_s)
+                return await self.peers.call(
+                    worker_name(index), verb, argument, kind, (), timeout_s
+                )
             except PeerUnreachable as error:
                 await asyncio.sleep(0.05)  # A dying process closes its sockets first.
                 return error
             except ControlError as error:
                 return error
 
-        asked = self.running()
+        asked = {i: pid for i, pid in self.running().items() if starting or pid in self.serving}
         answers = await asyncio.gather(*map(ask, asked))
         still = self.running()
         return {
@@ -78,7 +87,9 @@ class Roster:
     async def survey(self, verb: str, kind: type[_T]) -> dict[int, _T]:
         """A stuck worker must not blind the operator to the others."""
         found = {}
-        for index, answer in (await self.poll(verb, None, kind, timeout_s=2)).items():
+        for index, answer in (
+            await self.poll(verb, None, kind, timeout_s=2, starting=False)
+        ).items():
             if isinstance(answer, ControlError):
                 log.warning("A report is incomplete: %s", answer)
             else:

@@ -163,6 +163,8 @@ class ProcessView(Struct, kw_only=True):
     stopping: bool = False
     memory_bytes: int = 0
     logging_in: int = 0
+    workers: int = 0  # That answered.
+    posts: int = 0  # Messages between workers and coordinators.
     # total, plain, tls, cancel and errors, since the start.
     connections: dict[str, int] = field(default_factory=dict)
     rejections: dict[str, int] = field(default_factory=dict)  # By reason.
