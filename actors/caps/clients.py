@@ -1,16 +1,38 @@
-"""The caps on logged-in clients of one database and of one user."""
+"""The caps on logged-in clients: of the pooler, of one database and of one user."""
 
 from collections import Counter
+from contextlib import AbstractContextManager, nullcontext
 
 from pgbaton.actors.settings import Settings
 from pgbaton.actors.topology import inherited, user_caps
 from pgbaton.protocol.wire import ProtocolError
 
+Key = tuple[str, ...]
+CLIENTS: Key = ("clients",)
+LOGINS: Key = ("logins",)  # Under way.
+REPLICATION: Key = ("replication",)
+
+
+class Headcount:
+    """The counts of one process. Several workers have a subclass that adds theirs up."""
+
+    def __init__(self) -> None:
+        self.own: Counter[Key] = Counter()
+
+    def exclusive(self) -> AbstractContextManager[None]:
+        """Makes one step of reading a count and raising it."""
+        return nullcontext()
+
+    def total(self, key: Key) -> int:
+        return self.own[key]
+
+    def add(self, key: Key, change: int) -> None:
+        self.own[key] += change
+
 
 class ClientCaps:
     def __init__(self, settings: Settings) -> None:
-        self.by_database: Counter[str] = Counter()
-        self.by_user: Counter[str] = Counter()
+        self.headcount = Headcount()
         self.configure(settings)
 
     def configure(self, settings: Settings) -> None:
@@ -23,14 +45,15 @@ class ClientCaps:
         self.default_user_limit = settings.general.max_user_client_connections
 
     def check(self, database: str, user: str) -> None:
-        if 0 < self.database_limits.get(database, 0) <= self.by_database[database]:
+        total = self.headcount.total
+        if 0 < self.database_limits.get(database, 0) <= total(("database", database)):
             raise _too_many(f'database "{database}"', "max_db_client_connections")
-        if 0 < self.user_limits.get(user, self.default_user_limit) <= self.by_user[user]:
+        if 0 < self.user_limits.get(user, self.default_user_limit) <= total(("user", user)):
             raise _too_many(f'role "{user}"', "max_user_client_connections")
 
     def count(self, database: str, user: str, change: int) -> None:
-        self.by_database[database] += change
-        self.by_user[user] += change
+        for key in (CLIENTS, ("database", database), ("user", user)):
+            self.headcount.add(key, change)
 
 
 def _too_many(subject: str, key: str) -> ProtocolError:

@@ -74,6 +74,7 @@ class PoolState(Actor):
         self.address = address
         self.random_state = seed
         self.epoch = 0
+        self.reconnected_us = 0  # When the epoch began.
         self.paused = False
         self.retired = False
         self.timer_us = FOREVER

@@ -142,6 +142,7 @@ def handle(pool: PoolState, message: Message, now_us: int, out: Outbox) -> bool:
     elif isinstance(message, m.SetPaused):
         pool.paused = message.paused
     elif isinstance(message, m.Reconnect):
+        pool.reconnected_us = now_us
         _reconnect(pool, "the pool is reconnecting", out)
     elif isinstance(message, m.RetirePool):
         pool.retired = True

@@ -86,6 +86,7 @@ class Daemon:
             except OSError as error:
                 raise StartError(f"cannot record to {self._trace_file}: {error.strerror}") from None
         if self.crew is not None:
+            self._acceptor.fair_share = self.crew.fair_share
             await self.crew.start()
         for listener in listeners:
             self._acceptor.listen(listener, general.backlog or general.max_connections)

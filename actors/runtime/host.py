@@ -4,8 +4,10 @@ import logging
 import secrets
 from collections import Counter, defaultdict
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from pgbaton.actors import messages as m
+from pgbaton.actors.caps.clients import Headcount
 from pgbaton.actors.latency import Latency
 from pgbaton.actors.messages import Message
 from pgbaton.actors.runtime.io.reactor import Reactor
@@ -32,6 +34,9 @@ from pgbaton.actors.topology import PoolKey, Seat, inherited, template_for
 from pgbaton.protocol.internal_query import InternalQuery
 from pgbaton.protocol.relay.detached import refuse_request
 
+if TYPE_CHECKING:
+    from pgbaton.actors.runtime.fleet.parcels import Parcels
+
 log = logging.getLogger("pgbaton.pool")
 
 SHUTDOWN_TEXT = "terminating connection due to administrator command"
@@ -48,6 +53,8 @@ class Host:
         self.servers = Servers()
         self.tunnels = Tunnels(self.servers)
         self._watch = Watch(self.servers)
+        self.headcount = Headcount()
+        self.parcels: Parcels | None = None  # Only among workers.
         self.on_session_end: Callable[[ClientLink], None] = lambda client: None
         self.on_login_refused: Callable[[Site], None] = lambda site: None
         self.pools_started: Counter[str] = Counter()  # At run time, by database.
@@ -101,6 +108,7 @@ class Host:
 
     def add_site(self, address: str, general: General, database: Database, user: User) -> Site:
         site = Site(self.system, self.reactor, address, general, database, user)
+        site.headcount = self.headcount
         self.sites[address] = self.routes[site.name, user.username] = site
         if site.name in self.paused:
             self.system.tell(m.SetPaused(address, True))
@@ -198,6 +206,10 @@ class Host:
             backend = self.sites[effect.pool].backends.get(effect.backend)
             if backend is not None:
                 teardown.close(backend, effect.reason)
+        elif type(effect) is m.SendBackend and self.parcels is not None:
+            self.parcels.send(effect)
+        elif type(effect) is m.UnpackBackend and self.parcels is not None:
+            self.parcels.unpack(effect)
         else:
             raise TypeError(f"the host cannot perform {type(effect).__name__}")
 
@@ -231,7 +243,8 @@ class Host:
             self.budget.forget(number)
             client.site.client_count -= 1
             client.site.last_left_us = self.reactor.now_us()
-            client.site.pinned.pop(number, None)
+            if client.site.pinned.pop(number, None):
+                self.headcount.add(client.site.pins_key, -1)
             client.conversation.pin_refusal = None  # It refers back to the client.
             self.on_session_end(client)
 
@@ -254,10 +267,15 @@ class Host:
         for phase, seconds in opened.phase_seconds.items():
             self.connect_phases[phase].add(int(seconds * 1e6), self.reactor.now_us())
         tune(opened.transport, site.general)
-        site.backends[number] = backend = BackendLink(site, number, opened)
-        self._watch.cover(site)
+        backend = BackendLink(site, number, opened)
         log.info("[%s] opened backend pid=%d", site.label, backend.process_id)
         site.greeter.backend_opened(backend.state.parameters)
+        self.enter_backend(backend)
+
+    def enter_backend(self, backend: BackendLink) -> None:
+        site, number = backend.site, backend.number
+        site.backends[number] = backend
+        self._watch.cover(site)
         if site.address in self.system.actors:
             self.system.tell(m.BackendOpened(site.address, number))
         else:

@@ -34,6 +34,7 @@ class Population:
         self.addresses: dict[PoolKey, str] = {}  # Of the pools in the present settings.
         self.pool_limits: dict[PoolKey, PoolLimits] = {}
         self.caps: dict[str, CapLimits] = {}
+        self.caps_ever: set[str] = set()  # Every coordinator, here or elsewhere.
         self.dynamic: dict[PoolKey, User] = {}  # The pools that were started at run time.
         self._planner = Planner(Settings(pools={}))
         self._retain = RetainLimits(period_us=FOREVER, max_closes=0, pools=())
@@ -124,6 +125,7 @@ class Population:
         return [m.ConfigureRetainer(RETAINER, limits)] if changed else []
 
     def _configure_cap(self, address: str, limits: CapLimits) -> Message:
+        self.caps_ever.add(address)
         if self.seat is not None:
             return m.ConfigureCap(address, limits)
         if address not in self.actors:

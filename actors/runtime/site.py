@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from msgspec.structs import astuple
 
+from pgbaton.actors.caps.clients import Headcount
 from pgbaton.actors.pool.actor import Pool
 from pgbaton.actors.runtime.io.reactor import Reactor
 from pgbaton.actors.runtime.io.syscalls import now_us
@@ -14,7 +15,7 @@ from pgbaton.actors.runtime.login.credentials import Credentials
 from pgbaton.actors.runtime.login.greeter import Greeter
 from pgbaton.actors.runtime.reports.views import Totals
 from pgbaton.actors.runtime.system import ActorSystem
-from pgbaton.actors.runtime.tls.policy import server_tls
+from pgbaton.actors.runtime.tls.policy import ServerTls, server_tls
 from pgbaton.actors.settings import Database, General, User, startup_parameters_of
 from pgbaton.actors.topology import inherited
 
@@ -57,6 +58,8 @@ class Site:
         self.failed_opens = 0  # In a row.
         self.pinned: dict[int, tuple[str, ...]] = {}  # The reasons, by client.
         self.pins_refused = 0
+        self.headcount = Headcount()  # The host replaces it with its own.
+        self.pins_key = ("pins", self.name, user.username)
         # Once a client is seen to read currval, no other client's value is left behind.
         self.guards_sequences = False
         self.check = CheckQuery(general.pooler_check_query)
@@ -93,6 +96,12 @@ class Site:
             self.credentials.server_user,
             self.statement_cache_size,
         )
+
+    @property
+    def target(self) -> str:
+        """Equal in two processes if a backend of one would do for the other."""
+        identity = self._backend_identity()
+        return ascii([each.mode if isinstance(each, ServerTls) else each for each in identity])
 
     @property
     def mode(self) -> str:

@@ -5,7 +5,6 @@ import logging
 from typing import TYPE_CHECKING
 
 from pgbaton.actors import messages as m
-from pgbaton.actors.caps.coordinator import Coordinator
 from pgbaton.actors.limits import RETAINER, arbiter_of
 from pgbaton.actors.messages import Message
 from pgbaton.actors.pool.actor import Pool
@@ -70,9 +69,8 @@ class Supervisor:
         while site.backends or site.connecting:
             await asyncio.sleep(_DRAIN_POLL_S)
         del self.host.sites[site.address]
-        for address, actor in list(self.host.system.actors.items()):
-            if isinstance(actor, Coordinator):
-                self.host.system.tell(m.PoolGone(address, site.address))
+        for address in sorted(self.host.population.caps_ever):
+            self.host.system.tell(m.PoolGone(address, site.address))
         successor = self.host.routes.get((site.name, site.user.username))
         if successor is not None and site.name not in self.host.paused:
             self.host.system.tell(m.SetPaused(successor.address, False))

@@ -93,11 +93,13 @@ class AdminConsole:
         self._guests[task] = _Guest(role, key, conversation)
         task.add_done_callback(self._guests.pop)
 
-    def cancel(self, request: CancelRequest) -> None:
+    def cancel(self, request: CancelRequest) -> bool:
         key = wire.int32(request.process_id) + request.secret
         for guest in self._guests.values():
             if hmac.compare_digest(guest.key, key):
                 guest.conversation.cancel()
+                return True
+        return False
 
     async def close(self) -> None:
         """Gives commands that have arrived, SHUTDOWN among them, a moment to be answered."""

@@ -2,21 +2,64 @@
 
 import itertools
 
+from pgbaton.actors import messages as m
+from pgbaton.actors.caps.clients import CLIENTS, LOGINS
+from pgbaton.actors.runtime.fleet.cancels import Cancels
+from pgbaton.actors.runtime.fleet.headcount import SharedHeadcount
+from pgbaton.actors.runtime.fleet.client_keys import ClientKeys
 from pgbaton.actors.runtime.fleet.member import Member
+from pgbaton.actors.runtime.fleet.parcels import Parcels
 from pgbaton.actors.runtime.fleet.peers import worker_name
 from pgbaton.actors.runtime.fleet.uplink import Uplink, uplink_path
 from pgbaton.actors.runtime.host import Host
 from pgbaton.actors.runtime.login.admission import Admission
+from pgbaton.actors.runtime.login.credentials import use_salt_key
 
 
 class Crew:
+    """Must be made before the host is configured."""
+
     def __init__(self, member: Member, host: Host, admission: Admission) -> None:
         self.member = member
+        self._host = host
         self.uplink = Uplink(host, member.seat.holder)
+        self.parcels = Parcels(member, host)
+        self.cancels = Cancels(member, admission)
+        self.counts = SharedHeadcount(member.folder / "counts", member.index, member.charter.workers)
+        use_salt_key(self.counts.common_secret)
+        self.uplink.on_new_session.append(self.parcels.start_over)
+        self.uplink.on_undeliverable = self._bounce
+        host.parcels = self.parcels
+        host.headcount = admission.client_caps.headcount = self.counts
+        host.servers.borrow_client_key = ClientKeys(member, host).borrow
         admission.numbers = itertools.count(member.index + 1, member.charter.workers)
+        admission.draw_process_id = self.cancels.draw_process_id
+        admission.forward_cancel = self.cancels.forward
 
     async def start(self) -> None:
         await self.uplink.listen(uplink_path(self.member.folder, worker_name(self.member.index)))
 
     def stop(self) -> None:
+        self.parcels.discard_all()
         self.uplink.stop()
+
+    def fair_share(self) -> int:
+        """How many connections it may accept before it is clearly ahead of another worker."""
+        counts = zip(self.counts.by_worker(CLIENTS), self.counts.by_worker(LOGINS), strict=True)
+        loads = [clients + logins for clients, logins in counts]
+        own = loads.pop(self.member.index)
+        least = min(loads, default=own + 64)
+        return least + least // 8 + 1 - own
+
+    def _bounce(self, message: m.Message) -> None:
+        """Gives back what was granted to a pool that has since gone."""
+        if isinstance(message, m.BackendGiven):
+            self.parcels.discard(message.parcel)
+            caps = [cap for cap, _ in message.permits]
+        elif isinstance(message, m.PermitGranted):
+            caps = [message.cap]
+        else:
+            return
+        if message.to not in self._host.sites:  # Or its supervisor will, after its backends.
+            for cap in caps:
+                self._host.system.tell(m.PoolGone(cap, str(message.to)))

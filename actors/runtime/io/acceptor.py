@@ -17,6 +17,9 @@ LOGIN_DESCRIPTORS = 8
 _OWN_DESCRIPTORS = 128  # Listeners, logs, traces, the console and the web pages.
 _ACCEPTS_PER_TURN = 64
 _RETRY_S = 0.05
+# A worker that is ahead gives the others this long, and then takes a few: they may be stuck.
+_DEFER_S = 0.002
+_ACCEPTS_WHEN_AHEAD = 8
 _WARN_EVERY_S = 10.0
 _EXHAUSTED = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
 
@@ -41,6 +44,7 @@ class Acceptor:
     def __init__(self, protocol: Callable[[], asyncio.Protocol], room: Callable[[], int]) -> None:
         self._protocol = protocol
         self._room = room
+        self.fair_share: Callable[[], int] | None = None  # If other processes accept too.
         self._loop = asyncio.get_running_loop()
         self._listeners: list[socket.socket] = []
         self._starting: set[asyncio.Task[None]] = set()
@@ -62,10 +66,22 @@ class Acceptor:
         if listener in self._listeners:
             self._loop.add_reader(listener.fileno(), self._accept, listener)
 
-    def _accept(self, listener: socket.socket) -> None:
+    def _after_deferring(self, listener: socket.socket) -> None:
+        if listener in self._listeners:
+            self._watch(listener)
+            self._accept(listener, deferred=True)
+
+    def _accept(self, listener: socket.socket, deferred: bool = False) -> None:
         room = self._room() - len(self._starting)
         if room <= 0:
             self._rest(listener, "the remaining file descriptors are reserved")
+        elif self.fair_share is not None:
+            share = self.fair_share() - len(self._starting)
+            if share <= 0 and not deferred:
+                self._loop.remove_reader(listener.fileno())
+                self._loop.call_later(_DEFER_S, self._after_deferring, listener)
+                return
+            room = min(room, share if share > 0 else _ACCEPTS_WHEN_AHEAD)
         for _ in range(min(room, _ACCEPTS_PER_TURN)):
             try:
                 connection, _ = listener.accept()

@@ -114,7 +114,9 @@ def set_pins(client: "ClientLink", reasons: tuple[str, ...]) -> None:
     if reasons == client.pins:
         return
     site = client.site
-    refusal = pin_refusal(client) if reasons else None
+    with site.headcount.exclusive():
+        refusal = pin_refusal(client) if reasons else None
+        site.headcount.add(site.pins_key, bool(reasons) - bool(client.pins))
     client.pins = reasons
     if reasons:
         site.pinned[client.number] = reasons
@@ -133,7 +135,7 @@ def pin_refusal(client: "ClientLink") -> str | None:
     site = client.site
     if client.pins or not client.shares or site.session_state == "off":
         return None
-    if len(site.pinned) < site.pin_limit:
+    if site.headcount.total(site.pins_key) < site.pin_limit:
         return None
     site.pins_refused += 1
     return (

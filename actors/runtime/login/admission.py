@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Protocol
 
-from pgbaton.actors.caps.clients import ClientCaps
+from pgbaton.actors.caps.clients import CLIENTS, LOGINS, ClientCaps
 from pgbaton.actors.runtime.auth_query.directory import Attempt
 from pgbaton.actors.runtime.auth_query.service import AuthQueries
 from pgbaton.actors.runtime.host import Host
@@ -42,7 +42,8 @@ class Console(Protocol):
 
     def admit(self, startup: Startup, caller: Caller, rest: bytes) -> None: ...
 
-    def cancel(self, request: CancelRequest) -> None: ...
+    def cancel(self, request: CancelRequest) -> bool:
+        """Returns whether the key was one of its own."""
 
 
 class Admission:
@@ -61,6 +62,8 @@ class Admission:
         self.connections: Counter[str] = Counter()
         self.rejections: Counter[str] = Counter()
         self.numbers = itertools.count(1)
+        self.draw_process_id: Callable[[], int] = lambda: secrets.randbits(30)
+        self.forward_cancel: Callable[[CancelRequest, Callable[[], None]], None] | None = None
         self._by_process_id: dict[bytes, ClientLink] = {}
         host.on_session_end = self._session_ended
 
@@ -72,12 +75,16 @@ class Admission:
         self._reserved_descriptors = acceptor.descriptors_to_reserve(settings)
 
     def opened(self, caller: Caller) -> None:
-        self.logging_in += 1
+        self._count_login(1)
         self.connections["total"] += 1
         if self.logging_in > self.settings.general.max_login_connections:
             text = "too many connections are logging in (max_login_connections)"
             raise Refused(text, "53300", "too_many_clients")
         tune(caller.transport, self.settings.general)
+
+    def _count_login(self, change: int) -> None:
+        self.logging_in += change
+        self.client_caps.headcount.add(LOGINS, change)
 
     def spare_descriptors(self) -> int:
         """For connections that are logging in, or yet to be accepted."""
@@ -86,7 +93,7 @@ class Admission:
     def _check_room(self) -> None:
         if self.stopping:
             raise wire.ProtocolError("the pooler is shutting down", "57P03")
-        if len(self.host.clients) >= self.settings.general.max_connections:
+        if self.client_caps.headcount.total(CLIENTS) >= self.settings.general.max_connections:
             raise Refused("sorry, too many clients already", "53300", "too_many_clients")
         if self.spare_descriptors() <= acceptor.LOGIN_DESCRIPTORS:
             text = "sorry, too many clients already: the pooler is short of file descriptors"
@@ -112,11 +119,14 @@ class Admission:
         if self.console is not None and self.console.serves(startup.database):
             self.console.admit(startup, caller, rest)
         else:
-            self._start_session(startup, caller, rest)
-        self.logging_in -= 1
+            with self.client_caps.headcount.exclusive():
+                client = self._start_session(startup, caller, rest)
+            if client is not None:
+                self._greet(client)
+        self._count_login(-1)
         self.connections["tls" if caller.tls else "plain"] += 1
 
-    def _start_session(self, startup: Startup, caller: Caller, rest: bytes) -> None:
+    def _start_session(self, startup: Startup, caller: Caller, rest: bytes) -> ClientLink | None:
         self._check_room()
         self.client_caps.check(startup.database, startup.user)
         general = self.settings.general
@@ -125,7 +135,7 @@ class Admission:
             raise wire.ProtocolError("the pool was removed during the login", "3D000")
         if startup.replication:
             self.host.tunnels.admit(site, startup, caller, rest)
-            return
+            return None
         imposed = {name.encode() for name in site.imposed_settings}
         conversation = Conversation(
             shared({name: text for name, text in startup.settings.items() if name not in imposed}),
@@ -139,9 +149,13 @@ class Admission:
         self._by_process_id[key[:4]] = client
         self.host.add_client(client)
         self.client_caps.count(site.name, client.user, 1)
-        if general.log_client_connections:
+        return client
+
+    def _greet(self, client: ClientLink) -> None:
+        site = client.site
+        if self.settings.general.log_client_connections:
             log.info(
-                "[%s #c%d] client connected from %s", site.label, client.number, caller.address
+                "[%s #c%d] client connected from %s", site.label, client.number, client.address
             )
         client.regulate_reading()
         site.greeter.greet(client)
@@ -157,23 +171,31 @@ class Admission:
 
     def _new_key(self, secret_size: int) -> bytes:
         # Above any real process id, so that pg_cancel_backend() on it cannot hit a stranger.
-        while (process_id := wire.int32(1 << 30 | secrets.randbits(30))) in self._by_process_id:
+        while (process_id := wire.int32(1 << 30 | self.draw_process_id())) in self._by_process_id:
             pass
         return process_id + secrets.token_bytes(secret_size)
 
     def cancel(self, request: CancelRequest, done: Callable[[], None]) -> None:
+        if self.cancel_here(request, done):
+            return
+        if self.forward_cancel is None:
+            done()
+        else:
+            self.forward_cancel(request, done)
+
+    def cancel_here(self, request: CancelRequest, done: Callable[[], None]) -> bool:
+        """False if the key is not of this process, and then `done` is not called."""
         client = self._by_process_id.get((request.process_id & 0xFFFFFFFF).to_bytes(4))
         if client is not None and hmac.compare_digest(client.key[4:], request.secret):
             self.host.cancel(client, done)
-            return
-        if self.host.tunnels.cancel(request, done):
-            return
-        if self.console is not None:
-            self.console.cancel(request)
-        done()
+            return True
+        if self.console is not None and self.console.cancel(request):
+            done()
+            return True
+        return self.host.tunnels.cancel(request, done)
 
     def ended(self, caller: Caller, startup: Startup | None, reason: str, kind: str) -> None:
-        self.logging_in -= 1
+        self._count_login(-1)
         self.connections["cancel" if kind == "cancel" else "errors"] += 1
         if kind in ("cancel", "closed"):
             return

@@ -1,6 +1,7 @@
 """What a pool checks its clients against, and what it logs in to PostgreSQL with."""
 
 import asyncio
+import hashlib
 import hmac
 import secrets
 from base64 import b64encode
@@ -19,7 +20,7 @@ from pgbaton.protocol.auth.passwords import (
 )
 from pgbaton.protocol.auth.scram import ScramServer
 
-_SALT_KEY = secrets.token_bytes(32)
+_salt_key = bytearray(secrets.token_bytes(32))
 _SALT_SIZE = 16
 # One for clients and one for the server, with room for a changed server salt.
 _MAX_DERIVATIONS = 4
@@ -27,6 +28,11 @@ _MAX_DERIVATIONS = 4
 
 class UnanswerableChallenge(Exception):
     """The configured secret cannot answer what the server asked for."""
+
+
+def use_salt_key(key: bytes) -> None:
+    """A salt that differed between workers would mark a user as unknown."""
+    _salt_key[:] = key
 
 
 def new_nonce() -> bytes:
@@ -79,6 +85,19 @@ class Credentials:
             and self._server_secret == self._client_secret
             and self._proven_keys is None
         )
+
+    @property
+    def client_key(self) -> bytes:
+        """Empty until a client has revealed it."""
+        return self._proven_keys.client_key if self._proven_keys else b""
+
+    def adopt_client_key(self, key: bytes) -> None:
+        """Takes a ClientKey that another process saw, if it satisfies our verifier."""
+        secret = self._client_secret
+        if isinstance(secret, ScramVerifier) and hmac.compare_digest(
+            hashlib.sha256(key).digest(), secret.stored_key
+        ):
+            self._proven_keys = ScramKeys(secret, key)
 
     @property
     def client_md5(self) -> Md5Hash | None:
@@ -176,7 +195,7 @@ class Credentials:
         if isinstance(self._client_secret, ScramVerifier):
             return self._client_secret.salt, self._client_secret.iterations
         # Real and unknown users get their salt the same way, so it does not tell them apart.
-        salt = hmac.digest(_SALT_KEY, self.username.encode(), "sha256")[:_SALT_SIZE]
+        salt = hmac.digest(_salt_key, self.username.encode(), "sha256")[:_SALT_SIZE]
         return salt, DEFAULT_ITERATIONS
 
     async def _derive(self, password: str, salt: bytes, iterations: int) -> ScramKeys:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from pgbaton.actors.caps.clients import REPLICATION
 from pgbaton.actors.runtime.io.sockets import tune
 from pgbaton.actors.runtime.leases.teardown import spawn
 from pgbaton.actors.runtime.login.caller import Caller
@@ -119,7 +120,7 @@ class Tunnels:
     def admit(self, site: "Site", startup: Startup, caller: Caller, rest: bytes) -> None:
         """Raises ProtocolError to refuse."""
         limit = site.general.max_replication_connections
-        if len(self._open) >= limit:
+        if site.headcount.total(REPLICATION) >= limit:
             text = f"too many replication connections (max_replication_connections is {limit})"
             raise wire.ProtocolError(text, "53300")
         login = _login(site, startup)
@@ -130,7 +131,11 @@ class Tunnels:
         self._open[process_id] = tunnel = Tunnel(site, key, caller, rest)
         log.info("[%s] replication connection from %s", site.label, caller.address)
         running = spawn(tunnel.run(self._servers, login))
-        running.add_done_callback(lambda _: self._open.pop(process_id))
+        site.headcount.add(REPLICATION, 1)
+        running.add_done_callback(lambda _: self._forget(process_id))
+
+    def _forget(self, process_id: bytes) -> None:
+        self._open.pop(process_id).site.headcount.add(REPLICATION, -1)
 
     def cancel(self, request: CancelRequest, done: Callable[[], None]) -> bool:
         """False if the key is no tunnel's, and then `done` is not called."""

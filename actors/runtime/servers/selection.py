@@ -4,7 +4,7 @@ import asyncio
 import errno
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -84,12 +84,15 @@ class Servers:
     ) -> None:
         self.resolver = Resolver(lookup, clock)
         self.health = Health(clock)
+        self.borrow_client_key: Callable[[Site], Awaitable[None]] | None = None
 
     async def open(self, site: "Site", login: Login | None = None) -> OpenedBackend:
         """Tries each address at most once, as the site's user unless `login` says otherwise.
 
         Raises ConnectFailed. The backend is the caller's, and no pool or cap counts it.
         """
+        if self.borrow_client_key is not None and not site.credentials.can_log_in:
+            await self.borrow_client_key(site)
         opened = await first_to_open(self._attempts(site, login or Login.of(site)))
         site.last_server = opened.address
         exclusive = site.database.target_session_attrs in roles.EXCLUSIVE_TARGETS
