@@ -79,8 +79,9 @@ def _retain(pool: PoolState, retainer: str, now_us: int, out: Outbox) -> None:
     replenish(pool, now_us, out)
 
 
-def _reconnect(pool: PoolState, reason: str, out: Outbox) -> None:
+def _reconnect(pool: PoolState, reason: str, now_us: int, out: Outbox) -> None:
     pool.epoch += 1
+    pool.reconnected_us = now_us
     for backend in list(pool.idle):
         pool.close(backend, reason, out)
 
@@ -95,7 +96,8 @@ def _configure(pool: PoolState, limits: PoolLimits, now_us: int, out: Outbox) ->
             pool.forget(backend, out)
         pool.claims = {cap: claim for cap, claim in pool.claims.items() if cap in has}
     if set(has) - set(had):
-        _reconnect(pool, "a new cap applies", out)  # Present backends hold no permit of it.
+        # Present backends hold no permit of it.
+        _reconnect(pool, "a new cap applies", now_us, out)
     if limits.caps != before.caps:
         donation.renew_offer(pool, now_us, out)
     if limits.lifetime_us != before.lifetime_us:
@@ -120,7 +122,7 @@ def _about_backend(
         suspect_siblings = backend.phase != CLOSING and backend.epoch == pool.epoch
         pool.close(backend, "it broke", out)
         if suspect_siblings:
-            _reconnect(pool, "another backend of the pool broke", out)
+            _reconnect(pool, "another backend of the pool broke", now_us, out)
     elif isinstance(message, m.UpgradeAnswer):
         if message.upgraded:
             backend.reserve_of = ""
@@ -142,11 +144,10 @@ def handle(pool: PoolState, message: Message, now_us: int, out: Outbox) -> bool:
     elif isinstance(message, m.SetPaused):
         pool.paused = message.paused
     elif isinstance(message, m.Reconnect):
-        pool.reconnected_us = now_us
-        _reconnect(pool, "the pool is reconnecting", out)
+        _reconnect(pool, "the pool is reconnecting", now_us, out)
     elif isinstance(message, m.RetirePool):
         pool.retired = True
-        _reconnect(pool, "its pool was removed", out)
+        _reconnect(pool, "its pool was removed", now_us, out)
     else:
         return False
     return True

@@ -26,6 +26,7 @@ from pgbaton.actors.runtime.servers.selection import addresses_in_use
 from pgbaton.actors.runtime.site import Site
 from pgbaton.actors.sharing.letters import holder_of
 from pgbaton.protocol import wire
+from pgbaton.protocol.values import shared
 
 log = logging.getLogger("pgbaton.server")
 
@@ -38,6 +39,7 @@ class Parcel(Struct, frozen=True):
     sender_pid: int
     target: str  # `Site.target` of the sender.
     opened_us: int  # On the monotonic clock, which processes share.
+    defaults: packing.Items  # What a login reports; the heir may never have made one.
     backend: packing.PackedBackend
 
 
@@ -74,7 +76,8 @@ class Parcels:
             teardown.close(link, "its permit goes to another worker")
             return
         packed = packing.pack_backend(link)
-        parcel = Parcel(secrets.token_hex(8), os.getpid(), site.target, backend.opened_us, packed)
+        name, defaults = secrets.token_hex(8), site.greeter.defaults.items
+        parcel = Parcel(name, os.getpid(), site.target, backend.opened_us, defaults, packed)
         link.set_reading(False)
         link.closing = True  # Nothing else may write to it or close it now.
         teardown.spawn(self._deliver(link, parcel, peer, effect.heir))
@@ -123,6 +126,7 @@ class Parcels:
         )
         if usable:
             log.debug("[%s] backend pid=%d came from another worker", site.label, link.process_id)
+            site.greeter.backend_opened(shared(shelved.parcel.defaults))
             self._host.enter_backend(link)
         else:
             site.backends[link.number] = link
