@@ -5,8 +5,8 @@ import itertools
 from pgbaton.actors import messages as m
 from pgbaton.actors.caps.clients import CLIENTS, LOGINS
 from pgbaton.actors.runtime.fleet.cancels import Cancels
-from pgbaton.actors.runtime.fleet.headcount import SharedHeadcount
 from pgbaton.actors.runtime.fleet.client_keys import ClientKeys
+from pgbaton.actors.runtime.fleet.headcount import SharedHeadcount
 from pgbaton.actors.runtime.fleet.member import Member
 from pgbaton.actors.runtime.fleet.parcels import Parcels
 from pgbaton.actors.runtime.fleet.peers import worker_name
@@ -25,7 +25,9 @@ class Crew:
         self.uplink = Uplink(host, member.seat.holder)
         self.parcels = Parcels(member, host)
         self.cancels = Cancels(member, admission)
-        self.counts = SharedHeadcount(member.folder / "counts", member.index, member.charter.workers)
+        self.counts = SharedHeadcount(
+            member.folder / "counts", member.index, member.charter.workers
+        )
         use_salt_key(self.counts.common_secret)
         self.uplink.on_new_session.append(self.parcels.start_over)
         self.uplink.on_undeliverable = self._bounce
