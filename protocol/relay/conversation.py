@@ -168,6 +168,7 @@ class Conversation:
             and not server.owed
             and not (self.unsynced or self.skipping or self.stalled or self.fence_due)
             and (self.request_left == 0 or self.dropping)
+            and self.needed <= self.stream_size
             and server.reply_left == 0
             and not server.partial
         )

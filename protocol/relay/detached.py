@@ -28,7 +28,8 @@ def consume_unattached(c: Conversation) -> tuple[bytes, bool]:
             c.skipping = False
             replies += 1
         elif not c.skipping and kind not in b"Hdcf":  # Flush and stray COPY data mean nothing.
-            needed = bytes_to_decide(c, kind, size)
+            # The rest of a large Parse is read once it has a backend, not while it is queued.
+            needed = min(bytes_to_decide(c, kind, size), c.stream_size)
             wanted = len(data) - position >= needed
             c.needed = 0 if wanted else needed
             break
@@ -81,3 +82,9 @@ def starts_with_refusable_request(c: Conversation) -> bool:
         return False
     data = c.peek_held()
     return data[0] in b"QFPBDEC" and request_size(data, 0) > 0
+
+
+def whole_size_needed(c: Conversation) -> int:
+    """How much must be held, in the end, before the next request can be forwarded."""
+    size = request_size(c.held, 0) if c.needed and len(c.held) >= wire.HEADER_SIZE else 0
+    return bytes_to_decide(c, c.held[0], size) if size > 0 else c.needed

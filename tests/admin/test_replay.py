@@ -130,3 +130,10 @@ def test_the_first_releases_trace_still_opens():
     assert result.exit_code in (0, 1)
     assert "client 2 waited 2s" in result.stdout
     assert kinds(listed(KEPT, status=None)).count("Lease") == 3
+
+
+def test_the_first_releases_live_recording_still_opens():
+    """The same promise for the daemon's short form of steps."""
+    assert (
+        kinds(listed(KEPT.with_name("first_release_live.trace"), status=None)).count("Lease") == 5
+    )

@@ -102,6 +102,16 @@ def test_queued_client_is_held_back(client, connect, measured):
     assert client.read_until("Z").value == str(HUGE)
 
 
+def test_queued_parse_is_held_back_too(connect):
+    holder, writer = connect("single"), connect("single")
+    holder.hold_backend()
+    rest = send_until_blocked(writer, parse_and_run("", "--" + "x" * HUGE + "\nSELECT 1") + SYNC)
+    assert len(rest) > HUGE // 2
+    holder.must("COMMIT")
+    writer.socket.sendall(rest)
+    assert writer.read_until("Z").value == "1"
+
+
 def test_slow_server_holds_a_copy_back(client, observer):
     observer.must("DROP TABLE IF EXISTS sink; CREATE TABLE sink (line text)")
     observer.must("BEGIN; LOCK sink")

@@ -4,6 +4,7 @@ import asyncio
 from typing import TYPE_CHECKING
 
 from pgbaton.actors.runtime.io.reactor import Channel
+from pgbaton.protocol.relay.detached import whole_size_needed
 
 if TYPE_CHECKING:
     from pgbaton.actors.runtime.leases.links import ClientLink
@@ -53,9 +54,10 @@ class MemoryBudget:
     def note(self, client: "ClientLink") -> None:
         self._record(client.number, usage_of(client))
         # Later, because the caller may be in the middle of relaying.
-        if client.conversation.needed > self.limit:
+        size = whole_size_needed(client.conversation)
+        if size > self.limit:
             text = (
-                f"a message of {client.conversation.needed} bytes must be held whole, "
+                f"a message of {size} bytes must be held whole, "
                 f"and max_memory_usage is {self.limit} bytes"
             )
             asyncio.get_running_loop().call_soon(client.fail, "54000", text)
