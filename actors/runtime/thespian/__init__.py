@@ -1,0 +1,1 @@
+"""Runs what workers share, and their supervisors, as Thespian actors."""

@@ -1,0 +1,212 @@
+"""Makes Thespian safe to run beside a database. No other module touches its internals.
+
+Left alone, it listens on every interface, unpickles whatever arrives, asks the network for its own
+address, logs to a fixed file, outlives its starter and gives up on an address after one refusal.
+"""
+
+import hmac
+import logging
+import os
+import pickle
+import secrets
+import signal
+import socket
+import struct
+import threading
+import time
+from collections import OrderedDict
+from datetime import timedelta
+from typing import Any
+from unittest.mock import patch
+
+log = logging.getLogger("pgbaton.daemon")
+
+FRAME_LIMIT = 16 << 20
+FRESH_S = 30  # Also how far apart the clocks of two nodes may be.
+_TAG_SIZE = 32
+_HEADER = struct.Struct("!4sHd16s")  # The recipient's address and port, the time, a nonce.
+
+Endpoint = tuple[str, int]
+
+
+class Refused(Exception):
+    pass
+
+
+class Repeated(Refused):
+    """Thespian itself sends a frame again when it misses the acknowledgement."""
+
+
+class Seal:
+    """A sealed frame opens once, in the process it was meant for, and only while it is fresh."""
+
+    def __init__(self, key: bytes) -> None:
+        self._key = key
+        self.begin_process()
+
+    def begin_process(self) -> None:
+        self.endpoints: set[Endpoint] = set()
+        self._began = time.monotonic()
+        self._seen: OrderedDict[bytes, float] = OrderedDict()
+
+    def close(self, body: bytes, to: Endpoint) -> bytes:
+        header = _HEADER.pack(socket.inet_aton(to[0]), to[1], time.time(), secrets.token_bytes(16))
+        return hmac.digest(self._key, header + body, "sha256") + header + body
+
+    def open(self, frame: bytes) -> bytes:
+        tag, signed = frame[:_TAG_SIZE], frame[_TAG_SIZE:]
+        if not hmac.compare_digest(tag, hmac.digest(self._key, signed, "sha256")):
+            raise Refused("it was not made with the secret")
+        host, port, sent, nonce = _HEADER.unpack_from(signed)
+        if (socket.inet_ntoa(host), port) not in self.endpoints:
+            raise Refused("it was meant for another address")
+        now, age = time.monotonic(), time.time() - sent
+        if abs(age) > FRESH_S:
+            raise Refused(f"its time is more than {FRESH_S} s from this host's clock")
+        while self._seen and next(iter(self._seen.values())) < now - 2 * FRESH_S:
+            self._seen.popitem(last=False)
+        # What is older than this process may have been opened by its predecessor.
+        if nonce in self._seen or age > now - self._began:
+            raise Repeated("it may have arrived before")
+        self._seen[nonce] = now
+        return signed[_HEADER.size :]
+
+
+def contain(key: bytes, host: str, fixed_ports: dict[str, int], lifeline: socket.socket) -> None:
+    """Call before anything imports `thespian.system`. It holds in every process forked later.
+
+    `fixed_ports` is by the name of an actor's class. All exit when `lifeline` reaches its end.
+    """
+    os.environ["THESPIAN_BASE_IPADDR"] = host
+    os.environ["THESPIAN_TRANSMIT_TIMEOUT_PERIOD"] = "0:1"  # Letters survive loss, not queueing.
+    os.environ["THESPIAN_MAX_PENDING_TRANSMITS"] = "500"  # Absent peers must not hold up the rest.
+    os.environ["CONVENTION_REREGISTRATION_PERIOD"] = "0:5"
+    _route_log()
+    _bind_only(host, fixed_ports)
+    _authenticate(Seal(key))
+    _keep_trying()
+    _exit_with(lifeline)
+    os.register_at_fork(after_in_child=lambda: _exit_with(lifeline))
+
+
+def actor_address(endpoint: Endpoint) -> Any:
+    from thespian.system.transport.TCPTransport import TCPTransport
+
+    return TCPTransport.getAddressFromString(endpoint)
+
+
+def _route_log() -> None:
+    from thespian.system import utilis
+
+    def forward(text: str, *arguments: object, level: int = logging.INFO, **_: object) -> None:
+        # Its warnings and errors are mostly about lost messages, which are routine here.
+        if level >= logging.WARNING:
+            ours = logging.ERROR if level >= logging.CRITICAL else logging.DEBUG
+            log.log(ours, f"Thespian: {text}", *arguments)
+
+    utilis.thesplog = forward
+
+
+def _bind_only(host: str, fixed_ports: dict[str, int]) -> None:
+    # The import would look up this host's names, and treat all their addresses as one.
+    with patch("socket.getfqdn", lambda: host), patch("socket.gethostname", lambda: host):
+        from thespian.system.transport import IPBase
+    from thespian.system import multiprocCommon
+
+    IPBase.thisSystem._myAddresses = {host}
+    own_port = 0
+    start_child = multiprocCommon.startChild
+
+    def start_on_own_port(actor_class: str, *arguments: object) -> None:
+        nonlocal own_port
+        own_port = fixed_ports.get(actor_class.rpartition(".")[2], 0)
+        start_child(actor_class, *arguments)
+
+    multiprocCommon.startChild = start_on_own_port
+    IPBase.IPActorAddress.bindArgs = property(lambda self: ((host, self.sockname[1] or own_port),))
+
+
+def _authenticate(seal: Seal) -> None:
+    from thespian.system.transport import TCPTransport as tcp
+    from thespian.system.transport import streamBuffer
+
+    # These two are the same every time and are recognised by their bytes, not unpickled.
+    acknowledgements = {
+        pickle.dumps(each): each for each in (streamBuffer.ackPacket, streamBuffer.ackDataErrPacket)
+    }
+
+    class SealedBuffer(streamBuffer.ReceiveBuffer):  # type: ignore[misc]
+        """Being done with nothing completed makes Thespian close the connection."""
+
+        def __init__(self, _loads: object) -> None:
+            super().__init__(lambda _: self.content)
+            self.content: object = None
+            self.refused = False
+
+        def addMore(self, data: bytes) -> None:
+            try:
+                self._take(data)
+            except Refused as refusal:
+                self.refused = True
+                level = logging.DEBUG if isinstance(refusal, Repeated) else logging.WARNING
+                log.log(level, "refused a frame between processes: %s", refusal)
+
+        def _take(self, data: bytes) -> None:
+            if not data:
+                return
+            try:
+                super().addMore(data)
+            except ValueError:
+                raise Refused("it does not begin with a size") from None
+            if self._size is None and len(self._buf) > len(str(FRAME_LIMIT)):
+                raise Refused("it does not begin with a size")
+            if not 0 <= (self._size or 0) <= FRAME_LIMIT:
+                raise Refused(f"its size is not within {FRAME_LIMIT} bytes")
+            if super().isDone():
+                frame = self._buf
+                self.content = acknowledgements.get(frame) or pickle.loads(seal.open(frame))
+
+        def isDone(self) -> bool:
+            return self.refused or super().isDone()
+
+        def completed(self) -> Any:
+            return None if self.refused else super().completed()
+
+    def serialize(transport: Any, intent: Any) -> Any:
+        to = intent.targetAddr.addressDetails.sockname
+        return streamBuffer.toSendBuffer(
+            (transport.myAddress, intent.message), lambda sent: seal.close(pickle.dumps(sent), to)
+        )
+
+    listen = tcp.TCPTransport.__init__
+
+    def listen_and_note(transport: Any, *arguments: object) -> None:
+        listen(transport, *arguments)
+        seal.endpoints.add(transport.myAddress.addressDetails.sockname)
+
+    tcp.ReceiveBuffer = SealedBuffer
+    tcp.TCPTransport.serializer = serialize
+    tcp.TCPTransport.__init__ = listen_and_note
+    tcp.MAX_INCOMING_SOCKET_PERIOD = timedelta(seconds=10)
+    os.register_at_fork(after_in_child=seal.begin_process)
+
+
+def _keep_trying() -> None:
+    """A hub comes back at the same address, and a partition heals."""
+    from thespian.system import addressManager, transport
+
+    addressManager.ActorAddressManager.deadAddress = lambda self, address: None
+    transport.TRANSMIT_RETRY_PERIOD = timedelta(milliseconds=5)
+    transport.MIN_BACKOFF_DELAY = timedelta(milliseconds=2)
+    transport.MAX_BACKOFF_DELAY = timedelta(milliseconds=100)
+
+
+def _exit_with(lifeline: socket.socket) -> None:
+    def wait() -> None:
+        signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
+        try:
+            lifeline.recv(1)
+        finally:
+            os._exit(0)
+
+    threading.Thread(target=wait, daemon=True).start()

@@ -1,0 +1,56 @@
+"""What our Thespian actors have in common."""
+
+import logging
+import os
+from typing import Any
+
+from thespian.actors import Actor, ActorExitRequest, ThespianWatch, WakeupMessage, WatchMessage
+
+from pgbaton.actors.runtime.thespian.script import Cue, Note, decode
+
+log = logging.getLogger("pgbaton.daemon")
+
+
+class Player(Actor):  # type: ignore[misc]
+    cued = False
+
+    def receiveMessage(self, message: object, sender: Any) -> Any:
+        try:
+            self._dispatch(message, sender)
+        except Exception:
+            # Thespian would deliver the message again, to state that is half changed.
+            log.exception("internal error in the %s", type(self).__name__.lower())
+            os._exit(1)
+        return ThespianWatch(self.watched() if self.cued else [])
+
+    def _dispatch(self, message: object, sender: Any) -> None:
+        note = decode(message) if isinstance(message, bytes) else None
+        if isinstance(message, ActorExitRequest):
+            os._exit(0)
+        if isinstance(note, Cue):
+            self.begin(note)
+            self.cued = True
+            self.send(sender, (os.getpid(), os.getppid()))
+        elif not self.cued:
+            return
+        elif note is not None:
+            self.hear(note, sender)
+        elif isinstance(message, WatchMessage):
+            self.read()
+        elif isinstance(message, WakeupMessage):
+            self.wake(message.payload)
+
+    def begin(self, cue: Cue) -> None:
+        raise NotImplementedError
+
+    def hear(self, note: Note, sender: Any) -> None:
+        raise NotImplementedError
+
+    def wake(self, payload: Any) -> None:
+        raise NotImplementedError
+
+    def watched(self) -> list[int]:
+        return []
+
+    def read(self) -> None:
+        """One of the `watched` descriptors may be ready."""

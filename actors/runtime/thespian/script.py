@@ -1,0 +1,61 @@
+"""What the main process and the Thespian actors say to each other, as msgspec bytes."""
+
+from pathlib import Path
+
+import msgspec
+from msgspec import Struct
+
+from pgbaton.actors.runtime.fleet.charter import Charter
+
+PACKET_LIMIT = 1 << 16  # Between the main process and the others.
+
+
+class Script(Struct, frozen=True, kw_only=True):
+    """What every actor knows. It holds no secret."""
+
+    charter: Charter
+    host: str
+    admin_port: int
+    hub_port: int
+
+
+class Note(Struct, frozen=True, tag=True, array_like=True):
+    pass
+
+
+class Cue(Note, frozen=True):
+    """An actor's first message."""
+
+    script: Script
+    index: int  # Of a supervisor's worker.
+
+
+class Mail(Note, frozen=True):
+    holder: str
+    letters: bytes
+
+
+class Gone(Note, frozen=True):
+    holder: str
+    session: int  # Later sessions are its successor's.
+
+
+class Cast(Note, frozen=True):
+    """To the main process, whenever every part is filled."""
+
+    pids: dict[str, int]
+
+
+class Logged(Note, frozen=True):
+    logger: str
+    level: int
+    text: str
+
+
+encode = msgspec.msgpack.encode
+decode = msgspec.msgpack.Decoder(Cue | Mail | Gone | Cast | Logged).decode
+
+
+def final_curtain(charter: Charter) -> Path:
+    """While this file exists, no worker is started."""
+    return Path(charter.folder, "stopping")

@@ -1,0 +1,117 @@
+"""The main process's hold on Thespian, which itself runs only in other processes."""
+
+import asyncio
+import contextlib
+import logging
+import secrets
+import socket
+import subprocess
+import sys
+import time
+
+from pgbaton.actors.runtime.fleet.charter import Charter
+from pgbaton.actors.runtime.leases.teardown import spawn
+from pgbaton.actors.runtime.thespian.backoff import Backoff
+from pgbaton.actors.runtime.thespian.script import (
+    PACKET_LIMIT,
+    Cast,
+    Logged,
+    Script,
+    decode,
+    encode,
+    final_curtain,
+)
+
+log = logging.getLogger("pgbaton.daemon")
+
+LOOPBACK = "127.0.0.1"
+_DIRECTOR = (sys.executable, "-m", "pgbaton.actors.runtime.thespian.director")
+_POLL_S = 0.05
+_EXIT_TIMEOUT_S = 5
+
+
+class Stage:
+    def __init__(self, charter: Charter) -> None:
+        self.charter = charter
+        self.pids: dict[str, int] = {}  # Of the director, the admin, the hub and the supervisors.
+        self._cast = asyncio.Event()
+        self._stopping = asyncio.Event()
+        self._running: asyncio.Task[None] | None = None
+
+    async def start(self) -> None:
+        """Returns once every worker has been started. Raises OSError if Thespian cannot run."""
+        self._running = spawn(self._keep_running())
+        cast = asyncio.ensure_future(self._cast.wait())
+        try:
+            await asyncio.wait([cast, self._running], return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            cast.cancel()
+        if not self._cast.is_set():
+            raise OSError("Thespian did not start; the log has the cause")
+
+    async def stop_restarting(self) -> None:
+        final_curtain(self.charter).touch()
+
+    async def stop(self) -> None:
+        self._stopping.set()
+        if self._running is not None:
+            await self._running
+
+    def _script(self) -> tuple[bytes, Script]:
+        with socket.create_server((LOOPBACK, 0)) as one, socket.create_server((LOOPBACK, 0)) as two:
+            admin_port, hub_port = one.getsockname()[1], two.getsockname()[1]
+        script = Script(
+            charter=self.charter, host=LOOPBACK, admin_port=admin_port, hub_port=hub_port
+        )
+        return secrets.token_bytes(32), script
+
+    async def _keep_running(self) -> None:
+        backoff = Backoff()
+        while not self._stopping.is_set():
+            began = time.monotonic()
+            try:
+                await self._run_once()
+            except OSError as error:
+                log.error("cannot start Thespian: %s", error)
+            if not self._cast.is_set():
+                return
+            await self._rest(backoff.after(time.monotonic() - began))
+
+    async def _rest(self, seconds: float) -> None:
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._stopping.wait(), seconds)
+
+    async def _run_once(self) -> None:
+        """Each of Thespian's processes holds the channel's far end, and exits when ours closes."""
+        channel, far_end = socket.socketpair(type=socket.SOCK_SEQPACKET)
+        with channel:
+            with far_end:
+                channel.send(encode(self._script()))
+                director = subprocess.Popen(
+                    [*_DIRECTOR, str(far_end.fileno())],
+                    stdin=subprocess.DEVNULL,
+                    pass_fds=[far_end.fileno()],
+                    start_new_session=True,  # A terminal's signals are for the main process.
+                )
+            channel.setblocking(False)
+            listening = spawn(self._listen(channel))
+            try:
+                while director.poll() is None and not self._stopping.is_set():
+                    await self._rest(_POLL_S)
+                channel.shutdown(socket.SHUT_WR)
+                await asyncio.wait([listening], timeout=_EXIT_TIMEOUT_S)
+            finally:
+                listening.cancel()
+                director.kill()
+                director.wait()
+                await asyncio.wait([listening])
+
+    async def _listen(self, channel: socket.socket) -> None:
+        with contextlib.suppress(ConnectionError):
+            while packet := await asyncio.get_running_loop().sock_recv(channel, PACKET_LIMIT):
+                note = decode(packet)
+                if isinstance(note, Logged):
+                    logging.getLogger(note.logger).log(note.level, "%s", note.text)
+                elif isinstance(note, Cast):
+                    self.pids = note.pids
+                    self._cast.set()
