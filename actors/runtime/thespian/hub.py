@@ -5,6 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from pgbaton.actors import messages as m
+from pgbaton.actors.caps.coordinator import Coordinator
+from pgbaton.actors.limits import FOREVER
+from pgbaton.actors.runtime.reports.survey import cap_view
+from pgbaton.actors.runtime.reports.views import CapView
+from pgbaton.actors.runtime.thespian.desk import Desk
 from pgbaton.actors.runtime.fleet.charter import Charter
 from pgbaton.actors.runtime.io.syscalls import now_us
 from pgbaton.actors.runtime.thespian.player import Player
@@ -26,6 +31,18 @@ class Hub(Player):
         holders = [charter.seat(index).holder for index in range(charter.workers)]
         self._registrar = Registrar({}, _next_epoch(charter), holders)
         self._routes: dict[str, Any] = {}  # Where each holder's letters last came from.
+        self._desk = Desk(Path(charter.folder))
+        self._desk.answer("caps", None, lambda _: self._caps())
+
+    def watched(self) -> list[int]:
+        return [self._desk.listener.fileno()]
+
+    def read(self) -> None:
+        self._desk.serve_one()
+
+    def _caps(self) -> list[CapView]:
+        actors = self._registrar.actors.values()
+        return [cap_view(a) for a in actors if isinstance(a, Coordinator) and a.limits.size < FOREVER]
 
     def hear(self, note: Note, sender: Any) -> None:
         registrar = self._registrar

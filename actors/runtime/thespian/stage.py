@@ -8,6 +8,11 @@ import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
+from pgbaton.actors.runtime.fleet.peers import MAIN, Peers, PeerUnreachable
+from pgbaton.actors.runtime.reports.views import CapView
+from pgbaton.actors.runtime.thespian.desk import HUB
+from pgbaton.actors.runtime.io.listeners import StartError
 
 from pgbaton.actors.runtime.fleet.charter import Charter
 from pgbaton.actors.runtime.leases.teardown import spawn
@@ -34,12 +39,14 @@ class Stage:
     def __init__(self, charter: Charter) -> None:
         self.charter = charter
         self.pids: dict[str, int] = {}  # Of the director, the admin, the hub and the supervisors.
+        self._peers = Peers(Path(charter.folder), MAIN)
+        self._caps: list[CapView] = []
         self._cast = asyncio.Event()
         self._stopping = asyncio.Event()
         self._running: asyncio.Task[None] | None = None
 
     async def start(self) -> None:
-        """Returns once every worker has been started. Raises OSError if Thespian cannot run."""
+        """Returns once every worker has been started. Raises StartError."""
         self._running = spawn(self._keep_running())
         cast = asyncio.ensure_future(self._cast.wait())
         try:
@@ -47,10 +54,17 @@ class Stage:
         finally:
             cast.cancel()
         if not self._cast.is_set():
-            raise OSError("Thespian did not start; the log has the cause")
+            raise StartError("Thespian did not start; the log has the cause")
+
+    async def caps(self) -> list[CapView]:
+        """As last seen, while the hub is being replaced."""
+        with contextlib.suppress(PeerUnreachable):
+            self._caps = await self._peers.call(HUB, "caps", None, list[CapView])
+        return self._caps
 
     async def stop_restarting(self) -> None:
-        final_curtain(self.charter).touch()
+        with contextlib.suppress(FileNotFoundError):  # Without the folder, none was started.
+            final_curtain(self.charter).touch()
 
     async def stop(self) -> None:
         self._stopping.set()

@@ -1,0 +1,52 @@
+import time
+
+import pytest
+
+from pgbaton.actors.runtime.thespian.containment import FRESH_S, Refused, Seal
+
+HERE = ("127.0.0.1", 1900)
+
+
+def receiver():
+    seal = Seal(b"key")
+    seal.endpoints.add(HERE)
+    return seal
+
+
+def test_a_frame_opens_once():
+    seal = receiver()
+    frame = Seal(b"key").close(b"body", HERE)
+    assert seal.open(frame) == b"body"
+    with pytest.raises(Refused, match="arrived before"):
+        seal.open(frame)
+
+
+def test_a_frame_does_not_open_in_a_successor():
+    frame = Seal(b"key").close(b"body", HERE)
+    time.sleep(0.002)
+    with pytest.raises(Refused, match="arrived before"):
+        receiver().open(frame)
+
+
+def test_a_frame_does_not_open_elsewhere():
+    with pytest.raises(Refused, match="another address"):
+        receiver().open(Seal(b"key").close(b"body", ("127.0.0.1", 1901)))
+
+
+@pytest.mark.parametrize("skew", [-FRESH_S - 5, FRESH_S + 5])
+def test_a_frame_from_another_time_does_not_open(monkeypatch, skew):
+    seal, then = receiver(), time.time() + skew
+    with monkeypatch.context() as patched:
+        patched.setattr(time, "time", lambda: then)
+        frame = seal.close(b"body", HERE)
+    with pytest.raises(Refused, match="clock"):
+        seal.open(frame)
+
+
+def test_every_byte_of_a_frame_is_authenticated():
+    seal = receiver()
+    frame = seal.close(b"body", HERE)
+    for at in range(len(frame)):
+        for damaged in (frame[:at], frame[:at] + bytes([frame[at] ^ 1]) + frame[at + 1 :]):
+            with pytest.raises(Refused, match="secret"):
+                seal.open(damaged)
