@@ -36,7 +36,7 @@ async def run_main(folder):
         Charter(folder=folder, main_pid=os.getpid(), workers=2, node="n", worker_command=command)
     )
     await stage.start()
-    while not os.path.exists(f"{folder}/quit"):  # noqa: ASYNC240
+    while not os.path.exists(f"{folder}/quit"):
         publish(folder, "main", {"pids": stage.pids, "used": [c.held for c in await stage.caps()]})
         await asyncio.sleep(0.02)
     await stage.stop_restarting()
@@ -66,7 +66,14 @@ def run_worker(charter, index):
                     confirmed += isinstance(letter, letters.Beat)
                     if isinstance(letter, letters.Rejoin) and letter.session == session:
                         session = time.time_ns() // 1000
-                        hello = letters.Hello(holder, session, [configure], held)
+                        hello = letters.Hello(
+                            holder,
+                            session,
+                            caps=[configure],
+                            holdings=held,
+                            epoch=letter.epoch,
+                            veteran=False,
+                        )
                         line.send(framed(letters.encode([hello])))
         except OSError:
             continue

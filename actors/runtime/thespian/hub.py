@@ -7,15 +7,17 @@ from typing import Any
 from pgbaton.actors import messages as m
 from pgbaton.actors.caps.coordinator import Coordinator
 from pgbaton.actors.limits import FOREVER
+from pgbaton.actors.runtime.fleet.charter import Charter
+from pgbaton.actors.runtime.io.syscalls import now_us
 from pgbaton.actors.runtime.reports.survey import cap_view
 from pgbaton.actors.runtime.reports.views import CapView
 from pgbaton.actors.runtime.thespian.desk import Desk
-from pgbaton.actors.runtime.fleet.charter import Charter
-from pgbaton.actors.runtime.io.syscalls import now_us
 from pgbaton.actors.runtime.thespian.player import Player
 from pgbaton.actors.runtime.thespian.script import Cue, Gone, Mail, Note, encode
 from pgbaton.actors.sharing import letters
 from pgbaton.actors.sharing.registrar import Registrar
+
+_ROUND_S = 0.1
 
 
 def _next_epoch(charter: Charter) -> int:
@@ -29,10 +31,11 @@ class Hub(Player):
     def begin(self, cue: Cue) -> None:
         charter = cue.script.charter
         holders = [charter.seat(index).holder for index in range(charter.workers)]
-        self._registrar = Registrar({}, _next_epoch(charter), holders)
+        self._registrar = Registrar({}, _next_epoch(charter), holders, None, now_us())
         self._routes: dict[str, Any] = {}  # Where each holder's letters last came from.
         self._desk = Desk(Path(charter.folder))
         self._desk.answer("caps", None, lambda _: self._caps())
+        self.wake(None)
 
     def watched(self) -> list[int]:
         return [self._desk.listener.fileno()]
@@ -42,7 +45,9 @@ class Hub(Player):
 
     def _caps(self) -> list[CapView]:
         actors = self._registrar.actors.values()
-        return [cap_view(a) for a in actors if isinstance(a, Coordinator) and a.limits.size < FOREVER]
+        return [
+            cap_view(a) for a in actors if isinstance(a, Coordinator) and a.limits.size < FOREVER
+        ]
 
     def hear(self, note: Note, sender: Any) -> None:
         registrar = self._registrar
@@ -55,7 +60,11 @@ class Hub(Player):
         self._post()
 
     def wake(self, payload: Any) -> None:
-        self._deliver([m.Tick(payload)])
+        if payload is None:
+            self.wakeupAfter(_ROUND_S)
+            self._deliver(self._registrar.expire(now_us()))
+        else:
+            self._deliver([m.Tick(payload)])
         self._post()
 
     def _deliver(self, messages: list[m.Message]) -> None:
