@@ -40,7 +40,11 @@ class Invariants:
     A delivery changes one actor, so only what involves that actor is looked at again.
     """
 
-    def __init__(self, actors: Mapping[Address, Actor], in_flight: Collection[Message]) -> None:
+    def __init__(
+        self, actors: Mapping[Address, Actor], in_flight: Collection[Message], is_whole: bool = True
+    ) -> None:
+        """Unless `is_whole`, pools and their coordinators are in different processes."""
+        self.is_whole = is_whole
         self.actors = actors
         self.in_flight = in_flight
         self._before = {pool.address: _PoolBefore(pool) for pool in self._pools()}
@@ -58,7 +62,8 @@ class Invariants:
             self._permit_owners(actor.address)
             self._slot_owners(actor)
         elif isinstance(actor, Arbiter):
-            self._bounded("reserve_pool_size", actor.address, len(actor.slots), actor.size)
+            if self.is_whole:
+                self._bounded("reserve_pool_size", actor.address, len(actor.slots), actor.size)
             if isinstance(coordinator := self.actors[actor.coordinator], Coordinator):
                 self._slot_owners(coordinator)
 
@@ -108,7 +113,7 @@ class Invariants:
                 queue = [session for session in queue if session != output.to]
             elif isinstance(output, m.PermitDropped):
                 caps.add(str(output.to))
-            elif isinstance(output, m.Evicted):
+            elif isinstance(output, m.Evicted) and not pool.limits.shared:
                 floor = sum(share.floor for share in pool.limits.caps if share.cap == output.to)
                 require(was_open > floor, "a floor is never evicted", pool.address, floor)
         require(queue == after.queue, "waiters keep their order", pool.address, queue, after.queue)
@@ -144,8 +149,10 @@ class Invariants:
             has_deadline = pool.timer_us != FOREVER or not pool.wait_timeout_us
             require(has_deadline, "a waiter has a deadline", where)
         in_gate = phases.count(state.ASKING) + phases.count(state.CONNECTING)
-        self._bounded("the burst gate", where, in_gate, pool.limits.parallel_creates)
         self._bounded("pool_size", where, pool.open_count(), pool.size + pool.replaced)
+        if pool.limits.shared:
+            return  # Backends also arrive unasked, and only the server sees the whole pool.
+        self._bounded("the burst gate", where, in_gate, pool.limits.parallel_creates)
         self._bounded("pool_size + 3", where, len(phases), pool.size + MAX_REPLACEMENTS)
 
     def _backend_owners(self, pool: PoolState) -> None:
@@ -172,6 +179,8 @@ class Invariants:
             self._backend_owners(pool)
 
     def _permit_owners(self, cap: str) -> None:
+        if not self.is_whole:
+            return
         books = self.actors[cap]
         assert isinstance(books, Coordinator)
         owned = [
@@ -192,7 +201,8 @@ class Invariants:
         where, permits, requests = books.address, books.permits.values(), books.requests.values()
         main = sum(permit.slot == MAIN for permit in permits)
         require(main + books.main_free == books.limits.size, "held + free = cap", where)
-        self._bounded("the cap", where, main, books.limits.size)
+        if self.is_whole:  # Rebuilt books take in whatever is held.
+            self._bounded("the cap", where, main, books.limits.size)
         require(books.main_free <= 0 or not requests, "no permit is free while a pool waits", where)
         held = Counter(permit.pool for permit in permits)
         asked = Counter(request.pool for request in requests)
@@ -204,7 +214,8 @@ class Invariants:
 
     def _slot_owners(self, books: Coordinator) -> None:
         arbiter = self.actors.get(arbiter_of(books.address))
-        if isinstance(arbiter, Arbiter):
+        is_rebuilding = any(isinstance(message, m.ReserveHeld) for message in self.in_flight)
+        if isinstance(arbiter, Arbiter) and not is_rebuilding:
             owned = [permit.slot for permit in books.permits.values() if permit.slot != MAIN] + [
                 message.slot
                 for message in self.in_flight

@@ -39,7 +39,7 @@ def _run(seed: int, observer: Observer | None, trace: Path | None, cleanup: Exit
     # Slow runs reach lifetimes and early replacement in as few steps as quick ones take.
     beat_ms = random.choice((5, 50, 500, 5000))
     beat_us = beat_ms * 1000
-    settings = _settings(random, beat_ms)
+    settings = random_settings(random, beat_ms)
     simulator = Simulator(settings, seed, _conditions(random, beat_us), observer=observer)
     if trace is not None:
         cleanup.enter_context(SimulationTrace(trace, simulator.network, settings, seed))
@@ -59,7 +59,7 @@ def _run(seed: int, observer: Observer | None, trace: Path | None, cleanup: Exit
         for _ in range(_INCIDENTS):
             simulator.run(simulator.network.now_us + random.randint(0, 4 * beat_us))
             if random.random() < 0.3:
-                settings = _changed(random, settings, _settings(random, beat_ms))
+                settings = _changed(random, settings, random_settings(random, beat_ms))
                 simulator.reload(settings)
             else:
                 _incident(random, simulator, beat_us)
@@ -99,7 +99,7 @@ def _conditions(random: Random, beat_us: int) -> Conditions:
     )
 
 
-def _settings(random: Random, beat_ms: int) -> Settings:
+def random_settings(random: Random, beat_ms: int) -> Settings:
     def beats(*choices: int) -> int:
         return random.choice(choices) * beat_ms
 

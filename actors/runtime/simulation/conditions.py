@@ -17,6 +17,13 @@ class Conditions(Struct, frozen=True, kw_only=True):
     vanish: float = 0
     cancel: float = 0
     spoil: float = 0  # The client leaves its backend unfit for another.
+    move_failure: float = 0  # A backend cannot travel to another worker.
+    # For each letter between an embassy and the registrar. Stragglers and repeats are overtaken.
+    letter_loss: float = 0
+    letter_repeat: float = 0
+    letter_straggle: float = 0
+    straggle_us: Span = (0, 0)
 
     def without_faults(self) -> "Conditions":
-        return replace(self, connect_failure=0, vanish=0, cancel=0, spoil=0)
+        calm = replace(self, connect_failure=0, vanish=0, cancel=0, spoil=0, move_failure=0)
+        return replace(calm, letter_loss=0, letter_repeat=0, letter_straggle=0)

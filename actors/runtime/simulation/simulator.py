@@ -16,7 +16,7 @@ from pgbaton.actors.runtime.simulation.network import Network, Observer
 from pgbaton.actors.runtime.simulation.servers import Servers
 from pgbaton.actors.runtime.simulation.tally import Tally
 from pgbaton.actors.settings import Settings
-from pgbaton.actors.topology import PoolKey, inherited
+from pgbaton.actors.topology import PoolKey, Seat, inherited
 
 
 class Simulator(Actor):
@@ -30,14 +30,17 @@ class Simulator(Actor):
         *,
         checked: bool = True,
         observer: Observer | None = None,
+        network: Network | None = None,
+        seat: Seat | None = None,
     ) -> None:
-        self.network = network = Network(seed, conditions or Conditions())
+        """With a `seat` it is one worker of a fleet, and `network` is its process."""
+        self.network = network = network or Network(seed, conditions or Conditions())
         network.actors[HOST] = self
-        self.population = Population(network.actors, seed)
+        self.population = Population(network.actors, seed, seat=seat)
         self.tallies: defaultdict[PoolKey, Tally] = defaultdict(Tally)
         self.servers = Servers(network)
         self.clients = Clients(network, self.servers, self.population.addresses, self.tallies)
-        self.invariants = Invariants(network.actors, network.in_flight.values())
+        self.invariants = Invariants(network.actors, network.in_flight.values(), seat is None)
         self._checked = checked
         self._keys: dict[str, PoolKey] = {}  # Of every pool there has been, by address.
         self._unheard = 0  # Changes of limits that are still on their way.
