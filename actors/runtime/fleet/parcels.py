@@ -24,6 +24,7 @@ from pgbaton.actors.runtime.leases.links import BackendLink
 from pgbaton.actors.runtime.servers.roles import EXCLUSIVE_TARGETS
 from pgbaton.actors.runtime.servers.selection import addresses_in_use
 from pgbaton.actors.runtime.site import Site
+from pgbaton.actors.sharing.leases import PARCEL_LIFE_US
 from pgbaton.actors.sharing.letters import holder_of
 from pgbaton.protocol import wire
 from pgbaton.protocol.values import shared
@@ -31,7 +32,7 @@ from pgbaton.protocol.values import shared
 log = logging.getLogger("pgbaton.server")
 
 DELIVERY_TIMEOUT_S = 1.0
-SHELF_LIFE_S = 2.0
+SHELF_LIFE_S = PARCEL_LIFE_US / 1e6
 
 
 class Parcel(Struct, frozen=True):
