@@ -1,0 +1,163 @@
+"""One serving process's part in an upgrade, for as long as both generations run."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import shutil
+from collections import Counter
+from collections.abc import Callable
+
+from pgbaton.actors.runtime.control import ControlError
+from pgbaton.actors.runtime.fleet.peers import Peers
+from pgbaton.actors.runtime.handover.berths import Berths
+from pgbaton.actors.runtime.handover.ledger import Handover, Ledger, Page, Want
+from pgbaton.actors.runtime.handover.movers import Movers
+from pgbaton.actors.runtime.leases.teardown import spawn
+from pgbaton.actors.runtime.login.admission import Admission
+from pgbaton.protocol.startup import CancelRequest
+
+log = logging.getLogger("pgbaton.daemon")
+
+_TICK_S = 0.01
+_RETRY_S = 1.0
+
+
+class Overlap:
+    """Ends by itself when the folder, or the old generation, has gone."""
+
+    def __init__(self, admission: Admission, handover: Handover) -> None:
+        self.handover = handover
+        self._admission = admission
+        self._host = admission.host
+        self._ledger = Ledger(handover.folder)
+        self._peers = Peers(self._ledger.folder, str(os.getpid()))
+        self._berths = Berths(self._host)
+        self._movers = Movers(admission, self._peers)
+        self._forward_at_home = admission.forward_cancel
+        self._written: Page | None = None
+        self._counterparts: list[Page] = []  # The pages of the other generation.
+        self._tasks: list[asyncio.Task[None]] = []
+        self._peers.answer("cancel", CancelRequest, self._cancel_asked)
+
+    def start(self) -> None:
+        try:
+            self._peers.listen()
+        except FileNotFoundError:
+            return  # A worker that was restarted after the upgrade.
+        self._host.berths = self._berths
+        self._admission.forward_cancel = self._forward_cancel
+        self._tasks = [spawn(self._keep_page()), spawn(self._move_clients())]
+        self._tick()
+
+    def stop(self) -> None:
+        if not self._tasks:
+            return
+        while self._tasks:
+            self._tasks.pop().cancel()
+        self._peers.close()
+        self._counterparts = []
+        self._host.berths = None
+        self._admission.forward_cancel = self._forward_at_home
+        self._berths.grant_all()
+
+    def lent_by_old(self, database: str | None) -> int:
+        """What PAUSE must still wait for. A process yet to hear of the pause counts as one."""
+        names = self._host.paused if database is None else {database}
+        return sum(
+            page.lent.get(name, 0) or name not in page.paused
+            for page in self._counterparts
+            if page.role != "new"
+            for name in names
+        )
+
+    async def _keep_page(self) -> None:
+        while True:
+            await asyncio.sleep(_TICK_S)
+            self._tick()
+
+    def _tick(self) -> None:
+        try:
+            # Room is taken under the lock; giving it back needs none.
+            with self._ledger.locked() if self._berths.has_claims() else contextlib.nullcontext():
+                others = [page for page in self._ledger.pages() if page.pid != os.getpid()]
+                wants = self._berths.settle(others)
+                self._write(wants)
+        except OSError as error:
+            if not self._ledger.folder.exists():
+                self.stop()
+            elif not isinstance(error, BlockingIOError):
+                logging.getLogger("pgbaton.io").warning("cannot use the upgrade's ledger: %s", error)
+            return
+        is_new = self.handover.role == "new"
+        self._counterparts = [page for page in others if (page.role == "new") != is_new]
+        self._berths.make_room(wants, [want for page in others for want in page.wants])
+        if is_new and not self._counterparts:
+            shutil.rmtree(self._ledger.folder, ignore_errors=True)
+            self.stop()
+        elif self.handover.role == "leaving" and self._counterparts:
+            paused = {name for page in self._counterparts for name in page.paused}
+            if paused != self._host.paused:
+                self._host.set_paused(list(self._host.paused - paused), False)
+                self._host.set_paused(list(paused - self._host.paused), True)
+
+    def _write(self, wants: list[Want]) -> None:
+        host, lent = self._host, Counter[str]()
+        for site in host.sites.values():
+            if site.name in host.paused:
+                lent[site.name] += site.pool.leased
+        guests = self._admission.logging_in + self._movers.travelling + host.tunnels.count()
+        page = Page(
+            pid=os.getpid(),
+            role=self.handover.role,
+            held=dict(self._berths.held()),
+            wants=wants,
+            clients=len(host.clients) + guests,
+            paused=set(host.paused),
+            lent=dict(lent),
+        )
+        if page != self._written:
+            self._ledger.write(page)
+            self._written = page
+
+    async def _move_clients(self) -> None:
+        while self.handover.role != "new":
+            # Looking at every client takes time, so many are looked at less often.
+            await asyncio.sleep(_TICK_S * (1 + len(self._host.clients) / 1000))
+            if self.handover.role != "leaving":
+                continue
+            if not self._counterparts or self._admission.stopping:
+                self._movers.release_all()
+                continue
+            try:
+                await self._movers.send_some(sorted(str(page.pid) for page in self._counterparts))
+            except ControlError as error:
+                log.warning("Clients cannot move yet: %s", error)
+                self._movers.release_all()
+                await asyncio.sleep(_RETRY_S)
+
+    def _forward_cancel(self, request: CancelRequest, done: Callable[[], None]) -> None:
+        timeout_s = self._admission.settings.general.connect_timeout / 1000 + 5
+
+        async def ask(page: Page) -> bool:
+            try:
+                return await self._peers.call(str(page.pid), "cancel", request, bool, (), timeout_s)
+            except ControlError:
+                return False
+
+        async def search() -> None:
+            found = any(await asyncio.gather(*map(ask, self._counterparts)))
+            # Its client may have arrived here meanwhile.
+            if found or await self._cancel_asked(request, []) or self._forward_at_home is None:
+                done()
+            else:
+                self._forward_at_home(request, done)
+
+        spawn(search())
+
+    async def _cancel_asked(self, request: CancelRequest, descriptors: list[int]) -> bool:
+        landed = asyncio.Event()
+        found = self._admission.cancel_here(request, landed.set)
+        if found:
+            await landed.wait()
+        return found
