@@ -111,10 +111,10 @@ class Binder(Generic[_S]):
 def _member_for(node: Node, union: inspect.UnionType) -> inspect.Type:
     """The member of a union that has the node's shape, or else the first."""
     members = [member for member in union.types if not isinstance(member, inspect.NoneType)]
+    word = node.text.strip().lower() if isinstance(node, Text) else None
     for member in members:
-        if isinstance(member, inspect.LiteralType) and isinstance(node, Text):
-            if node.text.strip().lower() in member.values:
-                return member
+        if isinstance(member, inspect.LiteralType) and word in member.values:
+            return member
     for member in members:
         bare = member.type if isinstance(member, inspect.Metadata) else member
         shape = Table if isinstance(bare, _MAPS) else Items if isinstance(bare, _LISTS) else Text

@@ -23,7 +23,8 @@ from pgbaton.actors.runtime.control import ControlError, check_database, without
 from pgbaton.actors.runtime.daemon import announce, resident_bytes, until
 from pgbaton.actors.runtime.fleet.census import Census
 from pgbaton.actors.runtime.fleet.charter import Charter
-from pgbaton.actors.runtime.fleet.orders import Enrolment, Orders
+from pgbaton.actors.runtime.fleet.hub_line import HubLine
+from pgbaton.actors.runtime.fleet.orders import Enrolment, Orders, trace_file_of
 from pgbaton.actors.runtime.fleet.peers import MAIN, Peers, PeerUnreachable, worker_name
 from pgbaton.actors.runtime.fleet.remote_control import (
     answer_commands,
@@ -65,7 +66,8 @@ class Foreman:
         self.peers = Peers(Path(self.charter.folder), MAIN)
         self.roster = Roster(self.peers)
         self.stage = Stage(self.charter)
-        self.reports = Census(self.roster, self.charter.workers, self.stage.caps)
+        self._hub = HubLine(self.peers, trace_file)
+        self.reports = Census(self.roster, self.charter.workers, self._hub.caps)
         self.listeners: list[socket.socket] = []
         self._orders = Orders(settings=settings, log_filter=log_filter)
         self._all_obeyed = True
@@ -109,7 +111,11 @@ class Foreman:
             self.peers.listen()
         except OSError as error:
             raise StartError(f"cannot make sockets in {self.peers.folder}: {error}") from None
-        await self.stage.start()
+        try:
+            await self.stage.start()
+            await self._brief_hub()
+        except (OSError, ControlError) as error:
+            raise StartError(str(error)) from None
         wanted, begun = self.charter.workers, self.roster.serving
         await until(lambda: len(begun) == wanted or bool(self._start_failure), _START_S)
         if self._start_failure or len(begun) < wanted:
@@ -122,15 +128,11 @@ class Foreman:
             raise ControlError("the pooler is shutting down", "57P03")
         name = worker_name(index)
         self._enrolments[index] += 1
-        trace_file = None
-        if (path := self._trace_file) is not None:
-            life = f"-{self._enrolments[index]}" if self._enrolments[index] > 1 else ""
-            trace_file = str(path.absolute().with_stem(f"{path.stem}-{name}{life}"))
         enrolment = Enrolment(
             orders=self._orders,
             log_as_json=self._log_as_json,
             default_log_filter=self._default_log_filter,
-            trace_file=trace_file,
+            trace_file=trace_file_of(self._trace_file, name, self._enrolments[index]),
             tracing=self._tracing,
         )
         descriptors = [sys.stderr.fileno(), *(each.fileno() for each in self.listeners)]
@@ -152,11 +154,13 @@ class Foreman:
             listener.close()
         remove_unix_socket(general)
         try:
-            await self.stage.stop_restarting()
+            if self.peers.folder.is_dir():
+                await self.stage.stop_restarting()
             await self._stop_workers(general, hurry)
         finally:
             for chore in self._chores:
                 chore.cancel()
+            await self._hub.close()
             await self.stage.stop()
             self.peers.close()
             shutil.rmtree(self.peers.folder, ignore_errors=True)
@@ -186,6 +190,13 @@ class Foreman:
             if not self._all_obeyed:
                 with contextlib.suppress(ControlError):
                     await self._order()
+            try:
+                await self._brief_hub()
+            except ControlError as error:
+                log.warning("%s", error)
+
+    async def _brief_hub(self) -> None:
+        await self._hub.brief(self.settings.general, self._tracing)
 
     async def _order(self, **changes: Any) -> None:
         orders = self._orders = replace(self._orders, version=self._orders.version + 1, **changes)
@@ -252,8 +263,19 @@ class Foreman:
         await self._order(reconnects=dict(counts))
 
     async def trace(self, action: TraceAction) -> list[str]:
+        await self._brief_hub()
+        # Every process is asked whatever the others say, so that none is left recording.
+        outcomes = await asyncio.gather(
+            self._hub.trace(action),
+            self.roster.demand("trace", action, list[str], timeout_s=30),
+            return_exceptions=True,
+        )
+        of_hub, of_workers = outcomes
         if action == "stop":
-            self._tracing = False
-        files = await self.roster.demand("trace", action, list[str], timeout_s=30)
+            self._tracing, self._trace_file, self._hub.trace_file = False, None, None
+        if isinstance(of_workers, BaseException):
+            raise of_workers
         self._tracing |= action == "start"
-        return [path for each in files for path in each]
+        if isinstance(of_hub, BaseException):
+            raise of_hub
+        return [of_hub, *(path for each in of_workers for path in each)]

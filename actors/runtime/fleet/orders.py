@@ -1,8 +1,17 @@
 """What the main process tells its workers."""
 
+from pathlib import Path
+
 from msgspec import Struct
 
 from pgbaton.actors.settings import Settings
+
+
+def trace_file_of(path: Path | None, process: str, life: int) -> str | None:
+    """Where a process records under `--trace`. Its successors must not overwrite that."""
+    if path is None:
+        return None
+    return str(path.absolute().with_stem(f"{path.stem}-{process}{f'-{life}' if life > 1 else ''}"))
 
 
 class Orders(Struct, frozen=True, kw_only=True):
