@@ -212,7 +212,9 @@ def simulate(
 
 @app.command()
 def replay(
-    file: Annotated[str, typer.Argument(metavar="FILE", help="A trace.")],
+    files: Annotated[
+        list[str], typer.Argument(metavar="FILE...", help="A trace, or one of each process.")
+    ],
     explain: Annotated[
         int | None, typer.Option(metavar="CLIENT", help="Tell what held this client up.")
     ] = None,
@@ -244,8 +246,8 @@ def replay(
         if html is not None or changes:
             if as_json or explain is not None or at is not None or filters != Filters():
                 raise OptionError("--html and --set take no other options")
-            return command.study(file, html, changes or [])
-        faithful = command.replay(file, as_json, filters, explain, at)
+            return command.study(files, html, changes or [])
+        faithful = command.replay(files, as_json, filters, explain, at)
     except (OptionError, ConfigError) as error:
         _fail(error, 2)
     except TraceError as error:

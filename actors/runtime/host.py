@@ -67,7 +67,9 @@ class Host:
         self.population = Population(
             self.system.actors, secrets.randbits(63), NarratedCoordinator, seat
         )
-        self.recorder = Recorder(self.system, self.population.seed)
+        self.recorder = Recorder(
+            self.system, self.population.seed, f"worker-{seat.index}" if seat else "main"
+        )
         self._cancel_done: dict[int, Callable[[], None]] = {}
 
     def configure(self, settings: Settings) -> None:

@@ -1,14 +1,16 @@
 """`pgbaton replay`: one pass over a trace, told in the way that the options ask for."""
 
+import heapq
 import json
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from operator import itemgetter
 from pathlib import Path
 from typing import Protocol
 
 import msgspec
 
-from pgbaton.actors.runtime.trace.format import Record
+from pgbaton.actors.runtime.trace.format import Record, Snapshot, Spawn
 from pgbaton.actors.runtime.trace.reader import TraceReader
 from pgbaton.actors.runtime.trace.replayer import Divergence, Replayer
 from pgbaton.admin.logs import escape_controls
@@ -30,45 +32,101 @@ class Report(Protocol):
         """The lines to print after the last record."""
 
 
-def replay(path: str, as_json: bool, filters: Filters, explain: int | None, at: str | None) -> bool:
+class _Track:
+    """One file. Its clock counts from `origin_us`, the Unix time at which the earliest begins."""
+
+    def __init__(self, reader: TraceReader, origin_us: int) -> None:
+        header = reader.header
+        self.reader = reader
+        self.replayer = Replayer(header.is_whole)
+        self.clock = Clock(header.start_us - (header.wall_us - origin_us), origin_us)
+
+    def timed(self, report: Report) -> Iterator[tuple[int, Record, "_Track", Report]]:
+        for record in with_progress(self.reader):
+            yield record.now_us - self.clock.start_us, record, self, report
+
+    def has_client(self, client: int) -> bool:
+        return any(
+            (isinstance(record, Spawn) and record.actor.address == client)
+            or (isinstance(record, Snapshot) and any(a.address == client for a in record.actors))
+            for record in self.reader
+        )
+
+
+def _play(tracks: Sequence[_Track], reports: Sequence[Report]) -> None:
+    for _, record, track, report in heapq.merge(
+        *map(_Track.timed, tracks, reports), key=itemgetter(0)
+    ):
+        track.replayer.apply(record)
+        _print(report.observe(record))
+
+
+def _explain(tracks: list[_Track], client: int) -> None:
+    """A restarted worker uses its numbers again, so a client may have several stories."""
+    holding = [track for track in tracks if len(tracks) == 1 or track.has_client(client)]
+    if not holding:
+        raise OptionError(f"client {client} is not in these traces")
+    for track in holding:
+        story = Explanation(track.replayer, track.clock, client)
+        _play([track], [story])
+        _print(story.conclude())
+
+
+def replay(
+    paths: Sequence[str], as_json: bool, filters: Filters, explain: int | None, at: str | None
+) -> bool:
     """Whether the actors did as recorded. Raises TraceError and OptionError."""
     if as_json + (explain is not None) + (at is not None) > 1:
         raise OptionError("choose one of --json, --explain and --at")
     if filters != Filters() and not as_json:
         raise OptionError("--client, --pool, --connection, --permit, --since, --until need --json")
-    replayer = Replayer()
-    reader = TraceReader(path)
-    clock = Clock(reader.header.start_us, reader.header.wall_us)
-    records = with_progress(reader)
-    report: Report | None = None
+    readers = [TraceReader(path) for path in paths]
+    origin_us = min(reader.header.wall_us for reader in readers)
+    tracks = [_Track(reader, origin_us) for reader in readers]
+    several = len(tracks) > 1
     if at is not None:
-        _print(_states_at(clock.parse(at), records, replayer, clock))
+        if several:
+            raise OptionError("--at takes one file")
+        replayer, clock = tracks[0].replayer, tracks[0].clock
+        _print(_states_at(clock.parse(at), with_progress(readers[0]), replayer, clock))
     elif as_json:
-        report = Listing(replayer, clock, filters)
+        listings = [
+            Listing(each.replayer, each.clock, filters, each.reader.header.process * several)
+            for each in tracks
+        ]
+        _play(tracks, listings)
     elif explain is not None:
-        report = Explanation(replayer, clock, explain)
+        _explain(tracks, explain)
     else:
-        report = Summary(replayer, clock)
-    if report is not None:
-        for record in records:
-            replayer.apply(record)
-            _print(report.observe(record))
-        _print(report.conclude())
-    if isinstance(report, Summary) and replayer.divergence is None:
-        print("Every output matches the record, and every invariant holds.")
+        _summarise(tracks)
     sys.stdout.flush()
-    _note_cut(reader)
-    if replayer.divergence is not None:
-        for line in _described(replayer.divergence, clock):
-            print(escape_controls(line), file=sys.stderr)
-    return replayer.divergence is None
+    for track in tracks:
+        _note_cut(track.reader)
+        if track.replayer.divergence is not None:
+            heading = [f"In {track.reader.path}:"] * several
+            for line in (*heading, *_described(track.replayer.divergence, track.clock)):
+                print(escape_controls(line), file=sys.stderr)
+    return all(track.replayer.divergence is None for track in tracks)
 
 
-def study(path: str, html: str | None, changes: list[str]) -> None:
+def _summarise(tracks: list[_Track]) -> None:
+    summaries = [Summary(track.replayer, track.clock) for track in tracks]
+    _play(tracks, summaries)
+    _print(summaries[0].conclude(summaries[1:]))
+    if all(track.replayer.divergence is None for track in tracks):
+        scope = "" if all(each.reader.header.is_whole for each in tracks) else " within a process"
+        print(f"Every output matches the record, and every invariant{scope} holds.")
+
+
+def study(paths: Sequence[str], html: str | None, changes: list[str]) -> None:
     """Draws or predicts from the record as it stands. Also raises ConfigError."""
     if html is not None and changes:
         raise OptionError("choose one of --html and --set")
-    reader = TraceReader(path)
+    if len(paths) > 1:
+        raise OptionError("--html and --set take one file")
+    reader = TraceReader(path := paths[0])
+    if changes and not reader.header.is_whole:
+        raise OptionError("--set needs the trace of a pooler with one worker")
     if html is None:
         print(what_if(reader, changes))
     else:

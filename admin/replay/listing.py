@@ -28,7 +28,10 @@ class Filters:
 class Listing:
     """Keeps its own account of who holds what, from the record, to work past a divergence."""
 
-    def __init__(self, replayer: Replayer, clock: Clock, filters: Filters) -> None:
+    def __init__(
+        self, replayer: Replayer, clock: Clock, filters: Filters, process: str = ""
+    ) -> None:
+        self._origin = {"process": process} if process else {}
         self._replayer = replayer
         self._clock = clock
         self._filters = filters
@@ -72,6 +75,7 @@ class Listing:
             and (self._until_us is None or now_us <= self._until_us)
         ):
             line = {
+                **self._origin,
                 "step": self._replayer.steps,
                 "offset_us": now_us - self._clock.start_us,
                 "time": self._clock.wall(now_us),

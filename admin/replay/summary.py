@@ -2,7 +2,7 @@
 
 import heapq
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from pgbaton.actors import messages as m
@@ -51,21 +51,24 @@ class Summary:
             }
         return iter(())
 
-    def conclude(self) -> Iterator[str]:
-        clock, end_us = self._clock, self._replayer.now_us
-        span = spelt(max(end_us - clock.start_us, 0))
-        messages = counted(self._replayer.steps, "message")
-        yield f"{messages} over {span}, from {clock.wall(clock.start_us)}"
-        for pool, tally in self._tallies.items():
+    def conclude(self, others: Sequence["Summary"] = ()) -> Iterator[str]:
+        """`others` are those of further processes, on clocks with the same origin."""
+        parts = [self, *others]
+        span = spelt(max(0, *(part._replayer.now_us - part._clock.start_us for part in parts)))
+        messages = counted(sum(part._replayer.steps for part in parts), "message")
+        yield f"{messages} over {span}, from {self._clock.wall(self._clock.start_us)}"
+        tallies: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        for part in parts:
+            for pool, tally in part._tallies.items():
+                tallies[pool_name(pool)] += tally
+            for client in list(part._waiting):
+                part._end_wait(client, part._replayer.now_us, "still waiting at the end")
+        for name, tally in tallies.items():
             figures = ", ".join(counted(tally[noun], noun) for noun in _TALLIED.values())
-            yield f"  {pool_name(pool)}: {figures}"
-        for client in list(self._waiting):
-            self._end_wait(client, end_us, "still waiting at the end")
-        if not self._longest:
-            yield "No client waited."
-            return
-        yield "Longest waits (--explain CLIENT says why):"
-        for wait in sorted(self._longest, reverse=True):
+            yield f"  {name}: {figures}"
+        waits = [(wait, part._clock) for part in parts for wait in part._longest]
+        yield "Longest waits (--explain CLIENT says why):" if waits else "No client waited."
+        for wait, clock in heapq.nlargest(LONGEST_SHOWN, waits, key=lambda each: each[0]):
             yield (
                 f"  client {wait.client} waited {spelt(wait.duration_us)} for {wait.pool}"
                 f" from {clock.offset(wait.since_us)}: {wait.outcome}"

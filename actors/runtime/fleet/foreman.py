@@ -67,7 +67,7 @@ class Foreman:
         self.roster = Roster(self.peers)
         self.stage = Stage(self.charter)
         self._hub = HubLine(self.peers, trace_file)
-        self.reports = Census(self.roster, self.charter.workers, self._hub.caps)
+        self.reports = Census(self.roster, self.charter.workers, self.stage.caps)
         self.listeners: list[socket.socket] = []
         self._orders = Orders(settings=settings, log_filter=log_filter)
         self._all_obeyed = True

@@ -2,17 +2,13 @@
 
 import asyncio
 import contextlib
-import logging
 from pathlib import Path
 
 from pgbaton.actors.runtime.fleet.desk import HUB, Briefing
 from pgbaton.actors.runtime.fleet.orders import trace_file_of
 from pgbaton.actors.runtime.fleet.peers import Peers, PeerUnreachable
-from pgbaton.actors.runtime.reports.views import CapView
 from pgbaton.actors.runtime.trace.commands import TraceAction
 from pgbaton.actors.settings import General
-
-log = logging.getLogger("pgbaton.daemon")
 
 _TRACE_KEYS = ("flight_recorder_size", "trace_dir", "trace_file_size", "trace_files_kept")
 
@@ -22,16 +18,7 @@ class HubLine:
         self._peers = peers
         self.trace_file = trace_file
         self._lives = 0  # Hubs that have been briefed.
-        self._caps: list[CapView] = []
         self._one_at_a_time = asyncio.Lock()
-
-    async def caps(self) -> list[CapView]:
-        """While the hub is being replaced, its last figures."""
-        try:
-            self._caps = await self._peers.call(HUB, "caps", None, list[CapView], timeout_s=2)
-        except PeerUnreachable as error:
-            log.warning("A report is incomplete: %s", error)
-        return self._caps
 
     async def brief(self, general: General, tracing: bool) -> None:
         """Harmless to repeat, which is how a new hub learns what to record."""

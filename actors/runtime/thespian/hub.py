@@ -5,13 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from pgbaton.actors import messages as m
-from pgbaton.actors.caps.coordinator import Coordinator
-from pgbaton.actors.limits import FOREVER
 from pgbaton.actors.runtime.fleet.charter import Charter
+from pgbaton.actors.runtime.fleet.desk import Desk
 from pgbaton.actors.runtime.io.syscalls import now_us
-from pgbaton.actors.runtime.reports.survey import cap_view
-from pgbaton.actors.runtime.reports.views import CapView
-from pgbaton.actors.runtime.thespian.desk import Desk
 from pgbaton.actors.runtime.thespian.player import Player
 from pgbaton.actors.runtime.thespian.script import Cue, Gone, Mail, Note, encode
 from pgbaton.actors.sharing import letters
@@ -30,24 +26,12 @@ def _next_epoch(charter: Charter) -> int:
 class Hub(Player):
     def begin(self, cue: Cue) -> None:
         charter = cue.script.charter
+        self._desk = Desk(Path(charter.folder))
+        self.turn = self._desk.turn
         holders = [charter.seat(index).holder for index in range(charter.workers)]
         self._registrar = Registrar({}, _next_epoch(charter), holders, None, now_us())
         self._routes: dict[str, Any] = {}  # Where each holder's letters last came from.
-        self._desk = Desk(Path(charter.folder))
-        self._desk.answer("caps", None, lambda _: self._caps())
         self.wake(None)
-
-    def watched(self) -> list[int]:
-        return [self._desk.listener.fileno()]
-
-    def read(self) -> None:
-        self._desk.serve_one()
-
-    def _caps(self) -> list[CapView]:
-        actors = self._registrar.actors.values()
-        return [
-            cap_view(a) for a in actors if isinstance(a, Coordinator) and a.limits.size < FOREVER
-        ]
 
     def hear(self, note: Note, sender: Any) -> None:
         registrar = self._registrar
@@ -69,6 +53,7 @@ class Hub(Player):
 
     def _deliver(self, messages: list[m.Message]) -> None:
         queue, now = deque(messages), now_us()
+        self._desk.look_at(self._registrar.actors)
         while queue:
             message = queue.popleft()
             if isinstance(message, m.SetTimer):
@@ -76,6 +61,7 @@ class Hub(Player):
             elif (actor := self._registrar.actors.get(message.to)) is not None:
                 said: list[m.Message] = []
                 actor.handle(message, now, said)
+                self._desk.delivered(now, message, said)
                 queue += said
             elif str(message.to).startswith("pool/"):
                 self._registrar.send(message)

@@ -2,6 +2,7 @@
 
 import logging
 import os
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from thespian.actors import Actor, ActorExitRequest, ThespianWatch, WakeupMessage, WatchMessage
@@ -13,10 +14,12 @@ log = logging.getLogger("pgbaton.daemon")
 
 class Player(Actor):  # type: ignore[misc]
     cued = False
+    turn: AbstractContextManager[object] = nullcontext()  # A lock, if another thread looks on.
 
     def receiveMessage(self, message: object, sender: Any) -> Any:
         try:
-            self._dispatch(message, sender)
+            with self.turn:
+                self._dispatch(message, sender)
         except Exception:
             # Thespian would deliver the message again, to state that is half changed.
             log.exception("internal error in the %s", type(self).__name__.lower())

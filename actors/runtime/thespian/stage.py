@@ -11,12 +11,12 @@ import time
 from pathlib import Path
 
 from pgbaton.actors.runtime.fleet.charter import Charter
+from pgbaton.actors.runtime.fleet.desk import HUB
 from pgbaton.actors.runtime.fleet.peers import MAIN, Peers, PeerUnreachable
 from pgbaton.actors.runtime.io.listeners import StartError
 from pgbaton.actors.runtime.leases.teardown import spawn
 from pgbaton.actors.runtime.reports.views import CapView
 from pgbaton.actors.runtime.thespian.backoff import Backoff
-from pgbaton.actors.runtime.thespian.desk import HUB
 from pgbaton.actors.runtime.thespian.script import (
     PACKET_LIMIT,
     Cast,

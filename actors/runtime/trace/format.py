@@ -32,6 +32,11 @@ class Header(Struct, kw_only=True):
     seed: int
     settings: dict[str, Any]
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether pools and coordinators were all in the one process."""
+        return self.process != "hub" and not self.process.startswith("worker-")
+
 
 class ActorState(Struct, array_like=True):
     address: Address

@@ -45,13 +45,15 @@ def _readable(flat: Any, objects: list[dict[str, Any]]) -> Any:
 class Replayer:
     """After a divergence nothing more is delivered, but records are still accepted."""
 
-    def __init__(self) -> None:
+    def __init__(self, whole: bool = True) -> None:
+        """Unless `whole`, the trace is of one process among several."""
+        self._whole = whole
         self.actors: dict[Address, Actor] = {}
         self.in_flight: list[Message] = []
         self.now_us = 0
         self.steps = 0
         self.divergence: Divergence | None = None
-        self._invariants = Invariants(self.actors, self.in_flight)
+        self._invariants = Invariants(self.actors, self.in_flight, self._whole)
 
     def run(self, records: Iterable[Record]) -> Divergence | None:
         for record in records:
@@ -70,7 +72,7 @@ class Replayer:
             for state in record.actors:
                 self._spawn(state)
             self.in_flight[:] = [each for each in record.in_flight if each.to != HOST]
-            self._invariants = Invariants(self.actors, self.in_flight)
+            self._invariants = Invariants(self.actors, self.in_flight, self._whole)
         elif isinstance(record, Spawn):
             self._spawn(record.actor)
         elif isinstance(record, Despawn):
@@ -109,13 +111,17 @@ class Replayer:
             if recorded != replayed:
                 self._diverge("an output differs from the record", message, (recorded, replayed))
                 return
-        self.in_flight.extend([each for each in outputs if each.to != HOST])
+        self.in_flight.extend([each for each in outputs if self._stays_here(each)])
         try:
             self._invariants.check_step(message, outputs)
         except Violation as violation:
             self._diverge(f"an invariant is broken: {violation}", message)
         except (KeyError, AssertionError) as error:
             self._diverge(f"a message names an actor that is not there: {error!r}", message)
+
+    def _stays_here(self, message: Message) -> bool:
+        to = message.to
+        return to != HOST and (self._whole or isinstance(to, int) or to in self.actors)
 
     def _diverge(
         self,
