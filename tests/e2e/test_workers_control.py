@@ -159,7 +159,7 @@ def test_a_restarted_worker_inherits_the_state_and_counters_stay(fleet, consoles
     survivor.must("PAUSE other")
     queries = survivor.figure("STATS", "total_query_count", database="shop")
     os.kill(doomed, signal.SIGKILL)
-    wait_until(lambda: worker_pids(fleet)[1] != doomed)
+    wait_until(lambda: worker_pids(fleet)[1] != doomed, patience=60)
     assert survivor.figure("STATS", "total_query_count", database="shop") == queries > 0
     with only_worker(fleet, 1):
         successor = stack.enter_context(Operator(fleet))

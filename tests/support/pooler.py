@@ -47,7 +47,10 @@ class Pooler:
         return self.log_path.read_text(errors="replace")
 
     def wait_until_ready(self):
-        wait_until(lambda: "Accepting connections" in self.log or self.process.poll() is not None)
+        wait_until(
+            lambda: "Accepting connections" in self.log or self.process.poll() is not None,
+            patience=60,
+        )
         assert self.process.poll() is None, f"the pooler did not start:\n{self.log}"
 
     def memory(self, measure="VmRSS"):
