@@ -27,7 +27,8 @@ def press(books: Books, now_us: int, out: Outbox) -> None:
     workers = siblings.by_group(books)
     siblings.fetch_idle(books, workers, waiting, out)
     waiting = [r for r in waiting if not r.promised]
-    if waiting and any(member.offer for member in books.members.values()):
+    has_rivals = books.limits.kind != "pool"
+    if waiting and has_rivals and any(member.offer for member in books.members.values()):
         for request in sorted(waiting, key=books.turn):
             if not _evict(books, request.key, _lowest_offer(books, request), out) and not any(
                 member.offer and books.share_of(pool) > member.floor
@@ -35,7 +36,7 @@ def press(books: Books, now_us: int, out: Outbox) -> None:
             ):
                 break
     waiting = [r for r in waiting if not r.promised]
-    claimant, terms = _yield_terms(books, waiting, now_us, out)
+    claimant, terms = _yield_terms(books, waiting if has_rivals else [], now_us, out)
     terms = siblings.yield_terms(books, workers, waiting, now_us, out) | terms
     ask_to_yield(books, claimant, terms, now_us, out)
 

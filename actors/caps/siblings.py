@@ -29,8 +29,8 @@ def by_group(books: Books) -> Workers:
 
 
 def _siblings(workers: Workers, pool: str) -> dict[str, Member]:
-    group = workers.get(group_of(pool), {})
-    return {each: member for each, member in group.items() if holder_of(each) != holder_of(pool)}
+    group, holder = workers.get(group_of(pool), {}), holder_of(pool)
+    return {each: member for each, member in group.items() if holder_of(each) != holder}
 
 
 def _since_us(books: Books, request: Request) -> int:
@@ -45,15 +45,18 @@ def request_of(books: Books, pool: str) -> RequestKey:
 
 
 def fetch_idle(books: Books, workers: Workers, waiting: list[Request], out: Outbox) -> None:
-    if not any(member.offer for group in workers.values() for member in group.values()):
-        return
     asked = {donor for donor, _ in books.evicting.values()}
+    offers = {
+        group: {pool: each for pool, each in pools.items() if each.offer and pool not in asked}
+        for group, pools in workers.items()
+    }
+    if not any(offers.values()):
+        return
     for request in sorted(waiting, key=lambda request: _since_us(books, request)):
-        offers = _siblings(workers, request.pool).items()
-        donors = {pool: each.share for pool, each in offers if each.offer and pool not in asked}
+        donors = {pool: each.share for pool, each in _siblings(offers, request.pool).items()}
         if donors:
             donor = max(donors, key=donors.__getitem__)
-            asked.add(donor)
+            del offers[group_of(donor)][donor]
             books.claims_made += 1
             books.evicting[books.claims_made] = (donor, request.key)
             books.set_promised(request.key, True)
@@ -71,17 +74,15 @@ def _claim(
 ) -> dict[str, Terms]:
     """The best donor first."""
     heir = books.members[request.pool]
-    donors = _siblings(workers, request.pool)
-    until_us = None
     if heir.coming:
         return {}
+    until_us = None if heir.share else _since_us(books, request) + PATIENCE_US
+    if until_us is not None and now_us < until_us:
+        books.wake_at(until_us, out)
+        return {}
+    donors = _siblings(workers, request.pool)
     if heir.share:
         donors = {pool: each for pool, each in donors.items() if _is_better_off(each, heir)}
-    else:
-        until_us = _since_us(books, request) + PATIENCE_US
-        if donors and now_us < until_us:
-            books.wake_at(until_us, out)
-            return {}
     ranked = sorted(donors, key=lambda pool: (-donors[pool].share, donors[pool].gained_us))
     return dict.fromkeys(ranked, (0, 0, request.pool, until_us))
 

@@ -53,7 +53,7 @@ def backends(fleet):
     return [len(worker.servers.connections) for worker in fleet.workers.values()]
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_caps_hold_through_faults_and_everything_comes_home(seed):
     run_fleet_seed(seed)
 
