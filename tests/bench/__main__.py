@@ -14,7 +14,7 @@ from tests.bench.measure import measure, wait_for_backends_to_leave
 from tests.bench.memory import report_memory
 from tests.bench.report import table
 from tests.bench.scenarios import SCENARIOS
-from tests.bench.targets import TARGETS, BenchError, can_run, pgbouncer_version
+from tests.bench.targets import TARGETS, BenchError, can_run, chosen_targets, pgbouncer_version
 
 
 def positive(text):
@@ -29,6 +29,9 @@ def parse_options():
         "--scenario", nargs="+", choices=[*SCENARIOS, "memory", "all"], default=["select"]
     )
     parser.add_argument("--targets", nargs="+", choices=TARGETS, default=list(TARGETS))
+    parser.add_argument(
+        "--workers", nargs="+", type=positive, default=[1], help="pgbaton's; default: 1"
+    )
     parser.add_argument("--rounds", type=positive, default=5, help="default: 5")
     parser.add_argument("--seconds", type=positive, default=10, help="per run; default: 10")
     parser.add_argument("--scale", type=positive, default=10, help="pgbench's; default: 10")
@@ -53,19 +56,20 @@ def run_scenario(postgres, name, options):
         f"\n{name}: {scenario.clients} clients, {scenario.backends} backends, "
         f"{scenario.protocol} protocol, {scenario.script}"
     )
-    results = {target: [] for target in options.targets if can_run(target, scenario)}
-    for target in set(options.targets) - set(results):
+    targets = chosen_targets(options.targets, options.workers)
+    results = {target: [] for target in targets if can_run(target, scenario)}
+    for target in set(targets) - set(results):
         print(f"This version of {target} cannot run the scenario.")
     order = list(results)
     for number in range(1, options.rounds + 1):
         for target in order:
             with tempfile.TemporaryDirectory(prefix="pgbaton-bench-") as path:
                 folder = Path(path)
-                with TARGETS[target](postgres, scenario, folder) as endpoint:
+                with targets[target](postgres, scenario, folder) as endpoint:
                     result = measure(postgres, scenario, endpoint, options.seconds, folder)
             wait_for_backends_to_leave(postgres)
             results[target].append(result)
-            print(f"  round {number}: {target:9} {result.tps:9,.0f} tps", file=sys.stderr)
+            print(f"  round {number}: {target:10} {result.tps:9,.0f} tps", file=sys.stderr)
         # Rotated, so that no target always runs first.
         order = order[1:] + order[:1]
     print(f"\n{table(results)}")

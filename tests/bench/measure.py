@@ -7,11 +7,13 @@ import subprocess
 import time
 from pathlib import Path
 from typing import NamedTuple
+from urllib.request import urlopen
 
 from pgbaton.admin.child_pooler import HOST
 from pgbaton.admin.demo.load import percentile
 from tests.bench.scenarios import BUILT_IN_SCRIPTS
 from tests.bench.targets import PASSWORD, BenchError
+from tests.support.processes import children_of
 
 PROGRESS = re.compile(r"progress: ([\d.]+) s, ([\d.]+) tps")
 TROUBLE = re.compile(r"error|fatal|abort", re.IGNORECASE)
@@ -27,22 +29,38 @@ class Measurement(NamedTuple):
     kernel_us: float | None = None
     cpu_us: float | None = None
     memory_mb: float | None = None
+    messages: float | None = None
 
 
 class Sample(NamedTuple):
     moment: float
     transactions: float
     cpu_seconds: tuple[float, float] | None
+    messages: float | None = None
 
 
-def cpu_seconds(pid):
-    """User and kernel time of all the process's threads."""
-    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    return tuple(int(ticks) / os.sysconf("SC_CLK_TCK") for ticks in fields[11:13])
+def _stat(pid):
+    return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+
+
+def family_of(pid):
+    """The process and all its descendants."""
+    return [pid, *(each for child in children_of(pid) for each in family_of(child))]
+
+
+def cpu_seconds(pids):
+    """User and kernel time of all the processes' threads."""
+    stats = [_stat(pid) for pid in pids]
+    return tuple(sum(int(s[field]) for s in stats) / os.sysconf("SC_CLK_TCK") for field in (11, 12))
 
 
 def peak_memory_mb(pid):
     return int(re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) / 1024
+
+
+def messages_so_far(metrics_url):
+    with urlopen(metrics_url) as reply:
+        return float(re.search(rb"(?m)^pgbaton_process_messages_total (\S+)", reply.read())[1])
 
 
 def pgbench_command(postgres, scenario, port, seconds, folder):
@@ -63,7 +81,7 @@ def pgbench_command(postgres, scenario, port, seconds, folder):
     ]
 
 
-def sample_progress(lines, pid, seconds):
+def sample_progress(lines, pid, seconds, metrics_url=None):
     """Samples at the two ends of `seconds` reports. The first report is the warm-up."""
     samples, output = [], []
     for line in lines:
@@ -73,9 +91,16 @@ def sample_progress(lines, pid, seconds):
         if report := PROGRESS.match(line):
             moment, tps = map(float, report.groups())
             total = samples[-1].transactions + tps * (moment - samples[-1].moment) if samples else 0
-            samples.append(Sample(moment, total, pid and cpu_seconds(pid)))
+            # Metrics are fetched outside the span whose CPU time counts.
+            messages = None
+            if not samples:
+                pids = pid and family_of(pid)
+                messages = metrics_url and messages_so_far(metrics_url)
+            samples.append(Sample(moment, total, pids and cpu_seconds(pids), messages))
             if len(samples) > seconds and total > 0:
-                return samples[0], samples[-1]
+                return samples[0], samples[-1]._replace(
+                    messages=metrics_url and messages_so_far(metrics_url)
+                )
     raise BenchError("pgbench failed:\n" + "".join(output[-5:]))
 
 
@@ -100,7 +125,7 @@ def measure(postgres, scenario, endpoint, seconds, folder):
         env=environment | {"PGPASSWORD": PASSWORD, "PGSSLMODE": "disable", "LC_ALL": "C"},
     ) as pgbench:
         try:
-            first, last = sample_progress(pgbench.stderr, pid, seconds)
+            first, last = sample_progress(pgbench.stderr, pid, seconds, endpoint.metrics_url)
             # This is pgbench's own signal that time is up: it finishes and flushes its logs.
             pgbench.send_signal(signal.SIGALRM)
             _, complaints = pgbench.communicate(timeout=LOGIN_ALLOWANCE_SECONDS)
@@ -114,7 +139,9 @@ def measure(postgres, scenario, endpoint, seconds, folder):
     if pid:
         spent = zip(first.cpu_seconds, last.cpu_seconds, strict=True)
         user, kernel = ((after - before) * 1e6 / last.transactions for before, after in spent)
-        figures += [user, kernel, user + kernel, peak_memory_mb(pid)]
+        figures += [user, kernel, user + kernel, sum(map(peak_memory_mb, family_of(pid)))]
+    if endpoint.metrics_url:
+        figures.append((last.messages - first.messages) / last.transactions)
     return Measurement(*figures)
 
 

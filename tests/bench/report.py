@@ -11,6 +11,7 @@ ROWS = {
     "p50_ms": ("Latency p50, ms", ".2f"),
     "p99_ms": ("Latency p99, ms", ".2f"),
     "memory_mb": ("Pooler peak memory, MB", ".1f"),
+    "messages": ("Messages between processes/transaction", ".4f"),
 }
 
 

@@ -5,11 +5,13 @@ import re
 import shutil
 import subprocess
 from contextlib import contextmanager
+from functools import partial
 from typing import NamedTuple
 
 from pgbaton.admin.child_pooler import HOST, child_pooler, pgbaton_command
 from pgbaton.admin.scratch_postgres import SUPERUSER, free_port
 from pgbaton.protocol.auth.passwords import Md5Hash
+from tests.support.waiting import wait_until
 
 PASSWORD = "bench"
 HASHED_PASSWORD = "md5" + Md5Hash.of(SUPERUSER, PASSWORD).hex_digest.decode()
@@ -23,6 +25,7 @@ class BenchError(Exception):
 class Endpoint(NamedTuple):
     port: int
     pooler_pid: int | None = None
+    metrics_url: str | None = None
 
 
 def pgbouncer_program():
@@ -87,12 +90,29 @@ def pgbouncer(postgres, scenario, folder):
 
 
 @contextmanager
-def pgbaton(postgres, scenario, folder):
+def pgbaton(postgres, scenario, folder, workers=1):
     port = free_port()
     user = {"username": SUPERUSER, "password": HASHED_PASSWORD, "pool_size": scenario.backends}
-    command = pgbaton_command(folder, postgres, {"port": port}, user)
-    with child_pooler(command, port, folder / "pgbaton.log") as process:
-        yield Endpoint(port, process.pid)
+    command = pgbaton_command(folder, postgres, {"port": port, "workers": workers}, user)
+    metrics_url = None
+    if workers > 1:
+        web_port = free_port()
+        metrics_url = f"http://{HOST}:{web_port}/metrics"
+        with (folder / "pgbaton.yaml").open("a") as config:
+            config.write(f"web:\n  enabled: true\n  host: {HOST}\n  port: {web_port}\n")
+    log = folder / "pgbaton.log"
+    with child_pooler(command, port, log) as process:
+        # The port opens before the workers have started.
+        wait_until(lambda: "Accepting connections" in log.read_text(), "the workers", patience=60)
+        yield Endpoint(port, process.pid, metrics_url)
+
+
+def chosen_targets(names, worker_counts):
+    """pgbaton appears once for each number of workers."""
+    chosen = {name: TARGETS[name] for name in names if name != "pgbaton"}
+    for count in worker_counts if "pgbaton" in names else ():
+        chosen["pgbaton" if count == 1 else f"pgbaton x{count}"] = partial(pgbaton, workers=count)
+    return chosen
 
 
 TARGETS = {"direct": direct, "pgbouncer": pgbouncer, "pgbaton": pgbaton}

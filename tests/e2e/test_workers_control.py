@@ -107,7 +107,7 @@ def test_pause_waits_for_a_transaction_on_another_worker(consoles, client_on):
     assert not consoles[0].replies().sqlstates
     for client in (busy, late):
         client.send(frontend.query("SELECT 1"))
-    wait_until(lambda: [row["position"] for row in consoles[0].show("WAITING")] == ["1", "2"])
+    wait_until(lambda: [row["position"] for row in consoles[0].show("WAITERS")] == ["1", "2"])
     consoles[1].must("RESUME")
     assert [client.replies().rows for client in (busy, late)] == [[("1",)], [("1",)]]
     assert consoles[0].query("PAUSE nowhere").sqlstates == ["3D000"]
@@ -171,7 +171,7 @@ def test_a_restarted_worker_inherits_the_state_and_counters_stay(fleet, consoles
         answer = threads.submit(
             lambda: (waiter.log_in("other", USER, PASSWORD), waiter.value("SELECT 1"))[1]
         )
-        wait_until(lambda: successor.show("WAITING", database="other", phase="paused"))
+        wait_until(lambda: successor.show("WAITERS", database="other", phase="paused"))
         successor.must("RESUME")
         assert answer.result() == "1"
     successor.must("SET log_level = default")
