@@ -120,7 +120,7 @@ class Fleet:
         self.world.conditions = self.world.conditions.without_faults()
         self.cut_off.clear()
         self.run(self.world.conditions.straggle_us[1])
-        while not all(each.process.alive for each in (self.hub, *self.workers.values())):
+        while not (self.hub.process.alive and all(w.process.alive for w in self.workers.values())):
             self.run(LIMBO_US)
         self.run(2 * LIMBO_US)
 

@@ -76,7 +76,12 @@ def _require_service(random: Random, fleet: Fleet) -> None:
         fleet.run(1_000_000)
         if len(worker.tallies[key].waits_us) > served:
             return
-    require(False, "an idle fleet serves a client", worker.seat.holder, key)
+    # Another user's minimum, renewed before it is ever old enough to evict, can fill a cap.
+    counts, caps = fleet.count_connections(), worker.population.caps
+    shares = worker.population.pool_limits[key].caps
+    is_full = any(counts[each.cap] >= caps[each.cap].size for each in shares[1:-1])
+    is_fair = is_full and not counts[shares[0].cap] and worker.tallies[key].errors["exhausted"]
+    require(is_fair, "an idle fleet serves a client", worker.seat.holder, key)
 
 
 def _incident(random: Random, fleet: Fleet) -> None:
