@@ -1,6 +1,5 @@
 """TLS on both sides, between libpq and a real PostgreSQL."""
 
-import shutil
 import signal
 import socket
 import ssl
@@ -30,13 +29,8 @@ def authority(tmp_path_factory):
 def server(authority):
     hba = ["hostnossl template1 all all reject", f"host all {USER} all scram-sha-256"]
     with ScratchPostgres(hba=hba) as server:
-        files = (*authority.issue("postgres", ["localhost"]), authority.certificate)
-        for name, path in zip(("cert", "key", "ca"), files, strict=True):
-            copy = shutil.copy(path, server.socket_dir)
-            shutil.chown(copy, server.socket_dir.stat().st_uid)
-            server.sql(f"ALTER SYSTEM SET ssl_{name}_file = '{copy}'")
-        server.sql(f"ALTER SYSTEM SET ssl = on; CREATE USER {USER} PASSWORD '{PASSWORD}'")
-        server.restart()
+        server.sql(f"CREATE USER {USER} PASSWORD '{PASSWORD}'")
+        authority.secure(server)
         yield server
 
 

@@ -1,6 +1,7 @@
 """A throwaway certificate authority."""
 
 import ipaddress
+import shutil
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import NamedTuple
@@ -56,6 +57,16 @@ class Authority:
             "tls_private_key": key,
             "tls_ca_cert": self.certificate,
         }
+
+    def secure(self, server):
+        """Restarts a ScratchPostgres with TLS on."""
+        files = (*self.issue("postgres", ["localhost"]), self.certificate)
+        for name, path in zip(("cert", "key", "ca"), files, strict=True):
+            copy = shutil.copy(path, server.socket_dir)
+            shutil.chown(copy, server.socket_dir.stat().st_uid)
+            server.sql(f"ALTER SYSTEM SET ssl_{name}_file = '{copy}'")
+        server.sql("ALTER SYSTEM SET ssl = on")
+        server.restart()
 
     def _sign(self, name, key, extension):
         now, day = datetime.now(UTC), timedelta(days=1)

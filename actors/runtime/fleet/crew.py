@@ -2,7 +2,6 @@
 
 import itertools
 
-from pgbaton.actors import messages as m
 from pgbaton.actors.caps.clients import CLIENTS, LOGINS
 from pgbaton.actors.runtime.fleet.cancels import Cancels
 from pgbaton.actors.runtime.fleet.client_keys import ClientKeys
@@ -21,7 +20,6 @@ class Crew:
 
     def __init__(self, member: Member, host: Host, admission: Admission) -> None:
         self.member = member
-        self._host = host
         self.uplink = Uplink(host, member.seat.holder)
         self.parcels = Parcels(member, host)
         self.cancels = Cancels(member, admission)
@@ -30,7 +28,6 @@ class Crew:
         )
         use_salt_key(self.counts.common_secret)
         self.uplink.on_new_session.append(self.parcels.start_over)
-        self.uplink.on_undeliverable = self._bounce
         host.parcels = self.parcels
         host.headcount = admission.client_caps.headcount = self.counts
         host.servers.borrow_client_key = ClientKeys(member, host).borrow
@@ -52,16 +49,3 @@ class Crew:
         own = loads.pop(self.member.index)
         least = min(loads, default=own + 64)
         return least + least // 8 + 1 - own
-
-    def _bounce(self, message: m.Message) -> None:
-        """Gives back what was granted to a pool that has since gone."""
-        if isinstance(message, m.BackendGiven):
-            self.parcels.discard(message.parcel)
-            caps = [cap for cap, _ in message.permits]
-        elif isinstance(message, m.PermitGranted):
-            caps = [message.cap]
-        else:
-            return
-        if message.to not in self._host.sites:  # Or its supervisor will, after its backends.
-            for cap in caps:
-                self._host.system.tell(m.PoolGone(cap, str(message.to)))

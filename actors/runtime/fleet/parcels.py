@@ -37,6 +37,7 @@ SHELF_LIFE_S = PARCEL_LIFE_US / 1e6
 
 class Parcel(Struct, frozen=True):
     name: str
+    heir: str
     sender_pid: int
     target: str  # `Site.target` of the sender.
     opened_us: int  # On the monotonic clock, which processes share.
@@ -78,12 +79,14 @@ class Parcels:
             return
         packed = packing.pack_backend(link)
         name, defaults = secrets.token_hex(8), site.greeter.defaults.items
-        parcel = Parcel(name, os.getpid(), site.target, backend.opened_us, defaults, packed)
+        parcel = Parcel(
+            name, effect.heir, os.getpid(), site.target, backend.opened_us, defaults, packed
+        )
         link.set_reading(False)
         link.closing = True  # Nothing else may write to it or close it now.
-        teardown.spawn(self._deliver(link, parcel, peer, effect.heir))
+        teardown.spawn(self._deliver(link, parcel, peer))
 
-    async def _deliver(self, link: BackendLink, parcel: Parcel, peer: str, heir: str) -> None:
+    async def _deliver(self, link: BackendLink, parcel: Parcel, peer: str) -> None:
         site, descriptors = link.site, [link.transport.descriptor]
         try:
             await self._member.peers.call(
@@ -100,7 +103,7 @@ class Parcels:
         os.close(link.transport.detach())
         link.closed = True
         site.backend_closed(link)
-        self._host.system.tell(m.BackendLeft(site.address, link.number, heir, parcel.name))
+        self._host.system.tell(m.BackendLeft(site.address, link.number, parcel.heir, parcel.name))
 
     def _keep_and_close(self, link: BackendLink, reason: str) -> None:
         link.closing = False
@@ -109,6 +112,10 @@ class Parcels:
     async def _shelve(self, parcel: Parcel, descriptors: list[int]) -> bool:
         if not descriptors:  # The kernel drops what the receiver has no room for.
             raise ControlError("the other worker is short of file descriptors", "53000")
+        heir = self._host.sites.get(parcel.heir)
+        if heir is None or heir.pool.retired:
+            os.close(descriptors[0])
+            raise ControlError("the pool that asked for it is gone", "3D000")
         expiry = self._loop.call_later(SHELF_LIFE_S, self.discard, parcel.name)
         self._shelf[parcel.name] = _Shelved(parcel, descriptors[0], expiry)
         self._watch_sender(parcel.sender_pid)

@@ -31,7 +31,6 @@ class Uplink:
             holder, time.time_ns() // 1000, lambda: [site.pool for site in host.sites.values()]
         )
         self.on_new_session: list[Callable[[], None]] = []
-        self.on_undeliverable: Callable[[Message], None] = lambda message: None
         self.posts = 0  # Messages to and from coordinators.
         self.transport: asyncio.Transport | None = None
         self._flush_planned = False
@@ -75,8 +74,6 @@ class Uplink:
             self.posts += 1
             self.embassy.send(message)
             self._plan_flush()
-        else:
-            self.on_undeliverable(message)
 
     def _plan_flush(self) -> None:
         if self.embassy.letters and not self._flush_planned:
