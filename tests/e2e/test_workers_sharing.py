@@ -153,7 +153,7 @@ def test_a_moved_backend_keeps_each_clients_statements_and_settings_apart(client
         sql = f"SELECT {n} || current_setting('work_mem')"
         client.exchange(frontend.parse("mine", sql), frontend.SYNC)
     for _ in range(2):
-        answers = [each.exchange(*frontend.run("mine"), frontend.SYNC).value for each in crowd]
+        answers = [each.exchange(frontend.run("mine"), frontend.SYNC).value for each in crowd]
         assert answers == ["04MB", "11MB", "24MB", "33MB"]
     assert len({each.backend_pid() for each in crowd}) == 1
 
@@ -183,8 +183,11 @@ def test_the_cap_and_its_reserve_are_for_all_workers_together(clients, direct):
     assert pids_seen(crowd, 10)
 
 
-def test_the_burst_gate_lets_one_login_through_at_a_time(clients, direct):
+def test_the_burst_gate_lets_one_login_through_at_a_time(clients, fleet, direct):
     first, *others = clients.one_on_each_worker("gated")
+    with Operator(fleet) as operator:
+        operator.must("RECONNECT gated")
+    wait_until(lambda: not backends(direct, "usename = 'gated'"))
     first.hold_backend()
     starting = "SELECT count(*) FROM pg_locks WHERE NOT granted"
     # A login reads this catalog, so it stalls where the server can count it.

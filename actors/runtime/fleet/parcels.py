@@ -116,7 +116,7 @@ class Parcels:
         if heir is None or heir.pool.retired:
             os.close(descriptors[0])
             raise ControlError("the pool that asked for it is gone", "3D000")
-        expiry = self._loop.call_later(SHELF_LIFE_S, self.discard, parcel.name)
+        expiry = self._loop.call_later(SHELF_LIFE_S, self.discard, parcel.name, "nobody claimed it")
         self._shelf[parcel.name] = _Shelved(parcel, descriptors[0], expiry)
         self._watch_sender(parcel.sender_pid)
         return True
@@ -140,15 +140,17 @@ class Parcels:
             site.backends[link.number] = link
             teardown.close(link, "the pool changed while it was on its way")
 
-    def discard(self, name: str) -> None:
+    def discard(self, name: str, reason: str) -> None:
         if (shelved := self._shelf.pop(name, None)) is not None:
             shelved.expiry.cancel()
+            pid = int.from_bytes(shelved.parcel.backend.key[:4])
+            log.info("closing backend pid=%d between two workers: %s", pid, reason)
             with socket.socket(fileno=shelved.descriptor) as server, contextlib.suppress(OSError):
                 server.send(wire.TERMINATE, socket.MSG_DONTWAIT)
 
     def discard_all(self) -> None:
         for name in list(self._shelf):
-            self.discard(name)
+            self.discard(name, "this worker gave its claims up")
 
     def start_over(self) -> None:
         """The permits of parcels, in either direction, may no longer be on the books."""
@@ -166,7 +168,7 @@ class Parcels:
     def _discard_from(self, sender_pid: int) -> None:
         for name, shelved in list(self._shelf.items()):
             if shelved.parcel.sender_pid == sender_pid:
-                self.discard(name)
+                self.discard(name, "its sender died or gave its claims up")
 
     def _watch_sender(self, pid: int) -> None:
         """A dead worker's permits are granted again at once, so its parcels must go with it."""

@@ -87,7 +87,9 @@ class Overlap:
             if not self._ledger.folder.exists():
                 self.stop()
             elif not isinstance(error, BlockingIOError):
-                logging.getLogger("pgbaton.io").warning("cannot use the upgrade's ledger: %s", error)
+                logging.getLogger("pgbaton.io").warning(
+                    "cannot use the upgrade's ledger: %s", error
+                )
             return
         is_new = self.handover.role == "new"
         self._counterparts = [page for page in others if (page.role == "new") != is_new]
