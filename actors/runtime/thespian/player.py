@@ -2,12 +2,16 @@
 
 import logging
 import os
+import secrets
+import time
 from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property
 from typing import Any
 
 from thespian.actors import Actor, ActorExitRequest, ThespianWatch, WakeupMessage, WatchMessage
 
 from pgbaton.actors.runtime.thespian.script import Cue, Note, decode
+from pgbaton.actors.runtime.thespian.sequence import Sequence
 
 log = logging.getLogger("pgbaton.daemon")
 
@@ -19,12 +23,36 @@ class Player(Actor):  # type: ignore[misc]
     def receiveMessage(self, message: object, sender: Any) -> Any:
         try:
             with self.turn:
-                self._dispatch(message, sender)
+                for each in self._in_order(message):
+                    self._dispatch(each, sender)
         except Exception:
             # Thespian would deliver the message again, to state that is half changed.
             log.exception("internal error in the %s", type(self).__name__.lower())
             os._exit(1)
         return ThespianWatch(self.watched() if self.cued else [])
+
+    @cached_property
+    def _sent(self) -> dict[str, tuple[int, int]]:
+        """For each recipient, the name of the sequence and its last number."""
+        return {}
+
+    @cached_property
+    def _sequences(self) -> dict[int, Sequence]:
+        return {}
+
+    def send(self, recipient: Any, message: object) -> None:
+        if isinstance(message, bytes):
+            name, number = self._sent.get(str(recipient)) or (secrets.randbits(63), 0)
+            self._sent[str(recipient)] = name, number + 1
+            message = (name, number + 1, message)
+        super().send(recipient, message)
+
+    def _in_order(self, message: object) -> list[object]:
+        match message:
+            case (int(name), int(number), bytes(note)):
+                sequence = self._sequences.setdefault(name, Sequence(number))
+                return list(sequence.arrived(number, note, time.monotonic()))
+        return [message]
 
     def _dispatch(self, message: object, sender: Any) -> None:
         note = decode(message) if isinstance(message, bytes) else None
