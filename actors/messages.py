@@ -198,6 +198,12 @@ class CloseExpired(Message, frozen=True):
     backend: int
 
 
+class CloseIdle(Message, frozen=True):
+    """Makes room for the other generation of an upgrade."""
+
+    backend: int
+
+
 # Between a pool and the coordinator of a cap. A request bears the number of the backend it is for.
 
 

@@ -72,6 +72,7 @@ class General(Section, frozen=True, kw_only=True):
     max_client_prepared_bytes: ByteSize = 64 << 20
     shutdown_grace: Milliseconds = 0
     shutdown_timeout: Milliseconds = 10_000
+    upgrade_timeout: Milliseconds = 600_000
     idle_timeout: Milliseconds = 600_000
     server_lifetime: Milliseconds = 1_200_000
     server_idle_check_timeout: Milliseconds = 60_000

@@ -93,20 +93,28 @@ def run(
 ) -> None:
     """Run the pooler until SIGINT or SIGTERM."""
     from pgbaton.admin.config import ConfigError, load_settings
+    from pgbaton.admin.inheritance import take_inheritance
+
+    inheritance = take_inheritance()
+
+    def give_up(error: Exception, status: int) -> NoReturn:
+        if inheritance is not None:
+            inheritance.answer(str(error))
+        _fail(error, status)
 
     try:
         settings = load_settings(config)
     except ConfigError as error:
-        _fail(error, os.EX_CONFIG)
+        give_up(error, os.EX_CONFIG)
 
     from pgbaton.actors.runtime.daemon import StartError
     from pgbaton.admin.serve import serve
 
     configure_logging(log_level, as_json=log_format in (LogFormat.JSON, LogFormat.STRUCTURED))
     try:
-        serve(settings, lambda: load_settings(config), trace)
+        serve(settings, lambda: load_settings(config), trace, inheritance)
     except StartError as error:
-        _fail(error)
+        give_up(error, 1)
 
 
 @app.command()

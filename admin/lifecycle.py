@@ -1,9 +1,9 @@
-"""Reloads and stops, whether a signal or the console asks for them."""
+"""Reloads, upgrades and stops, whether a signal or the console asks for them."""
 
 import asyncio
 import logging
 import signal
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 
 from pgbaton.actors.runtime.control import Control, ControlError
 from pgbaton.actors.settings import Settings
@@ -17,6 +17,9 @@ class Lifecycle:
     def __init__(self, control: Control, read_settings: Callable[[], Settings]) -> None:
         self.stop_asked = asyncio.Event()
         self.hurry = asyncio.Event()
+        self.start_successor: Callable[[], Awaitable[None]] | None = None
+        self.superseded = False  # Another process is the service now.
+        self._upgrade: asyncio.Task[ControlError | None] | None = None
         self._control = control
         self._read_settings = read_settings
         self._one_at_a_time = asyncio.Lock()
@@ -25,6 +28,7 @@ class Lifecycle:
     def handle_signals(self) -> None:
         loop = asyncio.get_running_loop()
         loop.add_signal_handler(signal.SIGHUP, self._start_reload)
+        loop.add_signal_handler(signal.SIGUSR2, self._start_upgrade)
         for number in (signal.SIGINT, signal.SIGTERM):
             loop.add_signal_handler(number, self._stop_signalled, number.name)
 
@@ -38,8 +42,31 @@ class Lifecycle:
     def stop(self, cause: str = "SHUTDOWN") -> None:
         if not self.stop_asked.is_set():
             log.info("Stopping on %s", cause)
-            systemd.notify("STOPPING=1")
+            if not self.superseded:
+                systemd.notify("STOPPING=1")
             self.stop_asked.set()
+
+    async def upgrade(self) -> None:
+        """Returns once the new process serves. Callers who overlap share one attempt."""
+        if error := await asyncio.shield(self._start_upgrade()):
+            raise error
+
+    def _start_upgrade(self) -> asyncio.Task[ControlError | None]:
+        if self._upgrade is None or self._upgrade.done():
+            self._upgrade = asyncio.create_task(self._upgrade_in_turn())
+        return self._upgrade
+
+    async def _upgrade_in_turn(self) -> ControlError | None:
+        async with self._one_at_a_time:
+            try:
+                self._refuse_if_stopping()
+                if self.start_successor is None:
+                    raise ControlError("the pooler is still starting", "57P03")
+                await self.start_successor()
+            except ControlError as error:
+                log.error("UPGRADE: %s", error)
+                return error
+        return None
 
     async def reload(self) -> list[str]:
         """Returns warnings. A caller that gives up does not leave the reload half done."""
@@ -84,3 +111,5 @@ class Lifecycle:
     def _refuse_if_stopping(self) -> None:
         if self.stop_asked.is_set():
             raise ControlError("the pooler is shutting down", "57P03")
+        if self.superseded:
+            raise ControlError("this process has been upgraded; connect again", "57P03")

@@ -21,5 +21,10 @@ def notify(state: str) -> None:
         log.warning("Could not notify systemd: %s", error)
 
 
+def hand_over(pid: int) -> None:
+    """Only the present main process is heard, so it speaks for its successor."""
+    notify(f"MAINPID={pid}\nREADY=1")
+
+
 def notify_reloading() -> None:
     notify(f"RELOADING=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}")

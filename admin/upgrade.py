@@ -58,7 +58,6 @@ class Upgrades:
         self._inheritance: Inheritance | None = None
         self._web: HttpServer | None = None
         self._folder = ""  # Of the latest upgrade; it exists until that is over.
-        lifecycle.start_successor = self._upgrade
 
     async def inherit(self, inheritance: Inheritance | None) -> None:
         if inheritance is not None:
@@ -69,6 +68,7 @@ class Upgrades:
 
     def ready(self, web: HttpServer | None) -> None:
         self._web = web
+        self._lifecycle.start_successor = self._upgrade
         if self._inheritance is None:
             systemd.notify("READY=1")
         else:
@@ -85,7 +85,7 @@ class Upgrades:
         if getattr(generation.settings, "cluster", None):
             text = "UPGRADE is not available in a cluster; restart the nodes one at a time"
             raise ControlError(text, "0A000")
-        if self._folder and Path(self._folder).exists():  # noqa: ASYNC240
+        if self._folder and Path(self._folder).exists():
             raise ControlError("the process before this one still serves clients", "55006")
         try:
             self._folder = tempfile.mkdtemp(prefix="pgbaton-upgrade-")
@@ -120,7 +120,7 @@ class Upgrades:
                 paused=sorted(paused),
                 log_filter=log_filter(),
             )
-            process = subprocess.Popen(  # noqa: ASYNC220
+            process = subprocess.Popen(
                 [sys.executable, *sys.orig_argv[1:]],
                 env=os.environ | {VARIABLE: msgspec.json.encode(given).decode()},
                 pass_fds=(given.answer_to, *given.listeners, *given.web_listeners),

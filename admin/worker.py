@@ -87,6 +87,8 @@ class Worker:
         daemon.host.set_paused(list(orders.paused), True)
         daemon.admission.console = self._console = _console_for(RemoteControl(self._peers, daemon))
         answer_reports(self._peers, daemon)
+        if orders.handover is not None:
+            await daemon.follow(orders.handover)
         try:
             await daemon.start()
         except StartError as error:
@@ -107,6 +109,8 @@ class Worker:
         set_log_filter(orders.log_filter)
         daemon.host.set_paused(list(orders.paused - before.paused), True)
         daemon.host.set_paused(list(before.paused - orders.paused), False)
+        if orders.handover is not None:
+            await daemon.follow(orders.handover)
         if orders.reloads != before.reloads:
             await daemon.configure(orders.settings)
         for name, count in orders.reconnects.items():
@@ -115,8 +119,7 @@ class Worker:
 
     async def _lent(self, database: str | None) -> int:
         await self._begun.wait()
-        sites = self._daemon.host.sites.values()
-        return sum(site.pool.leased for site in sites if database in (None, site.name))
+        return self._daemon.lent(database)
 
     async def _trace(self, action: TraceAction) -> list[str]:
         await self._begun.wait()
@@ -135,10 +138,13 @@ def _console_for(main: RemoteControl) -> AdminConsole:
     async def set_filter(text: str) -> None:
         await main.call("log_filter", text, type(None))
 
+    async def upgrade() -> None:
+        await main.call("upgrade", None, type(None))
+
     def shut_down() -> None:
         spawn(main.call("shutdown", None, type(None)))
 
-    return AdminConsole(Pooler(main, reload, shut_down, set_log_filter=set_filter))
+    return AdminConsole(Pooler(main, reload, shut_down, set_log_filter=set_filter, upgrade=upgrade))
 
 
 def main() -> None:

@@ -7,6 +7,7 @@ import os
 import socket
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 from pgbaton.actors import messages as m
@@ -14,6 +15,8 @@ from pgbaton.actors.latency import WINDOW_US
 from pgbaton.actors.runtime.control import ControlError, check_database, without_restart_keys
 from pgbaton.actors.runtime.fleet.crew import Crew
 from pgbaton.actors.runtime.fleet.member import Member
+from pgbaton.actors.runtime.handover.ledger import Handover
+from pgbaton.actors.runtime.handover.overlap import Overlap
 from pgbaton.actors.runtime.host import SHUTDOWN_TEXT, Host
 from pgbaton.actors.runtime.io.acceptor import Acceptor
 from pgbaton.actors.runtime.io.listeners import StartError, open_listeners, remove_unix_socket
@@ -61,6 +64,9 @@ class Daemon:
         self.admission = Admission(settings, self.host)
         self.crew = Crew(member, self.host, self.admission) if member else None
         self.reports = Survey(self.host)
+        self.listeners: Sequence[socket.socket] = member.listeners if member else ()
+        self.owns_socket_file = member is None
+        self._overlap: Overlap | None = None
         self._tls: ClientTls | None = None
         self._trace_file = trace_file
         self._traces = TraceCommands(self.host.recorder, f"-{member.peers.name}" if member else "")
@@ -78,7 +84,7 @@ class Daemon:
             self._tls = read_certificates(self.settings)
         except TlsConfigError as error:
             raise StartError(str(error)) from None
-        listeners = self.crew.member.listeners if self.crew else open_listeners(general)
+        listeners = self.listeners = self.listeners or open_listeners(general)
         self.host.configure(self.settings)
         if self._trace_file is not None:
             try:
@@ -96,6 +102,30 @@ class Daemon:
         self._collector = teardown.spawn(self._collect_idle())
         if self.crew is None:
             announce(listeners)
+
+    def paused_databases(self) -> frozenset[str]:
+        return frozenset(self.host.paused)
+
+    async def inherit(self, handover: Handover, paused: list[str]) -> None:
+        self.host.set_paused(paused, True)
+        await self.follow(handover)
+
+    async def follow(self, handover: Handover) -> None:
+        if self._overlap is not None and self._overlap.handover.folder == handover.folder:
+            self._overlap.handover = handover
+        else:
+            if self._overlap is not None:
+                self._overlap.stop()
+            self._overlap = Overlap(self.admission, handover)
+            self._overlap.start()
+        if handover.role == "leaving":
+            self._acceptor.close()
+
+    def lent(self, database: str | None) -> int:
+        """The backends that a pause waits for."""
+        sites = self.host.sites.values()
+        own = sum(site.pool.leased for site in sites if database in (None, site.name))
+        return own + (self._overlap.lent_by_old(database) if self._overlap else 0)
 
     def _accept(self) -> Handshake:
         return Handshake(
@@ -117,7 +147,7 @@ class Daemon:
         hurry = hurry or asyncio.Event()
         self.admission.stopping = True
         self._acceptor.close()
-        if self.crew is None:
+        if self.owns_socket_file:
             remove_unix_socket(general)
         await until(lambda: not clients or hurry.is_set(), general.shutdown_grace / 1000)
         for client in list(clients.values()):
@@ -139,6 +169,8 @@ class Daemon:
             if task is not None:
                 task.cancel()
         self._timeouts.stop()
+        if self._overlap is not None:
+            self._overlap.stop()
         if self.crew is not None:
             self.crew.stop()
         await self.host.recorder.close()
@@ -212,9 +244,7 @@ class Daemon:
         def resumed() -> bool:
             return not all(site.pool.paused for site in sites if not site.pool.retired)
 
-        def lent() -> int:
-            return sum(site.pool.leased for site in sites)
-
+        lent = partial(self.lent, database)
         await until(lambda: resumed() or not lent(), self.settings.general.shutdown_timeout / 1000)
         if resumed():
             raise ControlError.resumed_early()

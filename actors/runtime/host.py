@@ -10,6 +10,7 @@ from pgbaton.actors import messages as m
 from pgbaton.actors.caps.clients import Headcount
 from pgbaton.actors.latency import Latency
 from pgbaton.actors.messages import Message
+from pgbaton.actors.runtime.handover.berths import NO_ROOM, Berths
 from pgbaton.actors.runtime.io.reactor import Reactor
 from pgbaton.actors.runtime.io.sockets import tune
 from pgbaton.actors.runtime.leases import custody, teardown
@@ -54,6 +55,7 @@ class Host:
         self.tunnels = Tunnels(self.servers)
         self._watch = Watch(self.servers)
         self.headcount = Headcount()
+        self.berths: Berths | None = None  # Only during an upgrade.
         self.parcels: Parcels | None = None  # Only among workers.
         self.on_session_end: Callable[[ClientLink], None] = lambda client: None
         self.on_login_refused: Callable[[Site], None] = lambda site: None
@@ -252,6 +254,9 @@ class Host:
 
     async def _open(self, site: Site, number: int) -> None:
         try:
+            if self.berths is not None and not await self.berths.claim(site):
+                self.system.tell(m.OpenFailed(site.address, number, False, NO_ROOM, 1000))
+                return
             opened = await self.servers.open(site)
         except ConnectFailed as failure:
             log.warning("[%s] %s", site.label, failure.message)

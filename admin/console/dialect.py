@@ -17,6 +17,7 @@ class Pooler:
     control: Control
     reload: Callable[[], Awaitable[list[str]]]  # Returns warnings, or raises ControlError.
     shut_down: Callable[[], None]
+    upgrade: Callable[[], Awaitable[None]] | None = field(default=None, kw_only=True)
     # Tells the other processes, if there are any, of a valid filter.
     set_log_filter: Callable[[str], Awaitable[None]] | None = field(default=None, kw_only=True)
 

@@ -15,6 +15,12 @@ async def _reload(call: Call) -> None:
     call.session.warnings += await call.pooler.reload()
 
 
+async def _upgrade(call: Call) -> None:
+    if call.pooler.upgrade is None:
+        raise ControlError("this pooler cannot be upgraded", "0A000")
+    await call.pooler.upgrade()
+
+
 async def _pause(call: Call) -> None:
     await call.pooler.control.pause(call.argument)
 
@@ -82,6 +88,7 @@ NATIVE = Dialect(
         "TRACE START": _trace("start", "record every message to a file in trace_dir"),
         "TRACE STOP": _trace("stop", "end that recording"),
         "TRACE DUMP": _trace("dump", "write the flight recorder's recent past to trace_dir"),
+        "UPGRADE": Command(_upgrade, "UPGRADE", summary="hand over to the installed code"),
         "SHUTDOWN": Command(
             _shut_down, "SHUTDOWN", columns("success:t"), summary="finish transactions and exit"
         ),

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import socket
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -53,16 +54,25 @@ def plain(status: int, text: str, headers: Mapping[str, str] | None = None) -> R
 class HttpServer:
     def __init__(self, answer: Callable[[Request], Awaitable[Response]]) -> None:
         self._answer = answer
-        self._listener: asyncio.Server | None = None
+        self._listeners: list[asyncio.Server] = []
         self._open: set[asyncio.Task[None]] = set()
         self._unheard: dict[asyncio.Task[None], None] = {}  # Oldest first.
 
     async def start(self, host: str, port: int) -> None:
-        self._listener = await asyncio.start_server(self._accept, host, port)
+        self._listeners.append(await asyncio.start_server(self._accept, host, port))
+
+    async def start_on(self, listener: socket.socket) -> None:
+        self._listeners.append(await asyncio.start_server(self._accept, sock=listener))
+
+    def descriptors(self) -> list[int]:
+        return [each.fileno() for server in self._listeners for each in server.sockets]
+
+    def stop_listening(self) -> None:
+        while self._listeners:
+            self._listeners.pop().close()
 
     async def stop(self) -> None:
-        if self._listener:
-            self._listener.close()
+        self.stop_listening()
         for task in self._open:
             task.cancel()
         await asyncio.gather(*self._open, return_exceptions=True)

@@ -5,26 +5,33 @@ from contextlib import asynccontextmanager
 
 from pgbaton.actors.runtime.control import Control
 from pgbaton.actors.runtime.daemon import StartError
+from pgbaton.admin.inheritance import Inheritance, sockets_of
 from pgbaton.admin.web.http import HttpServer, log
 from pgbaton.admin.web.routes import Routes, why_page_is_off
 
 
 @asynccontextmanager
-async def web_listener(control: Control) -> AsyncIterator[None]:
+async def web_listener(
+    control: Control, inheritance: Inheritance | None = None
+) -> AsyncIterator[HttpServer | None]:
     web = control.settings.web
     if not web.enabled:
-        yield
+        yield None
         return
     server = HttpServer(Routes(control).answer)
     address = f"[{web.host}]:{web.port}" if ":" in web.host else f"{web.host}:{web.port}"
     try:
-        await server.start(web.host, web.port)
+        if inheritance is None:
+            await server.start(web.host, web.port)
+        else:
+            for listener in sockets_of(inheritance.web_listeners):
+                await server.start_on(listener)
     except (OSError, UnicodeError) as error:
         raise StartError(f"cannot listen on {address} (web.host, web.port): {error}") from None
     log.info("Serving metrics on http://%s/metrics", address)
     if web.ui and (reason := why_page_is_off(control.settings)):
         log.warning("%s", reason)
     try:
-        yield
+        yield server
     finally:
         await server.stop()

@@ -12,7 +12,7 @@ import sys
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +32,7 @@ from pgbaton.actors.runtime.fleet.remote_control import (
     answer_reports,
 )
 from pgbaton.actors.runtime.fleet.roster import Roster
+from pgbaton.actors.runtime.handover.ledger import Handover
 from pgbaton.actors.runtime.io.listeners import StartError, open_listeners, remove_unix_socket
 from pgbaton.actors.runtime.leases.teardown import spawn
 from pgbaton.actors.runtime.reports import views
@@ -68,7 +69,8 @@ class Foreman:
         self.stage = Stage(self.charter)
         self._hub = HubLine(self.peers, trace_file)
         self.reports = Census(self.roster, self.charter.workers, self.stage.caps)
-        self.listeners: list[socket.socket] = []
+        self.listeners: Sequence[socket.socket] = ()
+        self.owns_socket_file = True
         self._orders = Orders(settings=settings, log_filter=log_filter)
         self._all_obeyed = True
         self._log_as_json = log_as_json
@@ -91,7 +93,7 @@ class Foreman:
             read_certificates(self.settings)
         except TlsConfigError as error:
             raise StartError(str(error)) from None
-        self.listeners = open_listeners(self.settings.general)
+        self.listeners = self.listeners or open_listeners(self.settings.general)
         try:
             await self._start_workers()
         except BaseException:
@@ -124,7 +126,7 @@ class Foreman:
             )
 
     async def _enrol(self, index: int, pid: int) -> None:
-        if self._stopping:
+        if self._stopping or not self.listeners:
             raise ControlError("the pooler is shutting down", "57P03")
         name = worker_name(index)
         self._enrolments[index] += 1
@@ -152,7 +154,8 @@ class Foreman:
         general = self.settings.general
         for listener in self.listeners:
             listener.close()
-        remove_unix_socket(general)
+        if self.owns_socket_file:
+            remove_unix_socket(general)
         try:
             if self.peers.folder.is_dir():
                 await self.stage.stop_restarting()
@@ -177,6 +180,20 @@ class Foreman:
             log.warning("Killing %s, which did not stop", worker_name(index))
             with contextlib.suppress(ProcessLookupError):
                 os.kill(pid, signal.SIGKILL)
+
+    def paused_databases(self) -> frozenset[str]:
+        return self._orders.paused
+
+    async def inherit(self, handover: Handover, paused: list[str]) -> None:
+        self._orders = replace(self._orders, handover=handover, paused=frozenset(paused))
+
+    async def follow(self, handover: Handover) -> None:
+        if handover.role == "leaving":
+            await self.stage.stop_restarting()
+            listeners, self.listeners = self.listeners, ()
+            for listener in listeners:
+                listener.close()
+        await self._order(handover=handover)
 
     async def _count_periods(self) -> None:
         while True:

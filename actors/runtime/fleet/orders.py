@@ -4,6 +4,7 @@ from pathlib import Path
 
 from msgspec import Struct
 
+from pgbaton.actors.runtime.handover.ledger import Handover
 from pgbaton.actors.settings import Settings
 
 
@@ -20,6 +21,7 @@ class Orders(Struct, frozen=True, kw_only=True):
     settings: Settings
     log_filter: str
     paused: frozenset[str] = frozenset()
+    handover: Handover | None = None  # The latest upgrade, which may be over.
     version: int = 0
     reloads: int = 0  # A reload reads certificates again even if no setting changed.
     # How often RECONNECT has named each database.

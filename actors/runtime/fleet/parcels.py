@@ -71,6 +71,7 @@ class Parcels:
         backend = site.pool.backends[link.number]
         if (
             peer is None
+            or self._host.berths is not None  # An upgrade's ledger would miss it on its way.
             or not packing.backend_can_move(link)
             or link.transport.received is not None  # Read in this round, and not yet looked at.
             or backend.epoch != site.pool.epoch

@@ -10,7 +10,7 @@ from pgbaton.actors.runtime.trace.commands import TraceAction
 from pgbaton.actors.settings import Settings
 
 _T = TypeVar("_T")
-_PATIENCE_S = 60
+_PATIENCE_S = 120  # UPGRADE waits for a whole start.
 
 
 def answer_plainly(

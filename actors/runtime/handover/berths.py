@@ -17,6 +17,7 @@ _SPARE_AFTER_US = 30_000  # Idle for less than this, a backend is only between t
 _TURN_US = 100_000  # With more busy pools than room they take turns, about this long each.
 # A claim holds a slot of the burst gate, so it steps aside now and then.
 _CLAIM_US = 500_000
+NO_ROOM = "the other generation of an upgrade holds the remaining connections"
 
 
 @dataclass(eq=False)
@@ -34,7 +35,7 @@ class Berths:
         self._recalled_us = 0
 
     async def claim(self, site: Site) -> bool:
-        """Whether a backend may be opened. The caller counts it in `site.connecting` at once."""
+        """Whether a backend may be opened. It is counted in `site.connecting` already."""
         claim = _Claim(site, now_us())
         self._claims.append(claim)
         try:
@@ -42,6 +43,9 @@ class Berths:
         finally:
             self._claims.remove(claim)
         return claim.granted
+
+    def has_claims(self) -> bool:
+        return bool(self._claims)
 
     def grant_all(self) -> None:
         for claim in self._claims:
@@ -56,12 +60,10 @@ class Berths:
 
     def held(self) -> Counter[str]:
         found: Counter[str] = Counter()
+        unplaced = Counter(claim.site for claim in self._claims if not claim.granted)
         for site in self._host.sites.values():
-            if count := len(site.backends) + site.connecting:
+            if count := len(site.backends) + site.connecting - unplaced[site]:
                 found.update(dict.fromkeys(self._caps(site), count))
-        for claim in self._claims:
-            if claim.granted:
-                found.update(self._caps(claim.site).keys())
         return found
 
     def settle(self, others: list[Page]) -> list[Want]:

@@ -92,8 +92,6 @@ class Movers:
         sites = [client.site for client in batch]
         descriptors = [client.transport.detach() for client in batch]
         for client in batch:
-            client.waiting = False
-        for client in batch:
             client.leave("it moves to the upgraded process")
         self.travelling = len(batch)
         try:

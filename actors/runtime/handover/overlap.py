@@ -67,7 +67,7 @@ class Overlap:
         return sum(
             page.lent.get(name, 0) or name not in page.paused
             for page in self._counterparts
-            if page.role != "new"
+            if page.role == "leaving"
             for name in names
         )
 

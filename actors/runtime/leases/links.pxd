@@ -27,7 +27,7 @@ cdef class ClientLink(Peer):
     cdef public Conversation conversation
     cdef public BackendLink backend
     cdef public bint shares, relaying, waiting, welcomed, cancel_due, reading, write_blocked
-    cdef public bint hung_up, left
+    cdef public bint hung_up, left, held_back
 
     cpdef data_received(self, bytes data)
     cpdef write(self, bytes data)

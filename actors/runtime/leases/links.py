@@ -68,6 +68,7 @@ class ClientLink(Peer):
         self.relaying = False  # False while attached: the backend is running a query of ours.
         self.waiting = False
         self.welcomed = False
+        self.held_back = False  # It is about to move to another process.
         self.pins: tuple[str, ...] = ()
         self.cancel_due = False  # A cancel came before the request was forwarded.
         self.reading = False
@@ -144,7 +145,11 @@ class ClientLink(Peer):
 
     def is_free(self) -> bool:
         # A client that is not reading its replies gets no more of them.
-        return self.backend is None and self.welcomed and not (self.waiting or self.write_blocked)
+        return (
+            self.backend is None
+            and self.welcomed
+            and not (self.waiting or self.write_blocked or self.held_back)
+        )
 
     def want_backend(self) -> None:
         self.waiting = True

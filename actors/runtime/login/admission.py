@@ -146,10 +146,16 @@ class Admission:
         key = self._new_key(32 if startup.minor_version >= 2 else 4)
         client = ClientLink(next(self.numbers), key, site, caller.transport, conversation)
         client.user, client.address, client.tls = startup.user, caller.address, caller.tls
-        self._by_process_id[key[:4]] = client
-        self.host.add_client(client)
-        self.client_caps.count(site.name, client.user, 1)
+        self.enter(client)
         return client
+
+    def enter(self, client: ClientLink) -> None:
+        self._by_process_id[client.key[:4]] = client
+        self.host.add_client(client)
+        self.client_caps.count(client.site.name, client.user, 1)
+
+    def knows(self, key: bytes) -> bool:
+        return key[:4] in self._by_process_id
 
     def _greet(self, client: ClientLink) -> None:
         site = client.site

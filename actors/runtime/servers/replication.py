@@ -153,6 +153,9 @@ class Tunnels:
         spawn(forward())
         return True
 
+    def count(self) -> int:
+        return len(self._open)
+
     def end(self, sites: "set[Site]") -> None:
         for tunnel in self._open.values():
             if tunnel.site in sites:
