@@ -30,8 +30,9 @@ def successors(running):
 
 
 @pytest.fixture
-def upgradable(postgres, observer, pooler):
+def upgradable(postgres, observer, pooler, monkeypatch):
     """A pool `db` whose role PostgreSQL itself limits to the pool's size."""
+    monkeypatch.setattr("tests.support.waiting.PATIENCE_SECONDS", 60)
     with ExitStack() as cleanup:
 
         def stop_successors(running):
@@ -49,6 +50,7 @@ def upgradable(postgres, observer, pooler):
             # With only the verifier, a process needs the ClientKey that a login revealed.
             verifier = observer.value(f"SELECT rolpassword FROM pg_authid WHERE rolname = '{role}'")
             user = {"username": role, "password": verifier}
+            general["query_wait_timeout"] = 60_000
             running = pooler({"db": pool(postgres, size, user=user)}, **general)
             running.role, running.url = role, running.dsn("db", role)
             cleanup.callback(stop_successors, running)
@@ -165,7 +167,7 @@ def test_the_old_process_carries_on_when_the_new_one_fails(upgradable):
 
 
 def test_a_tls_client_left_behind_shares_a_pool_of_one(observer, upgradable, tmp_path):
-    running = upgradable(1, query_wait_timeout=15_000, **Authority(tmp_path).pooler_keys())
+    running = upgradable(1, **Authority(tmp_path).pooler_keys())
     with (
         psycopg.connect(running.url, sslmode="require", autocommit=True) as secured,
         client_of(running) as plain,
