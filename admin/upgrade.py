@@ -159,6 +159,8 @@ class Upgrades:
             await asyncio.sleep(_POLL_S)
             try:
                 old = [page for page in ledger.pages() if page.role != "new"]
+            except FileNotFoundError:
+                old = []  # Our workers have died.
             except OSError:
                 continue
             if all(page.role == "leaving" and not page.clients for page in old):

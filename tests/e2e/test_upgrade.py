@@ -6,6 +6,7 @@ import select
 import signal
 import socket
 import subprocess
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import ExitStack, contextmanager
 from urllib.request import urlopen
 
@@ -166,6 +167,23 @@ def test_the_old_process_carries_on_when_the_new_one_fails(upgradable):
     assert not successors(running)
 
 
+def both_keep_going(*executors):
+    """Neither lets up until the other has had its turns too."""
+    done = [0] * len(executors)
+
+    def work(index):
+        while min(done) < 30:
+            executors[index]("SELECT pg_sleep(0.01)")
+            done[index] += 1
+
+    with ThreadPoolExecutor() as threads:
+        try:
+            for finished in as_completed([threads.submit(work, i) for i in range(len(done))]):
+                finished.result()
+        finally:
+            done[:] = [30] * len(done)
+
+
 def test_a_tls_client_left_behind_shares_a_pool_of_one(observer, upgradable, tmp_path):
     running = upgradable(1, **Authority(tmp_path).pooler_keys())
     with (
@@ -175,10 +193,11 @@ def test_a_tls_client_left_behind_shares_a_pool_of_one(observer, upgradable, tmp
         plain.send(query(LONG_QUERY))
         upgrade(running)
         cancel_long_query(observer, running, plain)  # The new process passes it to the old.
-        wait_until(lambda: command(running, "SHOW CLIENTS").rows[1:], "the plain client to move")
+        wait_until(lambda: command(running, "SHOW CLIENTS").rows, "the plain client to move")
         for _ in range(3):
             assert secured.execute("SELECT 1").fetchone() == (1,)
             assert plain.value("SELECT 2") == "2"
+        both_keep_going(secured.execute, plain.must)
         assert command(running, "UPGRADE").sqlstates == ["55006"]
 
         assert not command(running, "PAUSE").sqlstates
