@@ -13,7 +13,6 @@ from pgbaton.admin.child_pooler import HOST
 from pgbaton.admin.demo.load import percentile
 from tests.bench.scenarios import BUILT_IN_SCRIPTS
 from tests.bench.targets import PASSWORD, BenchError
-from tests.support.processes import children_of
 
 PROGRESS = re.compile(r"progress: ([\d.]+) s, ([\d.]+) tps")
 TROUBLE = re.compile(r"error|fatal|abort", re.IGNORECASE)
@@ -41,11 +40,6 @@ class Sample(NamedTuple):
 
 def _stat(pid):
     return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-
-
-def family_of(pid):
-    """The process and all its descendants."""
-    return [pid, *(each for child in children_of(pid) for each in family_of(child))]
 
 
 def cpu_seconds(pids):
@@ -81,7 +75,7 @@ def pgbench_command(postgres, scenario, port, seconds, folder):
     ]
 
 
-def sample_progress(lines, pid, seconds, metrics_url=None):
+def sample_progress(lines, pids, seconds, metrics_url=None):
     """Samples at the two ends of `seconds` reports. The first report is the warm-up."""
     samples, output = [], []
     for line in lines:
@@ -92,10 +86,7 @@ def sample_progress(lines, pid, seconds, metrics_url=None):
             moment, tps = map(float, report.groups())
             total = samples[-1].transactions + tps * (moment - samples[-1].moment) if samples else 0
             # Metrics are fetched outside the span whose CPU time counts.
-            messages = None
-            if not samples:
-                pids = pid and family_of(pid)
-                messages = metrics_url and messages_so_far(metrics_url)
+            messages = messages_so_far(metrics_url) if metrics_url and not samples else None
             samples.append(Sample(moment, total, pids and cpu_seconds(pids), messages))
             if len(samples) > seconds and total > 0:
                 return samples[0], samples[-1]._replace(
@@ -115,7 +106,7 @@ def latencies_ms(folder, start, end):
 
 
 def measure(postgres, scenario, endpoint, seconds, folder):
-    pid = endpoint.pooler_pid
+    pids = endpoint.pooler_pids
     environment = {name: value for name, value in os.environ.items() if not name.startswith("PG")}
     with subprocess.Popen(
         pgbench_command(postgres, scenario, endpoint.port, seconds, folder),
@@ -125,7 +116,7 @@ def measure(postgres, scenario, endpoint, seconds, folder):
         env=environment | {"PGPASSWORD": PASSWORD, "PGSSLMODE": "disable", "LC_ALL": "C"},
     ) as pgbench:
         try:
-            first, last = sample_progress(pgbench.stderr, pid, seconds, endpoint.metrics_url)
+            first, last = sample_progress(pgbench.stderr, pids, seconds, endpoint.metrics_url)
             # This is pgbench's own signal that time is up: it finishes and flushes its logs.
             pgbench.send_signal(signal.SIGALRM)
             _, complaints = pgbench.communicate(timeout=LOGIN_ALLOWANCE_SECONDS)
@@ -136,10 +127,10 @@ def measure(postgres, scenario, endpoint, seconds, folder):
     latencies = latencies_ms(folder, first.moment, last.moment)
     figures = [last.transactions / (last.moment - first.moment)]
     figures += [percentile(latencies, part) if latencies else None for part in (0.5, 0.99)]
-    if pid:
+    if pids:
         spent = zip(first.cpu_seconds, last.cpu_seconds, strict=True)
         user, kernel = ((after - before) * 1e6 / last.transactions for before, after in spent)
-        figures += [user, kernel, user + kernel, sum(map(peak_memory_mb, family_of(pid)))]
+        figures += [user, kernel, user + kernel, sum(map(peak_memory_mb, pids))]
     if endpoint.metrics_url:
         figures.append((last.messages - first.messages) / last.transactions)
     return Measurement(*figures)

@@ -6,11 +6,13 @@ import shutil
 import subprocess
 from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 from pgbaton.admin.child_pooler import HOST, child_pooler, pgbaton_command
 from pgbaton.admin.scratch_postgres import SUPERUSER, free_port
 from pgbaton.protocol.auth.passwords import Md5Hash
+from tests.support.processes import children_of, is_alive
 from tests.support.waiting import wait_until
 
 PASSWORD = "bench"
@@ -24,7 +26,7 @@ class BenchError(Exception):
 
 class Endpoint(NamedTuple):
     port: int
-    pooler_pid: int | None = None
+    pooler_pids: tuple[int, ...] = ()
     metrics_url: str | None = None
 
 
@@ -47,6 +49,21 @@ def can_run(target, scenario):
     if target == "pgbouncer" and scenario.protocol == "prepared":
         return pgbouncer_version() >= FIRST_PGBOUNCER_WITH_PREPARED
     return True
+
+
+def _parent_of(pid):
+    return int(Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[1])
+
+
+def _family_of(pid):
+    return {pid}.union(*map(_family_of, children_of(pid)))
+
+
+def all_processes(main_pid, log):
+    """Thespian's admin leaves the main process's family, and is the workers' grandparent."""
+    workers = map(int, re.findall(r"Started worker-\d+, pid=(\d+)", log))
+    roots = {main_pid, *(_parent_of(_parent_of(pid)) for pid in workers)}
+    return tuple(filter(is_alive, set().union(*map(_family_of, roots))))
 
 
 @contextmanager
@@ -86,7 +103,7 @@ def pgbouncer(postgres, scenario, folder):
             shutil.chown(path, "nobody")
     command = [pgbouncer_program(), *as_user, str(config)]
     with child_pooler(command, port, folder / "pgbouncer.log") as process:
-        yield Endpoint(port, process.pid)
+        yield Endpoint(port, (process.pid,))
 
 
 @contextmanager
@@ -104,7 +121,7 @@ def pgbaton(postgres, scenario, folder, workers=1):
     with child_pooler(command, port, log) as process:
         # The port opens before the workers have started.
         wait_until(lambda: "Accepting connections" in log.read_text(), "the workers", patience=60)
-        yield Endpoint(port, process.pid, metrics_url)
+        yield Endpoint(port, all_processes(process.pid, log.read_text()), metrics_url)
 
 
 def chosen_targets(names, worker_counts):
