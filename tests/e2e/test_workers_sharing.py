@@ -58,7 +58,7 @@ def fleet(module_pooler, server, direct, tmp_path_factory):
         "one": of("one", 1),
         "secured": of("secured", 1, "require"),
         "reserve": of(
-            "reserve", 8, max_db_connections=2, reserve_pool_size=1, reserve_pool_timeout=50
+            "reserve", 8, max_db_connections=2, reserve_pool_size=1, reserve_pool_timeout=10_000
         ),
         "few": of("few", 1, max_db_client_connections=5),
         "pins": of("pins", 3, max_pinned_backends=1),
