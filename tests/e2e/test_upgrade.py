@@ -31,9 +31,8 @@ def successors(running):
 
 
 @pytest.fixture
-def upgradable(postgres, observer, pooler, monkeypatch):
-    """A pool `db` whose role PostgreSQL itself limits to the pool's size."""
-    monkeypatch.setattr("tests.support.waiting.PATIENCE_SECONDS", 60)
+def upgradable(postgres, observer, pooler):
+    """A pool `db` whose role PostgreSQL itself limits to `size`: the pool's, or its cap's."""
     with ExitStack() as cleanup:
 
         def stop_successors(running):
@@ -42,7 +41,7 @@ def upgradable(postgres, observer, pooler, monkeypatch):
                 wait_until(lambda pid=pid: not is_running(pid), "the successor to stop")
             assert "too many connections" not in running.log
 
-        def start(size, **general):
+        def start(size, capped=False, **general):
             role = f"upgraded_{os.urandom(4).hex()}"
             observer.must(
                 f"CREATE ROLE {role} LOGIN CONNECTION LIMIT {size} PASSWORD '{PASSWORD}'"
@@ -52,7 +51,8 @@ def upgradable(postgres, observer, pooler, monkeypatch):
             verifier = observer.value(f"SELECT rolpassword FROM pg_authid WHERE rolname = '{role}'")
             user = {"username": role, "password": verifier}
             general["query_wait_timeout"] = 60_000
-            running = pooler({"db": pool(postgres, size, user=user)}, **general)
+            cap = {"max_db_connections": size} if capped else {}
+            running = pooler({"db": pool(postgres, size + 4 * capped, user=user, **cap)}, **general)
             running.role, running.url = role, running.dsn("db", role)
             cleanup.callback(stop_successors, running)
             return running
@@ -184,8 +184,9 @@ def both_keep_going(*executors):
             done[:] = [30] * len(done)
 
 
-def test_a_tls_client_left_behind_shares_a_pool_of_one(observer, upgradable, tmp_path):
-    running = upgradable(1, **Authority(tmp_path).pooler_keys())
+@pytest.mark.parametrize("capped", [False, True])
+def test_a_tls_client_left_behind_shares_one_backend(observer, upgradable, tmp_path, capped):
+    running = upgradable(1, capped, **Authority(tmp_path).pooler_keys())
     with (
         psycopg.connect(running.url, sslmode="require", autocommit=True) as secured,
         client_of(running) as plain,

@@ -106,12 +106,12 @@ class Movers:
             log.warning("The new process turned %d clients away: %s", len(batch), error)
             taken = [False] * len(batch)
         self.travelling = 0
-        for client, site, descriptor, gone in zip(packed, sites, descriptors, taken, strict=True):
-            if gone or site.pool.retired or self._admission.knows(client.key):
+        for each, site, descriptor, gone in zip(packed, sites, descriptors, taken, strict=True):
+            if gone or site.pool.retired or self._admission.knows(each.key):
                 os.close(descriptor)
             else:
-                self._staying.add(client.key)
-                self._settle(site, client, descriptor)
+                self._staying.add(each.key)
+                self._settle(site, each, descriptor)
 
     async def _meet(self, people: list[Introduction], descriptors: list[int]) -> None:
         for each in people:
