@@ -74,7 +74,11 @@ class Overlap:
     async def _keep_page(self) -> None:
         while True:
             await asyncio.sleep(_TICK_S)
-            self._tick()
+            try:
+                self._tick()
+            except Exception:  # Claims would wait for ever if this task ended.
+                log.exception("internal error while sharing caps with the other generation")
+                await asyncio.sleep(_RETRY_S)
 
     def _tick(self) -> None:
         try:
