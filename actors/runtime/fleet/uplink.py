@@ -39,7 +39,9 @@ class Uplink:
 
     async def listen(self, path: Path) -> None:
         path.unlink(missing_ok=True)
-        await asyncio.get_running_loop().create_unix_server(lambda: _Line(self), str(path))
+        # uvloop closes a Unix server that nothing refers to, at the next garbage collection.
+        loop = asyncio.get_running_loop()
+        self._server = await loop.create_unix_server(lambda: _Line(self), str(path))
         self.beat()
 
     def stop(self) -> None:

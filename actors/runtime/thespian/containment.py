@@ -9,7 +9,6 @@ import logging
 import os
 import pickle
 import secrets
-import selectors
 import signal
 import socket
 import struct
@@ -17,7 +16,6 @@ import threading
 import time
 from collections import OrderedDict
 from datetime import timedelta
-from types import SimpleNamespace
 from typing import Any
 from unittest.mock import patch
 
@@ -25,7 +23,6 @@ log = logging.getLogger("pgbaton.daemon")
 
 FRAME_LIMIT = 16 << 20
 FRESH_S = 30  # Also how far apart the clocks of two nodes may be.
-_LONGEST_SLEEP_S = 0.25
 _TAG_SIZE = 32
 _HEADER = struct.Struct("!4sHd16s")  # The recipient's address and port, the time, a nonce.
 
@@ -88,7 +85,6 @@ def contain(key: bytes, host: str, fixed_ports: dict[str, int], lifeline: socket
     _bind_only(host, fixed_ports)
     _authenticate(Seal(key))
     _keep_trying()
-    _never_oversleep()
     _exit_with(lifeline)
     os.register_at_fork(after_in_child=lambda: _exit_with(lifeline))
 
@@ -203,18 +199,6 @@ def _keep_trying() -> None:
     transport.TRANSMIT_RETRY_PERIOD = timedelta(milliseconds=5)
     transport.MIN_BACKOFF_DELAY = timedelta(milliseconds=2)
     transport.MAX_BACKOFF_DELAY = timedelta(milliseconds=100)
-
-
-def _never_oversleep() -> None:
-    """Thespian takes a wait of exactly zero for none at all, and then sleeps through its timers."""
-    from thespian.system.transport import TCPTransport as tcp
-
-    class LightSleeper(selectors.DefaultSelector):
-        def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
-            longest = _LONGEST_SLEEP_S
-            return super().select(longest if timeout is None else min(timeout, longest))
-
-    tcp.selectors = SimpleNamespace(**vars(selectors) | {"DefaultSelector": LightSleeper})
 
 
 def _exit_with(lifeline: socket.socket) -> None:

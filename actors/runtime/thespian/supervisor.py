@@ -6,7 +6,6 @@ new supervisor neither starts a second one nor is misled by a pid that was used 
 
 import fcntl
 import logging
-import signal
 import socket
 import subprocess
 import time
@@ -30,8 +29,6 @@ _UNSENT_LIMIT = 4 << 20
 class Supervisor(Player):
     def begin(self, cue: Cue) -> None:
         self._charter, self._index = cue.script.charter, cue.index
-        # Thespian's handler is for child actors, and breaks into its own loop at any point.
-        signal.signal(signal.SIGCHLD, signal.SIG_DFL)
         self._name = worker_name(cue.index)
         self._holder = self._charter.seat(cue.index).holder
         self._hub = actor_address((cue.script.host, cue.script.hub_port))
