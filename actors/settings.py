@@ -22,7 +22,7 @@ PoolMode = Literal["session", "transaction", "statement"]
 
 class Section(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     def __repr__(self) -> str:
-        shown = (name for name in self.__struct_fields__ if "password" not in name)
+        shown = (n for n in self.__struct_fields__ if "password" not in n and n != "secret")
         fields = ", ".join(f"{name}={getattr(self, name)!r}" for name in shown)
         return f"{type(self).__name__}({fields})"
 
@@ -203,10 +203,27 @@ class Web(Section, frozen=True, kw_only=True):
     ui_anonymous: bool = False
 
 
+class Node(Section, frozen=True, kw_only=True):
+    host: str
+    port: Annotated[int, Meta(ge=1, le=65534)] = 6433
+
+
+class Cluster(Section, frozen=True, kw_only=True):
+    node: str
+    nodes: dict[str, Node]
+    secret: Secret
+    lock_pool: str
+    lock_user: str
+    lock_key: Annotated[int, Meta(ge=0, le=2**63 - 1)] = 0x70676261746F6E  # "pgbaton"
+    lease: Annotated[int, Meta(ge=1000, le=3_600_000, extra={"unit": "duration"})] = 10_000
+    static_share: Count = 1
+
+
 class Settings(Section, frozen=True, kw_only=True):
     general: General = field(default_factory=General)
     pools: dict[str, Database]
     web: Web = field(default_factory=Web)
+    cluster: Cluster | None = None
     prometheus: Web | None = None  # Another name for `web`, moved there on construction.
 
     def __post_init__(self) -> None:

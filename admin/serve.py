@@ -40,7 +40,7 @@ def serve(
     for warning in warnings_for(settings):
         log.warning("%s", warning)
     _make_room_for_connections(settings)
-    if settings.general.workers == 1:
+    if settings.general.workers == 1 and settings.cluster is None:
         uvloop.run(_run_until_stopped(settings, read_settings, trace, inheritance))
     else:
         from pgbaton.admin.serve_workers import lead_workers  # Thespian is slow to import.

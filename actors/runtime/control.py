@@ -46,7 +46,9 @@ def without_restart_keys(new: Settings, old: Settings) -> tuple[Settings, list[s
         kept = {key: getattr(getattr(old, name), key) for key in keys}
         waiting += [f"{name}.{key}" for key in keys if getattr(section, key) != kept[key]]
         new = replace(new, **{name: replace(section, **kept)})
-    return new, waiting
+    if new.cluster != old.cluster:
+        waiting.append("cluster")
+    return replace(new, cluster=old.cluster), waiting
 
 
 class Reports(Protocol):

@@ -6,6 +6,7 @@ import re
 from pgbaton.actors.hosts import endpoints_of
 from pgbaton.actors.settings import Database, General, Settings, User
 from pgbaton.admin.access import CONSOLE_DATABASES
+from pgbaton.admin.config.cluster_keys import cluster_conflicts
 from pgbaton.admin.config.errors import Findings, KeyPath, format_key
 from pgbaton.admin.config.session_keys import session_conflicts
 from pgbaton.admin.config.sizing import sizing_concerns, sizing_conflicts
@@ -30,6 +31,7 @@ def conflicts_in(settings: Settings) -> Findings:
     yield from tls_conflicts(settings)
     yield from session_conflicts(settings)
     yield from sizing_conflicts(settings)
+    yield from cluster_conflicts(settings)
 
 
 def warnings_for(settings: Settings) -> list[str]:

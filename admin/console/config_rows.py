@@ -18,7 +18,8 @@ _FIXED = {f"general.{key}" for key in RESTART_KEYS} | {f"web.{key}" for key in W
 def config_rows(settings: Settings) -> Iterator[Row]:
     """Keys of `general` go without a prefix, as in pg_doorman."""
     for key, value, default in _section("", settings):
-        yield key.removeprefix("general."), value, default, "no" if key in _FIXED else "yes"
+        is_fixed = key in _FIXED or key.startswith("cluster")
+        yield key.removeprefix("general."), value, default, "no" if is_fixed else "yes"
 
 
 def _section(prefix: str, section: Struct) -> Iterator[tuple[str, str, str]]:

@@ -31,8 +31,8 @@ class Pooler:
         general = {"host": "127.0.0.1", "port": free_port(), **general}
         self.host, self.port = general["host"], general["port"]
         self.config_path = folder / "pgbaton.yaml"
-        web = {"web": general.pop("web")} if "web" in general else {}
-        self.config_path.write_text(yaml.safe_dump({"general": general, "pools": pools, **web}))
+        rest = {name: general.pop(name) for name in ("web", "cluster") if name in general}
+        self.config_path.write_text(yaml.safe_dump({"general": general, "pools": pools, **rest}))
         self.log_path = folder / "pgbaton.log"
         program = Path(sys.executable).with_name("pgbaton")
         with self.log_path.open("wb") as log:

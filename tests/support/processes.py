@@ -18,7 +18,7 @@ def children_of(pid):
     return [int(each) for each in listed.stdout.split()]
 
 
-def bound_addresses(pid):
+def bound_addresses(pid, whole_namespace=False):
     """The (address, port) of each listening TCP socket and each UDP socket."""
     links = set()
     for each in Path(f"/proc/{pid}/fd").iterdir():
@@ -28,7 +28,8 @@ def bound_addresses(pid):
     for table in ("tcp", "tcp6", "udp", "udp6"):
         path = Path(f"/proc/{pid}/net/{table}")
         for row in map(str.split, path.read_text().splitlines()[1:] if path.exists() else []):
-            if f"socket:[{row[9]}]" in links and (row[3] == "0A" or table.startswith("udp")):
+            is_wanted = whole_namespace or f"socket:[{row[9]}]" in links
+            if is_wanted and (row[3] == "0A" or table.startswith("udp")):
                 address, port = row[1].split(":")
                 if len(address) == 8:
                     address = socket.inet_ntoa(bytes.fromhex(address)[::-1])

@@ -14,7 +14,7 @@ Opener = Callable[[dict[str, str]], Awaitable[OpenedBackend]]
 _IDLE_S = 60
 
 
-class _Connection(asyncio.Protocol):
+class QueryConnection(asyncio.Protocol):
     def __init__(self, opened: OpenedBackend) -> None:
         self.transport = opened.transport
         self.used_at = time.monotonic()
@@ -62,7 +62,7 @@ class Executor:
         self._timeout_ms = timeout_ms
         self._opener = opener
         self._turns = asyncio.Semaphore(workers)
-        self._idle: list[_Connection] = []
+        self._idle: list[QueryConnection] = []
         self._closed = False
 
     async def fetch(self, name: str) -> Row | None:
@@ -93,9 +93,9 @@ class Executor:
             # The server stops by itself a lookup that is given up here.
             "statement_timeout": str(min(self._timeout_ms, 2**31 - 1)),
         }
-        return await self._ask_on(_Connection(await self._opener(settings)), request)
+        return await self._ask_on(QueryConnection(await self._opener(settings)), request)
 
-    async def _ask_on(self, connection: _Connection, request: bytes) -> LookupReply:
+    async def _ask_on(self, connection: QueryConnection, request: bytes) -> LookupReply:
         reply = await connection.ask(request)
         # After an error a new connection may do better, such as on a promoted server.
         if self._closed or reply.error is not None:

@@ -8,11 +8,11 @@ import asyncio
 import contextlib
 import secrets
 import zlib
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 
 from pgbaton.actors.runtime.control import ControlError
 from pgbaton.actors.runtime.fleet.member import Member
-from pgbaton.actors.runtime.fleet.peers import worker_name
+from pgbaton.actors.runtime.fleet.peers import MAIN, worker_name
 from pgbaton.actors.runtime.leases.teardown import spawn
 from pgbaton.actors.runtime.login.admission import Admission
 from pgbaton.protocol.startup import CancelRequest
@@ -35,8 +35,6 @@ class Cancels:
         self._member = member
         self._admission = admission
         self._tag = node_tag(member.charter.node)
-        # Gets the requests that match nobody on this host, and returns once they have landed.
-        self.to_other_nodes: Callable[[CancelRequest], Awaitable[None]] | None = None
         member.peers.answer("cancel", CancelRequest, self._asked)
 
     def draw_process_id(self) -> int:
@@ -46,14 +44,14 @@ class Cancels:
 
     def forward(self, request: CancelRequest, done: Callable[[], None]) -> None:
         async def search() -> None:
-            if not await self._at_siblings(request) and self.to_other_nodes is not None:
-                await self.to_other_nodes(request)
+            if not await self._at_siblings(request) and (cluster := self._member.charter.cluster):
+                timeout_s = cluster.rules.margin_us / 1e6 + 1
+                with contextlib.suppress(ControlError):
+                    await self._member.peers.call(
+                        MAIN, "cancel_elsewhere", request, type(None), timeout_s=timeout_s
+                    )
 
         spawn(search()).add_done_callback(lambda _: done())
-
-    async def on_this_host(self, request: CancelRequest) -> bool:
-        """For a request from another node. Returns whether it matched a client."""
-        return await self._asked(request, []) or await self._at_siblings(request)
 
     async def _at_siblings(self, request: CancelRequest) -> bool:
         member = self._member

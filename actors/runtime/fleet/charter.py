@@ -6,7 +6,9 @@ from pathlib import Path
 import msgspec
 from msgspec import Struct
 
+from pgbaton.actors.runtime.cluster.plan import ClusterPlan
 from pgbaton.actors.runtime.fleet.peers import worker_name
+from pgbaton.actors.sharing.leases import LeaseTerms, static_share
 from pgbaton.actors.topology import Seat
 
 
@@ -14,11 +16,24 @@ class Charter(Struct, frozen=True, kw_only=True):
     folder: str  # Mode 0700; holds the Unix sockets.
     main_pid: int  # Every other process exits when this one does.
     workers: int
-    node: str  # Unique in the cluster and for each start of the main process; no slash.
+    node: str  # Unique in the cluster; no slash.
+    cluster: ClusterPlan | None = None
     worker_command: tuple[str, ...] = (sys.executable, "-m", "pgbaton.admin.worker")
 
-    def seat(self, index: int) -> Seat:
-        return Seat(f"{self.node}.{worker_name(index)}", index, self.workers)
+    def seat(self, index: int, node: str | None = None) -> Seat:
+        return Seat(f"{node or self.node}.{worker_name(index)}", index, self.workers)
+
+    def seats(self) -> list[Seat]:
+        """Of every worker that shares the caps, on any node."""
+        nodes = self.cluster.nodes if self.cluster else [self.node]
+        return [self.seat(index, node) for node in nodes for index in range(self.workers)]
+
+    def lease_terms(self) -> LeaseTerms | None:
+        if self.cluster is None:
+            return None
+        rules = self.cluster.rules
+        shares = {seat.holder: static_share(rules.static_share, seat) for seat in self.seats()}
+        return LeaseTerms(rules.lease_us, rules.margin_us, shares)
 
     def command_for(self, index: int) -> list[str]:
         return [*self.worker_command, msgspec.json.encode(self).decode(), str(index)]

@@ -20,7 +20,7 @@ class Crew:
 
     def __init__(self, member: Member, host: Host, admission: Admission) -> None:
         self.member = member
-        self.uplink = Uplink(host, member.seat.holder)
+        self.uplink = Uplink(host, member.seat.holder, member.charter.lease_terms())
         self.parcels = Parcels(member, host)
         self.cancels = Cancels(member, admission)
         self.counts = SharedHeadcount(

@@ -5,22 +5,21 @@ desk holds `turn` except while it waits for something to happen.
 """
 
 import asyncio
+import contextlib
 import selectors
 import threading
-from collections.abc import MutableMapping
+from collections.abc import Callable, MutableMapping
 from pathlib import Path
+from typing import Any
 
 from msgspec import Struct
 
 from pgbaton.actors.actor import Actor
-from pgbaton.actors.caps.coordinator import Coordinator
-from pgbaton.actors.limits import FOREVER
 from pgbaton.actors.messages import Address, Message
 from pgbaton.actors.runtime.control import ControlError
-from pgbaton.actors.runtime.fleet.peers import Peers
+from pgbaton.actors.runtime.fleet.peers import MAIN, Peers
 from pgbaton.actors.runtime.fleet.remote_control import answer_plainly
-from pgbaton.actors.runtime.reports.survey import cap_view
-from pgbaton.actors.runtime.reports.views import CapView
+from pgbaton.actors.runtime.leases.teardown import spawn
 from pgbaton.actors.runtime.system import ActorSystem
 from pgbaton.actors.runtime.trace.commands import TraceAction, TraceCommands
 from pgbaton.actors.runtime.trace.format import Step
@@ -58,6 +57,7 @@ class Desk:
     def __init__(self, folder: Path) -> None:
         self.turn = threading.Lock()  # The hub holds it while it touches its actors.
         self._peers = Peers(folder, HUB)
+        self._loop = asyncio.SelectorEventLoop(_TakingTurns(self.turn))
         # It delivers nothing, and only carries the actors and the log for the recorder.
         self._system = ActorSystem(Actor(), lambda message, error: None)
         self._system.actors = {}
@@ -65,7 +65,26 @@ class Desk:
         self._traces = TraceCommands(self._recorder, f"-{HUB}")
         self._general: General | None = None
         self._actors: MutableMapping[Address, Actor] = {}
+
+    def answer(self, verb: str, argument_type: Any, handler: Callable[[Any], object]) -> None:
+        """Call before `open`. The handler runs in the desk's thread."""
+
+        async def handle(argument: object) -> object:
+            return handler(argument)
+
+        answer_plainly(self._peers, verb, argument_type, handle)
+
+    def open(self) -> None:
         threading.Thread(target=self._run, daemon=True).start()
+
+    def tell_main(self, verb: str, argument: object) -> None:
+        """Waits for no answer, and may be lost."""
+
+        async def tell() -> None:
+            with contextlib.suppress(ControlError):
+                await self._peers.call(MAIN, verb, argument, type(None))
+
+        self._loop.call_soon_threadsafe(lambda: spawn(tell()))
 
     def look_at(self, actors: MutableMapping[Address, Actor]) -> None:
         """Call before each run of deliveries, so that new actors are recorded as they began."""
@@ -85,17 +104,11 @@ class Desk:
 
     def _run(self) -> None:
         self.turn.acquire()
-        loop = asyncio.SelectorEventLoop(_TakingTurns(self.turn))
-        answer_plainly(self._peers, "caps", None, self._caps)
         answer_plainly(self._peers, "brief", Briefing, self._brief)
         answer_plainly(self._peers, "trace", TraceAction, self._trace)
         answer_plainly(self._peers, "close", None, lambda _: self._recorder.close())
-        loop.call_soon(self._peers.listen)
-        loop.run_forever()
-
-    async def _caps(self, _: None) -> list[CapView]:
-        caps = (each for each in self._actors.values() if isinstance(each, Coordinator))
-        return [cap_view(cap) for cap in caps if cap.limits.size < FOREVER]
+        self._loop.call_soon(self._peers.listen)
+        self._loop.run_forever()
 
     async def _brief(self, briefing: Briefing) -> bool:
         """Whether this was the first briefing."""

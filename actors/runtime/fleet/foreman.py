@@ -19,6 +19,8 @@ from typing import Any
 from msgspec.structs import replace
 
 from pgbaton.actors.latency import WINDOW_US
+from pgbaton.actors.runtime.cluster.node import take_part
+from pgbaton.actors.runtime.cluster.plan import key_for, plan_cluster
 from pgbaton.actors.runtime.control import ControlError, check_database, without_restart_keys
 from pgbaton.actors.runtime.daemon import announce, resident_bytes, until
 from pgbaton.actors.runtime.fleet.census import Census
@@ -62,11 +64,12 @@ class Foreman:
             folder=str(Path(tempfile.gettempdir(), f"pgbaton-{secrets.token_hex(6)}")),
             main_pid=os.getpid(),
             workers=worker_count(settings.general),
-            node=secrets.token_hex(6),
+            node=settings.cluster.node if settings.cluster else secrets.token_hex(6),
+            cluster=plan_cluster(settings, worker_count(settings.general)),
         )
         self.peers = Peers(Path(self.charter.folder), MAIN)
         self.roster = Roster(self.peers)
-        self.stage = Stage(self.charter)
+        self.stage = Stage(self.charter, settings.cluster and key_for(settings.cluster, "frames"))
         self._hub = HubLine(self.peers, trace_file)
         self.reports = Census(self.roster, self.charter.workers, self.stage.caps)
         self.listeners: Sequence[socket.socket] = ()
@@ -102,6 +105,9 @@ class Foreman:
             await self.stop(hurry)
             raise
         self._chores = [spawn(self._count_periods()), spawn(self._repeat_orders())]
+        if (cluster := self.settings.cluster) and (plan := self.charter.cluster):
+            part = take_part(lambda: self.settings, cluster, plan.rules, self.roster)
+            self._chores.append(spawn(part))
         announce(self.listeners)
 
     async def _start_workers(self) -> None:

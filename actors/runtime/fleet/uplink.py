@@ -15,6 +15,7 @@ from pgbaton.actors.runtime.host import Host
 from pgbaton.actors.runtime.io.syscalls import now_us
 from pgbaton.actors.sharing import letters
 from pgbaton.actors.sharing.embassy import Embassy
+from pgbaton.actors.sharing.leases import LeaseTerms
 
 BEAT_S = 0.25
 
@@ -24,11 +25,14 @@ def uplink_path(folder: Path, worker: str) -> Path:
 
 
 class Uplink:
-    def __init__(self, host: Host, holder: str) -> None:
+    def __init__(self, host: Host, holder: str, terms: LeaseTerms | None = None) -> None:
         self.host = host
         # Sessions count on from the clock, so that a restarted worker's are the newer.
         self.embassy = Embassy(
-            holder, time.time_ns() // 1000, lambda: [site.pool for site in host.sites.values()]
+            holder,
+            time.time_ns() // 1000,
+            lambda: [site.pool for site in host.sites.values()],
+            terms,
         )
         self.on_new_session: list[Callable[[], None]] = []
         self.posts = 0  # Messages to and from coordinators.

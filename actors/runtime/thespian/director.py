@@ -50,9 +50,17 @@ class Director:
         self._pids: dict[str, int] = {"director": os.getpid()}
         self._exits = select.poll()
         self._watched: dict[int, tuple[str, float]] = {}  # By pidfd: the part, and since when.
-        self._system = ActorSystem(
-            "multiprocTCPBase", {"Admin Port": script.admin_port}, self._log_setup()
-        )
+        capabilities: dict[str, object] = {
+            "Admin Port": script.admin_port,
+            "node": script.charter.node,
+        }
+        if cluster := script.charter.cluster:
+            admins = [f"{host}:{port}" for _, (host, port) in sorted(cluster.nodes.items())]
+            capabilities["Convention Address.IPv4"] = admins
+        for port in (script.admin_port, script.hub_port):
+            # Thespian would take whatever listens there for its own admin, or wait and not say why.
+            socket.create_server((script.host, port)).close()
+        self._system = ActorSystem("multiprocTCPBase", capabilities, self._log_setup())
 
     def run(self) -> None:
         """Returns when Thespian's admin dies, without which no actor can be replaced."""

@@ -8,7 +8,14 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any
 
-from thespian.actors import Actor, ActorExitRequest, ThespianWatch, WakeupMessage, WatchMessage
+from thespian.actors import (
+    Actor,
+    ActorExitRequest,
+    ActorSystemConventionUpdate,
+    ThespianWatch,
+    WakeupMessage,
+    WatchMessage,
+)
 
 from pgbaton.actors.runtime.thespian.script import Cue, Note, decode
 from pgbaton.actors.runtime.thespian.sequence import Sequence
@@ -70,6 +77,8 @@ class Player(Actor):  # type: ignore[misc]
             self.read()
         elif isinstance(message, WakeupMessage):
             self.wake(message.payload)
+        elif isinstance(message, ActorSystemConventionUpdate) and message.remoteAdded:
+            log.info("Node %s joined the convention", message.remoteCapabilities.get("node"))
 
     def begin(self, cue: Cue) -> None:
         raise NotImplementedError

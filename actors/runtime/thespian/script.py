@@ -5,7 +5,9 @@ from pathlib import Path
 import msgspec
 from msgspec import Struct
 
+from pgbaton.actors.runtime.cluster.plan import Rules
 from pgbaton.actors.runtime.fleet.charter import Charter
+from pgbaton.actors.runtime.reports.views import CapView
 
 PACKET_LIMIT = 1 << 16  # Between the main process and the others.
 
@@ -31,6 +33,15 @@ class Cue(Note, frozen=True):
 
 
 class Mail(Note, frozen=True):
+    """From a worker."""
+
+    holder: str
+    frames: list[bytes]
+
+
+class Reply(Note, frozen=True):
+    """To a worker."""
+
     holder: str
     letters: bytes
 
@@ -38,6 +49,30 @@ class Mail(Note, frozen=True):
 class Gone(Note, frozen=True):
     holder: str
     session: int  # Later sessions are its successor's.
+
+
+class Proof(Struct, frozen=True):
+    """From the main process to its hub: this node holds the cluster's lock."""
+
+    term: int  # Another for each time the lock is taken.
+    until_us: int  # On this host's monotonic clock.
+    server_time_s: int
+
+
+class Leading(Note, frozen=True):
+    node: str
+    epoch: int
+    rules: Rules
+    caps: list[CapView]
+
+
+class Errand(Note, frozen=True):
+    """Between the main processes of two nodes."""
+
+    origin: str
+    destination: str
+    nonce: bytes
+    sealed: bytes  # An encrypted cancel request, or nothing to say that it has landed.
 
 
 class Cast(Note, frozen=True):
@@ -53,7 +88,9 @@ class Logged(Note, frozen=True):
 
 
 encode = msgspec.msgpack.encode
-decode = msgspec.msgpack.Decoder(Cue | Mail | Gone | Cast | Logged).decode
+decode = msgspec.msgpack.Decoder(
+    Cue | Mail | Reply | Gone | Leading | Errand | Cast | Logged
+).decode
 
 
 def final_curtain(charter: Charter) -> Path:

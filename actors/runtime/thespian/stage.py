@@ -35,8 +35,14 @@ _POLL_S = 0.05
 _EXIT_TIMEOUT_S = 5
 
 
+def _free_ports() -> tuple[int, int]:
+    with socket.create_server((LOOPBACK, 0)) as one, socket.create_server((LOOPBACK, 0)) as two:
+        return one.getsockname()[1], two.getsockname()[1]
+
+
 class Stage:
-    def __init__(self, charter: Charter) -> None:
+    def __init__(self, charter: Charter, cluster_key: bytes | None = None) -> None:
+        self._cluster_key = cluster_key
         self.charter = charter
         self.pids: dict[str, int] = {}  # Of the director, the admin, the hub and the supervisors.
         self._peers = Peers(Path(charter.folder), MAIN)
@@ -72,12 +78,13 @@ class Stage:
             await self._running
 
     def _script(self) -> tuple[bytes, Script]:
-        with socket.create_server((LOOPBACK, 0)) as one, socket.create_server((LOOPBACK, 0)) as two:
-            admin_port, hub_port = one.getsockname()[1], two.getsockname()[1]
-        script = Script(
-            charter=self.charter, host=LOOPBACK, admin_port=admin_port, hub_port=hub_port
-        )
-        return secrets.token_bytes(32), script
+        if cluster := self.charter.cluster:
+            host, admin_port = cluster.nodes[self.charter.node]
+            hub_port = cluster.hub_of(self.charter.node)[1]
+        else:
+            host, (admin_port, hub_port) = LOOPBACK, _free_ports()
+        script = Script(charter=self.charter, host=host, admin_port=admin_port, hub_port=hub_port)
+        return self._cluster_key or secrets.token_bytes(32), script
 
     async def _keep_running(self) -> None:
         backoff = Backoff()

@@ -18,7 +18,15 @@ from pgbaton.actors.runtime.fleet.uplink import uplink_path
 from pgbaton.actors.runtime.thespian.backoff import Backoff
 from pgbaton.actors.runtime.thespian.containment import actor_address
 from pgbaton.actors.runtime.thespian.player import Player
-from pgbaton.actors.runtime.thespian.script import Cue, Gone, Mail, Note, encode, final_curtain
+from pgbaton.actors.runtime.thespian.script import (
+    Cue,
+    Gone,
+    Mail,
+    Note,
+    Reply,
+    encode,
+    final_curtain,
+)
 
 log = logging.getLogger("pgbaton.daemon")
 
@@ -48,7 +56,7 @@ class Supervisor(Player):
 
     def hear(self, note: Note, sender: Any) -> None:
         # A worker that has stopped reading misses letters, and begins a new session later.
-        if isinstance(note, Mail) and self._line and len(self._unsent) < _UNSENT_LIMIT:
+        if isinstance(note, Reply) and self._line and len(self._unsent) < _UNSENT_LIMIT:
             self._unsent += framed(note.letters)
             self._write()
             self._poll_if_needed()
@@ -62,8 +70,8 @@ class Supervisor(Player):
             return
         except OSError:
             data = b""
-        for frame in self._frames.feed(data):
-            self.send(self._hub, encode(Mail(self._holder, frame)))
+        if frames := self._frames.feed(data):
+            self.send(self._hub, encode(Mail(self._holder, frames)))
         if not data:
             self._line.close()
             self._line = None
