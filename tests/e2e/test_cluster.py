@@ -58,8 +58,8 @@ class Cluster:
 
     @contextmanager
     def load_on(self, *names):
-        """Each of them has clients enough to use the whole cap."""
-        with in_threads(*(lambda done, n=n: self._ask_on(n, done) for n in names * (POOLED + 1))):
+        """Queues so long that each wants the whole cap, and does not just wait for a return."""
+        with in_threads(*(lambda done, n=n: self._ask_on(n, done) for n in names * POOLED * 4)):
             yield
 
     def leader(self):

@@ -69,7 +69,9 @@ class Foreman:
         )
         self.peers = Peers(Path(self.charter.folder), MAIN)
         self.roster = Roster(self.peers)
-        self.stage = Stage(self.charter, settings.cluster and key_for(settings.cluster, "frames"))
+        self.stage = Stage(
+            self.charter, key_for(settings.cluster, "frames") if settings.cluster else None
+        )
         self._hub = HubLine(self.peers, trace_file)
         self.reports = Census(self.roster, self.charter.workers, self.stage.caps)
         self.listeners: Sequence[socket.socket] = ()

@@ -40,6 +40,7 @@ class Hub(Player):
         self._proof = Proof(0, 0, 0)
         self._leader: Leading | None = None  # Another node, as last heard.
         self._absent: set[str] = set()
+        self._met: set[str] = set()
         self._refused: set[str] = set()
         self._errands: list[Errand] = []  # From the desk's thread, which rings the bell.
         self._bell = os.eventfd(0, os.EFD_NONBLOCK)
@@ -67,6 +68,11 @@ class Hub(Player):
         for errand in errands:
             if hub := self._other_hubs.get(errand.destination):
                 self.send(hub, encode(errand))
+
+    def meet(self, node: str) -> None:
+        if node not in self._met:
+            self._met.add(node)
+            log.info("Node %s joined the convention", node)
 
     def hear(self, note: Note, sender: Any) -> None:
         if isinstance(note, Mail | Gone):

@@ -78,7 +78,7 @@ class Player(Actor):  # type: ignore[misc]
         elif isinstance(message, WakeupMessage):
             self.wake(message.payload)
         elif isinstance(message, ActorSystemConventionUpdate) and message.remoteAdded:
-            log.info("Node %s joined the convention", message.remoteCapabilities.get("node"))
+            self.meet(message.remoteCapabilities["node"])
 
     def begin(self, cue: Cue) -> None:
         raise NotImplementedError
@@ -88,6 +88,9 @@ class Player(Actor):  # type: ignore[misc]
 
     def wake(self, payload: Any) -> None:
         raise NotImplementedError
+
+    def meet(self, node: str) -> None:
+        """Thespian says this again each time the node renews its place in the convention."""
 
     def watched(self) -> list[int]:
         return []

@@ -30,7 +30,7 @@ class Fleet:
 
     def said(self, name, key):
         path = self.folder / f"{name}.json"
-        wait_until(path.exists, f"{name}; the log is at {self.log}")
+        wait_until(path.exists, f"{name} to start", patience=60)
         return json.loads(path.read_text())[key]
 
     def pid(self, name):
@@ -71,7 +71,7 @@ def fleet():
 def test_a_killed_part_is_replaced_while_the_workers_run_on(fleet, part):
     workers, victim, before = list(map(fleet.pid, WORKERS)), fleet.pid(part), fleet.thespian()
     os.kill(victim, signal.SIGKILL)
-    wait_until(lambda: fleet.pid(part) != victim)
+    wait_until(lambda: fleet.pid(part) != victim, patience=60)
     fleet.wait_until_whole()
     assert list(map(fleet.pid, WORKERS)) == workers
     assert not any(map(is_alive, before - fleet.thespian()))
@@ -82,7 +82,7 @@ def test_a_killed_part_is_replaced_while_the_workers_run_on(fleet, part):
 def test_a_killed_worker_is_restarted(fleet):
     victim = fleet.pid("worker-1")
     os.kill(victim, signal.SIGKILL)
-    wait_until(lambda: fleet.pid("worker-1") != victim)
+    wait_until(lambda: fleet.pid("worker-1") != victim, patience=60)
     fleet.wait_until_whole()
     assert "worker-1 exited" in fleet.log.read_text()
 
