@@ -14,7 +14,14 @@ from tests.bench.measure import measure, wait_for_backends_to_leave
 from tests.bench.memory import report_memory
 from tests.bench.report import table
 from tests.bench.scenarios import SCENARIOS
-from tests.bench.targets import TARGETS, BenchError, can_run, chosen_targets, pgbouncer_version
+from tests.bench.targets import (
+    DEFAULT_TARGETS,
+    TARGETS,
+    BenchError,
+    can_run,
+    chosen_targets,
+    pgbouncer_version,
+)
 
 
 def positive(text):
@@ -28,7 +35,7 @@ def parse_options():
     parser.add_argument(
         "--scenario", nargs="+", choices=[*SCENARIOS, "memory", "all"], default=["select"]
     )
-    parser.add_argument("--targets", nargs="+", choices=TARGETS, default=list(TARGETS))
+    parser.add_argument("--targets", nargs="+", choices=TARGETS, default=list(DEFAULT_TARGETS))
     parser.add_argument(
         "--workers", nargs="+", type=positive, default=[1], help="pgbaton's; default: 1"
     )

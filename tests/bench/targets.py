@@ -107,10 +107,12 @@ def pgbouncer(postgres, scenario, folder):
 
 
 @contextmanager
-def pgbaton(postgres, scenario, folder, workers=1):
+def pgbaton(postgres, scenario, folder, workers=1, trace=False, **general):
     port = free_port()
     user = {"username": SUPERUSER, "password": HASHED_PASSWORD, "pool_size": scenario.backends}
-    command = pgbaton_command(folder, postgres, {"port": port, "workers": workers}, user)
+    command = pgbaton_command(folder, postgres, {"port": port, "workers": workers, **general}, user)
+    if trace:
+        command = [*command, "--trace", str(folder / "bench.trace")]
     metrics_url = None
     if workers > 1:
         web_port = free_port()
@@ -132,4 +134,8 @@ def chosen_targets(names, worker_counts):
     return chosen
 
 
-TARGETS = {"direct": direct, "pgbouncer": pgbouncer, "pgbaton": pgbaton}
+DEFAULT_TARGETS = {"direct": direct, "pgbouncer": pgbouncer, "pgbaton": pgbaton}
+TARGETS = DEFAULT_TARGETS | {
+    "no-recorder": partial(pgbaton, flight_recorder_size=0),
+    "tracing": partial(pgbaton, trace=True),
+}
