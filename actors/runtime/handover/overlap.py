@@ -88,7 +88,7 @@ class Overlap:
                 wants = self._berths.settle(others)
                 self._write(wants)
         except OSError as error:
-            if not self._ledger.folder.exists():
+            if isinstance(error, FileNotFoundError):  # The folder is being removed.
                 self.stop()
             elif not isinstance(error, BlockingIOError):
                 logging.getLogger("pgbaton.io").warning(
