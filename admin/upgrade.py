@@ -82,7 +82,7 @@ class Upgrades:
 
     async def _upgrade(self) -> None:
         generation = self._generation
-        if getattr(generation.settings, "cluster", None):
+        if generation.settings.cluster:
             text = "UPGRADE is not available in a cluster; restart the nodes one at a time"
             raise ControlError(text, "0A000")
         if self._folder and Path(self._folder).exists():
