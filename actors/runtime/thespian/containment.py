@@ -12,6 +12,7 @@ import secrets
 import signal
 import socket
 import struct
+import sys
 import threading
 import time
 from collections import OrderedDict
@@ -73,12 +74,11 @@ class Seal:
 
 
 def contain(key: bytes, host: str, fixed_ports: dict[str, int], lifeline: socket.socket) -> None:
-    """Call before anything imports `thespian.system`. It holds in every process forked later.
+    """Call before the actor system starts. It holds in every process forked later.
 
     `fixed_ports` is by the name of an actor's class. All exit when `lifeline` reaches its end.
     """
     os.environ["THESPIAN_BASE_IPADDR"] = host
-    os.environ["THESPIAN_TRANSMIT_TIMEOUT_PERIOD"] = "0:1"  # Letters survive loss, not queueing.
     os.environ["THESPIAN_MAX_PENDING_TRANSMITS"] = "500"  # Absent peers must not hold up the rest.
     os.environ["CONVENTION_REREGISTRATION_PERIOD"] = "0:5"
     _route_log()
@@ -104,7 +104,10 @@ def _route_log() -> None:
             ours = logging.ERROR if level >= logging.CRITICAL else logging.DEBUG
             log.log(ours, f"Thespian: {text}", *arguments)
 
-    utilis.thesplog = forward
+    original = utilis.thesplog
+    for name, module in list(sys.modules.items()):
+        if name.startswith("thespian") and vars(module).get("thesplog") is original:
+            vars(module)["thesplog"] = forward
 
 
 def _bind_only(host: str, fixed_ports: dict[str, int]) -> None:
@@ -193,10 +196,20 @@ def _authenticate(seal: Seal) -> None:
 
 def _keep_trying() -> None:
     """A hub comes back at the same address, and a partition heals."""
-    from thespian.system import addressManager, transport
+    from thespian.system import addressManager, timing, transport
 
     addressManager.ActorAddressManager.deadAddress = lambda self, address: None
-    transport.TRANSMIT_RETRY_PERIOD = timedelta(milliseconds=5)
+    prepare = transport.TransmitIntent.__init__
+
+    def prepare_briskly(
+        intent: Any, to: object, message: object, *more: object, **keys: object
+    ) -> None:
+        prepare(intent, to, message, *more, **keys)
+        intent.transmit_retry_period = timedelta(milliseconds=5)  # Not 35 s.
+        if isinstance(message, bytes):  # Ours survive loss, but not minutes in a queue.
+            intent._quitTime = timing.ExpirationTimer(timedelta(seconds=2))
+
+    transport.TransmitIntent.__init__ = prepare_briskly
     transport.MIN_BACKOFF_DELAY = timedelta(milliseconds=2)
     transport.MAX_BACKOFF_DELAY = timedelta(milliseconds=100)
 

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 import time
 
 import pytest
@@ -50,3 +52,19 @@ def test_every_byte_of_a_frame_is_authenticated():
         for damaged in (frame[:at], frame[:at] + bytes([frame[at] ^ 1]) + frame[at + 1 :]):
             with pytest.raises(Refused, match="secret"):
                 seal.open(damaged)
+
+
+def test_containment_reaches_what_thespian_has_already_imported():
+    program = """
+import socket, sys, thespian.actors
+from pgbaton.actors.runtime.thespian.containment import contain
+lifeline, other_end = socket.socketpair()
+contain(b"key", "127.0.0.1", {}, lifeline)
+from thespian.system import transport
+intent = transport.TransmitIntent(None, b"letters")
+assert intent.delay().total_seconds() <= 2
+assert intent.retry() and intent.delay().total_seconds() < 0.1
+modules = [vars(each) for name, each in sys.modules.items() if name.startswith("thespian")]
+assert {each["thesplog"].__name__ for each in modules if "thesplog" in each} == {"forward"}
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
