@@ -2,6 +2,7 @@ import socket
 
 import pytest
 
+from pgbaton.admin import scratch_postgres
 from pgbaton.admin.scratch_postgres import ScratchPostgres, ScratchPostgresError
 
 
@@ -27,3 +28,10 @@ def test_wrong_binaries_folder_is_named(monkeypatch, tmp_path):
     monkeypatch.setenv("PGBATON_POSTGRES_BIN", str(tmp_path))
     with pytest.raises(ScratchPostgresError, match="lacks initdb"):
         ScratchPostgres()
+
+
+def test_a_port_is_handed_out_once(monkeypatch):
+    port = scratch_postgres.free_port()
+    monkeypatch.setattr(scratch_postgres, "_PORTS", [port] * 200)
+    with pytest.raises(scratch_postgres.ScratchPostgresError):
+        scratch_postgres.free_port()

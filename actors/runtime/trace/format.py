@@ -113,7 +113,11 @@ def new_header(settings: Settings, seed: int, now_us: int, process: str = "main"
 
 
 def frame(value: object) -> bytes:
-    body = zlib.compress(msgspec.msgpack.encode(value), 1)
+    return frame_of(msgspec.msgpack.encode(value))
+
+
+def frame_of(encoded: bytes) -> bytes:
+    body = zlib.compress(encoded, 1)
     size, checksum = len(body), zlib.crc32(body)
     return FRAME_HEAD.pack(size, checksum, zlib.crc32(struct.pack("!II", size, checksum))) + body
 

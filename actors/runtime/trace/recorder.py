@@ -8,7 +8,7 @@ import asyncio
 import time
 from collections import deque
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 from msgspec.structs import replace
@@ -24,6 +24,16 @@ from pgbaton.actors.settings import Settings
 _SEGMENTS = 4
 _SLICE_US = 1000
 _FLUSH_S = 0.5
+# A log that fills faster than this is kept uncompressed: a busy pooler has no time to spare.
+_BUSY_US = 50_000
+
+
+class _Unframed(NamedTuple):
+    encoded: bytes
+
+
+def _framed(piece: bytes | _Unframed) -> bytes:
+    return layout.frame_of(piece.encoded) if isinstance(piece, _Unframed) else piece
 
 
 class Recorder:
@@ -32,9 +42,12 @@ class Recorder:
         self.file: RotatingWriter | None = None
         self._seed = seed
         self._process = process
-        self._segments: deque[list[bytes]] = deque()  # Each starts with a file's opening.
+        self._segments: deque[list[bytes | _Unframed]] = (
+            deque()
+        )  # Each starts with a file's opening.
         self._sizes: deque[int] = deque()
         self._snapshot_size = 0
+        self._flushed_us = 0
         self._preparing: asyncio.Task[None] | None = None
         self._prepared: dict[Address, msgspec.Raw] = {}
         self._ticker: asyncio.TimerHandle | None = None
@@ -84,7 +97,9 @@ class Recorder:
             for entry in entries:
                 if isinstance(entry, Message):
                     self._prepared.pop(entry.to, None)
-        self._keep(layout.frame(entries))
+        encoded = msgspec.msgpack.encode(entries)
+        busy, self._flushed_us = now_us() - self._flushed_us < _BUSY_US, now_us()
+        self._keep(_Unframed(encoded) if busy and self.file is None else layout.frame_of(encoded))
         segment_limit = max(
             self._general.flight_recorder_size // _SEGMENTS, 2 * self._snapshot_size
         )
@@ -98,12 +113,12 @@ class Recorder:
         limit = max(self._general.trace_file_size, 2 * self._snapshot_size)
         return self.file is not None and not self.file.failure and self.file.size > limit
 
-    def _keep(self, data: bytes) -> None:
+    def _keep(self, data: bytes | _Unframed) -> None:
         if self.file is not None:
-            self.file.write(data)
+            self.file.write(_framed(data))
         if self._segments:
             self._segments[-1].append(data)
-            self._sizes[-1] += len(data)
+            self._sizes[-1] += len(data.encoded if isinstance(data, _Unframed) else data)
             while len(self._sizes) > 1 and sum(self._sizes) > self._general.flight_recorder_size:
                 self._segments.popleft()
                 self._sizes.popleft()
@@ -176,7 +191,7 @@ class Recorder:
 
         def write() -> None:
             with create_private(path) as file:
-                file.writelines(frames)
+                file.writelines(map(_framed, frames))
 
         await asyncio.to_thread(write)
 
