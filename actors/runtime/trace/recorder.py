@@ -21,7 +21,7 @@ from pgbaton.actors.runtime.trace.snapshot import capture
 from pgbaton.actors.runtime.trace.writer import RotatingWriter, create_private
 from pgbaton.actors.settings import Settings
 
-_SEGMENTS = 4
+_SEGMENTS = 2  # More would forget less at a time, and cost more snapshots.
 _SLICE_US = 1000
 _FLUSH_S = 0.5
 # A log that fills faster than this is kept uncompressed: a busy pooler has no time to spare.
@@ -42,9 +42,8 @@ class Recorder:
         self.file: RotatingWriter | None = None
         self._seed = seed
         self._process = process
-        self._segments: deque[list[bytes | _Unframed]] = (
-            deque()
-        )  # Each starts with a file's opening.
+        # Each starts with a file's opening.
+        self._segments: deque[list[bytes | _Unframed]] = deque()
         self._sizes: deque[int] = deque()
         self._snapshot_size = 0
         self._flushed_us = 0
