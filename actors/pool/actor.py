@@ -37,6 +37,8 @@ class Pool(PoolState):
                 self._lend(backend, message.session, message.ticket, now_us, now_us, out)
                 return
         self.waiters.append(Waiter(message.session, message.ticket, now_us))
+        if self.stuck:
+            return
         if len(self.backends) < self.size or self.opening or self.wait_timeout_us == 0:
             growth.advance(self, now_us, out)
         else:
@@ -63,6 +65,8 @@ class Pool(PoolState):
             self.leased -= 1
             backend.since_us = now_us
             self._pass_on(backend, now_us, out)
+            if self.stuck and self.waiters:
+                return
             if self.admitted or self.opening or (self.waiters and len(self.backends) < self.size):
                 growth.advance(self, now_us, out)
 

@@ -30,6 +30,8 @@ _LONGEST_PATIENCE_US = 250_000
 _LINGER_US = 50_000
 _REPORT_EVERY_US = 50_000  # At most, and only when the wait has changed markedly.
 _WAIT_NOISE_US = 10_000
+_LONG_QUEUE = 16
+_STUCK_REVIEW_US = 25_000
 
 
 def advance(pool: PoolState, now_us: int, out: Outbox) -> None:
@@ -49,6 +51,19 @@ def advance(pool: PoolState, now_us: int, out: Outbox) -> None:
     elif pool.waiters:
         pool.wake_at(pool.waiters[0].since_us + pool.wait_timeout_us, out)
     _watch_requests(pool, now_us, out)
+    pool.stuck = pool.limits.shared and _is_stuck(pool)
+    if pool.stuck:
+        pool.wake_at(now_us + _STUCK_REVIEW_US, out)
+
+
+def _is_stuck(pool: PoolState) -> bool:
+    """Whether a long queue can ask for nothing more, so that a transaction changes nothing here."""
+    queued = sum(backend.phase == QUEUED for backend in pool.opening)
+    return (
+        queued == len(pool.opening) >= pool.limits.parallel_creates
+        and len(pool.waiters) > _LONG_QUEUE
+        and pool.wait_timeout_us > 0
+    )
 
 
 def _admit(pool: PoolState, waiter: Waiter, now_us: int, out: Outbox) -> None:

@@ -95,6 +95,7 @@ class PoolState(Actor):
         self.waiters: deque[Waiter] = deque()
         self.admitted = 0  # How many, from the front, are past NO_ROOM.
         self.due = 0
+        self.stuck = False  # Growth is then looked at on a timer, not at every transaction.
         self.needed_at_us = 0  # When a waiter last was due.
 
         self.offered = NOTHING_IDLE

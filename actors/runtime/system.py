@@ -67,5 +67,5 @@ class ActorSystem:
             if self.notes:
                 log.extend(self.notes)
                 self.notes.clear()
-            if len(log) >= 2048:
+            if len(log) >= 1024:
                 self.on_log_full()

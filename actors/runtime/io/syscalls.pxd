@@ -8,14 +8,17 @@ cdef extern from *:
     """
     #include <sys/epoll.h>
     #include <sys/socket.h>
+    #include <sys/syscall.h>
+    #include <unistd.h>
     #define PGBATON_MAX_EVENTS 128
     static char pgbaton_buffer[256 * 1024];
     static struct epoll_event pgbaton_events[PGBATON_MAX_EVENTS];
     #define pgbaton_wait(fd, timeout) epoll_wait(fd, pgbaton_events, PGBATON_MAX_EVENTS, timeout)
     #define pgbaton_ready_fd(index) pgbaton_events[index].data.fd
     #define pgbaton_ready_events(index) pgbaton_events[index].events
-    #define pgbaton_recv(fd) recv(fd, pgbaton_buffer, sizeof pgbaton_buffer, 0)
-    #define pgbaton_send(fd, data, size) send(fd, data, size, MSG_NOSIGNAL)
+    /* Not recv() and send(): their thread cancellation checks cost more than these calls need. */
+    #define pgbaton_recv(fd) syscall(SYS_recvfrom, (long)(fd), pgbaton_buffer, sizeof pgbaton_buffer, 0L, 0L, 0L)
+    #define pgbaton_send(fd, data, size) syscall(SYS_sendto, (long)(fd), data, size, (long)MSG_NOSIGNAL, 0L, 0L)
     """
     char *pgbaton_buffer
     int pgbaton_wait(int fd, int timeout_ms) nogil

@@ -25,7 +25,7 @@ _SEGMENTS = 2  # More would forget less at a time, and cost more snapshots.
 _SLICE_US = 1000
 _FLUSH_S = 0.5
 # A log that fills faster than this is kept uncompressed: a busy pooler has no time to spare.
-_BUSY_US = 50_000
+_BUSY_US = 25_000
 
 
 class _Unframed(NamedTuple):
