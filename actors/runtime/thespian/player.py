@@ -4,6 +4,7 @@ import logging
 import os
 import secrets
 import time
+from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any
@@ -23,7 +24,7 @@ from pgbaton.actors.runtime.thespian.sequence import Sequence
 log = logging.getLogger("pgbaton.daemon")
 
 
-class Player(Actor):  # type: ignore[misc]
+class Player(Actor, ABC):  # type: ignore[misc]
     cued = False
     turn: AbstractContextManager[object] = nullcontext()  # A lock, if another thread looks on.
 
@@ -80,14 +81,17 @@ class Player(Actor):  # type: ignore[misc]
         elif isinstance(message, ActorSystemConventionUpdate) and message.remoteAdded:
             self.meet(message.remoteCapabilities["node"])
 
+    @abstractmethod
     def begin(self, cue: Cue) -> None:
-        raise NotImplementedError
+        """Called before any other hook."""
 
+    @abstractmethod
     def hear(self, note: Note, sender: Any) -> None:
-        raise NotImplementedError
+        """A note has come, in the order its sender wrote."""
 
+    @abstractmethod
     def wake(self, payload: Any) -> None:
-        raise NotImplementedError
+        """A wake-up that this actor asked for is due."""
 
     def meet(self, node: str) -> None:
         """Thespian says this again each time the node renews its place in the convention."""
