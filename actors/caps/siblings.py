@@ -53,7 +53,13 @@ def fetch_idle(books: Books, workers: Workers, waiting: list[Request], out: Outb
     if not any(offers.values()):
         return
     for request in sorted(waiting, key=lambda request: _since_us(books, request)):
-        donors = {pool: each.share for pool, each in _siblings(offers, request.pool).items()}
+        # One that asks for more itself is idle only for a moment.
+        has_none = not books.members[request.pool].share
+        donors = {
+            pool: each.share
+            for pool, each in _siblings(offers, request.pool).items()
+            if has_none or not each.requests
+        }
         if donors:
             donor = max(donors, key=donors.__getitem__)
             del offers[group_of(donor)][donor]

@@ -2,7 +2,7 @@ cimport cython
 
 from pgbaton.actors.pool.state cimport Backend, PoolState, Waiter
 
-cdef int IDLE, LEASED
+cdef int FLOWING, IDLE, LEASED, STUCK
 cdef object Checkin, Checkout, Lease
 
 cdef class Pool(PoolState):

@@ -7,9 +7,11 @@ from pgbaton.actors.pool import donation, growth, moves, upkeep
 from pgbaton.actors.pool.state import (
     ANTICIPATING,
     CLOSING,
+    FLOWING,
     IDLE,
     LEASED,
     PROBING,
+    STUCK,
     Backend,
     PoolState,
     Waiter,
@@ -37,7 +39,9 @@ class Pool(PoolState):
                 self._lend(backend, message.session, message.ticket, now_us, now_us, out)
                 return
         self.waiters.append(Waiter(message.session, message.ticket, now_us))
-        if self.stuck:
+        if self.pace:
+            if self.pace == STUCK:
+                self.needed_at_us = now_us
             return
         if len(self.backends) < self.size or self.opening or self.wait_timeout_us == 0:
             growth.advance(self, now_us, out)
@@ -64,8 +68,10 @@ class Pool(PoolState):
         elif not (self.claims and donation.yield_backend(self, backend, now_us, out)):
             self.leased -= 1
             backend.since_us = now_us
+            if self.waiters:
+                self.handed_off_us = now_us
             self._pass_on(backend, now_us, out)
-            if self.stuck and self.waiters:
+            if self.pace:
                 return
             if self.admitted or self.opening or (self.waiters and len(self.backends) < self.size):
                 growth.advance(self, now_us, out)
@@ -88,6 +94,8 @@ class Pool(PoolState):
         if waiter.phase:
             self.waiter_left(waiter)
             self.anticipation_served += waiter.phase == ANTICIPATING
+        elif self.pace == FLOWING:
+            self.anticipation_served += 1
         self._lend(backend, waiter.session, waiter.ticket, waiter.since_us, now_us, out)
 
     def _lend(

@@ -5,17 +5,21 @@ from itertools import islice
 from pgbaton.actors import messages as m
 from pgbaton.actors.limits import FOREVER, is_gate, is_pool_size
 from pgbaton.actors.messages import HOST, Message, Outbox
+from pgbaton.actors.pool import pressure
 from pgbaton.actors.pool.state import (
     ANTICIPATING,
     ASKING,
+    AWAKE,
     CONNECTING,
     DUE,
+    FLOWING,
     FOR_CLIENT,
     FOR_REPLACEMENT,
     NOTHING_IDLE,
     QUEUED,
     READY,
     SPINNING,
+    STUCK,
     Backend,
     PoolState,
     Waiter,
@@ -24,14 +28,14 @@ from pgbaton.actors.pool.state import (
 _CONNECT_ALLOWANCE_US = 500_000  # The part of query_wait_timeout that anticipation leaves.
 _NO_DATA_BUDGET_US = 100_000
 _SHORTEST_BUDGET_US = 5_000
+_LOWEST_CEILING_US = 300_000
+_LOWEST_PERCENT = 80
 _LONGEST_PATIENCE_US = 250_000
 # A request for a permit outlives its need by this long, so that a queue that keeps emptying
 # and filling keeps its place with the coordinator and sends it nothing.
 _LINGER_US = 50_000
-_REPORT_EVERY_US = 50_000  # At most, and only when the wait has changed markedly.
-_WAIT_NOISE_US = 10_000
 _LONG_QUEUE = 16
-_STUCK_REVIEW_US = 25_000
+_STUCK_REVIEW_US = 50_000
 
 
 def advance(pool: PoolState, now_us: int, out: Outbox) -> None:
@@ -40,37 +44,60 @@ def advance(pool: PoolState, now_us: int, out: Outbox) -> None:
         pool.retry_at_us = 0
     else:
         pool.wake_at(pool.retry_at_us, out)
+    grace_us = 0
     if not pool.paused:
         _open_ready(pool, now_us, out)
-        room = pool.size - pool.open_count() - pool.closing
-        while pool.admitted < min(room, len(pool.waiters) - pool.probing):
-            _admit(pool, pool.waiters[pool.admitted], now_us, out)
+        grace_us = _grace_us(pool, now_us)
+        while pool.admitted < min(pool.room(), len(pool.waiters) - pool.probing):
+            waiter = pool.waiters[pool.admitted]
+            if grace_us and now_us < waiter.since_us + grace_us:
+                pool.wake_at(waiter.since_us + grace_us, out)
+                break
+            _admit(pool, waiter, now_us, out)
         _start_for_clients(pool, now_us, out)
     if pool.wait_timeout_us == 0:
         _refuse_unserved(pool, out)
     elif pool.waiters:
         pool.wake_at(pool.waiters[0].since_us + pool.wait_timeout_us, out)
     _watch_requests(pool, now_us, out)
-    pool.stuck = pool.limits.shared and _is_stuck(pool)
-    if pool.stuck:
+    pool.pace = AWAKE
+    if grace_us and not pool.admitted:
+        pool.pace = FLOWING
+        pool.wake_at(now_us + grace_us, out)
+    elif _is_stuck(pool):
+        pool.pace = STUCK
         pool.wake_at(now_us + _STUCK_REVIEW_US, out)
 
 
+def _grace_us(pool: PoolState, now_us: int) -> int:
+    """While returns keep serving the queue, how long a waiter needs no attention at all.
+
+    It is the least that `anticipation_budget_us` can give, so nobody falls due any later.
+    """
+    if pool.opening or pool.room() <= 0 or _grows_at_once(pool):
+        return 0
+    grace_us = _budget_us(pool, _LOWEST_CEILING_US, _LOWEST_PERCENT)
+    return grace_us if 0 <= now_us - pool.handed_off_us < grace_us else 0
+
+
 def _is_stuck(pool: PoolState) -> bool:
-    """Whether a long queue can ask for nothing more, so that a transaction changes nothing here."""
-    queued = sum(backend.phase == QUEUED for backend in pool.opening)
+    """Whether all its requests stand at a full cap, so that a transaction changes nothing here."""
     return (
-        queued == len(pool.opening) >= pool.limits.parallel_creates
-        and len(pool.waiters) > _LONG_QUEUE
-        and pool.wait_timeout_us > 0
+        bool(pool.opening and pool.leased and pool.wait_timeout_us)
+        and (pool.limits.shared or len(pool.waiters) > _LONG_QUEUE)
+        and all(_is_blocked(backend) for backend in pool.opening)
     )
+
+
+def _grows_at_once(pool: PoolState) -> bool:
+    size, limits = len(pool.backends) - pool.closing, pool.limits
+    return size * 100 < limits.size * limits.warm_percent or not (size and pool.wait_timeout_us)
 
 
 def _admit(pool: PoolState, waiter: Waiter, now_us: int, out: Outbox) -> None:
     limits = pool.limits
     pool.admitted += 1
-    size = len(pool.backends) - pool.closing
-    if size * 100 < limits.size * limits.warm_percent or size == 0 or pool.wait_timeout_us == 0:
+    if _grows_at_once(pool):
         _make_due(pool, waiter, now_us, out)
         return
     waiter.due_us = waiter.since_us + anticipation_budget_us(pool)
@@ -83,12 +110,16 @@ def _admit(pool: PoolState, waiter: Waiter, now_us: int, out: Outbox) -> None:
 
 
 def anticipation_budget_us(pool: PoolState) -> int:
-    ceiling = min(pool.wait_timeout_us - _CONNECT_ALLOWANCE_US, pool.draw(300_000, 500_000))
+    return _budget_us(pool, pool.draw(_LOWEST_CEILING_US, 500_000), pool.draw(_LOWEST_PERCENT, 120))
+
+
+def _budget_us(pool: PoolState, ceiling_us: int, percent: int) -> int:
+    ceiling_us = min(pool.wait_timeout_us - _CONNECT_ALLOWANCE_US, ceiling_us)
     if not pool.limits.adaptive_anticipation:
-        return ceiling
+        return ceiling_us
     if not pool.p99_us:
-        return min(ceiling, _NO_DATA_BUDGET_US)
-    return min(ceiling, max(_SHORTEST_BUDGET_US, 2 * pool.p99_us * pool.draw(80, 120) // 100))
+        return min(ceiling_us, _NO_DATA_BUDGET_US)
+    return min(ceiling_us, max(_SHORTEST_BUDGET_US, 2 * pool.p99_us * percent // 100))
 
 
 def _anticipate(pool: PoolState, waiter: Waiter, now_us: int, out: Outbox) -> None:
@@ -166,7 +197,7 @@ def _next_permit(pool: PoolState, backend: Backend, now_us: int, out: Outbox) ->
     elif is_pool_size(share.cap):
         headroom = min(headroom, 1)  # No other user needs the room.
     if limits.shared:
-        pool.reported_wait_us, pool.reported_at_us = _longest_wait_us(pool, now_us), now_us
+        pool.reported_wait_us, pool.reported_at_us = pressure.usual_wait_us(pool, now_us), now_us
     out.append(
         m.PermitRequest(
             share.cap,
@@ -180,25 +211,6 @@ def _next_permit(pool: PoolState, backend: Backend, now_us: int, out: Outbox) ->
             pool.reported_wait_us,
         )
     )
-
-
-def _longest_wait_us(pool: PoolState, now_us: int) -> int:
-    return now_us - pool.waiters[0].since_us if pool.waiters else 0
-
-
-def _report_pressure(pool: PoolState, now_us: int, out: Outbox) -> None:
-    """Lets the coordinator compare this worker's queue with the others'."""
-    waited_us, known_us = _longest_wait_us(pool, now_us), pool.reported_wait_us
-    next_us = pool.reported_at_us + _REPORT_EVERY_US
-    low_us, high_us = sorted((waited_us, known_us))
-    if now_us >= next_us and high_us >= low_us * 3 // 2 + _WAIT_NOISE_US:
-        pool.reported_wait_us = known_us = waited_us
-        pool.reported_at_us, next_us = now_us, now_us + _REPORT_EVERY_US
-        for cap in sorted({each.awaited_cap for each in pool.opening if _is_blocked(each)}):
-            out.append(m.Pressure(cap, pool.address, waited_us))
-    if pool.waiters:
-        marked_us = pool.waiters[0].since_us + known_us * 3 // 2 + _WAIT_NOISE_US
-        pool.wake_at(max(marked_us, next_us), out)
 
 
 def _open_ready(pool: PoolState, now_us: int, out: Outbox) -> None:
@@ -263,7 +275,8 @@ def _watch_requests(pool: PoolState, now_us: int, out: Outbox) -> None:
     request = blocking_request(pool)
     if request is None:
         return
-    if pool.due and not pool.paused:
+    # A worker's request also tells the others that it has no backend to spare.
+    if (pool.due or (pool.limits.shared and pool.waiters)) and not pool.paused:
         pool.needed_at_us = now_us
     elif now_us >= pool.needed_at_us + _LINGER_US or not pool.open_count():
         for backend in [backend for backend in pool.opening if _is_blocked(backend)]:
@@ -272,7 +285,8 @@ def _watch_requests(pool: PoolState, now_us: int, out: Outbox) -> None:
     else:
         pool.wake_at(pool.needed_at_us + _LINGER_US, out)
     if pool.limits.shared:
-        _report_pressure(pool, now_us, out)
+        caps = {each.awaited_cap for each in pool.opening if _is_blocked(each)}
+        pressure.report(pool, caps, now_us, out)
     deadline_us = _permit_deadline_us(pool, request)
     if deadline_us > now_us:
         pool.wake_at(deadline_us, out)

@@ -21,12 +21,12 @@ cdef class PoolState(Actor):
     cdef public object random_state, limits, waiters
     cdef public long long epoch, reconnected_us, timer_us, wait_timeout_us, idle_check_us, needed_at_us
     cdef public long long offered_p95_us, p95_us, p99_us, measure_at_us
-    cdef public bint stuck, paused, retired, round_robin, capped, has_connected, cut_off
-    cdef public long long reported_wait_us, reported_at_us
+    cdef public bint paused, retired, round_robin, capped, has_connected, cut_off
+    cdef public long long reported_wait_us, reported_at_us, handed_off_us, backlog_us, backlog_at_us
     cdef public dict backends, claims
     cdef public list opening, idle
     cdef public Py_ssize_t size, backends_made, leased, probing, closing, replaced, admitted, due
-    cdef public int offered
+    cdef public int offered, pace
     cdef public Latency holds, waits
     cdef public long long creates, gate_waits, anticipation_served, anticipation_timeouts
     cdef public long long create_fallbacks, replenish_deferred, retry_at_us

@@ -30,6 +30,11 @@ SPINNING: Final = 1
 ANTICIPATING: Final = 2
 DUE: Final = 3  # It justifies opening a backend.
 
+# How closely a pool watches its queue. Unless AWAKE, growth is looked at on a timer only.
+AWAKE: Final = 0
+FLOWING: Final = 1  # Returns serve its waiters before any could justify a new backend.
+STUCK: Final = 2  # It has asked for more, and a cap is full.
+
 # What a pool can offer a coordinator.
 NOTHING_IDLE: Final = 0
 YOUNG_IDLE: Final = 1
@@ -95,13 +100,16 @@ class PoolState(Actor):
         self.waiters: deque[Waiter] = deque()
         self.admitted = 0  # How many, from the front, are past NO_ROOM.
         self.due = 0
-        self.stuck = False  # Growth is then looked at on a timer, not at every transaction.
+        self.pace = AWAKE
+        self.handed_off_us = FOREVER  # When a returned backend last went straight to a waiter.
         self.needed_at_us = 0  # When a waiter last was due.
 
         self.offered = NOTHING_IDLE
         self.offered_p95_us = 0
         self.claims: dict[str, m.Yield] = {}
-        self.reported_wait_us = 0  # Its oldest client's, as the coordinator knows it.
+        self.backlog_us = 0  # The recent average of its oldest client's wait times its backends.
+        self.backlog_at_us = 0
+        self.reported_wait_us = 0  # As the coordinator knows it.
         self.reported_at_us = 0
         self.cut_off = False  # Its worker's lease has lapsed, so what it closes is not replaced.
 
@@ -139,6 +147,9 @@ class PoolState(Actor):
 
     def open_count(self) -> int:
         return self.leased + self.probing + len(self.idle)
+
+    def room(self) -> int:
+        return self.size - self.open_count() - self.closing
 
     def floor_under(self, cap: str) -> int:
         return next((share.floor for share in self.limits.caps if share.cap == cap), 0)

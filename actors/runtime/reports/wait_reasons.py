@@ -36,7 +36,8 @@ def wait_reason(
     if position < pool.probing + connecting:
         trouble = f" The last attempt failed: {pool.connect_error}" if pool.connect_error else ""
         return "connecting", "connect_timeout", f"A new backend is logging in.{trouble}"
-    if waiter.phase in (SPINNING, ANTICIPATING):
+    not_yet_looked_at = waiter.phase == NO_ROOM and position < pool.room() and not pool.opening
+    if waiter.phase in (SPINNING, ANTICIPATING) or not_yet_looked_at:
         limit = f"scaling_warm_pool_ratio={limits.warm_percent}"
         return "anticipating", limit, "The pool has room, but first waits briefly for a return."
     awaited = [caps[each.awaited_cap] for each in pool.opening if each.awaited_cap in caps]
