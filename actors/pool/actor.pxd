@@ -2,8 +2,8 @@ cimport cython
 
 from pgbaton.actors.pool.state cimport Backend, PoolState, Waiter
 
-cdef int FLOWING, IDLE, LEASED, STUCK
-cdef object Checkin, Checkout, Lease
+cdef int FLOWING, IDLE, LEASED, NOTHING_IDLE, STUCK, YOUNG_IDLE
+cdef object Checkin, Checkout, Lease, Tick
 
 cdef class Pool(PoolState):
     cpdef handle(self, message, long long now_us, list out)

@@ -2,7 +2,7 @@
 
 from pgbaton.actors import messages as m
 from pgbaton.actors.latency import percentile_us
-from pgbaton.actors.messages import HOST, Checkin, Checkout, Lease, Message, Outbox
+from pgbaton.actors.messages import HOST, Checkin, Checkout, Lease, Message, Outbox, Tick
 from pgbaton.actors.pool import donation, growth, moves, upkeep
 from pgbaton.actors.pool.state import (
     ANTICIPATING,
@@ -10,8 +10,10 @@ from pgbaton.actors.pool.state import (
     FLOWING,
     IDLE,
     LEASED,
+    NOTHING_IDLE,
     PROBING,
     STUCK,
+    YOUNG_IDLE,
     Backend,
     PoolState,
     Waiter,
@@ -26,7 +28,7 @@ class Pool(PoolState):
             self._checkout(message, now_us, out)
         elif type(message) is Checkin:
             self._checkin(message, now_us, out)
-        else:
+        elif type(message) is not Tick or now_us >= self.timer_us:  # Or an earlier one replaced it.
             self._occasional(message, now_us, out)
             self._serve(now_us, out)
             growth.advance(self, now_us, out)
@@ -86,7 +88,14 @@ class Pool(PoolState):
         self.idle.append(backend)
         if self.retired:
             self.close(backend, "its pool was removed", out)
-        elif self.capped and (self.offered == 0 or (self.offered == 1 and len(self.idle) == 1)):
+        elif self.capped and (
+            self.offered == NOTHING_IDLE
+            # Any earlier timer looks at the offer too.
+            or (
+                self.offered == YOUNG_IDLE
+                and backend.opened_us + self.eviction_age_us < self.timer_us
+            )
+        ):
             donation.update_offer(self, now_us, out)
 
     def _hand_off(self, backend: Backend, now_us: int, out: Outbox) -> None:
@@ -152,7 +161,7 @@ class Pool(PoolState):
             self._arrived(backend, isinstance(message, m.BackendOpened), now_us, out)
         elif isinstance(message, m.Withdraw):
             self._withdraw(message.session)
-        elif isinstance(message, m.Tick):
+        elif isinstance(message, Tick):
             growth.tick(self, now_us, out)
         elif not (
             growth.handle(self, message, now_us, out)

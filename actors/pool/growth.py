@@ -45,6 +45,7 @@ def advance(pool: PoolState, now_us: int, out: Outbox) -> None:
     else:
         pool.wake_at(pool.retry_at_us, out)
     grace_us = 0
+    was_stuck, pool.pace = pool.pace == STUCK, STUCK if _is_stuck(pool) else AWAKE
     if not pool.paused:
         _open_ready(pool, now_us, out)
         grace_us = _grace_us(pool, now_us)
@@ -60,13 +61,14 @@ def advance(pool: PoolState, now_us: int, out: Outbox) -> None:
     elif pool.waiters:
         pool.wake_at(pool.waiters[0].since_us + pool.wait_timeout_us, out)
     _watch_requests(pool, now_us, out)
-    pool.pace = AWAKE
     if grace_us and not pool.admitted:
         pool.pace = FLOWING
         pool.wake_at(now_us + grace_us, out)
-    elif _is_stuck(pool):
-        pool.pace = STUCK
+    elif pool.pace == STUCK and _is_stuck(pool):
         pool.wake_at(now_us + _STUCK_REVIEW_US, out)
+    elif was_stuck or pool.pace == STUCK:
+        pool.pace = AWAKE
+        pool.wake_at(now_us, out)  # Those who anticipate have no timers.
 
 
 def _grace_us(pool: PoolState, now_us: int) -> int:
@@ -101,7 +103,7 @@ def _admit(pool: PoolState, waiter: Waiter, now_us: int, out: Outbox) -> None:
         _make_due(pool, waiter, now_us, out)
         return
     waiter.due_us = waiter.since_us + anticipation_budget_us(pool)
-    if pool.admitted == 1 and limits.fast_retries:  # Only the oldest can be lucky.
+    if pool.admitted == 1 and limits.fast_retries and not pool.pace:  # Only the oldest is lucky.
         waiter.phase = SPINNING
         waiter.spins_left = limits.fast_retries
         pool.wake_at(now_us, out)
@@ -124,12 +126,12 @@ def _budget_us(pool: PoolState, ceiling_us: int, percent: int) -> int:
 
 def _anticipate(pool: PoolState, waiter: Waiter, now_us: int, out: Outbox) -> None:
     waiter.phase = ANTICIPATING
-    if waiter.due_us > now_us:
-        pool.wake_at(waiter.due_us, out)
-    else:
+    if waiter.due_us <= now_us:
         pool.anticipation_timeouts += 1
         waiter.anticipated = True
         _make_due(pool, waiter, now_us, out)
+    elif pool.pace != STUCK:
+        pool.wake_at(waiter.due_us, out)
 
 
 def _make_due(pool: PoolState, waiter: Waiter, now_us: int, out: Outbox) -> None:
@@ -296,8 +298,6 @@ def _watch_requests(pool: PoolState, now_us: int, out: Outbox) -> None:
 
 
 def tick(pool: PoolState, now_us: int, out: Outbox) -> None:
-    if now_us < pool.timer_us:
-        return  # A timer that an earlier one replaced.
     pool.timer_us = FOREVER
     timeout_us = pool.wait_timeout_us
     while timeout_us and pool.waiters and pool.waiters[0].since_us + timeout_us <= now_us:

@@ -20,7 +20,7 @@ cdef class PoolState(Actor):
     cdef public str address, connect_error
     cdef public object random_state, limits, waiters
     cdef public long long epoch, reconnected_us, timer_us, wait_timeout_us, idle_check_us, needed_at_us
-    cdef public long long offered_p95_us, p95_us, p99_us, measure_at_us
+    cdef public long long offered_p95_us, p95_us, p99_us, measure_at_us, eviction_age_us
     cdef public bint paused, retired, round_robin, capped, has_connected, cut_off
     cdef public long long reported_wait_us, reported_at_us, handed_off_us, backlog_us, backlog_at_us
     cdef public dict backends, claims

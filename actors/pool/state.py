@@ -132,6 +132,7 @@ class PoolState(Actor):
         self.size = limits.size
         self.wait_timeout_us = limits.wait_timeout_us
         self.idle_check_us = limits.idle_check_us or FOREVER
+        self.eviction_age_us = limits.eviction_age_us
         self.round_robin = limits.round_robin
         self.capped = bool(limits.caps)
 

@@ -77,6 +77,10 @@ class Registrar:
             out += self._forget(name)
         return out + self._catch_up(now_us)
 
+    def is_settled(self) -> bool:
+        """Whether `expire` has only leases to look after."""
+        return self.is_open and not self._limbos
+
     def holder_gone(self, name: str) -> list[Message]:
         """Call only when all its backends are certainly closed."""
         out = self._forget(name)

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import cast
 
+from pgbaton.actors.limits import FOREVER
 from pgbaton.actors.messages import Message
 from pgbaton.actors.runtime.fleet.frames import Frames, framed
 from pgbaton.actors.runtime.host import Host
@@ -18,6 +19,8 @@ from pgbaton.actors.sharing.embassy import Embassy
 from pgbaton.actors.sharing.leases import LeaseTerms
 
 BEAT_S = 0.25
+# Without a lease to renew, and with every letter acknowledged, a beat only finds a new hub.
+_QUIET_BEAT_S = 1.0
 
 
 def uplink_path(folder: Path, worker: str) -> Path:
@@ -39,6 +42,7 @@ class Uplink:
         self.transport: asyncio.Transport | None = None
         self._flush_planned = False
         self._beats: asyncio.TimerHandle | None = None
+        self._last_beat = (0, 0, 0)  # Its time, and `posts` and the session then.
         host.system.remote = self._send
 
     async def listen(self, path: Path) -> None:
@@ -56,9 +60,22 @@ class Uplink:
     def beat(self) -> None:
         if self._beats is not None:
             self._beats.cancel()
-        self._beats = asyncio.get_running_loop().call_later(BEAT_S, self.beat)
+        self._beats = asyncio.get_running_loop().call_later(BEAT_S, self._beat_if_due)
         if self.transport is not None:
+            self._last_beat = now_us(), self.posts, self.embassy.session
             self._step(lambda: self.embassy.beat(now_us()))
+
+    def _beat_if_due(self) -> None:
+        embassy, (at_us, posts, session) = self.embassy, self._last_beat
+        if (
+            embassy.terms.lease_us == FOREVER
+            and embassy.confirmed_us >= at_us
+            and (posts, session) == (self.posts, embassy.session)
+            and now_us() < at_us + _QUIET_BEAT_S * 1e6
+        ):
+            self._beats = asyncio.get_running_loop().call_later(BEAT_S, self._beat_if_due)
+        else:
+            self.beat()
 
     def receive(self, frame: bytes) -> None:
         for letter in letters.decode(frame):

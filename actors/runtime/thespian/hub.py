@@ -55,6 +55,7 @@ class Hub(Player):
             self._desk.answer("proof", Proof, self._take_proof)
             self._desk.answer("errand", Errand, self._pass_on)
             self.notifyOnSystemRegistrationChanges()
+        self._round_planned = False
         self.wake(None)
         self._desk.open()
 
@@ -80,6 +81,7 @@ class Hub(Player):
             if ledger := self._proven_ledger():
                 ledger.take(note)
                 self._post(ledger)
+                self._plan_round()
             elif self._leader and note.holder in self._own_holders:
                 self.send(self._other_hubs[self._leader.node], encode(note))
         elif isinstance(note, Reply) and note.holder in self._routes:
@@ -91,7 +93,7 @@ class Hub(Player):
 
     def wake(self, payload: Any) -> None:
         if payload is None:
-            self.wakeupAfter(_ROUND_S)
+            self._round_planned = False
             if ledger := self._proven_ledger():
                 ledger.expire()
                 self._announce(ledger)
@@ -99,6 +101,14 @@ class Hub(Player):
             self._ledger.tick(payload)
         if self._ledger:
             self._post(self._ledger)
+        self._plan_round()
+
+    def _plan_round(self) -> None:
+        """On one host there are no leases, so settled books need no watching."""
+        settled = self._ledger is not None and self._ledger.registrar.is_settled()
+        if not self._round_planned and (self._charter.cluster or not settled):
+            self._round_planned = True
+            self.wakeupAfter(_ROUND_S)
 
     def _proven_ledger(self) -> Ledger | None:
         return self._ledger if now_us() < self._proof.until_us else None

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import os
 import secrets
 import socket
 import subprocess
@@ -31,7 +32,6 @@ log = logging.getLogger("pgbaton.daemon")
 
 LOOPBACK = "127.0.0.1"
 _DIRECTOR = (sys.executable, "-m", "pgbaton.actors.runtime.thespian.director")
-_POLL_S = 0.05
 _EXIT_TIMEOUT_S = 5
 
 
@@ -117,8 +117,7 @@ class Stage:
             channel.setblocking(False)
             listening = spawn(self._listen(channel))
             try:
-                while director.poll() is None and not self._stopping.is_set():
-                    await self._rest(_POLL_S)
+                await self._stop_or_exit(director.pid)
                 channel.shutdown(socket.SHUT_WR)
                 await asyncio.wait([listening], timeout=_EXIT_TIMEOUT_S)
             finally:
@@ -126,6 +125,18 @@ class Stage:
                 director.kill()
                 director.wait()
                 await asyncio.wait([listening])
+
+    async def _stop_or_exit(self, pid: int) -> None:
+        loop, exited, descriptor = asyncio.get_running_loop(), asyncio.Event(), os.pidfd_open(pid)
+        loop.add_reader(descriptor, exited.set)
+        waits = [asyncio.ensure_future(each.wait()) for each in (exited, self._stopping)]
+        try:
+            await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            for wait in waits:
+                wait.cancel()
+            loop.remove_reader(descriptor)
+            os.close(descriptor)
 
     async def _listen(self, channel: socket.socket) -> None:
         with contextlib.suppress(ConnectionError):
