@@ -2,9 +2,14 @@
 
 from collections.abc import Callable
 
+import msgspec
+
 from pgbaton.actors.actor import Actor
 from pgbaton.actors.messages import HOST, Address, Checkin, Lease, Message
 from pgbaton.actors.runtime.io import syscalls
+
+_PACK_ENTRIES = 48
+_FULL_ENTRIES = 4096
 
 
 class ActorSystem:
@@ -18,6 +23,11 @@ class ActorSystem:
         self.now_us = 0
         # For the recorder: the time of each drain, then each message and how many it added.
         self.log: list[object] | None = None
+        # Older entries, encoded while they were still in the cache: a list without its header.
+        self.packed = bytearray()
+        self.packed_count = 0
+        self.packing = True
+        self.encode_into = msgspec.msgpack.Encoder().encode_into
         self.on_log_full: Callable[[], None] = lambda: None
         self.notes: list[object] = []
 
@@ -67,5 +77,24 @@ class ActorSystem:
             if self.notes:
                 log.extend(self.notes)
                 self.notes.clear()
-            if len(log) >= 1024:
+            if len(log) >= _PACK_ENTRIES and self.packing:
+                self.pack()
+            if len(log) + self.packed_count >= _FULL_ENTRIES:
                 self.on_log_full()
+
+    def pack(self) -> None:
+        log, start = self.log, len(self.packed)
+        if log:
+            self.encode_into(log, self.packed, start)
+            header_size = 1 if len(log) < 16 else 3 if len(log) < 65536 else 5
+            del self.packed[start : start + header_size]
+            self.packed_count += len(log)
+            del log[:]
+
+    def take_log(self) -> bytes:
+        """All entries so far, as one msgpack list; empty if there are none."""
+        self.pack()
+        count, self.packed_count = self.packed_count, 0
+        encoded = b"\xdd" + count.to_bytes(4) + self.packed if count else b""
+        self.packed = bytearray()
+        return encoded

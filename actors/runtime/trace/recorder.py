@@ -1,7 +1,7 @@
 """Records a live actor system, into memory and on request into files.
 
-The system appends each delivery to its log. The log is encoded every few hundred messages, while
-they are still in the cache. Both destinations hold segments that each begin with a snapshot.
+The system appends each delivery to its log, which is collected every few thousand messages. Both
+destinations hold segments that each begin with a snapshot.
 """
 
 import asyncio
@@ -25,7 +25,7 @@ _SEGMENTS = 2  # More would forget less at a time, and cost more snapshots.
 _SLICE_US = 1000
 _FLUSH_S = 0.5
 # A log that fills faster than this is kept uncompressed: a busy pooler has no time to spare.
-_BUSY_US = 25_000
+_BUSY_US = 400_000
 
 
 class _Unframed(NamedTuple):
@@ -88,15 +88,13 @@ class Recorder:
             self.system.note(layout.Despawn(now_us(), address))
 
     def flush(self) -> None:
-        entries = self.system.log
-        if not entries:
-            return
-        self.system.log = []
         if self._prepared:
-            for entry in entries:
+            for entry in self.system.log or ():
                 if isinstance(entry, Message):
                     self._prepared.pop(entry.to, None)
-        encoded = msgspec.msgpack.encode(entries)
+        encoded = self.system.take_log()
+        if not encoded:
+            return
         busy, self._flushed_us = now_us() - self._flushed_us < _BUSY_US, now_us()
         self._keep(_Unframed(encoded) if busy and self.file is None else layout.frame_of(encoded))
         segment_limit = max(
@@ -130,6 +128,7 @@ class Recorder:
         until_us = now_us() + _SLICE_US
         for address in list(self.system.actors):
             if address != HOST and address in self.system.actors:
+                self.system.packing = False  # `flush` must see who has had a message since.
                 self._prepared[address] = self._encoded(address)
             if now_us() > until_us:
                 await asyncio.sleep(0)
@@ -144,6 +143,7 @@ class Recorder:
 
     def begin_segment(self, first_file: RotatingWriter | None = None) -> None:
         """Not from inside a delivery, when messages are in flight."""
+        self.system.packing = True
         if self.system.log is None:
             return
         self.flush()
