@@ -109,6 +109,8 @@ class Books(Actor):
     def turn(self, request: Request) -> tuple[bool, int]:
         """Lowest first: starving pools, then the lower p99, with ageing."""
         handicap_us = min(request.p99_us * _P99_HANDICAP, _LONGEST_HANDICAP_US)
+        if self.limits.kind in ("pool", "gate"):
+            handicap_us = 0  # One user's workers differ in p99 only by chance.
         return not self.is_starving(request), request.since_us + handicap_us
 
     def set_promised(self, key: RequestKey, promised: bool) -> None:

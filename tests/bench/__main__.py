@@ -41,6 +41,9 @@ def parse_options():
     )
     parser.add_argument("--rounds", type=positive, default=5, help="default: 5")
     parser.add_argument("--seconds", type=positive, default=10, help="per run; default: 10")
+    parser.add_argument(
+        "--warm-up", type=positive, default=2, help="seconds for the pool to fill; default: 2"
+    )
     parser.add_argument("--scale", type=positive, default=10, help="pgbench's; default: 10")
     return parser.parse_args()
 
@@ -73,7 +76,9 @@ def run_scenario(postgres, name, options):
             with tempfile.TemporaryDirectory(prefix="pgbaton-bench-") as path:
                 folder = Path(path)
                 with targets[target](postgres, scenario, folder) as endpoint:
-                    result = measure(postgres, scenario, endpoint, options.seconds, folder)
+                    result = measure(
+                        postgres, scenario, endpoint, options.seconds, folder, options.warm_up
+                    )
             wait_for_backends_to_leave(postgres)
             results[target].append(result)
             print(f"  round {number}: {target:10} {result.tps:9,.0f} tps", file=sys.stderr)

@@ -75,14 +75,14 @@ def pgbench_command(postgres, scenario, port, seconds, folder):
     ]
 
 
-def sample_progress(lines, pids, seconds, metrics_url=None):
-    """Samples at the two ends of `seconds` reports. The first report is the warm-up."""
+def sample_progress(lines, pids, seconds, metrics_url=None, warm_up=1):
+    """Samples at the two ends of `seconds` reports, which follow those of the warm-up."""
     samples, output = [], []
     for line in lines:
         output.append(line)
         if TROUBLE.search(line):
             break
-        if report := PROGRESS.match(line):
+        if (report := PROGRESS.match(line)) and (warm_up := warm_up - 1) <= 0:
             moment, tps = map(float, report.groups())
             total = samples[-1].transactions + tps * (moment - samples[-1].moment) if samples else 0
             # Metrics are fetched outside the span whose CPU time counts.
@@ -105,7 +105,7 @@ def latencies_ms(folder, start, end):
     return sorted(found)
 
 
-def measure(postgres, scenario, endpoint, seconds, folder):
+def measure(postgres, scenario, endpoint, seconds, folder, warm_up=1):
     pids = endpoint.pooler_pids
     environment = {name: value for name, value in os.environ.items() if not name.startswith("PG")}
     with subprocess.Popen(
@@ -116,7 +116,9 @@ def measure(postgres, scenario, endpoint, seconds, folder):
         env=environment | {"PGPASSWORD": PASSWORD, "PGSSLMODE": "disable", "LC_ALL": "C"},
     ) as pgbench:
         try:
-            first, last = sample_progress(pgbench.stderr, pids, seconds, endpoint.metrics_url)
+            first, last = sample_progress(
+                pgbench.stderr, pids, seconds, endpoint.metrics_url, warm_up
+            )
             # This is pgbench's own signal that time is up: it finishes and flushes its logs.
             pgbench.send_signal(signal.SIGALRM)
             _, complaints = pgbench.communicate(timeout=LOGIN_ALLOWANCE_SECONDS)
