@@ -9,6 +9,7 @@ from msgspec.structs import force_setattr
 Milliseconds = Annotated[int, Meta(ge=0, extra={"unit": "duration"})]
 PositiveMilliseconds = Annotated[int, Meta(ge=1, extra={"unit": "duration"})]
 ByteSize = Annotated[int, Meta(ge=1024, extra={"unit": "size"})]
+SizeOrZero = Annotated[int, Meta(ge=0, extra={"unit": "size"})]
 Secret = Annotated[str, Meta(extra={"secret": True})]
 Count = Annotated[int, Meta(ge=0)]
 PositiveCount = Annotated[int, Meta(ge=1)]
@@ -17,12 +18,15 @@ Percent = Annotated[int, Meta(ge=0, le=100)]
 Port = Annotated[int, Meta(ge=1, le=65535)]
 SessionState = Literal["track", "strict", "off"]
 ServerTlsMode = Literal["disable", "allow", "prefer", "require", "verify-ca", "verify-full"]
+TlsVersion = Literal["tlsv1.0", "tlsv1.1", "tlsv1.2", "tlsv1.3"]
 PoolMode = Literal["session", "transaction", "statement"]
+AuthType = Literal["md5", "scram-sha-256", "plain", "trust", "any", "cert", "pam", "ldap"]
+_SECRETS = ("secret", "auth_ldap_options")
 
 
 class Section(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     def __repr__(self) -> str:
-        shown = (n for n in self.__struct_fields__ if "password" not in n and n != "secret")
+        shown = (n for n in self.__struct_fields__ if "password" not in n and n not in _SECRETS)
         fields = ", ".join(f"{name}={getattr(self, name)!r}" for name in shown)
         return f"{type(self).__name__}({fields})"
 
@@ -38,14 +42,26 @@ class General(Section, frozen=True, kw_only=True):
     host: str = "127.0.0.1"
     port: Port = 6432
     backlog: Count = 0
+    dialect: Literal["pgbaton", "pgbouncer"] = "pgbaton"
+    so_reuseport: bool = False
+    run_as_user: str | None = None
+    pid_file: str | None = None
+    daemon_pid_file: str | None = None
     workers: Annotated[int, Meta(ge=1, le=128)] | Literal["auto"] = 1
     unix_socket_dir: str | None = None
     unix_socket_mode: str = "0600"
+    unix_socket_group: str | None = None
+    unix_socket_buffer_size: SizeOrZero = 0
     tls_mode: Literal["disable", "allow", "require", "verify-full"] = "allow"
     tls_certificate: str | None = None
     tls_private_key: str | None = None
     tls_ca_cert: str | None = None
     tls_rate_limit_per_second: Count = 0
+    tls_protocols: tuple[TlsVersion, ...] = ("tlsv1.2", "tlsv1.3")
+    tls_ciphers: str | None = None
+    tls_ecdh_curve: str | None = None
+    server_tls_protocols: tuple[TlsVersion, ...] = ("tlsv1.2", "tlsv1.3")
+    server_tls_ciphers: str | None = None
     server_tls_mode: ServerTlsMode = "allow"
     server_tls_ca_cert: str | None = None
     server_tls_certificate: str | None = None
@@ -54,10 +70,27 @@ class General(Section, frozen=True, kw_only=True):
     admin_password: Secret = "admin"
     stats_username: str | None = None
     stats_password: Secret | None = None
+    admin_users: tuple[str, ...] = ()
+    stats_users: tuple[str, ...] = ()
+    suspend_timeout: PositiveMilliseconds = 10_000
+    auth_type: AuthType = "md5"
+    auth_file: str | None = None
+    auth_pam_service: str = "pgbaton"
+    auth_ldap_options: Secret | None = None
+    scram_iterations: PositiveCount = 4096
+    autodb_idle_timeout: Milliseconds = 3_600_000
+    pool_idle_timeout: Milliseconds | None = None
     pg_hba: str | RuleSource | None = None
     hba: tuple[str, ...] = ()
     auth_ident_file: str | RuleSource | None = None
     proxy_protocol_networks: tuple[str, ...] = ()
+    peer_id: Annotated[int, Meta(ge=0, le=16383)] = 0
+    cancel_wait_timeout: Milliseconds = 10_000
+    ignore_startup_parameters: tuple[str, ...] = ()
+    application_name_add_host: bool = False
+    login_notify_message: str | None = None
+    disable_pqexec: bool = False
+    max_packet_size: SizeOrZero = 0
     max_connections: PositiveCount = 8192
     connect_timeout: PositiveMilliseconds = 3_000
     query_wait_timeout: Milliseconds = 5_000
@@ -94,6 +127,15 @@ class General(Section, frozen=True, kw_only=True):
     dns_retire_backends: bool = True
     server_role_check_interval: Milliseconds = 5_000
     server_round_robin: bool = False
+    overflow_pool_size: Count = 0
+    overflow_pool_timeout: Milliseconds = 5_000
+    query_wait_notify: Milliseconds = 0
+    server_login_retry: Milliseconds = 0
+    server_max_leases: Count = 0
+    server_check_query: str = ";"
+    server_reset_query: str | None = None
+    server_reset_query_always: bool = False
+    server_fast_close: bool = False
     message_size_to_be_stream: ByteSize = 1 << 20
     prepared_statements: bool = True
     prepared_statements_cache_size: PositiveCount = 8192
@@ -103,30 +145,58 @@ class General(Section, frozen=True, kw_only=True):
     startup_parameters: dict[str, str] = field(default_factory=dict)
     pooler_check_query: str = ";"
     tcp_no_delay: bool = True
+    tcp_defer_accept: bool = False
+    tcp_socket_buffer_size: SizeOrZero = 0
+    tcp_so_linger: Count | None = None
+    tcp_keepalive: bool = True
     tcp_keepalives_idle: KeepaliveSeconds = 5
     tcp_keepalives_interval: KeepaliveSeconds = 5
     tcp_keepalives_count: Annotated[int, Meta(ge=0, le=127)] = 5
     tcp_user_timeout: Annotated[int, Meta(ge=0, le=2_000_000)] = 60
-    flight_recorder_size: Annotated[int, Meta(ge=0, extra={"unit": "size"})] = 8 << 20
+    flight_recorder_size: SizeOrZero = 8 << 20
     trace_dir: str | None = None
     trace_file_size: ByteSize = 256 << 20
     trace_files_kept: PositiveCount = 4
     log_client_connections: bool = False
     log_client_disconnections: bool = False
+    log_level: str | None = None
+    log_file: str | None = None
+    syslog_prog_name: str | None = None
+    syslog_facility: str = "user"
+    log_pooler_errors: bool = True
+    log_stats: bool = True
+    stats_period: PositiveMilliseconds = 15_000
 
 
-class User(Section, frozen=True, kw_only=True):
+class Overrides(Section, frozen=True, kw_only=True):
+    """Keys of `general` that a user's value beats, and then a pool's."""
+
+    client_login_timeout: Milliseconds | None = None
+    client_idle_timeout: Milliseconds | None = None
+    idle_transaction_timeout: Milliseconds | None = None
+    query_timeout: Milliseconds | None = None
+    transaction_timeout: Milliseconds | None = None
+    query_wait_timeout: Milliseconds | None = None
+    overflow_pool_size: Count | None = None
+
+
+class Role(Overrides, frozen=True, kw_only=True):
+    """One entry of the top-level `users`: a name that is the same in every pool."""
+
+    password: Secret | None = None
+    pool_mode: PoolMode | None = None
+    pool_size: PositiveCount | None = None
+    max_user_connections: Count | None = None
+    max_user_client_connections: Count | None = None
+
+
+class User(Overrides, frozen=True, kw_only=True):
     username: str
     password: Secret
     pool_size: PositiveCount
     min_pool_size: Count = 0
     pool_mode: PoolMode | None = None
     server_lifetime: Milliseconds | None = None
-    client_login_timeout: Milliseconds | None = None
-    client_idle_timeout: Milliseconds | None = None
-    idle_transaction_timeout: Milliseconds | None = None
-    query_timeout: Milliseconds | None = None
-    transaction_timeout: Milliseconds | None = None
     max_user_connections: Count | None = None
     max_user_client_connections: Count | None = None
     server_username: str | None = None
@@ -146,9 +216,10 @@ class AuthQuery(Section, frozen=True, kw_only=True):
     cache_ttl: Milliseconds = 3_600_000
     cache_failure_ttl: Milliseconds = 30_000
     min_interval: Milliseconds = 1_000
+    by_position: bool = False
 
 
-class Database(Section, frozen=True, kw_only=True):
+class Database(Overrides, frozen=True, kw_only=True):
     """One entry of `pools`: a database name that clients ask for."""
 
     server_host: str = "127.0.0.1"
@@ -165,11 +236,6 @@ class Database(Section, frozen=True, kw_only=True):
     connect_timeout: PositiveMilliseconds | None = None
     idle_timeout: Milliseconds | None = None
     server_lifetime: Milliseconds | None = None
-    client_login_timeout: Milliseconds | None = None
-    client_idle_timeout: Milliseconds | None = None
-    idle_transaction_timeout: Milliseconds | None = None
-    query_timeout: Milliseconds | None = None
-    transaction_timeout: Milliseconds | None = None
     scaling_warm_pool_ratio: Percent | None = None
     scaling_fast_retries: Count | None = None
     max_db_connections: Count = 0
@@ -185,6 +251,12 @@ class Database(Section, frozen=True, kw_only=True):
     max_pinned_backends: Count | None = None
     cleanup_server_connections: bool = True
     startup_parameters: dict[str, str] = field(default_factory=dict)
+    server_login_parameters: dict[str, str] = field(default_factory=dict)
+    connect_query: str | None = None
+    default_pool_size: PositiveCount | None = None
+    default_min_pool_size: Count = 0
+    server_username: str | None = None
+    server_password: Secret | None = None
     users: tuple[User, ...] = ()
     auth_query: AuthQuery | None = None
 
@@ -219,9 +291,30 @@ class Cluster(Section, frozen=True, kw_only=True):
     static_share: Count = 1
 
 
+class Peer(Section, frozen=True, kw_only=True):
+    """Another pooler behind the same address, to which its clients' cancel requests go."""
+
+    host: str
+    port: Port = 6432
+    pool_size: PositiveCount = 20
+
+
+class Origin(Section, frozen=True, kw_only=True):
+    """What the reader knows of the file. No file can set it, and it holds no secret."""
+
+    notes: tuple[str, ...] = ()  # Keys that have no effect here; said once at start.
+    # Of a pgbouncer.ini, as written: every key of [pgbouncer], and the entries of two sections.
+    ini_settings: dict[str, str | None] = field(default_factory=dict)
+    ini_databases: dict[str, dict[str, str]] = field(default_factory=dict)
+    ini_users: dict[str, dict[str, str]] = field(default_factory=dict)
+
+
 class Settings(Section, frozen=True, kw_only=True):
     general: General = field(default_factory=General)
     pools: dict[str, Database]
+    users: dict[str, Role] = field(default_factory=dict)
+    peers: dict[Annotated[int, Meta(ge=1, le=16383)], Peer] = field(default_factory=dict)
+    origin: Origin = field(default_factory=Origin)
     web: Web = field(default_factory=Web)
     cluster: Cluster | None = None
     prometheus: Web | None = None  # Another name for `web`, moved there on construction.

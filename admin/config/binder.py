@@ -11,7 +11,7 @@ from pgbaton.admin.config.errors import KeyPath, Mistake
 from pgbaton.admin.config.references import resolve_references
 from pgbaton.admin.config.scalars import Unexpected, describe_scalar, read_scalar
 from pgbaton.admin.config.tree import Items, Node, Null, Table, Text, kind_of
-from pgbaton.admin.config.unknown_keys import unknown_key
+from pgbaton.admin.config.unknown_keys import keys_of, unknown_key
 
 _S = TypeVar("_S", bound=Struct)
 _Extra = Mapping[str, Any]
@@ -77,7 +77,7 @@ class Binder(Generic[_S]):
         return _bind_text(text, wanted, key, line, extra)
 
     def _bind_struct(self, table: Table, wanted: inspect.StructType, key: KeyPath) -> object:
-        fields = {field.encode_name: field for field in wanted.fields}
+        fields = {field.encode_name: field for field in keys_of(wanted)}
         values = {}
         for name, entry in table.entries.items():
             if name not in fields:

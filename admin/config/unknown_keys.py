@@ -10,12 +10,17 @@ from pgbaton.admin.config.errors import KeyPath, Mistake, near_miss
 from pgbaton.admin.config.tree import Entry, Null
 
 
+def keys_of(section: inspect.StructType) -> list[inspect.Field]:
+    """The fields that a file can set."""
+    return [field for field in section.fields if field.name != "origin"]
+
+
 def sections_of(wanted: inspect.Type, name: str = "") -> Iterator[tuple[str, inspect.StructType]]:
     """Each struct inside a type, with the name the manual gives its section."""
     match wanted:
         case inspect.StructType():
             yield name, wanted
-            for field in wanted.fields:
+            for field in keys_of(wanted):
                 yield from sections_of(field.type, f"{name}.{field.encode_name}".lstrip("."))
         case inspect.Metadata():
             yield from sections_of(wanted.type, name)
@@ -52,4 +57,4 @@ def unknown_key(
 
 
 def _keys(section: inspect.StructType) -> list[str]:
-    return [field.encode_name for field in section.fields]
+    return [field.encode_name for field in keys_of(section)]

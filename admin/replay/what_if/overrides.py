@@ -22,7 +22,7 @@ def settings_with(
     """Raises ConfigError for the first mistake. A reload may have removed a pool or user."""
     source = "the trace's settings"
     try:
-        tree = _tree(recorded)
+        tree = _tree({name: each for name, each in recorded.items() if name != "origin"})
         # Without their secrets the recorded settings may break rules that the real ones kept.
         known = set(conflicts_in(Binder(Settings).bind_document(tree)))
         source = "--set"
