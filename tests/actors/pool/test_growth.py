@@ -131,3 +131,42 @@ def test_nobody_waits_for_a_retry_without_a_wait_timeout():
     (session,) = stage.crowd(1)
     stage.tell(m.OpenFailed("a", 1, False, "refused", 100_000))
     assert stage.refusal(session) == "connect_failed"
+
+
+def take_turns(stage, sessions, turns, step_us=100):
+    """Each session in turn gives its backend up and at once asks again."""
+    for _ in range(turns):
+        holder = next(each for each in sessions if each.backend)
+        sessions.remove(holder)
+        sessions.append(holder)
+        stage.wait(step_us)
+        stage.finish(holder)
+        stage.tell(m.BackendWanted(holder.address))
+
+
+def test_a_pool_whose_returns_serve_its_queue_sets_few_timers():
+    stage = Stage({"a": 5})
+    take_turns(stage, stage.crowd(3), 1000)
+    assert stage["a"].creates == 1
+    assert stage["a"].anticipation_served > 990
+    assert len(stage.seen(m.Tick)) < 50
+
+
+def test_a_waiter_falls_due_on_time_when_the_returns_stop():
+    stage = Stage({"a": 5})
+    sessions = stage.crowd(2)
+    take_turns(stage, sessions, 1000)
+    stage.wait(5 * MS - 1)
+    assert stage["a"].creates == 1
+    stage.wait(1)
+    assert stage["a"].creates == 2
+
+
+def test_a_long_queue_at_a_full_cap_sets_few_timers_and_grows_when_the_cap_does():
+    stage = Stage({"a": 40}, max_db_connections=2)
+    sessions = stage.crowd(30)
+    take_turns(stage, sessions, 1000, MS)
+    assert len(stage.seen(m.Tick)) < 100
+    stage.configure({"a": 40}, max_db_connections=40)
+    stage.wait(10 * MS)
+    assert all(session.backend for session in sessions)

@@ -221,3 +221,13 @@ def test_a_grant_that_arrives_after_the_lease_is_not_used():
     fleet.run(LEASE_US)
     grant = next(letter for letter in held_back if isinstance(letter, Post))
     assert fleet.workers["n1w0"].embassy.receive(grant, fleet.world.now_us) == []
+
+
+def test_saturated_workers_with_equal_queues_stop_talking():
+    fleet = started(settings(8), workers=2, checked=False)
+    load(fleet, [40, 40], 4_000)
+    fleet.run(2 * SECOND)
+    posts = fleet.posts
+    fleet.run(SECOND)
+    assert fleet.posts == posts
+    assert min(backends(fleet)) >= 3
