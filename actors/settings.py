@@ -163,6 +163,7 @@ class General(Section, frozen=True, kw_only=True):
     log_file: str | None = None
     syslog_prog_name: str | None = None
     syslog_facility: str = "user"
+    syslog_socket: str = "/dev/log"
     log_pooler_errors: bool = True
     log_stats: bool = True
     stats_period: PositiveMilliseconds = 15_000

@@ -30,9 +30,10 @@ class ConfigFormat(StrEnum):
     YAML = "yaml"
 
 
-def _valid_filter(text: str) -> str:
+def _valid_filter(text: str | None) -> str | None:
     try:
-        set_log_filter(text)
+        if text is not None:
+            set_log_filter(text)
     except ValueError as error:
         raise typer.BadParameter(escape_controls(str(error))) from None
     return text
@@ -67,7 +68,7 @@ def options(
 def run(
     config: Annotated[str, typer.Argument(metavar="CONFIG", help="A YAML config file.")],
     log_level: Annotated[
-        str,
+        str | None,
         typer.Option(
             "--log-level",
             "-l",
@@ -76,7 +77,7 @@ def run(
             callback=_valid_filter,
             help="A level, or a filter such as warn,coordinator=debug.",
         ),
-    ] = "info",
+    ] = None,
     log_format: Annotated[
         LogFormat,
         typer.Option(

@@ -9,6 +9,7 @@ from pgbaton.actors.runtime.control import Control, ControlError
 from pgbaton.actors.settings import Settings
 from pgbaton.admin import systemd
 from pgbaton.admin.config import ConfigError, warnings_for
+from pgbaton.admin.logs.reload import refresh_log
 
 log = logging.getLogger("pgbaton")
 
@@ -18,6 +19,7 @@ class Lifecycle:
         self.stop_asked = asyncio.Event()
         self.hurry = asyncio.Event()
         self.start_successor: Callable[[], Awaitable[None]] | None = None
+        self.share_log_filter: Callable[[str], Awaitable[None]] | None = None  # With workers.
         self.superseded = False  # Another process is the service now.
         self._upgrade: asyncio.Task[ControlError | None] | None = None
         self._control = control
@@ -101,6 +103,7 @@ class Lifecycle:
             warnings = await asyncio.to_thread(warnings_for, settings)
             self._refuse_if_stopping()
             waiting = await self._control.configure(settings)
+            await refresh_log(settings.general, self.share_log_filter)
         except ConfigError as error:
             raise ControlError(str(error), "F0000") from None
         finally:

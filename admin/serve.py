@@ -6,7 +6,7 @@ from pathlib import Path
 
 import uvloop
 
-from pgbaton.actors.runtime.daemon import Daemon, is_compiled
+from pgbaton.actors.runtime.daemon import Daemon, StartError, is_compiled
 from pgbaton.actors.runtime.io.acceptor import LOGIN_DESCRIPTORS, descriptors_to_reserve
 from pgbaton.actors.settings import Settings
 from pgbaton.admin.config import warnings_for
@@ -14,7 +14,7 @@ from pgbaton.admin.console import AdminConsole, Pooler
 from pgbaton.admin.inheritance import Inheritance, own_trace_file
 from pgbaton.admin.lifecycle import Lifecycle
 from pgbaton.admin.limits import raise_descriptor_limit
-from pgbaton.admin.logs import set_log_filter
+from pgbaton.admin.logs import LogError, follow_log_settings, set_log_filter
 from pgbaton.admin.logs.stats import log_statistics
 from pgbaton.admin.upgrade import Upgrades
 from pgbaton.admin.web.listener import web_listener
@@ -29,6 +29,10 @@ def serve(
     inheritance: Inheritance | None = None,
 ) -> None:
     """A reload calls `read_settings` in a thread; it raises ConfigError for a bad file."""
+    try:
+        follow_log_settings(settings.general)
+    except LogError as error:
+        raise StartError(str(error)) from None
     if inheritance is not None:
         inheritance.check(settings)
         set_log_filter(inheritance.log_filter)

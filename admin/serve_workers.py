@@ -8,7 +8,7 @@ from pgbaton.actors.runtime.fleet.remote_control import answer_plainly
 from pgbaton.actors.settings import Settings
 from pgbaton.admin.inheritance import Inheritance
 from pgbaton.admin.lifecycle import Lifecycle
-from pgbaton.admin.logs import log_filter, logs_as_json, set_log_filter
+from pgbaton.admin.logs import log_filter, logs_as_json, logs_quietly, set_log_filter
 from pgbaton.admin.logs.stats import log_statistics
 from pgbaton.admin.upgrade import Upgrades
 from pgbaton.admin.web.listener import web_listener
@@ -20,8 +20,9 @@ async def lead_workers(
     trace: Path | None,
     inheritance: Inheritance | None,
 ) -> None:
-    foreman = Foreman(settings, trace, log_filter(), logs_as_json())
+    foreman = Foreman(settings, trace, log_filter(), logs_as_json(), logs_quietly())
     lifecycle = Lifecycle(foreman, read_settings)
+    lifecycle.share_log_filter = foreman.set_log_filter
     lifecycle.handle_signals()
     _answer_consoles(foreman, lifecycle)
     log_statistics(foreman)

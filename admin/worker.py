@@ -29,6 +29,7 @@ from pgbaton.actors.runtime.trace.commands import TraceAction
 from pgbaton.admin.console import AdminConsole, Pooler
 from pgbaton.admin.limits import raise_descriptor_limit
 from pgbaton.admin.logs import configure_logging, set_log_filter
+from pgbaton.admin.logs.reload import refresh_log
 
 log = logging.getLogger("pgbaton.daemon")
 
@@ -78,7 +79,10 @@ class Worker:
         os.dup2(standard_error, sys.stderr.fileno())
         os.close(standard_error)
         orders = self._orders = enrolment.orders
-        configure_logging(enrolment.default_log_filter, enrolment.log_as_json)
+        configure_logging(
+            enrolment.default_log_filter, enrolment.log_as_json, enrolment.log_quietly
+        )
+        await refresh_log(orders.settings.general)
         set_log_filter(orders.log_filter)
         listeners = [socket.socket(fileno=descriptor) for descriptor in listening]
         member = Member(self._charter, self._index, self._peers, listeners)
@@ -113,6 +117,7 @@ class Worker:
             await daemon.follow(orders.handover)
         if orders.reloads != before.reloads:
             await daemon.configure(orders.settings)
+            await refresh_log(orders.settings.general)
         for name, count in orders.reconnects.items():
             if count != before.reconnects.get(name) and name in daemon.settings.pools:
                 await daemon.reconnect(name)

@@ -11,7 +11,6 @@ from functools import partial
 from pathlib import Path
 
 from pgbaton.actors import messages as m
-from pgbaton.actors.latency import WINDOW_US
 from pgbaton.actors.runtime.control import ControlError, check_database, without_restart_keys
 from pgbaton.actors.runtime.fleet.crew import Crew
 from pgbaton.actors.runtime.fleet.member import Member
@@ -25,6 +24,7 @@ from pgbaton.actors.runtime.leases.timeouts import TimeoutSweep, limit_ms
 from pgbaton.actors.runtime.login.admission import Admission
 from pgbaton.actors.runtime.login.handshake import Handshake
 from pgbaton.actors.runtime.reports import views
+from pgbaton.actors.runtime.reports.periods import period_passed
 from pgbaton.actors.runtime.reports.survey import Survey, durations, in_slices
 from pgbaton.actors.runtime.site import Site
 from pgbaton.actors.runtime.tls.certificates import TlsConfigError
@@ -38,6 +38,7 @@ __all__ = ["Daemon", "StartError", "is_compiled"]
 log = logging.getLogger("pgbaton.daemon")
 
 _POLL_S = 0.01
+_FORGET_S = 15
 
 
 def is_compiled() -> bool:
@@ -77,6 +78,7 @@ class Daemon:
         self._period_callbacks: list[Callable[[], None]] = []
         self._collector: asyncio.Task[None] | None = None
         self._periods: asyncio.Task[None] | None = None
+        self._forgetting: asyncio.Task[None] | None = None
 
     async def start(self) -> None:
         general = self.settings.general
@@ -99,6 +101,7 @@ class Daemon:
         self._timeouts.configure(self.settings)
         self._memory_sweep = teardown.spawn(self.host.budget.sweep())
         self._periods = teardown.spawn(self._count_periods())
+        self._forgetting = teardown.spawn(self._forget_pools())
         self._collector = teardown.spawn(self._collect_idle())
         if self.crew is None:
             announce(listeners)
@@ -165,7 +168,7 @@ class Daemon:
                 custody.give_up(backend, "the pooler is stopping")
             self.host.system.tell(m.RetirePool(site.address))
         await until(lambda: not any(s.backends for s in sites), general.connect_timeout / 1000)
-        for task in (self._periods, self._memory_sweep):
+        for task in (self._periods, self._forgetting, self._memory_sweep):
             if task is not None:
                 task.cancel()
         self._timeouts.stop()
@@ -179,12 +182,16 @@ class Daemon:
 
     async def _count_periods(self) -> None:
         while True:
-            await asyncio.sleep(WINDOW_US / 1e6)
+            await period_passed(lambda: self.settings)
             async for site in in_slices(self.host.routes.values()):
                 site.end_period()
-            self.host.forget_empty_pools()
             for callback in self._period_callbacks:
                 callback()
+
+    async def _forget_pools(self) -> None:
+        while True:
+            await asyncio.sleep(_FORGET_S)
+            self.host.forget_empty_pools()
 
     async def _collect_idle(self) -> None:
         while True:

@@ -8,6 +8,7 @@ from pgbaton.actors.settings import Database, General, Settings, User
 from pgbaton.admin.access import CONSOLE_DATABASES
 from pgbaton.admin.config.cluster_keys import cluster_conflicts
 from pgbaton.admin.config.errors import Findings, KeyPath, format_key
+from pgbaton.admin.config.log_keys import log_conflicts
 from pgbaton.admin.config.session_keys import session_conflicts
 from pgbaton.admin.config.sizing import sizing_concerns, sizing_conflicts
 from pgbaton.admin.config.tls_keys import tls_conflicts
@@ -28,6 +29,7 @@ def conflicts_in(settings: Settings) -> Findings:
         yield ("pools",), "expected at least one pool"
     for name, database in settings.pools.items():
         yield from _database_conflicts(name, database, settings.general)
+    yield from log_conflicts(settings.general)
     yield from tls_conflicts(settings)
     yield from session_conflicts(settings)
     yield from sizing_conflicts(settings)

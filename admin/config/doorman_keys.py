@@ -17,7 +17,7 @@ _KEYS = {
         scaling_warm_pool_ratio server_idle_check_timeout server_lifetime
         server_prepared_statements_cache_size server_round_robin
         shutdown_timeout
-        sync_server_parameters syslog_prog_name
+        sync_server_parameters
         tcp_no_delay tcp_so_linger
         tcp_socket_buffer_size
         tokio_event_interval tokio_global_queue_interval

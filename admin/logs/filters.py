@@ -26,19 +26,43 @@ _DOORMAN_MODULES = {
 class _Filters:
     startup = "info"
     current = "info"
+    from_command_line = False
+    configured: str | None = None
 
 
 def log_filter() -> str:
     return _Filters.current
 
 
-def set_startup_filter(text: str) -> None:
+def set_startup_filter(text: str | None) -> None:
+    """None leaves it to `log_level`."""
+    _Filters.from_command_line, _Filters.configured = text is not None, None
+    _set_default("info" if text is None else text)
+
+
+def follow_configured_filter(text: str | None) -> None:
+    """Only a change counts, so that a reload does not undo the console's SET log_level."""
+    if text != _Filters.configured and not _Filters.from_command_line:
+        _Filters.configured = text
+        _set_default(text or "info")
+
+
+def _set_default(text: str) -> None:
     set_log_filter(text)
     _Filters.startup = _Filters.current
 
 
 def set_log_filter(text: str) -> None:
     """Replaces the whole filter, or raises ValueError and changes nothing."""
+    _Filters.current, levels = parse_filter(text)
+    logging.getLogger("pgbaton").setLevel(levels[""])
+    logging.getLogger("asyncio").setLevel(max(levels[""], logging.WARNING))
+    for module in MODULES:
+        logging.getLogger(f"pgbaton.{module}").setLevel(levels.get(module, logging.NOTSET))
+
+
+def parse_filter(text: str) -> tuple[str, dict[str, int]]:
+    """Its tidy spelling, and the levels by module. Raises ValueError."""
     text = text.strip().lower()
     if text == "default":
         text = _Filters.startup
@@ -52,11 +76,7 @@ def set_log_filter(text: str) -> None:
         if level not in _LEVELS:
             raise ValueError(f'unknown log level "{level}"; expected one of {", ".join(_LEVELS)}')
         levels |= dict.fromkeys(_modules_named(module) if equals else ("",), _LEVELS[level])
-    logging.getLogger("pgbaton").setLevel(levels[""])
-    logging.getLogger("asyncio").setLevel(max(levels[""], logging.WARNING))
-    for module in MODULES:
-        logging.getLogger(f"pgbaton.{module}").setLevel(levels.get(module, logging.NOTSET))
-    _Filters.current = ",".join(rules)
+    return ",".join(rules), levels
 
 
 def _modules_named(name: str) -> tuple[str, ...]:

@@ -5,6 +5,8 @@ import logging
 import time
 import traceback
 
+_PGBOUNCER_LEVELS = {logging.INFO: "LOG", logging.CRITICAL: "FATAL"}
+
 
 def escape_controls(text: str) -> str:
     """Keeps a peer's text from forging a log line or steering the terminal."""
@@ -18,18 +20,29 @@ def _moment(record: logging.LogRecord) -> str:
     return f"{seconds}.{int(record.msecs):03d}Z"
 
 
-def _trace(record: logging.LogRecord) -> str:
+def traceback_of(record: logging.LogRecord) -> str:
     error = record.exc_info[1] if record.exc_info else None
     return "".join(traceback.format_exception(error)).rstrip() if error else ""
 
 
 class LineFormatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        lines = [f"{_moment(record)} {record.levelname} {escape_controls(record.getMessage())}"]
-        if trace := _trace(record):
+        lines = [f"{self._heading(record)} {escape_controls(record.getMessage())}"]
+        if trace := traceback_of(record):
             # Indented, so that no part of it reads as a record of its own.
             lines += [f"    {escape_controls(line)}" for line in trace.split("\n")]
         return "\n".join(lines)
+
+    def _heading(self, record: logging.LogRecord) -> str:
+        return f"{_moment(record)} {record.levelname}"
+
+
+class PgbouncerFormatter(LineFormatter):
+    def _heading(self, record: logging.LogRecord) -> str:
+        layout = f"%Y-%m-%d %H:%M:%S.{int(record.msecs):03d} %Z"
+        moment = time.strftime(layout, time.localtime(record.created))
+        level = _PGBOUNCER_LEVELS.get(record.levelno, record.levelname)
+        return f"{moment} [{record.process}] {level}"
 
 
 class JsonFormatter(logging.Formatter):
@@ -42,6 +55,6 @@ class JsonFormatter(logging.Formatter):
         }
         if fields := getattr(record, "fields", None):
             entry["fields"] = fields
-        if trace := _trace(record):
+        if trace := traceback_of(record):
             entry["traceback"] = trace
         return json.dumps(entry)

@@ -43,11 +43,12 @@ class PeriodReporter:
 
     async def report(self) -> None:
         slow = {}
+        wanted = self._control.settings.general.log_stats and log.isEnabledFor(logging.INFO)
         async for pool in in_slices(await self._control.reports.pools()):
             key = (pool.database, pool.user)
             slow[key] = pool.waits.ever[_FIRST_SLOW_BUCKET:]
             _warn_of_slow_checkouts(pool, slow[key], self._slow_before.get(key, []))
-            if log.isEnabledFor(logging.INFO) and _was_in_use(pool):
+            if wanted and _was_in_use(pool):
                 fields = _figures(pool)
                 log.info("%s", logfmt(fields), extra={"fields": fields})
         self._slow_before = slow

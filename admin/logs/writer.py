@@ -37,6 +37,11 @@ class BackgroundWriter(logging.Handler):
         with self._changed:
             self._changed.wait_for(lambda: not self._unwritten, _FLUSH_PATIENCE_S)
 
+    def redirect(self, descriptor: int) -> None:
+        """Writes to that file from now on, and takes over the descriptor."""
+        os.dup2(descriptor, self._descriptor, inheritable=False)
+        os.close(descriptor)
+
     def _encode(self, record: logging.LogRecord) -> bytes:
         return f"{self.format(record)}\n".encode(errors="backslashreplace")
 
@@ -54,18 +59,17 @@ class BackgroundWriter(logging.Handler):
             with self._changed:
                 self._changed.wait_for(lambda: self._lines)
                 lines, self._lines = self._lines, []
-            batch = b"".join(lines)
-            apology = self._notice(f"dropped {lost} log lines: writing failed") if lost else b""
-            lost = 0 if self._write(apology + batch) else lost + len(lines)
+            apology = [self._notice(f"dropped {lost} log lines: writing failed")] if lost else []
+            lost = 0 if self._deliver(apology + lines) else lost + len(lines)
             with self._changed:
-                self._unwritten -= len(batch)
+                self._unwritten -= sum(map(len, lines))
                 if count := self._dropped:
                     self._dropped = 0
                     self._queue(self._notice(f"dropped {count} log lines: the reader is too slow"))
                 self._changed.notify_all()
 
-    def _write(self, data: bytes) -> bool:
-        rest = memoryview(data)
+    def _deliver(self, lines: list[bytes]) -> bool:
+        rest = memoryview(b"".join(lines))
         while rest:
             try:
                 rest = rest[os.write(self._descriptor, rest) :]

@@ -117,7 +117,8 @@ def test_a_period_reports_use_and_each_slow_checkout_once(caplog):
         async def pools():
             return [view]
 
-        reporter = PeriodReporter(SimpleNamespace(reports=SimpleNamespace(pools=pools)))
+        control = SimpleNamespace(settings=Settings(pools={}), reports=SimpleNamespace(pools=pools))
+        reporter = PeriodReporter(control)
         await reporter.report()
         view.last_period.queries = 0
         await reporter.report()

@@ -18,7 +18,6 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from pgbaton.actors.latency import WINDOW_US
 from pgbaton.actors.runtime.cluster.node import take_part
 from pgbaton.actors.runtime.cluster.plan import key_for, plan_cluster
 from pgbaton.actors.runtime.control import ControlError, check_database, without_restart_keys
@@ -38,6 +37,7 @@ from pgbaton.actors.runtime.handover.ledger import Handover
 from pgbaton.actors.runtime.io.listeners import StartError, open_listeners, remove_unix_socket
 from pgbaton.actors.runtime.leases.teardown import spawn
 from pgbaton.actors.runtime.reports import views
+from pgbaton.actors.runtime.reports.periods import period_passed
 from pgbaton.actors.runtime.thespian.stage import Stage
 from pgbaton.actors.runtime.tls.certificates import TlsConfigError
 from pgbaton.actors.runtime.tls.policy import read_certificates
@@ -58,7 +58,12 @@ class Foreman:
     """Implements `control.Control`. Must be made inside the event loop."""
 
     def __init__(
-        self, settings: Settings, trace_file: Path | None, log_filter: str, log_as_json: bool
+        self,
+        settings: Settings,
+        trace_file: Path | None,
+        log_filter: str,
+        log_as_json: bool,
+        log_quietly: bool = False,
     ) -> None:
         self.charter = Charter(
             folder=str(Path(tempfile.gettempdir(), f"pgbaton-{secrets.token_hex(6)}")),
@@ -79,6 +84,7 @@ class Foreman:
         self._orders = Orders(settings=settings, log_filter=log_filter)
         self._all_obeyed = True
         self._log_as_json = log_as_json
+        self._log_quietly = log_quietly
         self._default_log_filter = log_filter
         self._trace_file = trace_file
         self._tracing = False
@@ -141,6 +147,7 @@ class Foreman:
         enrolment = Enrolment(
             orders=self._orders,
             log_as_json=self._log_as_json,
+            log_quietly=self._log_quietly,
             default_log_filter=self._default_log_filter,
             trace_file=trace_file_of(self._trace_file, name, self._enrolments[index]),
             tracing=self._tracing,
@@ -205,7 +212,7 @@ class Foreman:
 
     async def _count_periods(self) -> None:
         while True:
-            await asyncio.sleep(WINDOW_US / 1e6)
+            await period_passed(lambda: self.settings)
             for callback in self._period_callbacks:
                 callback()
 

@@ -33,6 +33,7 @@ class Enrolment(Struct, frozen=True, kw_only=True):
 
     orders: Orders
     log_as_json: bool
+    log_quietly: bool = False
     default_log_filter: str
     trace_file: str | None
     tracing: bool  # TRACE START is in force.
