@@ -6,11 +6,12 @@ from typing import TypeVar
 from msgspec import Struct
 from msgspec.structs import astuple, replace
 
+from pgbaton.actors.catalog import PoolKey as PoolKey
+from pgbaton.actors.catalog import entry_of, named_databases, standing_users
 from pgbaton.actors.limits import CapLimits, CapShare, PoolLimits
 from pgbaton.actors.settings import Database, General, Settings, User
 
 _T = TypeVar("_T")
-PoolKey = tuple[str, str]  # (database, user)
 
 
 class Topology(Struct, frozen=True):
@@ -52,9 +53,12 @@ def user_caps(settings: Settings, key: str) -> dict[str, int]:
             own = getattr(user, key)
             named[user.username] = named.get(user.username, 0) + (own is not None)
             _tightest(sizes, user.username, own or 0)
+    for name in settings.users:
+        named.setdefault(name, 0)
     for name, overrides in named.items():
         if not overrides:
-            _tightest(sizes, name, getattr(settings.general, key))
+            of_role = getattr(settings.users.get(name), key, None)
+            _tightest(sizes, name, inherited(of_role, getattr(settings.general, key)))
     return dict.fromkeys(named, 0) | sizes
 
 
@@ -74,22 +78,6 @@ def cap_address(cap: CapLimits) -> str:
     return f"cap/{cap.kind}/{cap.name}"
 
 
-def template_for(settings: Settings, key: PoolKey) -> User | None:
-    """The user of a pool that may be started at run time, if the settings allow one for `key`."""
-    database = settings.pools.get(key[0])
-    lookup = database.auth_query if database else None
-    if lookup is None or lookup.server_user not in (None, key[1]):
-        return None
-    return User(
-        username=key[1],
-        password="",
-        pool_size=lookup.pool_size,
-        min_pool_size=lookup.min_pool_size,
-        server_username=lookup.server_user,
-        server_password=lookup.server_password,
-    )
-
-
 class Planner:
     """Plans the configured pools at once, and then further ones in constant time each."""
 
@@ -100,7 +88,10 @@ class Planner:
         self._by_server = server_caps(settings)
         self._promised: Counter[str] = Counter()  # The sum of the minimums under each cap.
         self.topology = Topology({}, {})
-        members = [(name, user) for name, each in settings.pools.items() for user in each.users]
+        named = named_databases(settings)
+        members = [
+            (name, user) for name, each in named.items() for user in standing_users(settings, each)
+        ]
         wanted: Counter[CapLimits] = Counter()
         for name, user in members:
             for cap in self._chain(name, user):
@@ -111,13 +102,13 @@ class Planner:
             # would wait for ever.
             chain = self._chain(name, user)
             self._enter(name, user, {c: minimum * c.size // max(c.size, wanted[c]) for c in chain})
-        for name, database in settings.pools.items():
-            if database.auth_query is not None:
+        for name, database in named.items():
+            if database.auth_query is not None or database.default_pool_size is not None:
                 self.topology.caps.update({cap_address(c): c for c in self._shared_caps(name)})
 
     def add(self, name: str, user: User) -> PoolLimits:
         """Its minimum comes out of what is not yet promised, less one permit for latecomers."""
-        minimum = effective_minimum(self.settings.pools[name], user)
+        minimum = effective_minimum(entry_of(self.settings, name), user)
         shares = {
             cap: max(0, min(minimum, cap.size - 1 - self._promised[cap_address(cap)]))
             for cap in self._chain(name, user)
@@ -133,7 +124,9 @@ class Planner:
             self.topology.caps[cap_address(cap)] = cap
             self._promised[cap_address(cap)] += minimum
         shares = tuple(CapShare(cap_address(cap), minimum) for cap, minimum in minimums.items())
-        limits = pool_limits(self.settings.general, name, self.settings.pools[name], user, shares)
+        limits = pool_limits(
+            self.settings.general, name, entry_of(self.settings, name), user, shares
+        )
         if self._seat is not None:
             limits = self._among_workers(limits, self._seat)
         self.topology.pools[name, user.username] = limits
@@ -158,7 +151,7 @@ class Planner:
         return own + self._shared_caps(name)
 
     def _shared_caps(self, name: str) -> list[CapLimits]:
-        database = self.settings.pools[name]
+        database = entry_of(self.settings, name)
         server = server_name(database)
         caps = (
             CapLimits(

@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
+from pgbaton.actors.catalog import standing_users
 from pgbaton.actors.hosts import endpoints_of
 from pgbaton.actors.limits import CapLimits, PoolLimits
 from pgbaton.actors.runtime.login.credentials import Credentials
@@ -72,7 +73,9 @@ async def _read_slots(settings: Settings, pools: list[PoolLimits]) -> tuple[int,
     # Pools with only a SCRAM verifier go last: they get in only where no password is asked for.
     for pool in sorted(pools, key=lambda pool: pool.needs_first_login)[:_MAX_LOGIN_ATTEMPTS]:
         database = settings.pools[pool.database]
-        user = next(user for user in database.users if user.username == pool.user)
+        user = next(
+            user for user in standing_users(settings, database) if user.username == pool.user
+        )
         for host, port in endpoints_of(database):
             try:
                 rows = await ask(

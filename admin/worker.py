@@ -12,6 +12,7 @@ from pathlib import Path
 import msgspec
 import uvloop
 
+from pgbaton.actors.catalog import database_for
 from pgbaton.actors.runtime.control import ControlError
 from pgbaton.actors.runtime.daemon import Daemon, StartError
 from pgbaton.actors.runtime.fleet.charter import Charter
@@ -119,7 +120,7 @@ class Worker:
             await daemon.configure(orders.settings)
             await refresh_log(orders.settings.general)
         for name, count in orders.reconnects.items():
-            if count != before.reconnects.get(name) and name in daemon.settings.pools:
+            if count != before.reconnects.get(name) and database_for(daemon.settings, name):
                 await daemon.reconnect(name)
 
     async def _lent(self, database: str | None) -> int:

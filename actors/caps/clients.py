@@ -3,6 +3,7 @@
 from collections import Counter
 from contextlib import AbstractContextManager, nullcontext
 
+from pgbaton.actors.catalog import database_for
 from pgbaton.actors.settings import Settings
 from pgbaton.actors.topology import inherited, user_caps
 from pgbaton.protocol.wire import ProtocolError
@@ -36,17 +37,16 @@ class ClientCaps:
         self.configure(settings)
 
     def configure(self, settings: Settings) -> None:
-        default = settings.general.max_db_client_connections
-        self.database_limits = {
-            name: inherited(database.max_db_client_connections, default)
-            for name, database in settings.pools.items()
-        }
+        self._settings = settings
         self.user_limits = user_caps(settings, "max_user_client_connections")
         self.default_user_limit = settings.general.max_user_client_connections
 
     def check(self, database: str, user: str) -> None:
         total = self.headcount.total
-        if 0 < self.database_limits.get(database, 0) <= total(("database", database)):
+        entry = database_for(self._settings, database)
+        default = self._settings.general.max_db_client_connections
+        limit = inherited(entry.max_db_client_connections, default) if entry else 0
+        if 0 < limit <= total(("database", database)):
             raise _too_many(f'database "{database}"', "max_db_client_connections")
         if 0 < self.user_limits.get(user, self.default_user_limit) <= total(("user", user)):
             raise _too_many(f'role "{user}"', "max_user_client_connections")

@@ -5,6 +5,7 @@ from typing import Literal, Protocol
 
 from msgspec.structs import replace
 
+from pgbaton.actors.catalog import database_for
 from pgbaton.actors.runtime.reports import views
 from pgbaton.actors.settings import Settings
 
@@ -34,7 +35,7 @@ class ControlError(Exception):
 
 
 def check_database(settings: Settings, database: str | None) -> None:
-    if database is not None and database not in settings.pools:
+    if database is not None and database_for(settings, database) is None:
         raise ControlError(f'No pool for database "{database}"', "3D000")
 
 

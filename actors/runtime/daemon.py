@@ -11,6 +11,7 @@ from functools import partial
 from pathlib import Path
 
 from pgbaton.actors import messages as m
+from pgbaton.actors.catalog import database_for, is_among, is_automatic
 from pgbaton.actors.runtime.control import ControlError, check_database, without_restart_keys
 from pgbaton.actors.runtime.fleet.crew import Crew
 from pgbaton.actors.runtime.fleet.member import Member
@@ -126,8 +127,11 @@ class Daemon:
 
     def lent(self, database: str | None) -> int:
         """The backends that a pause waits for."""
-        sites = self.host.sites.values()
-        own = sum(site.pool.leased for site in sites if database in (None, site.name))
+        own = sum(
+            site.pool.leased
+            for site in self.host.sites.values()
+            if database is None or is_among(self.settings, site.name, [database])
+        )
         return own + (self._overlap.lent_by_old(database) if self._overlap else 0)
 
     def _accept(self) -> Handshake:
@@ -140,8 +144,9 @@ class Daemon:
 
     def _login_timeout_s(self, startup: Startup | None) -> float:
         site = self.host.routes.get((startup.database, startup.user)) if startup else None
-        pool = self.settings.pools.get(startup.database) if startup else None
-        levels = (site.user if site else None, pool, self.settings.general)
+        pool = database_for(self.settings, startup.database) if startup else None
+        role = self.settings.users.get(startup.user) if startup else None
+        levels = (site.user if site else role, pool, self.settings.general)
         return limit_ms("client_login_timeout", *filter(None, levels)) / 1000 or math.inf
 
     async def stop(self, hurry: asyncio.Event | None = None) -> None:
@@ -236,13 +241,18 @@ class Daemon:
     def _databases(self, database: str | None) -> list[str]:
         if database is None:
             # A removed database may still have transactions to finish.
-            return list({*self.settings.pools, *(site.name for site in self.host.sites.values())})
+            in_use = (site.name for site in self.host.sites.values())
+            # Pausing the wildcard pauses what is made from it, so that needs no entry of its own.
+            own = (name for name in in_use if not is_automatic(self.settings, name))
+            return list({*self.settings.pools, *self.host.paused, *own})
         check_database(self.settings, database)
         return [database]
 
     def _sites(self, database: str | None) -> list[Site]:
         names = set(self._databases(database))
-        return [site for site in self.host.sites.values() if site.name in names]
+        return [
+            site for site in self.host.sites.values() if is_among(self.settings, site.name, names)
+        ]
 
     async def pause(self, database: str | None) -> None:
         sites = self._sites(database)

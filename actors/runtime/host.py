@@ -6,10 +6,12 @@ from collections import Counter, defaultdict
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+from pgbaton.actors import catalog
 from pgbaton.actors import messages as m
 from pgbaton.actors.caps.clients import Headcount
 from pgbaton.actors.latency import Latency
 from pgbaton.actors.messages import Message
+from pgbaton.actors.runtime.disuse import disused_pools, may_rest
 from pgbaton.actors.runtime.handover.berths import NO_ROOM, Berths
 from pgbaton.actors.runtime.io.reactor import Reactor
 from pgbaton.actors.runtime.io.sockets import tune
@@ -31,7 +33,7 @@ from pgbaton.actors.runtime.timers import Timers
 from pgbaton.actors.runtime.trace.recorder import Recorder
 from pgbaton.actors.session import Session
 from pgbaton.actors.settings import Database, General, Settings, User
-from pgbaton.actors.topology import PoolKey, Seat, inherited, template_for
+from pgbaton.actors.topology import PoolKey, Seat
 from pgbaton.protocol.internal_query import InternalQuery
 from pgbaton.protocol.relay.detached import refuse_request
 
@@ -62,6 +64,7 @@ class Host:
         self.pools_started: Counter[str] = Counter()  # At run time, by database.
         self.pools_retired: Counter[str] = Counter()
         self._settings = Settings(pools={})
+        self._listed: set[PoolKey] = set()  # The pools of a database's own `users`.
         self.paused: set[str] = set()
         self.connect_phases: defaultdict[str, Latency] = defaultdict(Latency)
         self.sites: dict[str, Site] = {}  # By the address of their pool.
@@ -78,6 +81,7 @@ class Host:
         before = set(self.system.actors)
         dynamic = self.population.dynamic
         messages = self.population.configure(settings)
+        revoked = catalog.revoked_users(self._settings, settings)
         self._settings = settings
         self.pools_retired.update(
             name for name, _ in dynamic.keys() - self.population.dynamic.keys()
@@ -88,15 +92,17 @@ class Host:
         self.budget.limit = settings.general.max_memory_usage
         addresses = self.population.addresses
         removed = {self.routes.pop(key) for key in self.routes.keys() - addresses.keys()}
-        for name, database in settings.pools.items():
-            for user in database.users:
+        named = catalog.named_databases(settings)
+        self._listed = {(name, user.username) for name in named for user in named[name].users}
+        for name, database in named.items():
+            for user in catalog.standing_users(settings, database):
                 site = self.routes.get((name, user.username))
                 if site is None:
                     self.add_site(addresses[name, user.username], settings.general, database, user)
                 elif site.update(settings.general, database, user):
                     messages.append(m.Reconnect(site.address))
         for key, user in self.population.dynamic.items():
-            if self.routes[key].update(settings.general, settings.pools[key[0]], user):
+            if self.routes[key].update(settings.general, catalog.entry_of(settings, key[0]), user):
                 messages.append(m.Reconnect(self.routes[key].address))
         for key in dynamic.keys() - self.population.dynamic.keys():
             if (site := self.routes.get(key)) and site.own_parameters:  # Now a configured user.
@@ -104,34 +110,45 @@ class Host:
                 messages.append(m.Reconnect(site.address))
         for message in messages:
             self.system.tell(message)
-        self.paused &= settings.pools.keys()
+        self.paused = {name for name in self.paused if catalog.database_for(settings, name)}
         if removed:
             self.tunnels.end(removed)
             for client in [client for client in self.clients.values() if client.site in removed]:
                 custody.dismiss(client, "terminating connection because its pool was removed")
+        if revoked:
+            self._dismiss_from_shared_pools(revoked)
+
+    def _dismiss_from_shared_pools(self, users: set[str]) -> None:
+        if self._settings.general.auth_type == "any":
+            return
+        for client in [client for client in self.clients.values() if client.user in users]:
+            database = client.site.database
+            if database.server_username == client.site.user.username:
+                custody.dismiss(client, "terminating connection because its user was removed")
 
     def add_site(self, address: str, general: General, database: Database, user: User) -> Site:
         site = Site(self.system, self.reactor, address, general, database, user)
         site.headcount = self.headcount
         self.sites[address] = self.routes[site.name, user.username] = site
-        if site.name in self.paused:
+        if self.is_paused(site.name):
             self.system.tell(m.SetPaused(address, True))
         return site
 
     def configured_site(self, key: PoolKey) -> Site | None:
-        return None if key in self.population.dynamic else self.routes.get(key)
+        """The pool of an entry in a database's own `users`."""
+        return self.routes.get(key) if key in self._listed else None
 
     def dynamic_site(self, key: PoolKey) -> Site | None:
         """The pool that a template gives `key`, started if need be. None without a template."""
         if key in self.routes:
-            return self.routes[key] if key in self.population.dynamic else None
-        user = template_for(self._settings, key)
+            return None if key in self._listed else self.routes[key]
+        user = catalog.template_for(self._settings, key)
         if user is None:
             return None
         spawned, messages = self.population.start_pool(key, user)
         for address in spawned:
             self.recorder.spawned(address)
-        general, database = self._settings.general, self._settings.pools[key[0]]
+        general, database = self._settings.general, catalog.entry_of(self._settings, key[0])
         site = self.add_site(self.population.addresses[key], general, database, user)
         self.pools_started[site.name] += 1
         for message in messages:
@@ -139,17 +156,16 @@ class Host:
         return site
 
     def collect_idle_pools(self) -> None:
-        """Retires dynamic pools without clients, once empty or after `idle_timeout`."""
-        now_us = self.reactor.now_us()
-        for key in list(self.population.dynamic):
-            site = self.routes[key]
-            if site.client_count:
-                continue
-            limit_us = inherited(site.database.idle_timeout, site.general.idle_timeout) * 1000
-            if not site.pool.backends or 0 < limit_us <= now_us - site.last_left_us:
-                del self.routes[key]
-                self.pools_retired[site.name] += 1
-                self.system.tell(self.population.retire_pool(key))
+        """Retires the dynamic pools that are out of use, and lets those without clients shrink."""
+        population = self.population
+        sites = {key: self.routes[key] for key in population.dynamic}
+        for key in disused_pools(self._settings, sites, self.reactor.now_us()):
+            del self.routes[key], sites[key]
+            self.pools_retired[key[0]] += 1
+            self.system.tell(population.retire_pool(key))
+        for key, site in sites.items():
+            if (resting := may_rest(site)) != (key in population.resting):
+                self.system.tell(population.set_resting(key, resting))
         for message in self.population.update_retainer():
             self.system.tell(message)
 
@@ -164,8 +180,11 @@ class Host:
         names = set(databases)
         self.paused = self.paused | names if paused else self.paused - names
         for site in list(self.sites.values()):
-            if site.name in names:
-                self.system.tell(m.SetPaused(site.address, paused))
+            if catalog.is_among(self._settings, site.name, names):
+                self.system.tell(m.SetPaused(site.address, self.is_paused(site.name)))
+
+    def is_paused(self, database: str) -> bool:
+        return catalog.is_among(self._settings, database, self.paused)
 
     def add_client(self, client: ClientLink) -> None:
         self.clients[client.number] = client

@@ -2,18 +2,19 @@
 
 import itertools
 
-from msgspec.structs import astuple
+from msgspec.structs import astuple, replace
 
 from pgbaton.actors import messages as m
 from pgbaton.actors.actor import Actor
 from pgbaton.actors.caps.arbiter import Arbiter
 from pgbaton.actors.caps.coordinator import Coordinator
+from pgbaton.actors.catalog import revoked_users, template_for
 from pgbaton.actors.limits import FOREVER, RETAINER, CapLimits, PoolLimits, RetainLimits, arbiter_of
 from pgbaton.actors.messages import Address, Message
 from pgbaton.actors.pool.actor import Pool
 from pgbaton.actors.retainer import Retainer
 from pgbaton.actors.settings import Settings, User
-from pgbaton.actors.topology import Planner, PoolKey, Seat, template_for
+from pgbaton.actors.topology import Planner, PoolKey, Seat
 
 
 class Population:
@@ -36,6 +37,8 @@ class Population:
         self.caps: dict[str, CapLimits] = {}
         self.caps_ever: set[str] = set()  # Every coordinator, here or elsewhere.
         self.dynamic: dict[PoolKey, User] = {}  # The pools that were started at run time.
+        self.resting: set[PoolKey] = set()  # Those of them that keep no minimum for now.
+        self._former: set[PoolKey] = set()  # Retired here, but maybe not in other workers.
         self._planner = Planner(Settings(pools={}))
         self._retain = RetainLimits(period_us=FOREVER, max_closes=0, pools=())
         self._incarnations = itertools.count(1)
@@ -43,15 +46,21 @@ class Population:
 
     def configure(self, settings: Settings) -> list[Message]:
         """Touches only what differs from the settings before."""
+        revoked = revoked_users(self._planner.settings, settings)
         self._planner = Planner(settings, self.seat)
         topology = self._planner.topology
+        self._former.update(self.dynamic if self.seat else ())
         self.dynamic = {
             key: user
             for key in self.dynamic
-            if key not in topology.pools and (user := template_for(settings, key))
+            if key not in topology.pools
+            and (user := template_for(settings, key))
+            and (key[1] not in revoked or user.server_username is not None)
         }
-        for (name, _), user in self.dynamic.items():
-            self._planner.add(name, user)
+        self.resting &= self.dynamic.keys()
+        for key in self.dynamic:
+            self._plan(key)
+        self._keep_caps_of_former_pools(settings)
         out: list[Message] = []
         for address, cap in topology.caps.items():
             if cap != self.caps.get(address):
@@ -76,6 +85,26 @@ class Population:
             general.retain_connections_time * 1000, general.retain_connections_max
         )
 
+    def _plan(self, key: PoolKey) -> PoolLimits:
+        user = self.dynamic[key]
+        resting = key in self.resting
+        return self._planner.add(key[0], replace(user, min_pool_size=0) if resting else user)
+
+    def _keep_caps_of_former_pools(self, settings: Settings) -> None:
+        """Lifting them would lift them for every worker."""
+        for key in sorted(self._former - self._planner.topology.pools.keys()):
+            if user := template_for(settings, key):
+                self._planner.add(key[0], user)
+                self._planner.remove(key)
+            else:
+                self._former.remove(key)
+
+    def set_resting(self, key: PoolKey, resting: bool) -> Message:
+        """Makes a pool that was started at run time give up its minimum, or take it back."""
+        (self.resting.add if resting else self.resting.discard)(key)
+        self._planner.remove(key)
+        return m.ConfigurePool(self.addresses[key], self._plan(key))
+
     def start_pool(self, key: PoolKey, user: User) -> tuple[list[Address], list[Message]]:
         """Also returns the new actors. The retainer learns of the pool at `update_retainer`."""
         limits = self._planner.add(key[0], user)
@@ -92,6 +121,9 @@ class Population:
 
     def retire_pool(self, key: PoolKey) -> Message:
         del self.dynamic[key]
+        self.resting.discard(key)
+        if self.seat is not None:
+            self._former.add(key)
         self._planner.remove(key)
         return m.RetirePool(self.addresses.pop(key))
 

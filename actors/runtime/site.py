@@ -48,7 +48,7 @@ class Site:
         self.general = general
         self.database = database
         self.user = user
-        self.credentials = Credentials(user)
+        self.credentials = Credentials(user, general.scram_iterations)
         self.tls = server_tls(general, database)
         self.own_parameters: dict[str, str] = {}  # From the user's auth_query row.
         self.greeter = Greeter()
@@ -78,10 +78,16 @@ class Site:
         before = self._backend_identity()
         if _secrets(user) != _secrets(self.user):
             self.credentials = Credentials(user)
+        self.credentials.iterations = general.scram_iterations
         self.general, self.database, self.user = general, database, user
         self.tls = server_tls(general, database)
         self.check.configure(general.pooler_check_query)
         return self._backend_identity() != before
+
+    def take_credentials(self, credentials: Credentials) -> None:
+        """Those of a client who has logged in. One who proved no key must not displace one."""
+        if credentials.can_log_in or not self.credentials.client_key:
+            self.credentials = credentials
 
     def _backend_identity(self) -> tuple[object, ...]:
         return (

@@ -72,7 +72,7 @@ class Supervisor:
         for address in sorted(self.host.population.caps_ever):
             self.host.system.tell(m.PoolGone(address, site.address))
         successor = self.host.routes.get((site.name, site.user.username))
-        if successor is not None and site.name not in self.host.paused:
+        if successor is not None and not self.host.is_paused(site.name):
             self.host.system.tell(m.SetPaused(successor.address, False))
 
     def _restart_shared(self, address: str) -> None:

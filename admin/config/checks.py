@@ -25,8 +25,6 @@ _LOOPBACK = ("127.0.0.1", "localhost")
 def conflicts_in(settings: Settings) -> Findings:
     """What stops the file from being used."""
     yield from _general_conflicts(settings.general)
-    if not settings.pools:
-        yield ("pools",), "expected at least one pool"
     for name, database in settings.pools.items():
         yield from _database_conflicts(name, database, settings.general)
     yield from log_conflicts(settings.general)
@@ -42,6 +40,8 @@ def warnings_for(settings: Settings) -> list[str]:
 
 
 def _concerns(settings: Settings) -> Findings:
+    if not settings.pools:
+        yield ("pools",), "is empty, so only the console can be reached"
     for name, database in settings.pools.items():
         yield from _database_concerns(("pools", name), database, settings.general)
     yield from sizing_concerns(settings)
@@ -162,7 +162,7 @@ def _secret_conflicts(key: KeyPath, secret: str) -> Findings:
 
 
 def _database_concerns(key: KeyPath, database: Database, general: General) -> Findings:
-    if not database.users and database.auth_query is None:
+    if not (database.users or database.auth_query or database.default_pool_size):
         yield key, "has no users, so nobody can log in to it"
     listens_on_loopback = general.host in (*_LOOPBACK, "0.0.0.0")
     own_hosts = (general.host, general.unix_socket_dir, *(_LOOPBACK if listens_on_loopback else ()))

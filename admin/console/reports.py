@@ -6,6 +6,7 @@ from decimal import Decimal
 from hashlib import blake2b
 from importlib.metadata import version
 
+from pgbaton.actors.catalog import database_for
 from pgbaton.actors.latency import percentile_us
 from pgbaton.actors.runtime.reports import views
 from pgbaton.actors.settings import startup_parameters_of
@@ -218,7 +219,7 @@ async def _servers(call: Call) -> Iterable[Row]:
 )
 async def _databases(call: Call) -> Iterable[Row]:
     pools = await call.pooler.control.reports.pools()
-    configured = call.pooler.control.settings.pools
+    settings = call.pooler.control.settings
     return (
         (
             *(pool.database, entry.server_host, str(entry.server_port)),
@@ -227,7 +228,7 @@ async def _databases(call: Call) -> Iterable[Row]:
             pool.servers_active + pool.servers_idle + pool.servers_probing + pool.servers_closing,
         )
         for pool in pools
-        if (entry := configured.get(pool.database))
+        if (entry := database_for(settings, pool.database))
     )
 
 

@@ -123,7 +123,6 @@ def test_pools_can_share_an_anchor(load):
         ("hunter2", VERIFIER[:-4], "malformed verifier"),
         ("hunter2", '""', "found empty text"),
         (SAMPLE, "", "1: pools: this key is required"),
-        (SAMPLE, "pools: {}", "at least one pool"),
         (SAMPLE, "[general]\nport = 1\n", "looks like INI or TOML"),
         (SAMPLE, f"{SAMPLE}---\n{SAMPLE}", "11: expected one YAML document"),
     ],

@@ -50,6 +50,7 @@ class UserDirectory:
         self.executor = Executor(config.query, config.workers, self._timeout_ms, self._open)
         self._destination = Destination(general, database, self._timeout_ms / 1000)
         self._credentials = Credentials.plain(config.user, config.password)
+        self._shared_user = database.server_username or config.server_user
         self.last_was_md5 = False
 
     async def _open(self, parameters: dict[str, str]) -> OpenedBackend:
@@ -73,7 +74,7 @@ class UserDirectory:
 
     def _parameters(self, user: str, text: str) -> dict[str, str]:
         kept, dropped = parameters_in(text, startup_parameters_of(self.general, self.database))
-        if kept and self.config.server_user is not None:
+        if kept and self._shared_user is not None:
             kept, dropped = {}, ["dedicated_mode"]
         for reason in set(dropped):
             self.counts[f"dropped_{reason}"] += 1
@@ -94,15 +95,15 @@ class UserDirectory:
             return None
         return account
 
-    def site_for(self, user: str, account: Account) -> Site | None:
+    def site_for(self, database: str, account: Account) -> Site | None:
         """The pool of a user who has logged in, started if need be."""
-        key = (self.name, self.config.server_user or user)
+        key = (database, self._shared_user or account.credentials.username)
         is_new = key not in self.host.routes
         site = self.host.dynamic_site(key)
         if site is None:
             return None
         self.counts["auth_success"] += 1
-        if self.config.server_user is None:
+        if self._shared_user is None:
             # A login without a password proves no key, so it must not displace one.
             if is_new or account.credentials.can_log_in:
                 site.credentials = account.credentials

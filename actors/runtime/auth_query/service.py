@@ -32,6 +32,9 @@ class AuthQueries:
         for directory in before.values():
             directory.executor.close()
 
+    def directory_for(self, database: str) -> UserDirectory | None:
+        return self.directories.get(database)
+
     def _server_refused(self, site: Site) -> None:
         """The secret has probably changed, so the next client must prove the new one."""
         if directory := self.directories.get(site.name):

@@ -18,6 +18,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
+from pgbaton.actors.catalog import database_for
 from pgbaton.actors.runtime.cluster.node import take_part
 from pgbaton.actors.runtime.cluster.plan import key_for, plan_cluster
 from pgbaton.actors.runtime.control import ControlError, check_database, without_restart_keys
@@ -258,7 +259,7 @@ class Foreman:
         except TlsConfigError as error:
             raise ControlError(str(error), "F0000") from None
         settings, waiting = without_restart_keys(settings, self.settings)
-        paused = self._orders.paused.intersection(settings.pools)
+        paused = frozenset(name for name in self._orders.paused if database_for(settings, name))
         try:
             await self._order(settings=settings, paused=paused, reloads=self._orders.reloads + 1)
         except ControlError as error:
@@ -270,7 +271,8 @@ class Foreman:
 
     def _databases(self, database: str | None) -> frozenset[str]:
         check_database(self.settings, database)
-        return frozenset(self.settings.pools if database is None else [database])
+        every = self._orders.paused.union(self.settings.pools)
+        return every if database is None else frozenset([database])
 
     async def pause(self, database: str | None) -> None:
         names = self._databases(database)
@@ -278,7 +280,7 @@ class Foreman:
         await self._order(paused=self._orders.paused | names)
         while True:
             lent = sum(await self.roster.demand("lent", database, int))
-            if not names.intersection(self.settings.pools) <= self._orders.paused:
+            if any(database_for(self.settings, name) for name in names - self._orders.paused):
                 raise ControlError.resumed_early()
             if not lent:
                 return

@@ -126,7 +126,7 @@ class Movers:
                     continue  # It has been logged, and the user's clients stay where they are.
                 if account is not None:
                     account.credentials.adopt_client_key(each.client_key)
-                    directory.site_for(each.user, account)
+                    directory.site_for(each.database, account)
 
     async def _adopt_all(self, clients: list[PackedClient], descriptors: list[int]) -> list[bool]:
         # The kernel drops the last descriptors if we have no room for them.

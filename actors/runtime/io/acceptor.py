@@ -31,6 +31,8 @@ def descriptors_to_reserve(settings: Settings) -> int:
         for pool in settings.pools.values()
         for user in pool.users
     )
+    # How many pools will start at run time is unknown, so each database is given one.
+    backends += sum(pool.default_pool_size or 0 for pool in settings.pools.values())
     return _OWN_DESCRIPTORS + 2 * backends
 
 

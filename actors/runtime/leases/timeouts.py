@@ -51,7 +51,8 @@ def first_expired(clocks: list[Clock], now_us: int, *levels: Section) -> Timeout
 
 def _limits_in_use(settings: Settings, timeouts: list[Timeout]) -> Iterator[int]:
     pools = settings.pools.values()
-    for level in (settings.general, *pools, *(user for pool in pools for user in pool.users)):
+    users = (user for pool in pools for user in pool.users)
+    for level in (settings.general, *pools, *users, *settings.users.values()):
         yield from filter(None, (limit_ms(timeout.key, level) for timeout in timeouts))
 
 

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 from pgbaton.actors.caps.clients import CLIENTS, LOGINS, ClientCaps
+from pgbaton.actors.catalog import database_for
 from pgbaton.actors.runtime.auth_query.directory import Attempt
 from pgbaton.actors.runtime.auth_query.service import AuthQueries
 from pgbaton.actors.runtime.host import Host
@@ -16,13 +17,14 @@ from pgbaton.actors.runtime.io import acceptor
 from pgbaton.actors.runtime.io.sockets import tune
 from pgbaton.actors.runtime.io.syscalls import now_us
 from pgbaton.actors.runtime.leases.links import ClientLink
-from pgbaton.actors.runtime.login.authentication import Refused
+from pgbaton.actors.runtime.login.authentication import Refused, wrong_password
 from pgbaton.actors.runtime.login.caller import Caller
 from pgbaton.actors.runtime.login.credentials import Credentials
 from pgbaton.actors.runtime.login.policy import LoginPolicy
+from pgbaton.actors.runtime.login.roles import Roles
 from pgbaton.actors.runtime.reports.durations import spelt
 from pgbaton.actors.runtime.site import Site
-from pgbaton.actors.settings import Settings
+from pgbaton.actors.settings import Database, Settings
 from pgbaton.protocol import wire
 from pgbaton.protocol.auth.passwords import Md5Hash, parse_secret
 from pgbaton.protocol.relay.conversation import Conversation
@@ -54,6 +56,7 @@ class Admission:
         self.host = host
         self.console: Console | None = None
         self.policy = LoginPolicy(settings.general)
+        self.roles = Roles(settings)
         self.client_caps = ClientCaps(settings)
         self.auth_queries = AuthQueries(settings, host)
         self.stopping = False
@@ -70,6 +73,7 @@ class Admission:
     def configure(self, settings: Settings) -> None:
         self.settings = settings
         self.policy = LoginPolicy(settings.general)
+        self.roles.configure(settings)
         self.client_caps.configure(settings)
         self.auth_queries.configure(settings)
         self._reserved_descriptors = acceptor.descriptors_to_reserve(settings)
@@ -103,17 +107,30 @@ class Admission:
         if self.console is not None and self.console.serves(startup.database):
             return self.console.credentials_for(startup, caller)
         self._check_room()
+        if self.policy.ignores_names:
+            return Credentials.plain(startup.user, "")
         site = self.host.configured_site((startup.database, startup.user))
         if site is not None:
             return site.credentials
-        if directory := self.auth_queries.directories.get(startup.database):
+        database = database_for(self.settings, startup.database)
+        # That a database is unknown is said only to those who have proven who they are.
+        is_open = database is None or database.default_pool_size is not None
+        if is_open and (credentials := self.roles.credentials_of(startup.user)):
+            caller.role = credentials
+            return credentials
+        if directory := self.auth_queries.directory_for(startup.database):
             caller.lookup = Attempt(directory, startup.user)
             return await caller.lookup.credentials()
-        # Challenged as the real users are, so that the method does not give a stranger away.
-        pools = self.settings.pools
-        database = pools.get(startup.database) or next(iter(pools.values()))
-        md5 = any(isinstance(parse_secret(user.password), Md5Hash) for user in database.users[:1])
-        return Credentials.of_nobody(startup.user, md5)
+        return self._nobody(startup.user, database)
+
+    def _nobody(self, name: str, database: Database | None) -> Credentials:
+        """Challenged as the real users are, so that the method does not give a stranger away."""
+        database = database or next(iter(self.settings.pools.values()), None)
+        if database is not None and database.users:
+            md5 = isinstance(parse_secret(database.users[0].password), Md5Hash)
+        else:
+            md5 = self.roles.usually_md5
+        return Credentials.of_nobody(name, md5, self.settings.general.scram_iterations)
 
     def admit(self, startup: Startup, caller: Caller, rest: bytes) -> None:
         if self.console is not None and self.console.serves(startup.database):
@@ -167,13 +184,39 @@ class Admission:
         site.greeter.greet(client)
 
     def _site_for(self, startup: Startup, caller: Caller) -> Site | None:
-        lookup = caller.lookup
+        name, user, lookup = startup.database, startup.user, caller.lookup
+        if self.policy.ignores_names:
+            if self._served(name).server_username is None:
+                log.error('[%s@%s] auth_type "any" needs a pool with server_username', user, name)
+                raise wire.ProtocolError("bouncer config error")
+            return self.default_site(name, Credentials.plain(user, ""))
+        if caller.role is not None:
+            if caller.role is not self.roles.credentials_of(user):
+                raise wrong_password(startup)  # A reload has changed it since the challenge.
+            self._served(name)
+            return self.default_site(name, caller.role)
         if lookup is None:
-            return self.host.configured_site((startup.database, startup.user))
-        directory = self.auth_queries.directories.get(startup.database)
+            return self.host.configured_site((name, user))
+        directory = self.auth_queries.directory_for(name)
         if lookup.account is None or not directory or directory.config != lookup.directory.config:
             return None
-        return directory.site_for(startup.user, lookup.account)
+        return directory.site_for(name, lookup.account)
+
+    def _served(self, name: str) -> Database:
+        database = database_for(self.settings, name)
+        if database is None:
+            raise wire.ProtocolError(f"no such database: {name}")
+        return database
+
+    def default_site(self, name: str, credentials: Credentials) -> Site | None:
+        """The pool that `default_pool_size` gives a user who has logged in, started if need be."""
+        database = database_for(self.settings, name)
+        if database is None or database.default_pool_size is None:
+            return None
+        site = self.host.dynamic_site((name, database.server_username or credentials.username))
+        if site is not None and database.server_username is None:
+            site.take_credentials(credentials)
+        return site
 
     def _new_key(self, secret_size: int) -> bytes:
         # Above any real process id, so that pg_cancel_backend() on it cannot hit a stranger.

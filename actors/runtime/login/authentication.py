@@ -67,7 +67,7 @@ async def authenticate(line: Line, startup: Startup, directory: Directory) -> by
         raise Refused(error.message, error.sqlstate, "refused") from None
     # An unknown user goes through the whole exchange, against a password nobody has.
     credentials = credentials or Credentials.of_nobody(startup.user, md5=False)
-    if method in ("trust", "cert", "peer"):
+    if method in ("trust", "any", "cert", "peer"):
         if not credentials.exists:
             raise _failed(method, startup)
         return b""

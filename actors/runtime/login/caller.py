@@ -8,6 +8,7 @@ from pgbaton.actors.runtime.io.sockets import peer_of
 
 if TYPE_CHECKING:
     from pgbaton.actors.runtime.auth_query.directory import Attempt
+    from pgbaton.actors.runtime.login.credentials import Credentials
 
 
 @dataclass
@@ -20,6 +21,7 @@ class Caller:
     channel_binding: bytes | None = None  # tls-server-end-point.
     proxied: bool = False  # `host` is what a load balancer said, and empty if it did not say.
     lookup: "Attempt | None" = None  # Set if its user is looked up with auth_query.
+    role: "Credentials | None" = None  # Set if its user is one of the top-level `users`.
 
     @classmethod
     def on(cls, transport: asyncio.Transport) -> "Caller":

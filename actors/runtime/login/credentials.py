@@ -42,7 +42,11 @@ def new_nonce() -> bytes:
 class Credentials:
     """The secrets of one (database, user) pool."""
 
-    def __init__(self, user: settings.User) -> None:
+    def __init__(
+        self, user: settings.User, iterations: int = DEFAULT_ITERATIONS, md5_for_plain: bool = False
+    ) -> None:
+        self.iterations = iterations  # Of SCRAM, where no verifier dictates them.
+        self._md5_for_plain = md5_for_plain
         self.username = user.username
         self.server_user = user.server_username or user.username
         self.exists = True
@@ -70,10 +74,12 @@ class Credentials:
         return credentials
 
     @classmethod
-    def of_nobody(cls, username: str, md5: bool) -> "Credentials":
+    def of_nobody(
+        cls, username: str, md5: bool, iterations: int = DEFAULT_ITERATIONS
+    ) -> "Credentials":
         """For an unknown user: a whole exchange, against a password that nobody has."""
         password = f"md5{secrets.token_hex(16)}" if md5 else ""
-        nobody = cls(settings.User(username=username, password=password, pool_size=1))
+        nobody = cls(settings.User(username=username, password=password, pool_size=1), iterations)
         nobody.exists = False
         return nobody
 
@@ -102,6 +108,8 @@ class Credentials:
     @property
     def client_md5(self) -> Md5Hash | None:
         """The hash to challenge clients with. Without one they use SCRAM."""
+        if self._md5_for_plain and isinstance(self._client_secret, PlainPassword):
+            return Md5Hash.of(self.username, self._client_secret.text)
         return self._client_secret if isinstance(self._client_secret, Md5Hash) else None
 
     def begin_scram(self) -> ScramServer:
@@ -196,7 +204,7 @@ class Credentials:
             return self._client_secret.salt, self._client_secret.iterations
         # Real and unknown users get their salt the same way, so it does not tell them apart.
         salt = hmac.digest(_salt_key, self.username.encode(), "sha256")[:_SALT_SIZE]
-        return salt, DEFAULT_ITERATIONS
+        return salt, self.iterations
 
     async def _derive(self, password: str, salt: bytes, iterations: int) -> ScramKeys:
         inputs = (password, salt, iterations)

@@ -13,9 +13,6 @@ from pgbaton.protocol.auth.hba import (
 from pgbaton.protocol.auth.ident import parse_ident
 from pgbaton.protocol.startup import Startup
 
-# Challenges with whatever the stored secret can check.
-_DEFAULT_METHOD = "md5"
-
 
 def _text_of(source: str | RuleSource | None) -> str:
     return (source.content if isinstance(source, RuleSource) else source) or ""
@@ -31,6 +28,8 @@ class LoginPolicy:
 
     def __init__(self, general: General) -> None:
         self._rules = None if general.pg_hba is None else parse_hba(_text_of(general.pg_hba))
+        self._method = "password" if general.auth_type == "plain" else general.auth_type
+        self.ignores_names = self._rules is None and general.auth_type == "any"
         self._allowed = [parse_network(text) for text in general.hba]
         self._proxies = [parse_network(text) for text in general.proxy_protocol_networks]
         self.maps = parse_ident(_text_of(general.auth_ident_file))
@@ -43,7 +42,7 @@ class LoginPolicy:
         host = caller.host
         if self._rules is None:
             allowed = host is None or not self._allowed or _is_within(host, self._allowed)
-            return _DEFAULT_METHOD if allowed else "reject", None
+            return self._method if allowed else "reject", None
         address = None if host is None else address_of(host)
         if host is not None and address is None:
             return "reject", None  # An unknown address could be one that a rule rejects.

@@ -1,0 +1,38 @@
+"""The secrets of the top-level `users`, which are the same for every database."""
+
+from pgbaton.actors.catalog import password_of
+from pgbaton.actors.runtime.login.credentials import Credentials
+from pgbaton.actors.settings import Settings, User
+from pgbaton.protocol.auth.passwords import ScramVerifier, parse_secret
+
+
+class Roles:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._made: dict[str, Credentials] = {}
+        self.configure(settings)
+
+    def configure(self, settings: Settings) -> None:
+        """An unchanged secret keeps the SCRAM key that a client has proven for it."""
+        old, self._settings = self._settings, settings
+        self._made = {
+            name: credentials
+            for name, credentials in self._made.items()
+            if password_of(settings, name) == password_of(old, name)
+        }
+        for credentials in self._made.values():
+            credentials.iterations = settings.general.scram_iterations
+        first = next(filter(None, (role.password for role in settings.users.values())), None)
+        # What a stranger is challenged with, where the method leaves it open.
+        self.usually_md5 = first is not None and not isinstance(parse_secret(first), ScramVerifier)
+
+    def credentials_of(self, name: str) -> Credentials | None:
+        """None unless the user has a password, be it empty."""
+        if name not in self._made:
+            password = password_of(self._settings, name)
+            if password is None:
+                return None
+            user = User(username=name, password=password, pool_size=1)
+            iterations = self._settings.general.scram_iterations
+            self._made[name] = Credentials(user, iterations, md5_for_plain=True)
+        return self._made[name]
