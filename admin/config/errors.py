@@ -17,6 +17,17 @@ def near_miss(word: str, choices: Iterable[str], cutoff: float = 0.7) -> str | N
     return matches[0] if matches else None
 
 
+class IncludedLine(int):
+    """A line of a file other than the main one."""
+
+    file: str
+
+    def __new__(cls, number: int, file: str) -> "IncludedLine":
+        line = super().__new__(cls, number)
+        line.file = file
+        return line
+
+
 class Mistake(Exception):
     """Something wrong at a place in a file. `problem` never quotes a secret."""
 
@@ -31,6 +42,8 @@ class ConfigError(Exception):
     """Reads as `file:line: key: problem`."""
 
     def __init__(self, file: str, mistake: Mistake) -> None:
+        if isinstance(mistake.line, IncludedLine):
+            file = mistake.line.file
         self.file = file
         self.line = mistake.line
         self.key = format_key(mistake.key)

@@ -38,7 +38,7 @@ UNITS = {
 }
 _PLAIN_INTEGER = Unit("a whole number", "", {})
 _PLAIN_FLOAT = Unit("a number", "", {})
-_BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _QUANTITY = re.compile(r"([+-]?[0-9]{1,20}(?:_[0-9]{3}){0,6}(?:\.[0-9]{1,9})?)\s*([a-z]*)")
 _LARGEST = (1 << 63) - 1
 
@@ -79,7 +79,7 @@ def describe_scalar(wanted: inspect.Type, unit: str | None) -> str:
 def _choices(wanted: inspect.Type) -> Mapping[str, object]:
     match wanted:
         case inspect.BoolType():
-            return _BOOLEANS
+            return BOOLEANS
         case inspect.LiteralType():
             return {str(value).lower(): value for value in wanted.values}
         case inspect.EnumType():

@@ -2,6 +2,8 @@
 
 from msgspec import Struct
 
+MAX_DEPTH = 32
+
 
 class Null(Struct, frozen=True):
     line: int
@@ -10,6 +12,7 @@ class Null(Struct, frozen=True):
 class Text(Struct, frozen=True):
     line: int
     text: str
+    quoted: bool = False
 
 
 class Items(Struct, frozen=True):

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 from msgspec import inspect
 
-from pgbaton.admin.config.doorman_keys import is_doorman_key
 from pgbaton.admin.config.errors import KeyPath, Mistake, near_miss
 from pgbaton.admin.config.tree import Entry, Null
 
@@ -37,12 +36,9 @@ def unknown_key(
     name: str, entry: Entry, parent: KeyPath, section: inspect.StructType, root: inspect.Type
 ) -> Mistake:
     sections = dict(sections_of(root))
-    here = next(label for label, struct in sections.items() if struct.cls is section.cls)
     homes = [label or "the top level" for label, other in sections.items() if name in _keys(other)]
     suggestion = near_miss(name, _keys(section))
-    if is_doorman_key(here, name):
-        problem = "pgbaton does not support this pg_doorman setting yet; remove it"
-    elif homes:
+    if homes:
         problem = f"unknown key here; it belongs in {' or '.join(homes)} (check the indentation)"
     elif not re.fullmatch(r"[\w -]{1,64}", name) or isinstance(entry.value, Null):
         # `{password:abc}` and `{password: ab,c}` both make a key out of a secret.

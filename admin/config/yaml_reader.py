@@ -10,9 +10,8 @@ from collections.abc import Iterator
 import yaml
 
 from pgbaton.admin.config.errors import KeyPath, Mistake
-from pgbaton.admin.config.tree import Entry, Items, Node, Null, Table, Text
+from pgbaton.admin.config.tree import MAX_DEPTH, Entry, Items, Node, Null, Table, Text
 
-MAX_DEPTH = 32
 MAX_VALUES = 500_000
 
 _LOADER = yaml.CSafeLoader if yaml.__with_libyaml__ else yaml.SafeLoader
@@ -85,7 +84,7 @@ class _TreeBuilder:
         self._count(1, line)
         if isinstance(event, yaml.ScalarEvent):
             is_null = not event.style and event.tag is None and event.value in _NULLS
-            node = Null(line) if is_null else Text(line, event.value)
+            node = Null(line) if is_null else Text(line, event.value, bool(event.style))
         elif isinstance(event, yaml.SequenceStartEvent):
             children = enumerate(self._children())
             node = Items(line, [self._node(child, (*key, index)) for index, child in children])
