@@ -98,7 +98,7 @@ def test_pools_can_share_an_anchor(load):
         ("pool_size", "poolsize", '9: pools.shop.users[0].poolsize: unknown key; did you mean "po'),
         ("port: 6432", "pool_size: 3", "it belongs in pools.<name>.users[]"),
         ("port: 6432", "zzz: 3", "2: general.zzz: unknown key; expected one of host, port"),
-        ("port: 6432", "tokio_event_interval: 3", "does not support this pg_doorman setting"),
+        ("port: 6432", "patroni_api_urls: [http://a]", "does not support this pg_doorman setting"),
         ("6432", "70000", '2: general.port: expected at most 65535, found "70000"'),
         ("6432", "6.000", "expected a whole number"),
         ("6432", "[1]", "expected a whole number, found a list"),

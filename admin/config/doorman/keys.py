@@ -37,7 +37,9 @@ _GENERAL = {
         tcp_keepalives_idle tcp_keepalives_interval tcp_keepalives_count tcp_user_timeout
         tcp_so_linger tcp_no_delay tcp_socket_buffer_size log_client_connections
         log_client_disconnections syslog_prog_name daemon_pid_file""",
-    Verdict("meaningless", "there are no threads to tune; workers sets the number of processes"): """
+    Verdict(
+        "meaningless", "there are no threads to tune; workers sets the number of processes"
+    ): """
         worker_threads worker_cpu_affinity_pinning worker_stack_size max_blocking_threads
         tokio_global_queue_interval tokio_event_interval""",
     Verdict("meaningless", "session_state decides whether settings follow a client"): """
