@@ -28,6 +28,7 @@ class LogFormat(StrEnum):
 
 class ConfigFormat(StrEnum):
     YAML = "yaml"
+    TOML = "toml"
 
 
 def _valid_filter(text: str | None) -> str | None:
@@ -165,14 +166,18 @@ def generate(
     reference: Annotated[
         bool, typer.Option("--reference", help="List the defaults; needs no server.")
     ] = False,
-    file_format: Annotated[ConfigFormat, typer.Option("--format", "-f")] = ConfigFormat.YAML,
+    file_format: Annotated[
+        ConfigFormat | None,
+        typer.Option("--format", "-f", case_sensitive=False, help="Default: by --output, or yaml."),
+    ] = None,
 ) -> None:
     """Write a commented config for the databases and roles of a live server."""
     from pgbaton.admin import generate as generating
     from pgbaton.admin.inquiry import InquiryError
 
     mode = "session" if session else "transaction"
-    choices = generating.Choices(server_host or host, port, pool_size, mode, ssl)
+    toml = (file_format or Path(output or "").suffix[1:].lower()) == ConfigFormat.TOML
+    choices = generating.Choices(server_host or host, port, pool_size, mode, ssl, toml)
     try:
         if reference:
             lines = generating.reference(choices)

@@ -6,17 +6,17 @@ import secrets
 import stat
 import sys
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import msgspec
-import yaml
 
 from pgbaton.actors.runtime.login.credentials import Credentials
 from pgbaton.actors.runtime.tls.policy import load_server_tls
 from pgbaton.actors.settings import Database, General, User
 from pgbaton.admin.check import SAFE_PERCENT
-from pgbaton.admin.config.references import escape_references
+from pgbaton.admin.config.doorman.keys import DEFAULTS
+from pgbaton.admin.config.outline import Block, Setting, as_toml, as_yaml
 from pgbaton.admin.inquiry import SLOTS_QUERY, InquiryError, ask
 
 _LOGIN_TIMEOUT_S = 10
@@ -35,6 +35,7 @@ class Choices:
     pool_size: int
     pool_mode: str
     ssl: bool = False
+    toml: bool = False
 
 
 def from_server(host: str, user: str, password: str, database: str, choices: Choices) -> list[str]:
@@ -57,70 +58,83 @@ def from_server(host: str, user: str, password: str, database: str, choices: Cho
     for name, role, secret in logins:
         pools[name][role] = secret
     cap = max((int(slots) - int(reserved)) * SAFE_PERCENT // 100, 1)
-    return [
-        "# Passwords are the server's own hashes: keep this file private, and copy a hash",
-        "# again when its password changes. Roles without a password are left out.",
-        "general:",
-        "  # Clients connect here. Use 0.0.0.0 to accept other machines.",
-        "  host: 127.0.0.1",
-        "  port: 6432",
-        "  # The console's login. This password was made up at random.",
-        "  admin_username: admin",
-        f"  admin_password: {_quoted(secrets.token_urlsafe(18))}",
-        f"  # All pools together: {SAFE_PERCENT}% of the server's {slots} slots,"
-        f" after its {reserved} reserved ones.",
-        f"  max_server_connections: {cap}",
-        "",
-        "# One entry for each database name that clients may ask for.",
-        "pools:",
-        *(line for name, users in pools.items() for line in _pool(name, users, choices)),
+    preface = [
+        "Passwords are the server's own hashes: keep this file private, and copy a hash",
+        "again when its password changes. Roles without a password are left out.",
     ]
+    general: list[Setting | str] = [
+        "Clients connect here. Use 0.0.0.0 to accept other machines.",
+        Setting("host", "127.0.0.1"),
+        Setting("port", 6432),
+        "The console's login. This password was made up at random.",
+        Setting("admin_username", "admin"),
+        Setting("admin_password", secrets.token_urlsafe(18)),
+        f"All pools together: {SAFE_PERCENT}% of the server's {slots} slots,"
+        f" after its {reserved} reserved ones.",
+        Setting("max_server_connections", cap),
+    ]
+    blocks = [
+        Block((), preface),
+        Block(("general",), general),
+        Block(("pools",), ["One entry for each database name that clients may ask for."]),
+    ]
+    for name, users in pools.items():
+        blocks.append(Block(("pools", name), _pool(choices)))
+        blocks += (
+            Block(("pools", name, "users"), _user(role, secret, choices), is_item=True)
+            for role, secret in users.items()
+        )
+    return _render(blocks, choices)
 
 
 def reference(choices: Choices) -> list[str]:
-    pool = list(_pool("example", {"app": "change me"}, choices))
-    users = pool.index("    users:")
-    return [
-        "# The keys behind a # show their defaults; null means unset or inherited.",
-        "general:",
-        *_defaults(General, "  ", []),
-        "pools:",
-        *pool[:users],
-        *_defaults(Database, "    ", pool),
-        *pool[users:],
-        *_defaults(User, "        ", pool[users:]),
+    defaults = DEFAULTS if choices.toml else {}
+    general = _with_defaults([], General, defaults.get("general", {}))
+    pool = _with_defaults(_pool(choices), Database, defaults.get("pools.<name>", {}))
+    user = _with_defaults(_user("app", "change me", choices), User, {})
+    unset = "" if choices.toml else "; null means unset or inherited"
+    blocks = [
+        Block((), [f"The keys behind a # show their defaults{unset}."]),
+        Block(("general",), general),
+        Block(("pools",)),
+        Block(("pools", "example"), pool),
+        Block(("pools", "example", "users"), user, is_item=True),
+    ]
+    return _render(blocks, choices)
+
+
+def _render(blocks: list[Block], choices: Choices) -> list[str]:
+    return list(as_toml(blocks) if choices.toml else as_yaml(blocks))
+
+
+def _with_defaults(
+    lines: list[Setting | str], section: type[msgspec.Struct], special: Mapping[str, object]
+) -> list[Setting | str]:
+    taken = {"users", *(line.name for line in lines if isinstance(line, Setting))}
+    return lines + [
+        Setting(field.encode_name, special.get(field.name, field.default), commented=True)
+        for field in msgspec.structs.fields(section)
+        if field.default is not msgspec.NODEFAULT and field.name not in taken
     ]
 
 
-def _defaults(section: type[msgspec.Struct], indent: str, present: list[str]) -> Iterator[str]:
-    taken = {line.split(":")[0].strip() for line in present}
-    for field in msgspec.structs.fields(section):
-        if field.default is not msgspec.NODEFAULT and field.name not in taken:
-            yield f"{indent}# {field.encode_name}: {msgspec.json.encode(field.default).decode()}"
+def _pool(choices: Choices) -> list[Setting | str]:
+    return [
+        Setting("server_host", choices.server_host),
+        Setting("server_port", choices.server_port),
+        *([Setting("server_tls_mode", "require")] if choices.ssl else []),
+        "How long a client keeps a backend: session, transaction or statement.",
+        Setting("pool_mode", choices.pool_mode),
+        "A user's pool_size is the most backends that the user holds in this database.",
+    ]
 
 
-def _pool(name: str, users: dict[str, str], choices: Choices) -> Iterator[str]:
-    yield f"  {_yaml_text(name)}:"
-    yield f"    server_host: {_quoted(choices.server_host)}"
-    yield f"    server_port: {choices.server_port}"
-    if choices.ssl:
-        yield "    server_tls_mode: require"
-    yield "    # How long a client keeps a backend: session, transaction or statement."
-    yield f"    pool_mode: {choices.pool_mode}"
-    yield "    users:"
-    yield "      # pool_size is the most backends that the user holds in this database."
-    for username, password in users.items():
-        yield f"      - username: {_quoted(username)}"
-        yield f"        password: {_quoted(password)}"
-        yield f"        pool_size: {choices.pool_size}"
-
-
-def _quoted(value: str) -> str:
-    return _yaml_text(escape_references(value))
-
-
-def _yaml_text(text: str) -> str:
-    return yaml.safe_dump(text, default_style='"', allow_unicode=True, width=1 << 20).rstrip("\n")
+def _user(username: str, password: str, choices: Choices) -> list[Setting | str]:
+    return [
+        Setting("username", username),
+        Setting("password", password),
+        Setting("pool_size", choices.pool_size),
+    ]
 
 
 def write_config(lines: list[str], path: str | None, comments: bool) -> None:

@@ -1,3 +1,5 @@
+import tomllib
+
 import psycopg
 import pytest
 import yaml
@@ -49,7 +51,7 @@ def test_check_needs_no_server_and_counts_a_shared_cap_once(tmp_path):
 
 
 def test_a_generated_config_is_private_and_lets_an_oddly_named_role_in(postgres, pooler, tmp_path):
-    role = "no: #${é}${HOME}\n😀"
+    role = "no: #${é}${HOME}\n😀\x7f\x85"
     postgres.sql(f"CREATE ROLE \"{role}\" LOGIN PASSWORD 'pw' IN ROLE auth_scram")
     config = tmp_path / "pgbaton.yaml"
     config.write_text("old" * 100_000)
@@ -58,6 +60,16 @@ def test_a_generated_config_is_private_and_lets_an_oddly_named_role_in(postgres,
         assert done.exit_code == 0, done.output
         assert config.stat().st_mode & 0o777 == 0o600
         assert load_settings(config).pools["postgres"].pool_mode == "session"
+        toml = pgbaton(
+            *("generate", "-sf", "toml", "-o", tmp_path / "other"),
+            *("--host", postgres.host, "-p", postgres.port),
+        )
+        assert toml.exit_code == 0, toml.output
+        written = tomllib.loads((tmp_path / "other").read_text())
+        assert written["pools"] == yaml.safe_load(config.read_text())["pools"]
+        assert role in [
+            u.username for u in load_settings(tmp_path / "other").pools["postgres"].users
+        ]
         running = pooler(yaml.safe_load(config.read_text())["pools"])
         with psycopg.connect(running.dsn("postgres"), user=role, password="pw") as connection:
             assert connection.execute("SELECT current_user").fetchone() == (role,)
@@ -70,9 +82,13 @@ def test_a_generated_config_is_private_and_lets_an_oddly_named_role_in(postgres,
         postgres.sql(f'DROP ROLE "{role}"')
 
 
-def test_the_reference_shows_the_true_defaults(tmp_path):
-    config = tmp_path / "pgbaton.yaml"
+@pytest.mark.parametrize(
+    ("name", "port"), [("a.yaml", "# port: 6432"), ("a.toml", "# port = 5432")]
+)
+def test_the_reference_shows_the_true_defaults(tmp_path, name, port):
+    config = tmp_path / name
     assert pgbaton("generate", "--reference", "-o", config).exit_code == 0
+    assert port in config.read_text()
     commented = load_settings(config)
     lines = config.read_text().splitlines()[1:]
     keys = [line.replace("# ", "", 1) if not line.endswith(".") else line for line in lines]
