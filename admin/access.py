@@ -29,8 +29,10 @@ def account_of(general: General, username: str, peer_host: str | None) -> tuple[
         ("admin", general.admin_username, general.admin_password),
         ("stats", general.stats_username, general.stats_password),
     )
+    # Whoever wrote a pgbouncer.ini has never heard of the default login.
+    default_works = general.dialect == "pgbaton" and is_local(peer_host)
     for role, name, password in accounts:
-        if name == username and password and (password != DEFAULT_PASSWORD or is_local(peer_host)):
+        if name == username and password and (password != DEFAULT_PASSWORD or default_works):
             return role, password
     return None
 

@@ -45,7 +45,7 @@ def check(settings: Settings, connect: bool) -> Iterator[Line]:
                 yield Line("error", str(error))
             else:
                 yield from compare(pools, worst, *slots)
-    for warning in warnings_for(settings):
+    for warning in (*settings.origin.notes, *warnings_for(settings)):
         yield Line("warning", warning)
 
 

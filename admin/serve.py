@@ -41,7 +41,7 @@ def serve(
         log.info("Running compiled")
     else:
         log.warning("Running uncompiled, which is slower; reinstall with a C compiler at hand")
-    for warning in warnings_for(settings):
+    for warning in (*settings.origin.notes, *warnings_for(settings)):
         log.warning("%s", warning)
     _make_room_for_connections(settings)
     if settings.general.workers == 1 and settings.cluster is None:

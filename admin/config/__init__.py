@@ -1,23 +1,59 @@
 """Reads a config file into the settings structs."""
 
+from functools import partial
 from pathlib import Path
 
 from pgbaton.actors.settings import Settings
-from pgbaton.admin.config.checks import conflicts_in, warnings_for
+from pgbaton.admin.config.checks import warnings_for
+from pgbaton.admin.config.document import Document
 from pgbaton.admin.config.errors import ConfigError, Mistake
-from pgbaton.admin.config.login_files import with_login_files
 from pgbaton.admin.config.native import read_native
+from pgbaton.admin.config.pgbouncer.syntax import Ini, is_ini, parse_ini
+from pgbaton.admin.config.pgbouncer.translate import translate, with_setting
+from pgbaton.admin.config.text import read_text
 
-__all__ = ["ConfigError", "load_settings", "warnings_for"]
+__all__ = ["ConfigError", "ConfigSource", "load_settings", "warnings_for"]
 
 
 def load_settings(path: str | Path) -> Settings:
-    """The settings in a YAML or TOML file. Raises ConfigError for the first mistake."""
+    """The settings in a YAML, TOML or ini file. Raises ConfigError for the first mistake."""
+    return ConfigSource(path).read()
+
+
+def read_document(path: str) -> tuple[Document, Ini | None]:
+    blame = partial(ConfigError, path)
     try:
+        if is_ini(Path(path), text := read_text(Path(path))):
+            ini = parse_ini(text, path)
+            return translate(ini), ini
         settings, line_of = read_native(Path(path))
-        for key, problem in conflicts_in(settings):
-            raise Mistake(problem, line_of(key), key)
-        settings = with_login_files(settings, Path(path).parent, line_of)
     except Mistake as mistake:
-        raise ConfigError(str(path), mistake) from None
-    return settings
+        raise blame(mistake) from None
+    return Document(settings, Path(path).parent, line_of, blame), None
+
+
+class ConfigSource:
+    """A config file, and what the console's SET has changed since it was read.
+
+    A call that raises ConfigError changes nothing.
+    """
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = str(path)
+        self._ini: Ini | None = None
+
+    def read(self) -> Settings:
+        return self._adopt(*read_document(self.path))
+
+    def set(self, key: str, value: str) -> Settings:
+        """Changes one key of `[pgbouncer]` until the next `read`."""
+        if (ini := self._ini or read_document(self.path)[1]) is None:
+            raise ConfigError(self.path, Mistake("SET works only with a pgbouncer.ini"))
+        ini = with_setting(ini, key, value)
+        return self._adopt(translate(ini), ini)
+
+    def _adopt(self, document: Document, ini: Ini | None) -> Settings:
+        settings = document.load()
+        self._ini = ini
+        self.path = settings.origin.ini_settings.get("conffile") or self.path
+        return settings

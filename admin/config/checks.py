@@ -105,7 +105,7 @@ def _auth_query_conflicts(key: KeyPath, database: Database) -> Findings:
     if lookup.password and not isinstance(parse_secret(lookup.password), PlainPassword):
         yield (*key, "password"), "expected the plain password, found a hash or verifier"
     if lookup.server_password is not None:
-        yield from _secret_conflicts((*key, "server_password"), lookup.server_password)
+        yield from secret_conflicts((*key, "server_password"), lookup.server_password)
         if lookup.server_user is None:
             yield (*key, "server_password"), "needs server_user beside it"
         if isinstance(parse_secret(lookup.server_password), ScramVerifier):
@@ -122,9 +122,9 @@ def _user_conflicts(key: KeyPath, user: User, general: General) -> Findings:
     yield from _name_conflicts((*key, "username"), user.username)
     yield from _name_conflicts((*key, "server_username"), user.server_username)
     if user.password or general.pg_hba is None:  # A rule may admit a user who has no password.
-        yield from _secret_conflicts((*key, "password"), user.password)
+        yield from secret_conflicts((*key, "password"), user.password)
     if user.server_password is not None:
-        yield from _secret_conflicts((*key, "server_password"), user.server_password)
+        yield from secret_conflicts((*key, "server_password"), user.server_password)
         if user.server_username is None:
             yield (*key, "server_password"), "needs server_username beside it"
 
@@ -148,7 +148,7 @@ def _socket_dir_conflicts(key: KeyPath, folder: str, port: int) -> Findings:
         yield key, f"the socket's path would be longer than {_MAX_SOCKET_PATH_BYTES} bytes"
 
 
-def _secret_conflicts(key: KeyPath, secret: str) -> Findings:
+def secret_conflicts(key: KeyPath, secret: str) -> Findings:
     """A damaged hash must not pass for a plain password, which anyone who saw it could type."""
     if secret and not isinstance(parse_secret(secret), PlainPassword):
         return

@@ -8,7 +8,9 @@ from msgspec.structs import replace
 
 from pgbaton.actors.runtime.login.tokens import PRIVATE_KEY_PREFIX, PUBLIC_KEY_PREFIX, TokenKey
 from pgbaton.actors.settings import General, RuleSource, Settings, User
+from pgbaton.admin.config.auth_file import with_auth_file
 from pgbaton.admin.config.errors import KeyPath, Mistake
+from pgbaton.admin.config.pgbouncer.rules import Flaw, hba_flaw, ident_flaw, without_skipped_lines
 from pgbaton.admin.config.text import read_text
 from pgbaton.protocol.auth.hba import parse_hba, parse_network
 from pgbaton.protocol.auth.ident import parse_ident
@@ -30,21 +32,28 @@ def with_login_files(
         )
         for name, database in settings.pools.items()
     }
-    return replace(settings, general=loader.general(settings.general), pools=pools)
+    general = loader.general(settings.general)
+    origin = replace(settings.origin, notes=(*settings.origin.notes, *loader.notes))
+    return loader.users(replace(settings, general=general, pools=pools, origin=origin))
 
 
 def _read(path: Path) -> str:
     try:
         return read_text(path)
     except Mistake as mistake:
-        place = f"{path}:{mistake.line}" if mistake.line else path
-        raise RuleError(f"{place}: {mistake.problem}") from None
+        raise _within(path, mistake) from None
+
+
+def _within(path: Path, mistake: Mistake) -> RuleError:
+    place = f"{path}:{mistake.line}" if mistake.line else path
+    return RuleError(f"{place}: {mistake.problem}")
 
 
 class _Loader:
     def __init__(self, folder: Path, line_of: Callable[[KeyPath], int]) -> None:
         self._folder = folder
         self._line_of = line_of
+        self.notes: list[str] = []
 
     @contextmanager
     def _blaming(self, key: KeyPath, source: RuleSource | None = None) -> Iterator[None]:
@@ -64,21 +73,32 @@ class _Loader:
                 with self._blaming(("general", name, index)):
                     parse_network(text)
         map_names: set[str] = set()
+        lenient = general.dialect == "pgbouncer"
         if (source := general.auth_ident_file) is not None:
             source = RuleSource(path=source) if isinstance(source, str) else source
             with self._blaming(("general", "auth_ident_file"), source):
-                text = self._rule_text(source)
+                text = self._rule_text(source, ident_flaw if lenient else None)
                 map_names = parse_ident(text).names
             general = replace(general, auth_ident_file=replace(source, content=text))
         if (source := general.pg_hba) is not None:
             source = RuleSource(content=source) if isinstance(source, str) else source
             with self._blaming(("general", "pg_hba"), source):
-                text = self._rule_text(source)
+                text = self._rule_text(source, hba_flaw if lenient else None)
                 _check_hba(text, general, map_names)
             general = replace(general, pg_hba=replace(source, content=text))
         return general
 
-    def _rule_text(self, source: RuleSource) -> str:
+    def users(self, settings: Settings) -> Settings:
+        if settings.general.auth_file is None:
+            return settings
+        path = self._folder / settings.general.auth_file
+        with self._blaming(("general", "auth_file")):
+            try:
+                return with_auth_file(settings, path)
+            except Mistake as mistake:
+                raise _within(path, mistake) from None
+
+    def _rule_text(self, source: RuleSource, flaw_of: Flaw | None) -> str:
         if source.content is not None:
             text, folder = source.content, self._folder
         elif source.path is not None:
@@ -91,7 +111,12 @@ class _Loader:
             included = (Path(parent).parent if parent else folder) / name
             return str(included), _read(included)
 
-        return with_files_included(text, read_included)
+        if flaw_of is None:
+            return with_files_included(text, read_included)
+        text, skipped = without_skipped_lines(text, read_included, flaw_of)
+        name = source.path or "the rules"
+        self.notes += [f"{name}:{line}: skipped, as in PgBouncer: {why}" for line, why in skipped]
+        return text
 
     def user(self, key: KeyPath, user: User) -> User:
         for name, prefix in (

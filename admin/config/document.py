@@ -1,0 +1,26 @@
+"""A config of any format, between reading it and loading the files that it names."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from pgbaton.actors.settings import Settings
+from pgbaton.admin.config.checks import conflicts_in
+from pgbaton.admin.config.errors import ConfigError, KeyPath, Mistake
+from pgbaton.admin.config.login_files import with_login_files
+
+
+class Document(NamedTuple):
+    as_written: Settings
+    folder: Path  # Where relative paths start.
+    line_of: Callable[[KeyPath], int]
+    blame: Callable[[Mistake], ConfigError]
+
+    def load(self) -> Settings:
+        """Raises ConfigError for the first mistake."""
+        try:
+            for key, problem in conflicts_in(self.as_written):
+                raise Mistake(problem, self.line_of(key), key)
+            return with_login_files(self.as_written, self.folder, self.line_of)
+        except Mistake as mistake:
+            raise self.blame(mistake) from None

@@ -1,0 +1,141 @@
+"""The lines of a pgbouncer.ini and its connection strings, before they are given a meaning."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from pgbaton.admin.config.errors import ConfigError, Mistake, near_miss
+from pgbaton.admin.config.text import read_text
+
+MAIN = "pgbouncer"
+OWN_SECTIONS = ("web", "cluster")
+_NAMED_SECTIONS = ("databases", "users", "peers")  # Their keys are names, so case matters.
+_SECTIONS = (MAIN, *_NAMED_SECTIONS, *OWN_SECTIONS)
+_MAX_INCLUDE_DEPTH = 10
+_MAX_INCLUDES = 1000
+
+_HEADER = re.compile(r"\[([^\]]*)\]\s*(?:[;#].*)?")
+_MAIN_HEADER = re.compile(r"^[^\S\n]*\[ *pgbouncer *\]", re.IGNORECASE | re.MULTILINE)
+_INCLUDE = re.compile(r"%include\s+(.+)", re.IGNORECASE)
+_ASSIGNMENT = re.compile(r"(?:'([^']+)'|([\w.*-]+))\s*=(.*)")
+_PAIR = re.compile(r"\s*([\w.]+)\s*=\s*(?:'((?:[^']|'')*+)'|([^\s']\S*))")
+
+
+class Written(NamedTuple):
+    """A value and where it stands. A default has no line."""
+
+    text: str
+    key: str
+    file: str
+    line: int | None = None
+
+    @property
+    def place(self) -> str:
+        return self.file if self.line is None else f"{self.file}:{self.line}"
+
+    def error(self, problem: str) -> ConfigError:
+        return ConfigError(self.file, Mistake(problem, self.line, (self.key,) if self.key else ()))
+
+    def note(self, remark: str) -> str:
+        return str(self.error(remark))
+
+
+Entries = dict[str, Written]
+
+
+@dataclass
+class Ini:
+    file: str
+    sections: dict[str, Entries] = field(default_factory=lambda: {name: {} for name in _SECTIONS})
+    main_headers: list[Written] = field(default_factory=list)
+    # For each key of [pgbouncer], how many such headers stood above it.
+    headers_above: dict[str, int] = field(default_factory=dict)
+
+
+def is_ini(path: Path, text: str) -> bool:
+    return path.suffix.lower() == ".ini" or bool(_MAIN_HEADER.search(text))
+
+
+def parse_ini(text: str, file: str) -> Ini:
+    """`%include` paths start at the working directory. Raises ConfigError."""
+    ini = Ini(file)
+    section = None
+    for line in _Includes().lines(text, file, 0):
+        if header := _HEADER.fullmatch(line.text):
+            section = _section_named(header[1].strip().lower(), line)
+            if section == MAIN:
+                ini.main_headers.append(line)
+        elif not (assignment := _ASSIGNMENT.fullmatch(line.text)):
+            quoting = "; a name goes in single quotes" if line.text[0] == '"' else ""
+            raise line.error(f"expected `key = value`, `[section]` or `%include path`{quoting}")
+        elif section is None:
+            raise line.error("expected a section such as [pgbouncer] before this line")
+        else:
+            key = assignment[1] or assignment[2]
+            key = key if section in _NAMED_SECTIONS else _folded(key)
+            ini.sections[section][key] = line._replace(text=assignment[3].strip(), key=key)
+            if section == MAIN:
+                ini.headers_above[key] = len(ini.main_headers)
+    if not ini.main_headers:
+        raise Written("", "", file).error("expected a [pgbouncer] section")
+    return ini
+
+
+def _folded(key: str) -> str:
+    # What follows `nodes.` is a name that the user chose.
+    return key if key.startswith("nodes.") else key.lower()
+
+
+def _section_named(name: str, line: Written) -> str:
+    if name not in _SECTIONS:
+        guess = near_miss(name, _SECTIONS)
+        hint = f"did you mean [{guess}]?" if guess else f"expected one of {', '.join(_SECTIONS)}"
+        raise line.error(f"unknown section; {hint}")
+    return name
+
+
+class _Includes:
+    def __init__(self) -> None:
+        self._count = 0
+
+    def lines(self, text: str, file: str, depth: int) -> Iterator[Written]:
+        for number, raw in enumerate(text.split("\n"), 1):
+            line = Written(raw.strip(), "", file, number)
+            if include := _INCLUDE.fullmatch(line.text):
+                yield from self.lines(self._read(include[1], line, depth), include[1], depth + 1)
+            elif line.text and line.text[0] not in ";#":
+                yield line
+
+    def _read(self, name: str, line: Written, depth: int) -> str:
+        self._count += 1
+        if depth == _MAX_INCLUDE_DEPTH:
+            raise line.error(f"files include each other more than {_MAX_INCLUDE_DEPTH} deep")
+        if self._count > _MAX_INCLUDES:
+            raise line.error(f"more than {_MAX_INCLUDES} files are included")
+        try:
+            return read_text(Path(name))
+        except Mistake as mistake:
+            if mistake.line is not None:
+                raise ConfigError(name, mistake) from None
+            raise line.error(f"%include {Path(name).absolute()}: {mistake.problem}") from None
+
+
+def parse_pairs(entry: Written) -> Entries:
+    """The `key=value` pairs of a connection string, by lower-case key."""
+    pairs: Entries = {}
+    position, key = 0, None
+    while position < len(entry.text):
+        if not (pair := _PAIR.match(entry.text, position)):
+            # What stands here may be the rest of a password, so only the key before it is named.
+            after = f" after the value of {key}" if key and "password" not in pairs else ""
+            raise entry.error(
+                f"expected key=value{after}; put a value that holds spaces in single quotes"
+            )
+        position, key = pair.end(), pair[1].lower()
+        value = pair[3] or pair[2].replace("''", "'")
+        pairs[key] = entry._replace(text=value, key=f"{entry.key}.{key}")
+        if not value:
+            raise pairs[key].error("expected a value, found empty text")
+    return pairs

@@ -1,0 +1,65 @@
+"""Turns a parsed ini into settings."""
+
+import dataclasses
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from pgbaton.actors.settings import Origin, Settings
+from pgbaton.admin.config.binder import Binder
+from pgbaton.admin.config.document import Document
+from pgbaton.admin.config.errors import Mistake
+from pgbaton.admin.config.pgbouncer.draft import Draft
+from pgbaton.admin.config.pgbouncer.entries import EntrySections
+from pgbaton.admin.config.pgbouncer.keys import KEYS
+from pgbaton.admin.config.pgbouncer.main_section import MainSection, unknown_key
+from pgbaton.admin.config.pgbouncer.syntax import MAIN, Entries, Ini, Written
+
+_HIDDEN = "********"
+
+
+def translate(ini: Ini) -> Document:
+    """Relative paths start at the working directory. Raises ConfigError."""
+    draft = Draft(ini.file)
+    main = MainSection(ini, draft)
+    main.translate()
+    entries = EntrySections(ini, main, draft)
+    entries.translate()
+    shown = {name: key.default for name, key in KEYS.items()} | {"conffile": ini.file}
+    shown |= {name: written.text for name, written in main.written.items() if name in KEYS}
+    if shown["auth_ldap_options"]:
+        shown["auth_ldap_options"] = _HIDDEN
+    origin = Origin(
+        notes=tuple(draft.notes),
+        ini_settings=shown,
+        ini_databases=_without_secrets(entries.databases),
+        ini_users=_without_secrets(entries.users),
+    )
+    binder = Binder(Settings)
+    try:
+        settings = binder.bind_document(draft.root)
+    except Mistake as mistake:
+        raise draft.blame(mistake) from None
+    return Document(replace(settings, origin=origin), Path(), binder.line_of, draft.blame)
+
+
+def with_setting(ini: Ini, key: str, value: str) -> Ini:
+    """As in PgBouncer, a key that needs a restart stays as it is."""
+    key = key.lower()
+    written = Written(value.strip(), key, "SET")
+    if key not in KEYS:
+        raise unknown_key(written, key, list(KEYS))
+    if not KEYS[key].changeable:
+        return ini
+    return dataclasses.replace(
+        ini,
+        sections=ini.sections | {MAIN: ini.sections[MAIN] | {key: written}},
+        headers_above=ini.headers_above | {key: len(ini.main_headers)},
+    )
+
+
+def _without_secrets(section: dict[str, Entries]) -> dict[str, dict[str, str]]:
+    return {
+        name: {key: pair.text for key, pair in pairs.items() if "password" not in key}
+        for name, pairs in section.items()
+    }

@@ -1,0 +1,36 @@
+"""userlist.txt: a quoted name and a quoted secret on each line."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from pgbaton.admin.config.errors import Mistake
+
+_MAX_NAME_BYTES = 127
+_FIELD = r'"((?:[^"]|"")*+)"'
+_USER = re.compile(rf"{_FIELD}\s*{_FIELD}")
+
+
+class Listed(NamedTuple):
+    line: int
+    name: str
+    secret: str
+
+
+def parse_userlist(text: str) -> Iterator[Listed]:
+    """Raises Mistake at a line where PgBouncer would stop, leaving out the users below it."""
+    stop = None
+    for number, line in enumerate(map(str.strip, text.split("\n")), 1):
+        if not line or line[0] == ";":
+            continue
+        if line[0] == "#":
+            stop = stop or number
+            continue
+        if stop is not None:
+            raise Mistake("PgBouncer ignores every user below a # line; start it with ;", stop)
+        if not (user := _USER.match(line)):
+            raise Mistake('expected "name" "secret", both in plain double quotes', number)
+        name, secret = (field.replace('""', '"') for field in user.groups())
+        if not 1 <= len(name.encode()) <= _MAX_NAME_BYTES:
+            raise Mistake(f"expected a name of 1 to {_MAX_NAME_BYTES} bytes", number)
+        yield Listed(number, name, secret)
