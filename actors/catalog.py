@@ -28,13 +28,17 @@ def database_for(settings: Settings, name: str) -> Database | None:
 
 def entry_of(settings: Settings, name: str) -> Database:
     """For a name that is known to be served."""
-    return settings.pools.get(name) or settings.pools[WILDCARD]
+    return settings.pools[entry_name(settings, name)]
 
 
 def is_automatic(settings: Settings, name: str) -> bool:
     """Whether `name` is a database only thanks to the wildcard."""
     wildcard = wildcard_of(settings)
     return wildcard is not None and database_for(settings, name) is wildcard
+
+
+def entry_name(settings: Settings, name: str) -> str:
+    return name if name in settings.pools else WILDCARD
 
 
 def named_databases(settings: Settings) -> dict[str, Database]:

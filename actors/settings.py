@@ -218,6 +218,7 @@ class AuthQuery(Section, frozen=True, kw_only=True):
     cache_failure_ttl: Milliseconds = 30_000
     min_interval: Milliseconds = 1_000
     by_position: bool = False
+    pool: str | None = None
 
 
 class Database(Overrides, frozen=True, kw_only=True):

@@ -21,6 +21,7 @@ def lookup_request(sql: str, value: str) -> bytes:
 class LookupReply:
     def __init__(self) -> None:
         self.rows: list[dict[str, str | None]] = []
+        self.cells: list[list[str | None]] = []  # The same by position, as names may repeat.
         self.error: str | None = None
         self._columns: list[str] = []
         self._reader = wire.MessageReader(_MAX_MESSAGE_SIZE)
@@ -43,7 +44,8 @@ class LookupReply:
     def _add_row(self, values: list[bytes | None]) -> None:
         if len(values) != len(self._columns) or len(self.rows) == _MAX_ROWS:
             raise wire.ProtocolError("unexpected DataRow message")
-        texts = (None if value is None else value.decode(errors="replace") for value in values)
+        texts = [None if value is None else value.decode(errors="replace") for value in values]
+        self.cells.append(texts)
         self.rows.append(dict(zip(self._columns, texts, strict=True)))
 
 

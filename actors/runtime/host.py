@@ -61,7 +61,7 @@ class Host:
         self.parcels: Parcels | None = None  # Only among workers.
         self.on_session_end: Callable[[ClientLink], None] = lambda client: None
         self.on_login_refused: Callable[[Site], None] = lambda site: None
-        self.pools_started: Counter[str] = Counter()  # At run time, by database.
+        self.pools_started: Counter[str] = Counter()  # At run time, by entry of `pools`.
         self.pools_retired: Counter[str] = Counter()
         self._settings = Settings(pools={})
         self._listed: set[PoolKey] = set()  # The pools of a database's own `users`.
@@ -81,10 +81,10 @@ class Host:
         before = set(self.system.actors)
         dynamic = self.population.dynamic
         messages = self.population.configure(settings)
-        revoked = catalog.revoked_users(self._settings, settings)
-        self._settings = settings
+        old, self._settings = self._settings, settings
         self.pools_retired.update(
-            name for name, _ in dynamic.keys() - self.population.dynamic.keys()
+            catalog.entry_name(old, name)
+            for name, _ in dynamic.keys() - self.population.dynamic.keys()
         )
         for address in [each for each in self.system.actors if each not in before]:
             self.recorder.spawned(address)
@@ -115,7 +115,7 @@ class Host:
             self.tunnels.end(removed)
             for client in [client for client in self.clients.values() if client.site in removed]:
                 custody.dismiss(client, "terminating connection because its pool was removed")
-        if revoked:
+        if revoked := catalog.revoked_users(old, settings):
             self._dismiss_from_shared_pools(revoked)
 
     def _dismiss_from_shared_pools(self, users: set[str]) -> None:
@@ -150,7 +150,7 @@ class Host:
             self.recorder.spawned(address)
         general, database = self._settings.general, catalog.entry_of(self._settings, key[0])
         site = self.add_site(self.population.addresses[key], general, database, user)
-        self.pools_started[site.name] += 1
+        self.pools_started[catalog.entry_name(self._settings, site.name)] += 1
         for message in messages:
             self.system.tell(message)
         return site
@@ -161,7 +161,7 @@ class Host:
         sites = {key: self.routes[key] for key in population.dynamic}
         for key in disused_pools(self._settings, sites, self.reactor.now_us()):
             del self.routes[key], sites[key]
-            self.pools_retired[key[0]] += 1
+            self.pools_retired[catalog.entry_name(self._settings, key[0])] += 1
             self.system.tell(population.retire_pool(key))
         for key, site in sites.items():
             if (resting := may_rest(site)) != (key in population.resting):
@@ -170,11 +170,16 @@ class Host:
             self.system.tell(message)
 
     def forget_empty_pools(self) -> None:
+        names = {site.name for site in self.sites.values()}
         for site in list(self.sites.values()):
             if site.pool.retired and not (site.pool.backends or site.client_count):
                 del self.sites[site.address]
                 self.system.actors.pop(site.address, None)
                 self.recorder.despawned(site.address)
+        for name in sorted(names - {site.name for site in self.sites.values()}):
+            if catalog.is_automatic(self._settings, name):
+                for address in self.population.forget_database(name):
+                    self.recorder.despawned(address)
 
     def set_paused(self, databases: list[str], paused: bool) -> None:
         names = set(databases)

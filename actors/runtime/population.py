@@ -14,7 +14,7 @@ from pgbaton.actors.messages import Address, Message
 from pgbaton.actors.pool.actor import Pool
 from pgbaton.actors.retainer import Retainer
 from pgbaton.actors.settings import Settings, User
-from pgbaton.actors.topology import Planner, PoolKey, Seat
+from pgbaton.actors.topology import Planner, PoolKey, Seat, cap_address
 
 
 class Population:
@@ -126,6 +126,15 @@ class Population:
             self._former.add(key)
         self._planner.remove(key)
         return m.RetirePool(self.addresses.pop(key))
+
+    def forget_database(self, name: str) -> list[Address]:
+        """Ends the cap of a database that has no pool left. Returns the actors that are gone."""
+        if self.seat is not None:
+            return []  # Other workers may be under it.
+        cap = cap_address(CapLimits(kind="database", name=name, size=0))
+        self.caps.pop(cap, None)
+        self.caps_ever.discard(cap)
+        return [each for each in (cap, arbiter_of(cap)) if self.actors.pop(each, None)]
 
     def update_retainer(self) -> list[Message]:
         return self._retain_pools(self._retain.period_us, self._retain.max_closes)

@@ -9,6 +9,7 @@ from pgbaton.admin.access import CONSOLE_DATABASES
 from pgbaton.admin.config.cluster_keys import cluster_conflicts
 from pgbaton.admin.config.errors import Findings, KeyPath, format_key
 from pgbaton.admin.config.log_keys import log_conflicts
+from pgbaton.admin.config.role_keys import role_concerns, role_conflicts
 from pgbaton.admin.config.session_keys import session_conflicts
 from pgbaton.admin.config.sizing import sizing_concerns, sizing_conflicts
 from pgbaton.admin.config.tls_keys import tls_conflicts
@@ -28,6 +29,10 @@ def conflicts_in(settings: Settings) -> Findings:
     for name, database in settings.pools.items():
         yield from _database_conflicts(name, database, settings.general)
     yield from log_conflicts(settings.general)
+    for name, role in settings.users.items():
+        if role.password:  # Without one a user is still known to `trust`.
+            yield from _secret_conflicts(("users", name, "password"), role.password)
+    yield from role_conflicts(settings)
     yield from tls_conflicts(settings)
     yield from session_conflicts(settings)
     yield from sizing_conflicts(settings)
@@ -44,6 +49,7 @@ def _concerns(settings: Settings) -> Findings:
         yield ("pools",), "is empty, so only the console can be reached"
     for name, database in settings.pools.items():
         yield from _database_concerns(("pools", name), database, settings.general)
+    yield from role_concerns(settings)
     yield from sizing_concerns(settings)
 
 
@@ -85,6 +91,9 @@ def _database_conflicts(name: str, database: Database, general: General) -> Find
             yield from _socket_dir_conflicts(host_key, host, port)
         elif any(_host_conflicts(host_key, host)):
             yield host_key, "expected host names or IP addresses, as in a,b:5433,[::1]:5434"
+    yield from _name_conflicts((*key, "server_username"), database.server_username)
+    if database.server_password:
+        yield from _secret_conflicts((*key, "server_password"), database.server_password)
     yield from _auth_query_conflicts((*key, "auth_query"), database)
     seen: set[str] = set()
     for index, user in enumerate(database.users):
@@ -102,7 +111,9 @@ def _auth_query_conflicts(key: KeyPath, database: Database) -> Findings:
         yield from _name_conflicts((*key, name), getattr(lookup, name))
     if "$1" not in lookup.query or "\0" in lookup.query:
         yield (*key, "query"), "expected SQL that takes the login name as $1"
-    if lookup.password and not isinstance(parse_secret(lookup.password), PlainPassword):
+    if lookup.password and lookup.by_position:
+        yield from _secret_conflicts((*key, "password"), lookup.password)
+    elif lookup.password and not isinstance(parse_secret(lookup.password), PlainPassword):
         yield (*key, "password"), "expected the plain password, found a hash or verifier"
     if lookup.server_password is not None:
         yield from secret_conflicts((*key, "server_password"), lookup.server_password)

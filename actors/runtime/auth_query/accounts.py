@@ -38,6 +38,12 @@ def account_in(name: str, row: Row) -> Account | None:
     return Account(secret, credentials, _deadline(row.get("valuntil") or row.get("rolvaliduntil")))
 
 
+def positional_account(name: str, row: Row, iterations: int) -> Account:
+    """Here a plain password counts, and a user without any is still known to `trust`."""
+    secret = row["passwd"] or ""
+    return Account(secret, Credentials.stored(name, secret, iterations))
+
+
 def _deadline(text: str | None) -> float:
     if text is None or text == "infinity":
         return inf

@@ -82,6 +82,8 @@ class AccountCache:
         before = self._found.pop(name, None)
         if account and before and before.account and before.account.secret == account.secret:
             account.credentials = before.account.credentials  # With the key a client has proven.
+        if account is None and not self._config.cache_failure_ttl:
+            return None
         entries = self._found if account else self._missing
         entries[name] = _Entry(account, self._clock())
         if len(entries) > MAX_ENTRIES:

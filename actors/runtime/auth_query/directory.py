@@ -3,13 +3,18 @@
 import logging
 import time
 from collections import Counter
+from typing import NamedTuple
+
+from msgspec.structs import replace
 
 from pgbaton.actors import messages as m
+from pgbaton.actors.catalog import entry_of, fits, password_of
 from pgbaton.actors.runtime.auth_query.accounts import (
     Account,
     LookupFailed,
     account_in,
     parameters_in,
+    positional_account,
 )
 from pgbaton.actors.runtime.auth_query.cache import AccountCache
 from pgbaton.actors.runtime.auth_query.executor import Executor
@@ -19,26 +24,37 @@ from pgbaton.actors.runtime.login.connector import OpenedBackend
 from pgbaton.actors.runtime.login.credentials import Credentials
 from pgbaton.actors.runtime.servers.selection import Destination, Login
 from pgbaton.actors.runtime.site import Site
-from pgbaton.actors.settings import AuthQuery, Database, General, startup_parameters_of
+from pgbaton.actors.settings import AuthQuery, Database, General, Settings, startup_parameters_of
 
 log = logging.getLogger("pgbaton.client")
 
-_MAX_NAME_BYTES = 63
 _UNAVAILABLE = "Authentication service unavailable. Please try again later."
+
+
+class Terms(NamedTuple):
+    """All of the settings that the lookups for one database depend on."""
+
+    general: General
+    database: Database
+    config: AuthQuery
+    source: Database  # The entry whose server is asked.
+    source_database: str | None  # None where that is whichever the client names.
+
+    @classmethod
+    def of(cls, settings: Settings, database: Database, config: AuthQuery) -> "Terms":
+        source = database if config.pool is None else entry_of(settings, config.pool)
+        config = replace(
+            config, password=config.password or password_of(settings, config.user) or ""
+        )
+        name = config.database or source.server_database or config.pool
+        return cls(settings.general, database, config, source, name)
 
 
 class UserDirectory:
     """Lives as long as the settings it was made from. Its counts are handed on."""
 
-    def __init__(
-        self,
-        host: Host,
-        name: str,
-        general: General,
-        database: Database,
-        config: AuthQuery,
-        counts: Counter[str],
-    ) -> None:
+    def __init__(self, host: Host, name: str, terms: Terms, counts: Counter[str]) -> None:
+        general, database, config, source, _ = self.terms = terms
         self.host = host
         self.name = name
         self.general = general
@@ -46,23 +62,27 @@ class UserDirectory:
         self.config = config
         self.counts = counts
         self.cache = AccountCache(config, self._fetch, counts, time.monotonic)
-        self._timeout_ms = database.connect_timeout or general.connect_timeout
+        self._timeout_ms = source.connect_timeout or general.connect_timeout
         self.executor = Executor(config.query, config.workers, self._timeout_ms, self._open)
-        self._destination = Destination(general, database, self._timeout_ms / 1000)
-        self._credentials = Credentials.plain(config.user, config.password)
+        self._destination = Destination(general, source, self._timeout_ms / 1000)
+        self._credentials = Credentials.stored(config.user, config.password)
         self._shared_user = database.server_username or config.server_user
         self.last_was_md5 = False
 
     async def _open(self, parameters: dict[str, str]) -> OpenedBackend:
-        database = self.config.database or self.database.server_database or self.name
-        login = Login(database, self._credentials, parameters)
+        login = Login(self.terms.source_database or self.name, self._credentials, parameters)
         return await self.host.servers.open_unpooled(self._destination, login)
 
     async def _fetch(self, user: str) -> Account | None:
         self.counts["executor_queries"] += 1
         try:
-            row = await self.executor.fetch(user)
-            account = account_in(user, row) if row else None
+            row = await self.executor.fetch(user, self.config.by_position)
+            if row and self.config.by_position:
+                account: Account | None = positional_account(
+                    user, row, self.general.scram_iterations
+                )
+            else:
+                account = account_in(user, row) if row else None
         except LookupFailed:
             self.counts["executor_errors"] += 1
             raise
@@ -83,7 +103,7 @@ class UserDirectory:
 
     async def find(self, user: str) -> Account | None:
         # PostgreSQL would cut a longer name short, and find somebody else.
-        if len(user.encode(errors="replace")) > _MAX_NAME_BYTES:
+        if not fits(user):
             return None
         try:
             account = await self.cache.get(user)
@@ -104,9 +124,7 @@ class UserDirectory:
             return None
         self.counts["auth_success"] += 1
         if self._shared_user is None:
-            # A login without a password proves no key, so it must not displace one.
-            if is_new or account.credentials.can_log_in:
-                site.credentials = account.credentials
+            site.take_credentials(account.credentials)
             if site.own_parameters != account.parameters:
                 site.own_parameters = account.parameters
                 if not is_new:
@@ -126,7 +144,9 @@ class Attempt:
     async def credentials(self) -> Credentials:
         self.account = await self.directory.find(self.user)
         if self.account is None:
-            return Credentials.of_nobody(self.user, self.directory.last_was_md5)
+            return Credentials.of_nobody(
+                self.user, self.directory.last_was_md5, self.directory.general.scram_iterations
+            )
         return self.account.credentials
 
     async def refetch(self) -> Credentials | None:

@@ -56,6 +56,14 @@ class QueryConnection(asyncio.Protocol):
             self.transport.close()
 
 
+def _name_and_secret(name: str, cells: list[str | None]) -> Row | None:
+    if len(cells) != 2:
+        raise LookupFailed(f"expected two columns, the name and the secret, found {len(cells)}")
+    if cells[0] not in (name, None):
+        raise LookupFailed("the first column is not the name that was looked up")
+    return None if cells[0] is None else {"passwd": cells[1]}
+
+
 class Executor:
     def __init__(self, query: str, workers: int, timeout_ms: int, opener: Opener) -> None:
         self._query = query
@@ -65,7 +73,7 @@ class Executor:
         self._idle: list[QueryConnection] = []
         self._closed = False
 
-    async def fetch(self, name: str) -> Row | None:
+    async def fetch(self, name: str, by_position: bool = False) -> Row | None:
         """One timeout each for the turn, the connection and the query."""
         try:
             async with asyncio.timeout(3 * self._timeout_ms / 1000), self._turns:
@@ -78,6 +86,8 @@ class Executor:
             raise LookupFailed(reply.error)
         if len(reply.rows) > 1:
             raise LookupFailed("the query returned more than one row")
+        if by_position and reply.cells:
+            return _name_and_secret(name, reply.cells[0])
         return reply.rows[0] if reply.rows else None
 
     async def _ask(self, request: bytes) -> LookupReply:

@@ -2,7 +2,8 @@
 
 from collections import Counter
 
-from pgbaton.actors.runtime.auth_query.directory import UserDirectory
+from pgbaton.actors.catalog import WILDCARD, is_automatic
+from pgbaton.actors.runtime.auth_query.directory import Terms, UserDirectory
 from pgbaton.actors.runtime.host import Host
 from pgbaton.actors.runtime.reports.views import AuthQueryView
 from pgbaton.actors.runtime.site import Site
@@ -13,39 +14,61 @@ class AuthQueries:
     def __init__(self, settings: Settings, host: Host) -> None:
         self.host = host
         self.directories: dict[str, UserDirectory] = {}
+        # For names under the wildcard whose users are looked up in the database of that name.
+        self._automatic: dict[str, UserDirectory] = {}
         host.on_login_refused = self._server_refused
         self.configure(settings)
 
     def configure(self, settings: Settings) -> None:
+        self._settings = settings
         before, self.directories = self.directories, {}
         for name, database in settings.pools.items():
             if database.auth_query is None:
                 continue
             old = before.get(name)
-            if old is not None and (old.general, old.database) == (settings.general, database):
+            terms = Terms.of(settings, database, database.auth_query)
+            if old is not None and old.terms == terms:
                 self.directories[name] = before.pop(name)
             else:
                 counts = old.counts if old else Counter()
-                self.directories[name] = UserDirectory(
-                    self.host, name, settings.general, database, database.auth_query, counts
-                )
+                self.directories[name] = UserDirectory(self.host, name, terms, counts)
         for directory in before.values():
             directory.executor.close()
+        wildcard = self.directories.get(WILDCARD)
+        for name, directory in list(self._automatic.items()):
+            if not (
+                wildcard and wildcard.terms == directory.terms and is_automatic(settings, name)
+            ):
+                self._automatic.pop(name).executor.close()
 
     def directory_for(self, database: str) -> UserDirectory | None:
-        return self.directories.get(database)
+        if not is_automatic(self._settings, database):
+            return self.directories.get(database)
+        wildcard = self.directories.get(WILDCARD)
+        if wildcard is None or wildcard.terms.source_database is not None:
+            return wildcard
+        if database not in self._automatic:
+            own = UserDirectory(self.host, database, wildcard.terms, wildcard.counts)
+            self._automatic[database] = own
+        return self._automatic[database]
 
     def _server_refused(self, site: Site) -> None:
         """The secret has probably changed, so the next client must prove the new one."""
-        if directory := self.directories.get(site.name):
+        if directory := self.directory_for(site.name):
             directory.cache.doubt(site.user.username)
 
+    def _every_directory(self) -> list[UserDirectory]:
+        return [*self.directories.values(), *self._automatic.values()]
+
     def close_unused(self) -> None:
-        for directory in self.directories.values():
+        if self._automatic:  # Anybody can name a database, but only a login gives it a pool.
+            for name in self._automatic.keys() - {name for name, _ in self.host.routes}:
+                self._automatic.pop(name).executor.close()
+        for directory in self._every_directory():
             directory.executor.close_unused()
 
     def close(self) -> None:
-        for directory in self.directories.values():
+        for directory in self._every_directory():
             directory.executor.close()
 
     def views(self) -> list[AuthQueryView]:
@@ -55,7 +78,11 @@ class AuthQueries:
                 database=name,
                 counts={
                     **directory.counts,
-                    "cache_entries": len(directory.cache),
+                    "cache_entries": sum(
+                        len(each.cache)
+                        for each in self._every_directory()
+                        if each.counts is directory.counts
+                    ),
                     "dynamic_pools_current": started[name] - retired[name],
                     "dynamic_pools_created": started[name],
                     "dynamic_pools_destroyed": retired[name],

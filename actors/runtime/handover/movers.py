@@ -11,6 +11,7 @@ from pgbaton.actors.runtime.handover import packing
 from pgbaton.actors.runtime.handover.packing import PackedClient
 from pgbaton.actors.runtime.leases.links import ClientLink
 from pgbaton.actors.runtime.login.admission import Admission
+from pgbaton.actors.runtime.login.credentials import Credentials
 from pgbaton.actors.runtime.site import Site
 from pgbaton.protocol import wire
 
@@ -58,7 +59,10 @@ class Movers:
         ]
         people = {_introduce(client.site, client.user) for client in candidates}
         for key, site in self._host.routes.items():
-            if site.credentials.client_key and self._host.configured_site(key):
+            in_config = self._host.configured_site(key) or self._admission.roles.credentials_of(
+                key[1]
+            )
+            if site.credentials.client_key and in_config:
                 people.add(_introduce(site, site.user.username))
         if strangers := [each for each in people if (heir, each) not in self._introduced]:
             await self._peers.call(heir, "introduce", strangers, type(None), (), _TIMEOUT_S)
@@ -116,9 +120,15 @@ class Movers:
     async def _meet(self, people: list[Introduction], descriptors: list[int]) -> None:
         for each in people:
             site = self._host.configured_site((each.database, each.user))
-            directory = self._admission.auth_queries.directories.get(each.database)
+            role = self._admission.role_for(each.database, each.user)
+            directory = self._admission.auth_queries.directory_for(each.database)
             if site is not None:
                 site.credentials.adopt_client_key(each.client_key)
+            elif role is not None:
+                role.adopt_client_key(each.client_key)
+                self._admission.default_site(each.database, role)
+            elif self._admission.policy.ignores_names:
+                self._admission.default_site(each.database, Credentials.plain(each.user, ""))
             elif directory is not None:
                 try:
                     account = await directory.find(each.user)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from pgbaton.actors.runtime.leases.links import ClientLink
 from pgbaton.actors.runtime.reports.survey import in_slices
-from pgbaton.actors.settings import Section, Settings
+from pgbaton.actors.settings import Role, Section, Settings
 
 if TYPE_CHECKING:
     from pgbaton.actors.runtime.host import Host
@@ -67,12 +67,14 @@ def sweep_pause_s(settings: Settings, timeouts: list[Timeout]) -> float | None:
 class TimeoutSweep:
     def __init__(self, host: "Host") -> None:
         self._host = host
+        self._roles: dict[str, Role] = {}
         self._tasks: list[asyncio.Task[None]] = []
         # By client in an unsynced batch: its backend's byte count, and when that was first seen.
         self._quiet: dict[int, tuple[int, int]] = {}
 
     def configure(self, settings: Settings) -> None:
         self.stop()
+        self._roles = settings.users
         # Busy clients are as few as the backends, so they can be looked at more often.
         busy: list[Timeout] = [timeout for timeout in Timeout if timeout is not Timeout.IDLE]
         if pause_s := sweep_pause_s(settings, busy):
@@ -122,7 +124,11 @@ class TimeoutSweep:
 
     def _enforce(self, client: ClientLink, clocks: list[Clock]) -> None:
         site, now_us = client.site, self._host.reactor.now_us()
-        timeout = first_expired(clocks, now_us, site.user, site.database, site.general)
+        user: Section | None = site.user
+        is_forced = site.database.server_username == site.user.username
+        if is_forced and clocks and clocks[0].timeout is Timeout.IDLE:
+            user = self._roles.get(client.user)  # An idle client is nothing to the backend's role.
+        timeout = first_expired(clocks, now_us, *filter(None, (user, site.database, site.general)))
         if timeout is not None:
             client.fail(timeout.sqlstate, timeout.text)
 

@@ -112,16 +112,19 @@ class Admission:
         site = self.host.configured_site((startup.database, startup.user))
         if site is not None:
             return site.credentials
-        database = database_for(self.settings, startup.database)
-        # That a database is unknown is said only to those who have proven who they are.
-        is_open = database is None or database.default_pool_size is not None
-        if is_open and (credentials := self.roles.credentials_of(startup.user)):
+        if credentials := self.role_for(startup.database, startup.user):
             caller.role = credentials
             return credentials
         if directory := self.auth_queries.directory_for(startup.database):
             caller.lookup = Attempt(directory, startup.user)
             return await caller.lookup.credentials()
-        return self._nobody(startup.user, database)
+        return self._nobody(startup.user, database_for(self.settings, startup.database))
+
+    def role_for(self, name: str, user: str) -> Credentials | None:
+        """Also for an unknown database, of which only those who prove themselves are told."""
+        database = database_for(self.settings, name)
+        is_open = database is None or database.default_pool_size is not None
+        return self.roles.credentials_of(user) if is_open else None
 
     def _nobody(self, name: str, database: Database | None) -> Credentials:
         """Challenged as the real users are, so that the method does not give a stranger away."""

@@ -42,11 +42,9 @@ def new_nonce() -> bytes:
 class Credentials:
     """The secrets of one (database, user) pool."""
 
-    def __init__(
-        self, user: settings.User, iterations: int = DEFAULT_ITERATIONS, md5_for_plain: bool = False
-    ) -> None:
+    def __init__(self, user: settings.User, iterations: int = DEFAULT_ITERATIONS) -> None:
         self.iterations = iterations  # Of SCRAM, where no verifier dictates them.
-        self._md5_for_plain = md5_for_plain
+        self._md5_for_plain = False
         self.username = user.username
         self.server_user = user.server_username or user.username
         self.exists = True
@@ -71,6 +69,18 @@ class Credentials:
         credentials = cls(settings.User(username=username, password="", pool_size=1))
         if password:
             credentials._client_secret = credentials._server_secret = PlainPassword(password)
+        return credentials
+
+    @classmethod
+    def stored(
+        cls, username: str, secret: str, iterations: int = DEFAULT_ITERATIONS
+    ) -> "Credentials":
+        """From a plain password, a hash or a verifier, as PgBouncer would use it."""
+        if isinstance(parse_secret(secret), Md5Hash | ScramVerifier):
+            credentials = cls(settings.User(username=username, password=secret, pool_size=1))
+        else:
+            credentials = cls.plain(username, secret)
+        credentials.iterations, credentials._md5_for_plain = iterations, True
         return credentials
 
     @classmethod

@@ -2,7 +2,7 @@
 
 from pgbaton.actors.catalog import password_of
 from pgbaton.actors.runtime.login.credentials import Credentials
-from pgbaton.actors.settings import Settings, User
+from pgbaton.actors.settings import Settings
 from pgbaton.protocol.auth.passwords import ScramVerifier, parse_secret
 
 
@@ -32,7 +32,6 @@ class Roles:
             password = password_of(self._settings, name)
             if password is None:
                 return None
-            user = User(username=name, password=password, pool_size=1)
             iterations = self._settings.general.scram_iterations
-            self._made[name] = Credentials(user, iterations, md5_for_plain=True)
+            self._made[name] = Credentials.stored(name, password, iterations)
         return self._made[name]
