@@ -1,7 +1,7 @@
 """The untyped packets that open a connection: startup, cancel and encryption requests."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from msgspec import Struct, field
 
@@ -78,7 +78,8 @@ def _packet(code: int, body: bytes) -> bytes:
 class StartupReader:
     """Reads a client's opening packets, however they are split."""
 
-    def __init__(self) -> None:
+    def __init__(self, ignored: Iterable[str] = ()) -> None:
+        self._ignored = ignored  # Names of settings to drop.
         self._buffer = bytearray()
         self._unasked_encryption = dict(_ENCRYPTION_CODES)
 
@@ -104,7 +105,7 @@ class StartupReader:
             if buffer:
                 raise ProtocolError(f"received unencrypted data after {method} request")
             return EncryptionRequest(method)
-        return _parse_login(code, body)
+        return _parse_login(code, body, {name.encode().lower() for name in self._ignored})
 
     def take_rest(self) -> bytes:
         rest = bytes(self._buffer)
@@ -118,7 +119,7 @@ def _parse_cancel(body: bytes) -> CancelRequest:
     return CancelRequest(int.from_bytes(body[:4], signed=True), body[4:])
 
 
-def _parse_login(version: int, body: bytes) -> LoginRequest:
+def _parse_login(version: int, body: bytes, ignored: set[bytes]) -> LoginRequest:
     major, asked_minor = divmod(version, 1 << 16)
     if major != 3:
         raise ProtocolError(
@@ -140,7 +141,9 @@ def _parse_login(version: int, body: bytes) -> LoginRequest:
         raise ProtocolError("no PostgreSQL user name specified in startup packet", "28000")
 
     settings: dict[bytes, bytes] = {}
-    for name, value in (*_option_settings(special[b"options"]), *direct):
+    for name, value in (*_option_settings(special[b"options"], b"options" in ignored), *direct):
+        if name.lower() in ignored:
+            continue
         # A repeated setting takes effect at its last position.
         settings.pop(name.lower(), None)
         settings[name.lower()] = value
@@ -186,7 +189,7 @@ def _wants_replication(value: bytes) -> bool:
     raise ProtocolError(f'invalid value for parameter "replication": "{_text(value)}"', "22023")
 
 
-def _option_settings(options: bytes) -> Iterator[tuple[bytes, bytes]]:
+def _option_settings(options: bytes, lenient: bool) -> Iterator[tuple[bytes, bytes]]:
     """The settings in `options`, which is a server command line."""
     words = [_OPTION_ESCAPE.sub(rb"\1", word) for word in _OPTION_WORD.findall(options)]
     if words[-1:] == [b"--"]:
@@ -195,11 +198,13 @@ def _option_settings(options: bytes) -> Iterator[tuple[bytes, bytes]]:
     for word in remaining:
         switch = word[:2]
         assignment = word[2:] or (next(remaining, b"") if switch == b"-c" else b"")
+        name, equals, value = assignment.partition(b"=")
+        if lenient and not (switch in (b"-c", b"--") and name and equals):
+            continue
         if switch not in (b"-c", b"--") or not assignment:
             raise ProtocolError(
                 f"invalid command-line argument for server process: {_text(word)}", "42601"
             )
-        name, equals, value = assignment.partition(b"=")
         if not equals:
             prefix = "-c " if switch == b"-c" else "--"
             raise ProtocolError(f"{prefix}{_text(assignment)} requires a value", "42601")

@@ -48,6 +48,10 @@ def error_response(sqlstate: str, text: str, severity: str = "FATAL") -> bytes:
     return error_from_fields({b"S": level, b"V": level, b"C": sqlstate.encode(), b"M": words})
 
 
+def notice_response(sqlstate: str, text: str) -> bytes:
+    return b"N" + error_response(sqlstate, text, "NOTICE")[1:]
+
+
 def error_fields(body: bytes) -> dict[bytes, bytes]:
     """The fields of an ErrorResponse or NoticeResponse body, by their one-byte code."""
     return {field[:1]: field[1:] for field in body.split(b"\0") if field}

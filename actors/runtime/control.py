@@ -10,7 +10,15 @@ from pgbaton.actors.runtime.reports import views
 from pgbaton.actors.settings import Settings
 
 # Keys of `general`, and of `web`, that a running pooler cannot change.
-RESTART_KEYS = ("host", "port", "backlog", "unix_socket_dir", "unix_socket_mode", "workers")
+RESTART_KEYS = (
+    "host",
+    "port",
+    "backlog",
+    "unix_socket_dir",
+    "unix_socket_mode",
+    "workers",
+    "peer_id",
+)
 WEB_RESTART_KEYS = ("enabled", "host", "port")
 
 

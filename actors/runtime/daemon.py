@@ -136,7 +136,11 @@ class Daemon:
 
     def _accept(self) -> Handshake:
         return Handshake(
-            self.admission, self._login_timeout_s(None), self._login_timeout_s, tls=self._tls
+            self.admission,
+            self._login_timeout_s(None),
+            self._login_timeout_s,
+            tls=self._tls,
+            ignored_parameters=self.settings.general.ignore_startup_parameters,
         )
 
     def _room_to_accept(self) -> int:

@@ -9,6 +9,7 @@ from pgbaton.admin.access import CONSOLE_DATABASES
 from pgbaton.admin.config.cluster_keys import cluster_conflicts
 from pgbaton.admin.config.errors import Findings, KeyPath, format_key
 from pgbaton.admin.config.log_keys import log_conflicts
+from pgbaton.admin.config.peer_keys import peer_concerns, peer_conflicts
 from pgbaton.admin.config.role_keys import role_concerns, role_conflicts
 from pgbaton.admin.config.session_keys import session_conflicts
 from pgbaton.admin.config.sizing import sizing_concerns, sizing_conflicts
@@ -37,6 +38,7 @@ def conflicts_in(settings: Settings) -> Findings:
     yield from session_conflicts(settings)
     yield from sizing_conflicts(settings)
     yield from cluster_conflicts(settings)
+    yield from peer_conflicts(settings)
 
 
 def warnings_for(settings: Settings) -> list[str]:
@@ -51,6 +53,7 @@ def _concerns(settings: Settings) -> Findings:
         yield from _database_concerns(("pools", name), database, settings.general)
     yield from role_concerns(settings)
     yield from sizing_concerns(settings)
+    yield from peer_concerns(settings)
 
 
 def _login_conflicts(general: General) -> Findings:

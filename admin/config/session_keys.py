@@ -7,6 +7,8 @@ from pgbaton.protocol.parameters import MAX_PARAMETER_BYTES, parameter_problems,
 
 def session_conflicts(settings: Settings) -> Findings:
     general = settings.general
+    if "\0" in (general.login_notify_message or ""):
+        yield ("general", "login_notify_message"), "cannot hold a NUL character"
     key = ("general", "startup_parameters")
     yield from _parameter_conflicts(key, general.startup_parameters)
     yield from _size_conflicts(key, general, Database())

@@ -14,7 +14,7 @@ from pgbaton.admin.console.conversation import Conversation
 from pgbaton.admin.console.dialect import Dialect, Pooler
 from pgbaton.admin.console.native import NATIVE
 from pgbaton.admin.console.reports import VERSION
-from pgbaton.protocol import wire
+from pgbaton.protocol import peer_keys, wire
 from pgbaton.protocol.startup import CancelRequest, Startup
 
 log = logging.getLogger("pgbaton.console")
@@ -87,6 +87,7 @@ class AdminConsole:
         )
         # Between real process ids and those of pooled clients.
         key = wire.int32(1 << 29 | secrets.randbits(29)) + secrets.token_bytes(4)
+        key = peer_keys.stamped(key, self._pooler.control.settings.general.peer_id)
         greeting = b"".join(wire.parameter_status(*each) for each in _PARAMETERS.items())
         caller.transport.write(greeting + wire.message(b"K", key) + wire.READY_IDLE)
         task = asyncio.create_task(_attend(conversation, who))

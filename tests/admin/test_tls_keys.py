@@ -17,6 +17,11 @@ from tests.support.certificates import Authority
         ({"server_tls_mode": "verify-ca"}, "server_tls_mode", "needs server_tls_ca_cert"),
         ({"server_tls_ca_cert": "absent"}, "server_tls_ca_cert", "No such file"),
         ({"server_tls_ca_cert": "."}, "server_tls_ca_cert", "not a regular file"),
+        ({"tls_protocols": ()}, "tls_protocols", "one or more versions"),
+        ({"server_tls_protocols": ("tlsv1.1", "tlsv1.3")}, "server_tls_protocols", "left out"),
+        ({"tls_ciphers": "ROT13"}, "tls_ciphers", "selects no cipher"),
+        ({"server_tls_ciphers": "a\0"}, "server_tls_ciphers", "selects no cipher"),
+        ({"tls_ecdh_curve": "wavy"}, "tls_ecdh_curve", "expected a curve"),
     ],
 )
 def test_a_mistake_is_named(tmp_path, monkeypatch, keys, blamed, cause):

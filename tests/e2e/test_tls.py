@@ -183,3 +183,33 @@ def test_generate_and_check_insist_on_tls_when_told_to(server, postgres, tmp_pat
     assert "server_tls_mode: require" in text
     path.write_text(text.replace(str(server.port), str(postgres.port)))
     assert "does not support TLS" in run("check", "--connect", path).stdout
+
+
+def test_versions_ciphers_and_curve_are_the_configured_ones(pooler, server, authority):
+    ours, theirs = "ECDHE-ECDSA-AES128-GCM-SHA256", "ECDHE-ECDSA-AES128-SHA256"
+    running = pooler(
+        {"db": pool(server, server_tls_mode="require")},
+        tls_protocols=["tlsv1.2"],
+        tls_ciphers=ours,
+        tls_ecdh_curve="prime256v1",
+        server_tls_protocols=["tlsv1.2"],
+        server_tls_ciphers=theirs,
+        **authority.pooler_keys(),
+    )
+
+    def shake_hands(curve):
+        context = ssl.create_default_context(cafile=authority.certificate)
+        context.verify_flags = ssl.VERIFY_DEFAULT
+        context.set_ecdh_curve(curve)
+        with (
+            socket.create_connection((running.host, running.port)) as plain,
+            context.wrap_socket(plain, server_hostname="localhost") as direct,
+        ):
+            return direct.version(), direct.cipher()[0]
+
+    assert shake_hands("prime256v1") == ("TLSv1.2", ours)
+    with pytest.raises(OSError):
+        shake_hands("secp384r1")
+    with psycopg.connect(running.dsn("db")) as client:
+        used = "SELECT version, cipher FROM pg_stat_ssl WHERE pid = pg_backend_pid()"
+        assert client.execute(used).fetchone() == ("TLSv1.2", theirs)

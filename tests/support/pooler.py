@@ -31,7 +31,8 @@ class Pooler:
         general = {"host": "127.0.0.1", "port": free_port(), **general}
         self.host, self.port = general["host"], general["port"]
         self.config_path = folder / "pgbaton.yaml"
-        rest = {name: general.pop(name) for name in ("web", "cluster", "users") if name in general}
+        sections = ("web", "cluster", "users", "peers")
+        rest = {name: general.pop(name) for name in sections if name in general}
         self.config_path.write_text(yaml.safe_dump({"general": general, "pools": pools, **rest}))
         self.log_path = folder / "pgbaton.log"
         program = Path(sys.executable).with_name("pgbaton")

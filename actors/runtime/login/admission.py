@@ -20,12 +20,14 @@ from pgbaton.actors.runtime.leases.links import ClientLink
 from pgbaton.actors.runtime.login.authentication import Refused, wrong_password
 from pgbaton.actors.runtime.login.caller import Caller
 from pgbaton.actors.runtime.login.credentials import Credentials
+from pgbaton.actors.runtime.login.greeter import with_address_in_name
+from pgbaton.actors.runtime.login.peer_group import PeerGroup
 from pgbaton.actors.runtime.login.policy import LoginPolicy
 from pgbaton.actors.runtime.login.roles import Roles
 from pgbaton.actors.runtime.reports.durations import spelt
 from pgbaton.actors.runtime.site import Site
 from pgbaton.actors.settings import Database, Settings
-from pgbaton.protocol import wire
+from pgbaton.protocol import peer_keys, wire
 from pgbaton.protocol.auth.passwords import Md5Hash, parse_secret
 from pgbaton.protocol.relay.conversation import Conversation
 from pgbaton.protocol.startup import CancelRequest, Startup
@@ -59,6 +61,7 @@ class Admission:
         self.roles = Roles(settings)
         self.client_caps = ClientCaps(settings)
         self.auth_queries = AuthQueries(settings, host)
+        self.peers = PeerGroup(settings)
         self.stopping = False
         self.logging_in = 0
         self._reserved_descriptors = acceptor.descriptors_to_reserve(settings)
@@ -75,6 +78,7 @@ class Admission:
         self.policy = LoginPolicy(settings.general)
         self.roles.configure(settings)
         self.client_caps.configure(settings)
+        self.peers.configure(settings)
         self.auth_queries.configure(settings)
         self._reserved_descriptors = acceptor.descriptors_to_reserve(settings)
 
@@ -153,6 +157,8 @@ class Admission:
         site = self._site_for(startup, caller)
         if site is None:
             raise wire.ProtocolError("the pool was removed during the login", "3D000")
+        if general.application_name_add_host:
+            startup = with_address_in_name(startup, caller.address)
         if startup.replication:
             self.host.tunnels.admit(site, startup, caller, rest)
             return None
@@ -170,12 +176,16 @@ class Admission:
         return client
 
     def enter(self, client: ClientLink) -> None:
-        self._by_process_id[client.key[:4]] = client
+        self._by_process_id[self._index_of(client.key)] = client
         self.host.add_client(client)
         self.client_caps.count(client.site.name, client.user, 1)
 
     def knows(self, key: bytes) -> bool:
-        return key[:4] in self._by_process_id
+        return self._index_of(key) in self._by_process_id
+
+    def _index_of(self, key: bytes) -> bytes:
+        # A peer id leaves room for only 16384 process ids, so there they may repeat.
+        return key if self.settings.general.peer_id else key[:4]
 
     def _greet(self, client: ClientLink) -> None:
         site = client.site
@@ -223,21 +233,24 @@ class Admission:
 
     def _new_key(self, secret_size: int) -> bytes:
         # Above any real process id, so that pg_cancel_backend() on it cannot hit a stranger.
-        while (process_id := wire.int32(1 << 30 | self.draw_process_id())) in self._by_process_id:
-            pass
-        return process_id + secrets.token_bytes(secret_size)
+        while True:
+            key = wire.int32(1 << 30 | self.draw_process_id()) + secrets.token_bytes(secret_size)
+            if not self.knows(key := peer_keys.stamped(key, self.settings.general.peer_id)):
+                return key
 
     def cancel(self, request: CancelRequest, done: Callable[[], None]) -> None:
-        if self.cancel_here(request, done):
+        ours = self.peers.route(request, done)
+        if ours is None or self.cancel_here(ours, done):
             return
         if self.forward_cancel is None:
             done()
         else:
-            self.forward_cancel(request, done)
+            self.forward_cancel(ours, done)
 
     def cancel_here(self, request: CancelRequest, done: Callable[[], None]) -> bool:
         """False if the key is not of this process, and then `done` is not called."""
-        client = self._by_process_id.get((request.process_id & 0xFFFFFFFF).to_bytes(4))
+        key = wire.int32(request.process_id) + request.secret
+        client = self._by_process_id.get(self._index_of(key))
         if client is not None and hmac.compare_digest(client.key[4:], request.secret):
             self.host.cancel(client, done)
             return True
@@ -258,7 +271,7 @@ class Admission:
         log.warning("%slogin from %s failed: %s", who, caller.address, reason)
 
     def _session_ended(self, client: ClientLink) -> None:
-        del self._by_process_id[client.key[:4]]
+        del self._by_process_id[self._index_of(client.key)]
         self.client_caps.count(client.site.name, client.user, -1)
         if self.settings.general.log_client_disconnections:
             log.info(

@@ -7,6 +7,10 @@ given settings borrows a backend. Those that arrive meanwhile, and later, share 
 from collections import OrderedDict
 from typing import TYPE_CHECKING
 
+from msgspec.structs import replace
+
+from pgbaton.protocol import wire
+from pgbaton.protocol.startup import Startup
 from pgbaton.protocol.values import NO_VALUES, Values, shared
 
 if TYPE_CHECKING:
@@ -14,6 +18,11 @@ if TYPE_CHECKING:
 
 _ANSWERS_KEPT = 256
 _NAME = b"application_name"
+
+
+def with_address_in_name(startup: Startup, address: str) -> Startup:
+    name = b"%b - %b" % (startup.settings.get(_NAME, b"app"), address.encode())
+    return replace(startup, settings=startup.settings | {_NAME: name})
 
 
 def _question(client: "ClientLink") -> Values:
@@ -84,4 +93,6 @@ class Greeter:
             name = self.defaults.items.get(_NAME)
         if name is not None:
             parameters = parameters.changed(_NAME, _as_reported(name, parameters))
+        if text := client.site.general.login_notify_message:
+            client.write(wire.notice_response("00000", text))
         client.welcome(parameters)

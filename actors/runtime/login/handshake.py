@@ -57,6 +57,7 @@ class Handshake(asyncio.Protocol):
         timeout_s: float = LOGIN_TIMEOUT_S,
         timeout_for: Callable[[Startup], float] | None = None,
         tls: ClientTls | None = None,
+        ignored_parameters: tuple[str, ...] = (),
     ) -> None:
         self._gate = gate
         self._tls = tls
@@ -65,7 +66,7 @@ class Handshake(asyncio.Protocol):
         self._timeout_for = timeout_for
         self._began = asyncio.get_running_loop().time()
         self._proxy_header: ProxyHeaderReader | None = None
-        self._packets = StartupReader()
+        self._packets = StartupReader(ignored_parameters)
         self._messages = wire.MessageReader(messages.MAX_AUTH_MESSAGE_SIZE)
         self._startup: Startup | None = None
         self._login: asyncio.Task[None] | None = None

@@ -1,7 +1,6 @@
 """Replication connections: each gets a backend of its own, and bytes pass unread."""
 
 import asyncio
-import hmac
 import logging
 import secrets
 from collections.abc import Callable
@@ -14,7 +13,7 @@ from pgbaton.actors.runtime.leases.teardown import spawn
 from pgbaton.actors.runtime.login.caller import Caller
 from pgbaton.actors.runtime.login.connector import ConnectFailed, OpenedBackend, send_cancel
 from pgbaton.actors.runtime.servers.selection import Login, Servers
-from pgbaton.protocol import wire
+from pgbaton.protocol import peer_keys, wire
 from pgbaton.protocol.startup import CancelRequest, Startup
 
 if TYPE_CHECKING:
@@ -115,7 +114,7 @@ def _login(site: "Site", startup: Startup) -> Login:
 class Tunnels:
     def __init__(self, servers: Servers) -> None:
         self._servers = servers
-        self._open: dict[bytes, Tunnel] = {}  # By the process id that the client was given.
+        self._open: dict[bytes, Tunnel] = {}  # By the key that the client was given.
 
     def admit(self, site: "Site", startup: Startup, caller: Caller, rest: bytes) -> None:
         """Raises ProtocolError to refuse."""
@@ -125,24 +124,22 @@ class Tunnels:
             raise wire.ProtocolError(text, "53300")
         login = _login(site, startup)
         # Above any real process id, and below those of pooled clients.
-        while (process_id := wire.int32(1 << 29 | secrets.randbits(29))) in self._open:
-            pass
-        key = process_id + secrets.token_bytes(32 if startup.minor_version >= 2 else 4)
-        self._open[process_id] = tunnel = Tunnel(site, key, caller, rest)
+        key = wire.int32(1 << 29 | secrets.randbits(29))
+        key += secrets.token_bytes(32 if startup.minor_version >= 2 else 4)
+        key = peer_keys.stamped(key, site.general.peer_id)
+        self._open[key] = tunnel = Tunnel(site, key, caller, rest)
         log.info("[%s] replication connection from %s", site.label, caller.address)
         running = spawn(tunnel.run(self._servers, login))
         site.headcount.add(REPLICATION, 1)
-        running.add_done_callback(lambda _: self._forget(process_id))
+        running.add_done_callback(lambda _: self._forget(key))
 
-    def _forget(self, process_id: bytes) -> None:
-        self._open.pop(process_id).site.headcount.add(REPLICATION, -1)
+    def _forget(self, key: bytes) -> None:
+        self._open.pop(key).site.headcount.add(REPLICATION, -1)
 
     def cancel(self, request: CancelRequest, done: Callable[[], None]) -> bool:
         """False if the key is no tunnel's, and then `done` is not called."""
-        tunnel = self._open.get((request.process_id & 0xFFFFFFFF).to_bytes(4))
-        if tunnel is None or not hmac.compare_digest(tunnel.key[4:], request.secret):
-            return False
-        if (backend := tunnel.backend) is None:
+        tunnel = self._open.get(wire.int32(request.process_id) + request.secret)
+        if tunnel is None or (backend := tunnel.backend) is None:
             return False
 
         async def forward() -> None:

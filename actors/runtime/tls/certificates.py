@@ -49,7 +49,6 @@ class Files:
     def context(self, accepting: bool) -> ssl.SSLContext:
         """Checks the other end's certificate if there is a CA to check it against."""
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if accepting else ssl.PROTOCOL_TLS_CLIENT)
-        context.minimum_version = ssl.TLSVersion.TLSv1_2
         context.options |= ssl.OP_NO_RENEGOTIATION | ssl.OP_NO_TICKET
         context.set_alpn_protocols([ALPN_PROTOCOL])
         context.check_hostname = False

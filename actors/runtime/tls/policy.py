@@ -4,6 +4,7 @@ import ssl
 from dataclasses import dataclass, field
 from functools import cache
 
+from pgbaton.actors.runtime.tls.algorithms import Algorithms
 from pgbaton.actors.runtime.tls.certificates import Files, end_point_binding
 from pgbaton.actors.settings import Database, General, Settings
 
@@ -32,6 +33,7 @@ class ClientTls:
         if mode != "verify-full" and files.ca_cert is not None:
             context.verify_mode = ssl.CERT_OPTIONAL
         context.num_tickets = 0
+        Algorithms.towards_clients(general).restrict(context)
         self.context = context
         self.channel_binding = end_point_binding(files.read("certificate"))
 
@@ -52,28 +54,31 @@ class ServerTls:
     mode: str
     digest: bytes = field(repr=False)
     context: ssl.SSLContext = field(compare=False)
+    algorithms: Algorithms
 
     @property
     def required(self) -> bool:
         return self.mode not in ("allow", "prefer")
 
 
-_Choice = tuple[str, Files]
+_Choice = tuple[str, Files, Algorithms]
 
 
 def _choice(general: General, database: Database) -> _Choice:
     # A certificate and its key are inherited as a pair.
     own = database.server_tls_certificate or database.server_tls_private_key
     identity = database if own else general
-    return database.server_tls_mode or general.server_tls_mode, Files(
+    files = Files(
         "server_tls",
         identity.server_tls_certificate,
         identity.server_tls_private_key,
         database.server_tls_ca_cert or general.server_tls_ca_cert,
     )
+    mode = database.server_tls_mode or general.server_tls_mode
+    return mode, files, Algorithms.towards_servers(general)
 
 
-def _load(mode: str, files: Files) -> ServerTls | None:
+def _load(mode: str, files: Files, algorithms: Algorithms) -> ServerTls | None:
     if mode == "disable":
         return None
     if mode.startswith("verify") and files.ca_cert is None:
@@ -81,7 +86,8 @@ def _load(mode: str, files: Files) -> ServerTls | None:
     digest = files.digest()
     context = files.context(accepting=False)
     context.check_hostname = mode == "verify-full"
-    return ServerTls(mode, digest, context)
+    algorithms.restrict(context)
+    return ServerTls(mode, digest, context, algorithms)
 
 
 def load_server_tls(general: General, database: Database) -> ServerTls | None:
