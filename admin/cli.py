@@ -94,7 +94,7 @@ def run(
     ] = None,
 ) -> None:
     """Run the pooler until SIGINT or SIGTERM."""
-    from pgbaton.admin.config import ConfigError, load_settings
+    from pgbaton.admin.config import ConfigError, ConfigSource
     from pgbaton.admin.inheritance import take_inheritance
 
     inheritance = take_inheritance()
@@ -104,8 +104,9 @@ def run(
             inheritance.answer(str(error))
         _fail(error, status)
 
+    source = ConfigSource(config)
     try:
-        settings = load_settings(config)
+        settings = source.read()
     except ConfigError as error:
         give_up(error, os.EX_CONFIG)
 
@@ -114,7 +115,7 @@ def run(
 
     configure_logging(log_level, as_json=log_format in (LogFormat.JSON, LogFormat.STRUCTURED))
     try:
-        serve(settings, lambda: load_settings(config), trace, inheritance)
+        serve(settings, source, trace, inheritance)
     except StartError as error:
         give_up(error, 1)
 

@@ -2,51 +2,73 @@
 
 import asyncio
 import logging
-import signal
 from collections.abc import Awaitable, Callable
 
 from pgbaton.actors.runtime.control import Control, ControlError
+from pgbaton.actors.runtime.leases.teardown import spawn
+from pgbaton.actors.runtime.stopping import StopMode, StopOrder
 from pgbaton.actors.settings import Settings
 from pgbaton.admin import systemd
-from pgbaton.admin.config import ConfigError, warnings_for
+from pgbaton.admin.config import ConfigError, ConfigSource, warnings_for
 from pgbaton.admin.logs.reload import refresh_log
+from pgbaton.admin.signals import COMMAND_SIGNALS, STOP_SIGNALS, Command
 
 log = logging.getLogger("pgbaton")
 
+_STOP_TEXTS: dict[StopMode, str] = {
+    "wait_for_clients": "Stopping on %s, once every client has left",
+    "wait_for_servers": "Stopping on %s, once every backend is released",
+    "default": "Stopping on %s",
+    "now": "Stopping at once on %s",
+}
+
 
 class Lifecycle:
-    def __init__(self, control: Control, read_settings: Callable[[], Settings]) -> None:
-        self.stop_asked = asyncio.Event()
-        self.hurry = asyncio.Event()
+    def __init__(self, control: Control, source: ConfigSource) -> None:
+        self.stop_order = StopOrder()
         self.start_successor: Callable[[], Awaitable[None]] | None = None
         self.share_log_filter: Callable[[str], Awaitable[None]] | None = None  # With workers.
         self.superseded = False  # Another process is the service now.
         self._upgrade: asyncio.Task[ControlError | None] | None = None
         self._control = control
-        self._read_settings = read_settings
+        self._source = source
         self._one_at_a_time = asyncio.Lock()
-        self._reloads: set[asyncio.Task[list[str] | ControlError]] = set()
+        self._changes: set[asyncio.Task[list[str] | ControlError]] = set()
 
     def handle_signals(self) -> None:
-        loop = asyncio.get_running_loop()
-        loop.add_signal_handler(signal.SIGHUP, self._start_reload)
-        loop.add_signal_handler(signal.SIGUSR2, self._start_upgrade)
-        for number in (signal.SIGINT, signal.SIGTERM):
-            loop.add_signal_handler(number, self._stop_signalled, number.name)
+        loop, dialect = asyncio.get_running_loop(), self._control.settings.general.dialect
+        commands: dict[Command, Callable[[str], object]] = {
+            "reload": lambda _: self._start_change(self._source.read),
+            "upgrade": lambda _: self._start_upgrade(),
+            "pause": lambda name: spawn(self._obey_signal(name, "PAUSE", self._control.pause)),
+            "resume": lambda name: spawn(self._obey_signal(name, "RESUME", self._control.resume)),
+        }
+        for number, command in COMMAND_SIGNALS[dialect].items():
+            loop.add_signal_handler(number, commands[command], number.name)
+        for number, mode in STOP_SIGNALS[dialect].items():
+            loop.add_signal_handler(number, self._stop_signalled, number.name, mode)
 
-    def _stop_signalled(self, name: str) -> None:
-        if self.stop_asked.is_set():
-            log.info("Stopping at once on %s", name)
-            self.hurry.set()
-        else:
-            self.stop(name)
+    async def _obey_signal(
+        self, signal: str, name: str, command: Callable[[None], Awaitable[None]]
+    ) -> None:
+        try:
+            self._refuse_if_stopping()
+            log.info("Got %s: %s", signal, name)
+            await command(None)
+        except ControlError as error:
+            log.warning("%s: %s", name, error)
 
-    def stop(self, cause: str = "SHUTDOWN") -> None:
-        if not self.stop_asked.is_set():
-            log.info("Stopping on %s", cause)
-            if not self.superseded:
-                systemd.notify("STOPPING=1")
-            self.stop_asked.set()
+    def _stop_signalled(self, name: str, mode: StopMode) -> None:
+        self.stop(name, "now" if self.stop_order.given else mode)
+
+    def shut_down(self, mode: StopMode = "default") -> None:
+        self.stop("SHUTDOWN", mode)
+
+    def stop(self, cause: str, mode: StopMode = "default") -> None:
+        if not self.stop_order.given and not self.superseded:
+            systemd.notify("STOPPING=1")
+        if self.stop_order.give(mode):
+            log.info(_STOP_TEXTS[mode], cause)
 
     async def upgrade(self) -> None:
         """Returns once the new process serves. Callers who overlap share one attempt."""
@@ -71,22 +93,30 @@ class Lifecycle:
         return None
 
     async def reload(self) -> list[str]:
-        """Returns warnings. A caller that gives up does not leave the reload half done."""
-        outcome = await asyncio.shield(self._start_reload())
+        """Returns warnings."""
+        return await self._change(self._source.read)
+
+    async def set_setting(self, key: str, value: str) -> list[str]:
+        """Holds until the next reload. Returns warnings."""
+        return await self._change(lambda: self._source.set(key, value))
+
+    async def _change(self, read: Callable[[], Settings]) -> list[str]:
+        """A caller that gives up does not leave the change half done."""
+        outcome = await asyncio.shield(self._start_change(read))
         if isinstance(outcome, ControlError):
             raise outcome
         return outcome
 
-    def _start_reload(self) -> asyncio.Task[list[str] | ControlError]:
-        task = asyncio.create_task(self._reload_in_turn())
-        self._reloads.add(task)
-        task.add_done_callback(self._reloads.discard)
+    def _start_change(self, read: Callable[[], Settings]) -> asyncio.Task[list[str] | ControlError]:
+        task = asyncio.create_task(self._change_in_turn(read))
+        self._changes.add(task)
+        task.add_done_callback(self._changes.discard)
         return task
 
-    async def _reload_in_turn(self) -> list[str] | ControlError:
+    async def _change_in_turn(self, read: Callable[[], Settings]) -> list[str] | ControlError:
         async with self._one_at_a_time:
             try:
-                warnings = await self._reload()
+                warnings = await self._apply(read)
             except ControlError as error:
                 log.error("Reload refused, keeping the old config: %s", error)
                 return error
@@ -95,11 +125,11 @@ class Lifecycle:
         log.info("Config reloaded")
         return warnings
 
-    async def _reload(self) -> list[str]:
+    async def _apply(self, read: Callable[[], Settings]) -> list[str]:
         self._refuse_if_stopping()
         systemd.notify_reloading()
         try:
-            settings = await asyncio.to_thread(self._read_settings)
+            settings = await asyncio.to_thread(read)
             warnings = await asyncio.to_thread(warnings_for, settings)
             self._refuse_if_stopping()
             waiting = await self._control.configure(settings)
@@ -107,12 +137,12 @@ class Lifecycle:
         except ConfigError as error:
             raise ControlError(str(error), "F0000") from None
         finally:
-            if not self.stop_asked.is_set():
+            if not self.stop_order.given:
                 systemd.notify("READY=1")
         return warnings + [f"{key}: the change takes effect after a restart" for key in waiting]
 
     def _refuse_if_stopping(self) -> None:
-        if self.stop_asked.is_set():
+        if self.stop_order.given:
             raise ControlError("the pooler is shutting down", "57P03")
         if self.superseded:
             raise ControlError("this process has been upgraded; connect again", "57P03")

@@ -1,34 +1,46 @@
 """Runs the daemon in this process until a signal or the console stops it."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import uvloop
 
 from pgbaton.actors.runtime.daemon import Daemon, StartError, is_compiled
 from pgbaton.actors.runtime.io.acceptor import LOGIN_DESCRIPTORS, descriptors_to_reserve
 from pgbaton.actors.settings import Settings
-from pgbaton.admin.config import warnings_for
+from pgbaton.admin.config import ConfigSource, warnings_for
 from pgbaton.admin.console import AdminConsole, Pooler
 from pgbaton.admin.inheritance import Inheritance, own_trace_file
 from pgbaton.admin.lifecycle import Lifecycle
 from pgbaton.admin.limits import raise_descriptor_limit
-from pgbaton.admin.logs import LogError, follow_log_settings, set_log_filter
+from pgbaton.admin.logs import (
+    LogError,
+    follow_log_settings,
+    log_filter,
+    logs_as_json,
+    logs_quietly,
+    set_log_filter,
+)
 from pgbaton.admin.logs.stats import log_statistics
 from pgbaton.admin.upgrade import Upgrades
 from pgbaton.admin.web.listener import web_listener
+
+if TYPE_CHECKING:
+    from pgbaton.actors.runtime.fleet.foreman import Foreman
 
 log = logging.getLogger("pgbaton")
 
 
 def serve(
     settings: Settings,
-    read_settings: Callable[[], Settings],
+    source: ConfigSource,
     trace: Path | None = None,
     inheritance: Inheritance | None = None,
 ) -> None:
-    """A reload calls `read_settings` in a thread; it raises ConfigError for a bad file."""
+    """A reload reads `source` from a thread."""
     try:
         follow_log_settings(settings.general)
     except LogError as error:
@@ -44,12 +56,7 @@ def serve(
     for warning in (*settings.origin.notes, *warnings_for(settings)):
         log.warning("%s", warning)
     _make_room_for_connections(settings)
-    if settings.general.workers == 1 and settings.cluster is None:
-        uvloop.run(_run_until_stopped(settings, read_settings, trace, inheritance))
-    else:
-        from pgbaton.admin.serve_workers import lead_workers  # Thespian is slow to import.
-
-        uvloop.run(lead_workers(settings, read_settings, trace, inheritance))
+    uvloop.run(_run_until_stopped(settings, source, trace, inheritance))
 
 
 def _make_room_for_connections(settings: Settings) -> None:
@@ -63,27 +70,51 @@ def _make_room_for_connections(settings: Settings) -> None:
 
 
 async def _run_until_stopped(
-    settings: Settings,
-    read_settings: Callable[[], Settings],
-    trace: Path | None,
-    inheritance: Inheritance | None,
+    settings: Settings, source: ConfigSource, trace: Path | None, inheritance: Inheritance | None
 ) -> None:
-    daemon = Daemon(settings, trace)
-    lifecycle = Lifecycle(daemon, read_settings)
-    lifecycle.handle_signals()
-    console = AdminConsole(
-        Pooler(daemon, lifecycle.reload, lifecycle.stop, upgrade=lifecycle.upgrade)
-    )
-    daemon.admission.console = console
-    log_statistics(daemon)
-    upgrades = Upgrades(daemon, lifecycle)
-    await upgrades.inherit(inheritance)
-    async with web_listener(daemon, inheritance) as web:
-        await daemon.start()
+    async with _assembled(settings, source, trace) as (pooler, lifecycle):
+        lifecycle.handle_signals()
+        log_statistics(pooler)
+        upgrades = Upgrades(pooler, lifecycle)
+        await upgrades.inherit(inheritance)
+        async with web_listener(pooler, inheritance) as web:
+            await pooler.start()
+            try:
+                upgrades.ready(web)
+                await lifecycle.stop_order.wait()
+            finally:
+                await pooler.stop(lifecycle.stop_order)
+                upgrades.close()
+
+
+@asynccontextmanager
+async def _assembled(
+    settings: Settings, source: ConfigSource, trace: Path | None
+) -> AsyncIterator[tuple["Daemon | Foreman", Lifecycle]]:
+    """One process or the foreman of several, with its console connected to its lifecycle."""
+    if settings.general.workers == 1 and settings.cluster is None:
+        daemon = Daemon(settings, trace)
+        lifecycle = Lifecycle(daemon, source)
+        daemon.admission.console = console = AdminConsole(
+            Pooler(
+                daemon,
+                lifecycle.reload,
+                lifecycle.shut_down,
+                upgrade=lifecycle.upgrade,
+                set_setting=lifecycle.set_setting,
+            )
+        )
         try:
-            upgrades.ready(web)
-            await lifecycle.stop_asked.wait()
+            yield daemon, lifecycle
         finally:
-            await daemon.stop(lifecycle.hurry)
-            upgrades.close()
             await console.close()
+    else:
+        # Thespian is slow to import.
+        from pgbaton.actors.runtime.fleet.foreman import Foreman
+        from pgbaton.admin.serve_workers import answer_consoles
+
+        foreman = Foreman(settings, trace, log_filter(), logs_as_json(), logs_quietly())
+        lifecycle = Lifecycle(foreman, source)
+        lifecycle.share_log_filter = foreman.set_log_filter
+        answer_consoles(foreman, lifecycle)
+        yield foreman, lifecycle

@@ -138,7 +138,7 @@ class Upgrades:
                 shutil.rmtree(self._folder, ignore_errors=True)
                 raise
         if failure == READY:
-            if self._lifecycle.stop_asked.is_set():
+            if self._lifecycle.stop_order.given:
                 failure = "the pooler is shutting down"
             elif paused != generation.paused_databases():
                 failure = "PAUSE or RESUME came while the new process was starting"

@@ -26,11 +26,13 @@ from pgbaton.actors.runtime.fleet.remote_control import (
 )
 from pgbaton.actors.runtime.fleet.roster import is_running
 from pgbaton.actors.runtime.leases.teardown import spawn
+from pgbaton.actors.runtime.stopping import StopMode, StopOrder
 from pgbaton.actors.runtime.trace.commands import TraceAction
 from pgbaton.admin.console import AdminConsole, Pooler
 from pgbaton.admin.limits import raise_descriptor_limit
 from pgbaton.admin.logs import configure_logging, set_log_filter
 from pgbaton.admin.logs.reload import refresh_log
+from pgbaton.admin.signals import IGNORED_BY_WORKERS, STOP_SIGNALS
 
 log = logging.getLogger("pgbaton.daemon")
 
@@ -48,22 +50,21 @@ class Worker:
         self._index = index
         self._peers = Peers(Path(charter.folder), worker_name(index))
         self._begun = asyncio.Event()
-        self._stop_asked = asyncio.Event()
-        self._hurry = asyncio.Event()
+        self._stop_order = StopOrder()
 
     async def run(self) -> None:
         peers = self._peers
-        asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, self._stop_asked.set)
+        asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, self._terminated)
         peers.answer("begin", Enrolment, self._begin)
         answer_plainly(peers, "obey", Orders, self._obey)
         answer_plainly(peers, "lent", str | None, self._lent)
         answer_plainly(peers, "trace", TraceAction, self._trace)
-        answer_plainly(peers, "stop", bool, self._stop)
+        answer_plainly(peers, "stop", StopMode, self._stop)
         peers.listen()
         await peers.call(MAIN, "enrol", (self._index, os.getpid()), type(None), (), _ENROL_S)
         watching = spawn(self._watch_main())
-        await self._stop_asked.wait()
-        await self._daemon.stop(self._hurry)
+        await self._stop_order.wait()
+        await self._daemon.stop(self._stop_order)
         await self._console.close()
         watching.cancel()
         if not is_running(self._charter.main_pid):
@@ -73,7 +74,7 @@ class Worker:
         while is_running(self._charter.main_pid):
             await asyncio.sleep(_WATCH_S)
         log.error("Stopping %s, because the main process has gone", self._peers.name)
-        await self._stop(hurry=True)
+        await self._stop("now")
 
     async def _begin(self, enrolment: Enrolment, descriptors: list[int]) -> None:
         standard_error, *listening = descriptors
@@ -131,10 +132,13 @@ class Worker:
         await self._begun.wait()
         return await self._daemon.trace(action)
 
-    async def _stop(self, hurry: bool) -> None:
-        self._stop_asked.set()
-        if hurry:
-            self._hurry.set()
+    async def _stop(self, mode: StopMode) -> None:
+        self._stop_order.give(mode)
+
+    def _terminated(self) -> None:
+        """systemd signals every process, and a worker must be as patient as the main one."""
+        dialect = self._orders.settings.general.dialect if self._begun.is_set() else "pgbaton"
+        self._stop_order.give(STOP_SIGNALS[dialect][signal.SIGTERM])
 
 
 def _console_for(main: RemoteControl) -> AdminConsole:
@@ -147,15 +151,26 @@ def _console_for(main: RemoteControl) -> AdminConsole:
     async def upgrade() -> None:
         await main.call("upgrade", None, type(None))
 
-    def shut_down() -> None:
-        spawn(main.call("shutdown", None, type(None)))
+    async def set_setting(key: str, value: str) -> list[str]:
+        return await main.call("set", (key, value), list[str])
 
-    return AdminConsole(Pooler(main, reload, shut_down, set_log_filter=set_filter, upgrade=upgrade))
+    def shut_down(mode: StopMode = "default") -> None:
+        spawn(main.call("shutdown", mode, type(None)))
+
+    return AdminConsole(
+        Pooler(
+            main,
+            reload,
+            shut_down,
+            set_log_filter=set_filter,
+            upgrade=upgrade,
+            set_setting=set_setting,
+        )
+    )
 
 
 def main() -> None:
-    # A terminal sends these to the whole group, and they are the main process's to act on.
-    for number in (signal.SIGINT, signal.SIGHUP, signal.SIGUSR2):
+    for number in IGNORED_BY_WORKERS:
         signal.signal(number, signal.SIG_IGN)
     charter, index = msgspec.json.decode(sys.argv[1], type=Charter), int(sys.argv[2])
     raise_descriptor_limit()

@@ -28,6 +28,7 @@ from pgbaton.actors.runtime.reports import views
 from pgbaton.actors.runtime.reports.periods import period_passed
 from pgbaton.actors.runtime.reports.survey import Survey, durations, in_slices
 from pgbaton.actors.runtime.site import Site
+from pgbaton.actors.runtime.stopping import StopOrder
 from pgbaton.actors.runtime.tls.certificates import TlsConfigError
 from pgbaton.actors.runtime.tls.policy import ClientTls, read_certificates
 from pgbaton.actors.runtime.trace.commands import TraceAction, TraceCommands
@@ -153,18 +154,43 @@ class Daemon:
         levels = (site.user if site else role, pool, self.settings.general)
         return limit_ms("client_login_timeout", *filter(None, levels)) / 1000 or math.inf
 
-    async def stop(self, hurry: asyncio.Event | None = None) -> None:
-        """Lets open transactions finish first, unless `hurry` is set."""
+    async def _see_clients_off(self, order: StopOrder) -> None:
+        """Each stage gives way to the next if the order becomes more urgent."""
         general, clients = self.settings.general, self.host.clients
-        hurry = hurry or asyncio.Event()
+
+        async def wait(patience_ms: float, busy: Callable[[], object]) -> None:
+            mode = order.mode
+            await until(lambda: not busy() or order.mode != mode, patience_ms / 1000)
+
+        def connected() -> bool:
+            return bool(clients or self.host.tunnels.count())
+
+        if order.mode == "wait_for_clients":
+            await wait(math.inf, connected)
+        if order.mode == "wait_for_servers":
+            for client in list(clients.values()):
+                if client.backend is None:
+                    client.fail("57P01", SHUTDOWN_TEXT)
+                elif client.site.mode != "session":  # A session keeps its backend to its end.
+                    custody.dismiss(client, SHUTDOWN_TEXT)
+            await wait(math.inf, connected)
+        if order.mode == "default":
+            await wait(general.shutdown_grace, lambda: clients)
+        for client in list(clients.values()):
+            custody.dismiss(client, SHUTDOWN_TEXT)
+        if order.mode == "default":
+            await wait(general.shutdown_timeout, lambda: clients)
+
+    async def stop(self, order: StopOrder | None = None) -> None:
+        general, clients = self.settings.general, self.host.clients
+        order = order or StopOrder()
+        if not order.given:
+            order.give("default")
         self.admission.stopping = True
         self._acceptor.close()
         if self.owns_socket_file:
             remove_unix_socket(general)
-        await until(lambda: not clients or hurry.is_set(), general.shutdown_grace / 1000)
-        for client in list(clients.values()):
-            custody.dismiss(client, SHUTDOWN_TEXT)
-        await until(lambda: not clients or hurry.is_set(), general.shutdown_timeout / 1000)
+        await self._see_clients_off(order)
         for client in list(clients.values()):
             client.fail("57P01", SHUTDOWN_TEXT)
         if self._collector is not None:

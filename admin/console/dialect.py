@@ -2,12 +2,18 @@
 
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import Protocol
 
 from pgbaton.actors.runtime.control import Control, ControlError
+from pgbaton.actors.runtime.stopping import StopMode
 from pgbaton.admin.console.results import Column, Row, columns
 from pgbaton.protocol.sql.tokens import QUOTED, STRING, WORD, Token, statements
 
 _MAX_KEYWORDS = 3
+
+
+class ShutDown(Protocol):
+    def __call__(self, mode: StopMode = "default") -> None: ...
 
 
 @dataclass(frozen=True)
@@ -16,7 +22,9 @@ class Pooler:
 
     control: Control
     reload: Callable[[], Awaitable[list[str]]]  # Returns warnings, or raises ControlError.
-    shut_down: Callable[[], None]
+    shut_down: ShutDown
+    # Takes a key and a value, and is otherwise like `reload`.
+    set_setting: Callable[[str, str], Awaitable[list[str]]] = field(kw_only=True)
     upgrade: Callable[[], Awaitable[None]] | None = field(default=None, kw_only=True)
     # Tells the other processes, if there are any, of a valid filter.
     set_log_filter: Callable[[str], Awaitable[None]] | None = field(default=None, kw_only=True)

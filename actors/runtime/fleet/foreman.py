@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import math
 import os
 import secrets
 import shutil
@@ -39,6 +40,7 @@ from pgbaton.actors.runtime.io.listeners import StartError, open_listeners, remo
 from pgbaton.actors.runtime.leases.teardown import spawn
 from pgbaton.actors.runtime.reports import views
 from pgbaton.actors.runtime.reports.periods import period_passed
+from pgbaton.actors.runtime.stopping import StopMode, StopOrder
 from pgbaton.actors.runtime.thespian.stage import Stage
 from pgbaton.actors.runtime.tls.certificates import TlsConfigError
 from pgbaton.actors.runtime.tls.policy import read_certificates
@@ -109,9 +111,7 @@ class Foreman:
         try:
             await self._start_workers()
         except BaseException:
-            hurry = asyncio.Event()
-            hurry.set()
-            await self.stop(hurry)
+            await self.stop(StopOrder("now"))
             raise
         self._chores = [spawn(self._count_periods()), spawn(self._repeat_orders())]
         if (cluster := self.settings.cluster) and (plan := self.charter.cluster):
@@ -164,8 +164,9 @@ class Foreman:
         self.roster.serving.add(pid)
         log.info("Started %s, pid=%d", name, pid)
 
-    async def stop(self, hurry: asyncio.Event) -> None:
-        """Lets open transactions finish first, unless `hurry` is set."""
+    async def stop(self, order: StopOrder) -> None:
+        if not order.given:
+            order.give("default")
         self._stopping = True
         general = self.settings.general
         for listener in self.listeners:
@@ -175,7 +176,7 @@ class Foreman:
         try:
             if self.peers.folder.is_dir():
                 await self.stage.stop_restarting()
-            await self._stop_workers(general, hurry)
+            await self._stop_workers(general, order)
         finally:
             for chore in self._chores:
                 chore.cancel()
@@ -184,13 +185,24 @@ class Foreman:
             self.peers.close()
             shutil.rmtree(self.peers.folder, ignore_errors=True)
 
-    async def _stop_workers(self, general: General, hurry: asyncio.Event) -> None:
+    async def _stop_workers(self, general: General, order: StopOrder) -> None:
         running = self.roster.running
-        await self.roster.poll("stop", hurry.is_set(), type(None))
-        patience_s = (general.shutdown_grace + general.shutdown_timeout) / 1000
-        await until(lambda: not running() or hurry.is_set(), patience_s)
-        if hurry.is_set():
-            await self.roster.poll("stop", True, type(None))
+        told: StopMode | None = None
+
+        def moved_on() -> bool:
+            return not running() or order.mode != told
+
+        limits_ms = {"now": 0, "default": general.shutdown_grace + general.shutdown_timeout}
+        while (mode := order.mode or "default") != told:
+            told = mode
+            answers = await self.roster.poll("stop", mode, type(None))
+            if mode in limits_ms:
+                await until(moved_on, limits_ms[mode] / 1000)
+            elif any(answers.values()):  # With no limit, one that did not hear would never stop.
+                await until(moved_on, 1)
+                told = None
+            else:
+                await until(moved_on, math.inf)
         await until(lambda: not running(), general.connect_timeout / 1000 + _EXIT_S)
         for index, pid in running().items():
             log.warning("Killing %s, which did not stop", worker_name(index))
