@@ -32,7 +32,7 @@ def conflicts_in(settings: Settings) -> Findings:
     yield from log_conflicts(settings.general)
     for name, role in settings.users.items():
         if role.password:  # Without one a user is still known to `trust`.
-            yield from _secret_conflicts(("users", name, "password"), role.password)
+            yield from secret_conflicts(("users", name, "password"), role.password)
     yield from role_conflicts(settings)
     yield from tls_conflicts(settings)
     yield from session_conflicts(settings)
@@ -96,7 +96,7 @@ def _database_conflicts(name: str, database: Database, general: General) -> Find
             yield host_key, "expected host names or IP addresses, as in a,b:5433,[::1]:5434"
     yield from _name_conflicts((*key, "server_username"), database.server_username)
     if database.server_password:
-        yield from _secret_conflicts((*key, "server_password"), database.server_password)
+        yield from secret_conflicts((*key, "server_password"), database.server_password)
     yield from _auth_query_conflicts((*key, "auth_query"), database)
     seen: set[str] = set()
     for index, user in enumerate(database.users):
@@ -115,7 +115,7 @@ def _auth_query_conflicts(key: KeyPath, database: Database) -> Findings:
     if "$1" not in lookup.query or "\0" in lookup.query:
         yield (*key, "query"), "expected SQL that takes the login name as $1"
     if lookup.password and lookup.by_position:
-        yield from _secret_conflicts((*key, "password"), lookup.password)
+        yield from secret_conflicts((*key, "password"), lookup.password)
     elif lookup.password and not isinstance(parse_secret(lookup.password), PlainPassword):
         yield (*key, "password"), "expected the plain password, found a hash or verifier"
     if lookup.server_password is not None:
