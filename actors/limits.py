@@ -39,6 +39,10 @@ class PoolLimits(Struct, frozen=True, kw_only=True):
     caps: tuple[CapShare, ...]
     needs_first_login: bool = False  # No backend can be opened before a client has logged in.
     shared: bool = False  # Other workers have a pool for the same database and user.
+    overflow_size: int = 0  # Beyond `size`, for clients that have waited the delay.
+    overflow_delay_us: int = 0
+    login_retry_us: int = 0  # 0 leaves the pause after a failed login to the host.
+    max_leases: int = 0  # Of one backend; 0 is no limit.
 
 
 class CapLimits(Struct, frozen=True, kw_only=True):
@@ -46,6 +50,7 @@ class CapLimits(Struct, frozen=True, kw_only=True):
     name: str
     size: int
     reserve_size: int = 0
+    reserve_delay_us: int = 0  # If set, the reserve is a pool's overflow, without slots.
 
 
 class RetainLimits(Struct, frozen=True, kw_only=True):

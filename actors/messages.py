@@ -15,7 +15,13 @@ Address = int | str
 HOST: Final = 0
 
 FailureCause = Literal[
-    "wait_timeout", "connect_timeout", "connect_failed", "exhausted", "cancelled"
+    "wait_timeout",
+    "connect_timeout",
+    "connect_failed",
+    "exhausted",
+    "cancelled",
+    "login_refused",  # By the server, whose SQLSTATE and text come with it.
+    "login_failing",  # A moment ago; see server_login_retry.
 ]
 
 
@@ -65,6 +71,7 @@ class RefuseRequest(Message, frozen=True):
     session: int
     cause: FailureCause
     detail: str
+    sqlstate: str = ""
 
 
 class CancelQuery(Message, frozen=True):
@@ -103,6 +110,7 @@ class CheckoutFailed(Message, frozen=True):
     ticket: int
     cause: FailureCause
     detail: str
+    sqlstate: str = ""
 
 
 class Checkin(Message, frozen=True):
@@ -116,6 +124,7 @@ class Checkin(Message, frozen=True):
 class OpenBackend(Message, frozen=True):
     pool: str
     backend: int
+    overflow: bool = False
 
 
 class BackendOpened(Message, frozen=True):
@@ -127,6 +136,9 @@ class OpenFailed(Message, frozen=True):
     timed_out: bool
     detail: str
     retry_after_us: int = 0  # Zero if trying again cannot help.
+    sqlstate: str = ""  # If the server refused the login.
+    reason: str = ""  # `detail` without the server's address.
+    attempted: bool = True
 
 
 class ProbeBackend(Message, frozen=True):
@@ -251,6 +263,7 @@ class LastCall(Message, frozen=True):
     pool: str
     backend: int
     queued_clients: int
+    overdue: bool = False  # It has waited `overflow_pool_timeout` instead, and can wait on.
 
 
 class Exhausted(Message, frozen=True):
@@ -395,6 +408,7 @@ class BackendSent(Message, frozen=True):
     permits: tuple[tuple[str, int], ...]
     reserve_of: str
     age_us: int
+    leases: int = 0
 
 
 class PermitMoved(Message, frozen=True):
@@ -407,6 +421,7 @@ class BackendGiven(Message, frozen=True):
     permits: tuple[tuple[str, int], ...]
     reserve_of: str
     age_us: int
+    leases: int = 0
 
 
 class UnpackBackend(Message, frozen=True):

@@ -59,7 +59,8 @@ class Session(Actor):
         elif type(message) is CheckoutFailed:
             if self.waiting and message.ticket == self.ticket:
                 self.waiting = False
-                out.append(RefuseRequest(HOST, self.address, message.cause, message.detail))
+                cause, detail = message.cause, message.detail
+                out.append(RefuseRequest(HOST, self.address, cause, detail, message.sqlstate))
         elif type(message) is CancelRequested:
             if self._withdraw(out):
                 out.append(RefuseRequest(HOST, self.address, "cancelled", ""))

@@ -135,7 +135,13 @@ class Planner:
     def _among_workers(self, limits: PoolLimits, seat: Seat) -> PoolLimits:
         """Any worker may hold the whole pool, so its size and its gate become caps."""
         name = f"{limits.user}@{limits.database}"
-        size = CapLimits(kind="pool", name=name, size=limits.size)
+        size = CapLimits(
+            kind="pool",
+            name=name,
+            size=limits.size,
+            reserve_size=limits.overflow_size,
+            reserve_delay_us=limits.overflow_delay_us,
+        )
         gate = CapLimits(kind="gate", name=name, size=limits.parallel_creates)
         self.topology.caps.update({cap_address(size): size, cap_address(gate): gate})
         return replace(
@@ -174,12 +180,21 @@ def pool_limits(
 ) -> PoolLimits:
     lifetime = inherited(database.server_lifetime, general.server_lifetime)
     creates = general.scaling_max_parallel_creates
+    wait = inherited(database.query_wait_timeout, general.query_wait_timeout)
+    wait = inherited(user.query_wait_timeout, wait)
+    overflow = inherited(database.overflow_pool_size, general.overflow_pool_size)
+    overflow = inherited(user.overflow_pool_size, overflow)
+    overflow_delay = general.overflow_pool_timeout if overflow and wait else 0
     return PoolLimits(
         database=name,
         user=user.username,
         size=user.pool_size,
         min_size=user.min_pool_size,
-        wait_timeout_us=general.query_wait_timeout * 1000,
+        wait_timeout_us=wait * 1000,
+        overflow_size=overflow if overflow_delay else 0,
+        overflow_delay_us=overflow_delay * 1000,
+        login_retry_us=general.server_login_retry * 1000,
+        max_leases=general.server_max_leases,
         idle_timeout_us=inherited(database.idle_timeout, general.idle_timeout) * 1000,
         lifetime_us=inherited(user.server_lifetime, lifetime) * 1000,
         idle_check_us=general.server_idle_check_timeout * 1000,

@@ -11,6 +11,7 @@ class InternalQuery:
         self.server = server
         self.rows: list[list[bytes | None]] = []
         self.error: dict[bytes, bytes] | None = None
+        self.last_tag = b""  # Of the last statement that completed.
         self.notifications = b""  # Meant for the client that holds the backend.
         self.reader = wire.MessageReader(_REPLY_SIZE_LIMIT)
 
@@ -34,11 +35,13 @@ class InternalQuery:
             elif kind == b"S":
                 name, _, value = body[:-1].partition(b"\0")
                 self.server.parameters = self.server.parameters.changed(name, value)
+            elif kind == b"C":
+                self.last_tag = body[:-1]
             elif kind == b"A":
                 self.notifications += wire.message(kind, body)
             elif kind == b"Z" and len(body) == 1:
                 self.server.status = body[0]
                 return True
-            elif kind not in b"TCIN":
+            elif kind not in b"TIN":
                 raise wire.ProtocolError(f"unexpected message type {kind[0]} from the server")
         return False

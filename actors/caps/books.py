@@ -55,6 +55,7 @@ class Request(Struct):
     at_arbiter: bool = False
     last_call: bool = False
     promised: bool = False  # A backend is being closed for it, or has been asked for.
+    overdue: bool = False  # It may use a delayed reserve.
 
     @property
     def key(self) -> RequestKey:
@@ -69,6 +70,8 @@ class Books(Actor):
         self.permits: dict[int, Permit] = {}
         self.permits_made = 0
         self.reserve_used = 0
+        self.stretch = 0  # How much of a delayed reserve is open.
+        self.pressed_us = 0  # When a cap with one last knew of a waiting client.
         self.shares: dict[str, int] = {}  # By party; emptied by whatever changes a share.
         self.requests: dict[RequestKey, Request] = {}
 
@@ -87,11 +90,13 @@ class Books(Actor):
     @property
     def main_free(self) -> int:
         """Negative while a cap that has shrunk drains."""
-        return self.limits.size - len(self.permits) + self.reserve_used
+        return self.limits.size + self.stretch - len(self.permits) + self.reserve_used
 
     @property
     def reserve_free(self) -> int:
         """Permits above a cap that has shrunk take the reserve's place."""
+        if self.limits.reserve_delay_us:
+            return 0
         return self.limits.reserve_size - self.reserve_used + min(self.main_free, 0)
 
     def is_starving(self, request: Request) -> bool:

@@ -5,7 +5,7 @@ its pool says a client's time is up, D (the reserve again) and E (exhaustion).
 """
 
 from pgbaton.actors import messages as m
-from pgbaton.actors.caps import claims
+from pgbaton.actors.caps import claims, stretch
 from pgbaton.actors.caps.books import MAIN, SHRINKING, Books, Member, Permit, Request
 from pgbaton.actors.limits import FOREVER, arbiter_of, is_limbo
 from pgbaton.actors.messages import Message, Outbox
@@ -20,6 +20,8 @@ _SUBJECTS = {
 
 class Coordinator(Books):
     def handle(self, message: Message, now_us: int, out: Outbox) -> None:
+        if self.limits.reserve_delay_us and (self.requests or isinstance(message, m.Pressure)):
+            self.pressed_us = now_us
         if isinstance(message, m.PermitRequest):
             self._requested(message, now_us, out)
         elif isinstance(message, m.PermitDropped):
@@ -47,6 +49,11 @@ class Coordinator(Books):
         # A free permit is always taken before anything is evicted.
         while self.requests and self.main_free > 0:
             self._grant(min(self.requests.values(), key=self.turn), MAIN, out)
+        if self.limits.reserve_delay_us:
+            while overdue := stretch.make_room(self):
+                self._grant(overdue, MAIN, out)
+            if self.stretch:
+                stretch.relax(self, now_us, out)
         if self.limits.kind == "gate":
             return
         if self.requests or self.yield_terms or self.main_free < 0 or self.reserve_used:
@@ -64,6 +71,7 @@ class Coordinator(Books):
                 self.timer_us = FOREVER
         elif isinstance(message, m.ConfigureCap):
             had_reserve, self.limits = self.limits.reserve_size, message.limits
+            self.stretch = min(self.stretch, self.limits.reserve_size)
             if had_reserve or self.limits.reserve_size:
                 out.append(m.ConfigureCap(arbiter_of(self.address), self.limits))
                 self._ask_reserve_for_all(out)
@@ -105,9 +113,10 @@ class Coordinator(Books):
         if slot != MAIN:
             self.reserve_used += 1
             self.reserve_acquisitions += 1
+        is_extra = slot != MAIN or (self.stretch > 0 and len(self.permits) > self.limits.size)
         out.append(
             m.PermitGranted(
-                request.pool, self.address, request.backend, self.permits_made, slot != MAIN
+                request.pool, self.address, request.backend, self.permits_made, is_extra
             )
         )
 
@@ -163,6 +172,9 @@ class Coordinator(Books):
         if request is None or self.limits.kind not in _SUBJECTS:
             return  # The grant is on its way, or only query_wait_timeout ends this wait.
         request.queued_clients = call.queued_clients
+        if call.overdue:
+            request.overdue = True
+            return
         request.last_call = True
         self._ask_reserve(request, out)
 

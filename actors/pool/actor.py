@@ -3,7 +3,7 @@
 from pgbaton.actors import messages as m
 from pgbaton.actors.latency import percentile_us
 from pgbaton.actors.messages import HOST, Checkin, Checkout, Lease, Message, Outbox, Tick
-from pgbaton.actors.pool import donation, growth, moves, upkeep
+from pgbaton.actors.pool import donation, growth, login_pause, moves, upkeep
 from pgbaton.actors.pool.state import (
     ANTICIPATING,
     CLOSING,
@@ -40,6 +40,8 @@ class Pool(PoolState):
             if backend is not None:
                 self._lend(backend, message.session, message.ticket, now_us, now_us, out)
                 return
+        if self.retry_at_us and login_pause.turns_away(self, message, now_us, out):
+            return
         self.waiters.append(Waiter(message.session, message.ticket, now_us))
         if self.pace:
             if self.pace == STUCK:
@@ -48,7 +50,7 @@ class Pool(PoolState):
         if len(self.backends) < self.size or self.opening or self.wait_timeout_us == 0:
             growth.advance(self, now_us, out)
         else:
-            self.wake_at(now_us + self.wait_timeout_us, out)
+            self.wake_at(now_us + self.patience_us, out)
 
     def _checkin(self, message: Checkin, now_us: int, out: Outbox) -> None:
         backend = self.backends.get(message.backend)
@@ -61,6 +63,8 @@ class Pool(PoolState):
             self.close(backend, "it is not fit for another client", out)
         elif backend.epoch != self.epoch:
             self.close(backend, "the pool is reconnecting", out)
+        elif self.max_leases and upkeep.count_lease(self, backend, now_us):
+            self.close(backend, "server_max_leases is reached", out)
         elif len(self.backends) - self.closing - len(self.opening) > self.size + self.replaced:
             self.close(backend, "pool_size has shrunk", out)
         elif now_us >= backend.expires_at_us and (

@@ -5,7 +5,7 @@ from itertools import islice
 from pgbaton.actors import messages as m
 from pgbaton.actors.limits import FOREVER, is_gate, is_pool_size
 from pgbaton.actors.messages import HOST, Message, Outbox
-from pgbaton.actors.pool import pressure
+from pgbaton.actors.pool import login_pause, overflow, pressure
 from pgbaton.actors.pool.state import (
     ANTICIPATING,
     ASKING,
@@ -40,10 +40,12 @@ _STUCK_REVIEW_US = 50_000
 
 def advance(pool: PoolState, now_us: int, out: Outbox) -> None:
     """Moves waiters and unopened backends as far as they can go now."""
-    if now_us >= pool.retry_at_us or not pool.wait_timeout_us:
-        pool.retry_at_us = 0
+    if now_us >= pool.retry_at_us or not (pool.wait_timeout_us or pool.login_error):
+        pool.retry_at_us, pool.login_error = 0, ""
     else:
         pool.wake_at(pool.retry_at_us, out)
+    if pool.limits.overflow_size:
+        overflow.review(pool, now_us, out)
     grace_us = 0
     was_stuck, pool.pace = pool.pace == STUCK, STUCK if _is_stuck(pool) else AWAKE
     if not pool.paused:
@@ -227,7 +229,9 @@ def _connect(pool: PoolState, backend: Backend, now_us: int, out: Outbox) -> Non
     backend.epoch = pool.epoch
     pool.creates += 1
     pool.create_fallbacks += backend.after_anticipation
-    out.append(m.OpenBackend(HOST, pool.address, backend.number))
+    taken = pool.open_count() + sum(each.phase == CONNECTING for each in pool.opening)
+    beyond = pool.overflow > 0 and taken > pool.limits.size + pool.replaced
+    out.append(m.OpenBackend(HOST, pool.address, backend.number, beyond or backend.overflows))
 
 
 def opened(pool: PoolState, backend: Backend, now_us: int, out: Outbox) -> None:
@@ -340,7 +344,9 @@ def _granted(pool: PoolState, grant: m.PermitGranted, now_us: int, out: Outbox) 
         return
     backend.awaited_cap = ""
     backend.permits[grant.cap] = grant.permit
-    if grant.reserve:
+    if grant.reserve and is_pool_size(grant.cap):
+        backend.overflows = True
+    elif grant.reserve:
         backend.reserve_of = grant.cap
     if backend.purpose == FOR_CLIENT and not pool.waiters:
         pool.forget(backend, out)  # Its client has been served or has left.
@@ -367,6 +373,10 @@ def _open_failed(pool: PoolState, failure: m.OpenFailed, now_us: int, out: Outbo
     backend = pool.backends[failure.backend]
     pool.forget(backend, out)
     pool.connect_error = failure.detail
+    if pool.limits.login_retry_us and failure.attempted:
+        login_pause.begin(pool, failure, now_us, out)
+        if pool.wait_timeout_us:
+            return
     if failure.retry_after_us and pool.wait_timeout_us:
         # Jittered, so that pools do not all fall on a returning server at once.
         pool.retry_at_us = now_us + failure.retry_after_us * pool.draw(100, 125) // 100

@@ -22,7 +22,15 @@ def _sent(pool: PoolState, backend: Backend, left: m.BackendLeft, now_us: int, o
     pool.forget(backend, out)
     age_us = now_us - backend.opened_us
     out.append(
-        m.BackendSent(permits[0][0], left.heir, left.parcel, permits, backend.reserve_of, age_us)
+        m.BackendSent(
+            permits[0][0],
+            left.heir,
+            left.parcel,
+            permits,
+            backend.reserve_of,
+            age_us,
+            backend.leases,
+        )
     )
 
 
@@ -38,6 +46,7 @@ def _given(pool: PoolState, given: m.BackendGiven, now_us: int, out: Outbox) -> 
     backend.epoch = pool.epoch
     backend.permits = dict(given.permits)
     backend.reserve_of = given.reserve_of
+    backend.leases = given.leases
     backend.opened_us = now_us - given.age_us
     pool.backends[backend.number] = backend
     pool.opening.append(backend)

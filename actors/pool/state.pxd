@@ -7,7 +7,8 @@ cdef class Backend:
     cdef public long long since_us, epoch, opened_us, checked_us, replace_at_us, expires_at_us
     cdef public dict permits
     cdef public str reserve_of, awaited_cap
-    cdef public bint last_call_made, after_anticipation, replaced
+    cdef public bint last_call_made, after_anticipation, replaced, overflows
+    cdef public long long leases
 
 cdef class Waiter:
     cdef public object session, ticket
@@ -27,6 +28,8 @@ cdef class PoolState(Actor):
     cdef public list opening, idle
     cdef public Py_ssize_t size, backends_made, leased, probing, closing, replaced, admitted, due
     cdef public int offered, pace
+    cdef public long long overflow, queued_at_us, patience_us, max_leases, outdated_epoch
+    cdef public str login_error
     cdef public Latency holds, waits
     cdef public long long creates, gate_waits, anticipation_served, anticipation_timeouts
     cdef public long long create_fallbacks, replenish_deferred, retry_at_us

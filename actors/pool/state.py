@@ -61,6 +61,8 @@ class Backend:
         self.replaced = False
         self.successor = 0  # The number of the backend that replaces it.
         self.holder = 0
+        self.leases = 0  # Counted only under a limit.
+        self.overflows = False  # Its permit is beyond the pool_size that workers share.
 
 
 class Waiter:
@@ -83,6 +85,9 @@ class PoolState(Actor):
         self.paused = False
         self.retired = False
         self.timer_us = FOREVER
+        self.outdated_epoch = 0  # Backends of earlier epochs were retired on purpose.
+        self.overflow = 0  # How far `size` is stretched.
+        self.queued_at_us = 0  # When a client was last seen waiting, if it can overflow.
         self.set_limits(limits)
 
         self.backends: dict[int, Backend] = {}  # In every phase; each takes a place in `size`.
@@ -95,6 +100,7 @@ class PoolState(Actor):
         self.replaced = 0  # Open backends whose successor may exceed `size`.
         self.has_connected = False
         self.connect_error = ""  # Of the latest attempt.
+        self.login_error = ""  # Set during the pause of server_login_retry.
         self.retry_at_us = 0  # While the server is away, the gate is shut until then.
 
         self.waiters: deque[Waiter] = deque()
@@ -129,12 +135,18 @@ class PoolState(Actor):
     def set_limits(self, limits: PoolLimits) -> None:
         self.limits = limits
         # Copies of what every checkout reads.
-        self.size = limits.size
+        self.set_overflow(limits.overflow_size if limits.shared else self.overflow)
         self.wait_timeout_us = limits.wait_timeout_us
+        self.patience_us = min(limits.wait_timeout_us, limits.overflow_delay_us or FOREVER)
+        self.max_leases = limits.max_leases
         self.idle_check_us = limits.idle_check_us or FOREVER
         self.eviction_age_us = limits.eviction_age_us
         self.round_robin = limits.round_robin
         self.capped = bool(limits.caps)
+
+    def set_overflow(self, wanted: int) -> None:
+        self.overflow = min(wanted, self.limits.overflow_size)
+        self.size = self.limits.size + self.overflow
 
     def draw(self, low: int, high: int) -> int:
         """Uniform in [low, high], from the pool's own seed."""
@@ -172,10 +184,12 @@ class PoolState(Actor):
             self.admitted -= 1
             self.due -= waiter.phase == DUE
 
-    def refuse_oldest(self, cause: m.FailureCause, detail: str, out: Outbox) -> None:
+    def refuse_oldest(
+        self, cause: m.FailureCause, detail: str, out: Outbox, sqlstate: str = ""
+    ) -> None:
         waiter = self.waiters.popleft()
         self.waiter_left(waiter)
-        out.append(m.CheckoutFailed(waiter.session, waiter.ticket, cause, detail))
+        out.append(m.CheckoutFailed(waiter.session, waiter.ticket, cause, detail, sqlstate))
 
     def close(self, backend: Backend, reason: str, out: Outbox, heir: str = "") -> None:
         """With an `heir`, the backend leaves for another worker if it can."""

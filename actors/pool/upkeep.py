@@ -3,7 +3,7 @@
 from pgbaton.actors import messages as m
 from pgbaton.actors.limits import FOREVER, PoolLimits
 from pgbaton.actors.messages import Message, Outbox
-from pgbaton.actors.pool import donation, growth
+from pgbaton.actors.pool import donation, growth, login_pause
 from pgbaton.actors.pool.state import (
     CLOSING,
     CONNECTING,
@@ -34,6 +34,15 @@ def replace_early(pool: PoolState, backend: Backend, now_us: int, out: Outbox) -
         pool.replaced += 1
         growth.start(pool, FOR_REPLACEMENT, False, now_us, out)
         backend.successor = pool.backends_made
+
+
+def count_lease(pool: PoolState, backend: Backend, now_us: int) -> bool:
+    """Returns whether that was its last."""
+    backend.leases += 1
+    if backend.leases < pool.max_leases:
+        return False
+    backend.expires_at_us = now_us  # So that the minimum is made up once it has closed.
+    return True
 
 
 def replenish(pool: PoolState, now_us: int, out: Outbox) -> None:
@@ -89,6 +98,8 @@ def _reconnect(pool: PoolState, reason: str, now_us: int, out: Outbox) -> None:
 def _configure(pool: PoolState, limits: PoolLimits, now_us: int, out: Outbox) -> None:
     before = pool.limits
     pool.set_limits(limits)
+    if limits.login_retry_us != before.login_retry_us:
+        login_pause.end(pool)
     had, has = ([share.cap for share in each.caps] for each in (before, limits))
     if had != has:
         # Start again rather than take permits out of order.
@@ -148,6 +159,8 @@ def handle(pool: PoolState, message: Message, now_us: int, out: Outbox) -> bool:
         pool.paused = message.paused
     elif isinstance(message, m.Reconnect):
         _reconnect(pool, "the pool is reconnecting", now_us, out)
+        pool.outdated_epoch = pool.epoch
+        login_pause.end(pool)
     elif isinstance(message, m.RetirePool):
         pool.retired = True
         _reconnect(pool, "its pool was removed", now_us, out)

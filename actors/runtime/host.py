@@ -15,13 +15,14 @@ from pgbaton.actors.runtime.disuse import disused_pools, may_rest
 from pgbaton.actors.runtime.handover.berths import NO_ROOM, Berths
 from pgbaton.actors.runtime.io.reactor import Reactor
 from pgbaton.actors.runtime.io.sockets import tune
-from pgbaton.actors.runtime.leases import custody, teardown
+from pgbaton.actors.runtime.leases import custody, operator_queries, teardown
 from pgbaton.actors.runtime.leases.links import BackendLink, ClientLink, Switchboard
 from pgbaton.actors.runtime.leases.memory import MemoryBudget
 from pgbaton.actors.runtime.leases.refusals import refusal
 from pgbaton.actors.runtime.login.connector import ConnectFailed
 from pgbaton.actors.runtime.population import Population
 from pgbaton.actors.runtime.reports.narration import NarratedCoordinator, narrate_effect
+from pgbaton.actors.runtime.servers import connect_query
 from pgbaton.actors.runtime.servers.health import rest_s
 from pgbaton.actors.runtime.servers.replication import Tunnels
 from pgbaton.actors.runtime.servers.selection import Servers
@@ -35,7 +36,9 @@ from pgbaton.actors.session import Session
 from pgbaton.actors.settings import Database, General, Settings, User
 from pgbaton.actors.topology import PoolKey, Seat
 from pgbaton.protocol.internal_query import InternalQuery
+from pgbaton.protocol.relay import screening
 from pgbaton.protocol.relay.detached import refuse_request
+from pgbaton.protocol.sql import scan
 
 if TYPE_CHECKING:
     from pgbaton.actors.runtime.fleet.parcels import Parcels
@@ -43,6 +46,10 @@ if TYPE_CHECKING:
 log = logging.getLogger("pgbaton.pool")
 
 SHUTDOWN_TEXT = "terminating connection due to administrator command"
+
+
+def _screening_rules(general: General) -> tuple[int, bool]:
+    return general.max_packet_size, general.disable_pqexec
 
 
 class Host:
@@ -82,6 +89,9 @@ class Host:
         dynamic = self.population.dynamic
         messages = self.population.configure(settings)
         old, self._settings = self._settings, settings
+        if _screening_rules(old.general) != _screening_rules(settings.general):
+            for client in self.clients.values():
+                screening.set_rules(client.conversation, *_screening_rules(settings.general))
         self.pools_retired.update(
             catalog.entry_name(old, name)
             for name, _ in dynamic.keys() - self.population.dynamic.keys()
@@ -196,6 +206,7 @@ class Host:
         client.budget = self.budget
         client.conversation.max_named = client.site.general.max_client_prepared_statements
         client.conversation.max_named_bytes = client.site.general.max_client_prepared_bytes
+        screening.set_rules(client.conversation, *_screening_rules(client.site.general))
         client.site.client_count += 1
         client.site.logins += 1
         self.system.actors[client.number] = Session(client.number, client.site.address)
@@ -212,7 +223,9 @@ class Host:
         if type(effect) is m.SetTimer:
             self.timers.set(effect.actor, effect.at_us)
         elif type(effect) is m.RefuseRequest:
-            self._refuse(self.clients[effect.session], *refusal(effect.cause, effect.detail))
+            self._refuse(
+                self.clients[effect.session], *refusal(effect.cause, effect.detail, effect.sqlstate)
+            )
         elif type(effect) is m.CancelQuery:
             done = self._cancel_done.pop(effect.session)
             custody.cancel_query(self.clients[effect.session], done)
@@ -224,6 +237,8 @@ class Host:
         elif type(effect) is m.OpenBackend:
             narrate_effect(effect)
             site = self.sites[effect.pool]
+            if effect.overflow:
+                log.warning("[%s] taking connection from reserve_pool", site.label)
             site.connecting += 1
             teardown.spawn(self._open(site, effect.backend))
         elif type(effect) is m.ProbeBackend:
@@ -255,13 +270,15 @@ class Host:
 
     def _probe(self, site: Site, number: int) -> None:
         def answered(query: InternalQuery) -> None:
-            if query.error is None and not backend.state.partial:
+            if query.error is None and not backend.state.partial and backend.state.status == 73:
+                if scan.effects_of(text) is not None:
+                    operator_queries.account_for(backend, query)
                 self.system.tell(m.BackendProbed(site.address, number))
             else:
                 backend.broke("the liveness probe failed")
 
-        backend = site.backends[number]
-        custody.run_query(backend, b";", answered)
+        backend, text = site.backends[number], site.general.server_check_query.encode()
+        custody.run_query(backend, text, answered)
 
     def end_session(self, number: int) -> None:
         self.system.actors.pop(number, None)
@@ -279,9 +296,13 @@ class Host:
     async def _open(self, site: Site, number: int) -> None:
         try:
             if self.berths is not None and not await self.berths.claim(site):
-                self.system.tell(m.OpenFailed(site.address, number, False, NO_ROOM, 1000))
+                self.system.tell(
+                    m.OpenFailed(site.address, number, False, NO_ROOM, 1000, attempted=False)
+                )
                 return
             opened = await self.servers.open(site)
+            if sql := site.database.connect_query:
+                opened = await connect_query.prepare(site, opened, sql)
         except ConnectFailed as failure:
             log.warning("[%s] %s", site.label, failure.message)
             if failure.sqlstate.startswith("28"):
@@ -289,7 +310,15 @@ class Host:
             site.failed_opens += 1
             retry_us = int(rest_s(site.failed_opens) * 1e6) if failure.transient else 0
             self.system.tell(
-                m.OpenFailed(site.address, number, failure.timed_out, failure.message, retry_us)
+                m.OpenFailed(
+                    site.address,
+                    number,
+                    failure.timed_out,
+                    failure.message,
+                    retry_us,
+                    failure.sqlstate,
+                    failure.server_text,
+                )
             )
             return
         finally:

@@ -148,6 +148,8 @@ class Invariants:
             require(pool.paused or not pool.idle, "no backend idles while a client waits", where)
             has_deadline = pool.timer_us != FOREVER or not pool.wait_timeout_us
             require(has_deadline, "a waiter has a deadline", where)
+        extra = pool.size - pool.limits.size
+        require(0 <= extra <= pool.limits.overflow_size, "the overflow is bounded", where, extra)
         in_gate = phases.count(state.ASKING) + phases.count(state.CONNECTING)
         self._bounded("pool_size", where, pool.open_count(), pool.size + pool.replaced)
         if pool.limits.shared:
@@ -200,9 +202,11 @@ class Invariants:
     def _books(self, books: Coordinator) -> None:
         where, permits, requests = books.address, books.permits.values(), books.requests.values()
         main = sum(permit.slot == MAIN for permit in permits)
-        require(main + books.main_free == books.limits.size, "held + free = cap", where)
+        size = books.limits.size + books.stretch
+        require(main + books.main_free == size, "held + free = cap", where)
+        require(0 <= books.stretch <= books.limits.reserve_size, "the overflow is bounded", where)
         if self.is_whole:  # Rebuilt books take in whatever is held.
-            self._bounded("the cap", where, main, books.limits.size)
+            self._bounded("the cap", where, main, size)
         require(books.main_free <= 0 or not requests, "no permit is free while a pool waits", where)
         held = Counter(permit.pool for permit in permits)
         asked = Counter(request.pool for request in requests)

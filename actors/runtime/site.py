@@ -101,6 +101,8 @@ class Site:
             self.mode == "session",
             self.credentials.server_user,
             self.statement_cache_size,
+            # Only when in use, so that `target` is what earlier releases make of it.
+            *filter(None, (self.database.connect_query, self.resets_every_lease)),
         )
 
     @property
@@ -131,7 +133,20 @@ class Site:
     @property
     def login_parameters(self) -> dict[str, str]:
         name = self.database.application_name
-        return ({"application_name": name} if name else {}) | self.imposed_settings
+        defaults = {
+            key.lower(): text for key, text in self.database.server_login_parameters.items()
+        }
+        return ({"application_name": name} if name else {}) | defaults | self.imposed_settings
+
+    @property
+    def reset_query(self) -> bytes:
+        """What runs before a backend goes back to the pool, ahead of our own clean-up."""
+        applies = self.mode == "session" or self.general.server_reset_query_always
+        return (self.general.server_reset_query or "").strip().encode() if applies else b""
+
+    @property
+    def resets_every_lease(self) -> bool:
+        return self.mode != "session" and bool(self.reset_query)
 
     @property
     def connect_timeout_s(self) -> float:

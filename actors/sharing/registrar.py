@@ -198,6 +198,8 @@ class Registrar:
         out: list[Message] = [m.PermitMoved(cap, permit, heir) for cap, permit in sent.permits]
         if is_present:
             out.append(
-                m.BackendGiven(heir, sent.parcel, sent.permits, sent.reserve_of, sent.age_us)
+                m.BackendGiven(
+                    heir, sent.parcel, sent.permits, sent.reserve_of, sent.age_us, sent.leases
+                )
             )
         return out

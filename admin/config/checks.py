@@ -90,7 +90,7 @@ def _database_conflicts(name: str, database: Database, general: General) -> Find
     for host, port in endpoints_of(database):
         if not 0 < port < 1 << 16:
             yield host_key, f"expected a port from 1 to 65535, found {port}"
-        elif host.startswith("/"):
+        elif host.startswith(("/", "@")):
             yield from _socket_dir_conflicts(host_key, host, port)
         elif any(_host_conflicts(host_key, host)):
             yield host_key, "expected host names or IP addresses, as in a,b:5433,[::1]:5434"

@@ -12,7 +12,14 @@ def session_conflicts(settings: Settings) -> Findings:
     key = ("general", "startup_parameters")
     yield from _parameter_conflicts(key, general.startup_parameters)
     yield from _size_conflicts(key, general, Database())
+    for name in ("server_check_query", "server_reset_query"):
+        yield from _sql_conflicts(("general", name), getattr(general, name))
     for name, database in settings.pools.items():
+        yield from _sql_conflicts(("pools", name, "connect_query"), database.connect_query)
+        if database.server_login_parameters:
+            login_key = ("pools", name, "server_login_parameters")
+            yield from _parameter_conflicts(login_key, database.server_login_parameters)
+            yield from _size_conflicts(login_key, general, database)
         pool_key = ("pools", name, "startup_parameters")
         if database.startup_parameters:
             yield from _parameter_conflicts(pool_key, database.startup_parameters)
@@ -25,13 +32,18 @@ def session_conflicts(settings: Settings) -> Findings:
             )
 
 
+def _sql_conflicts(key: KeyPath, sql: str | None) -> Findings:
+    if sql and "\0" in sql:
+        yield key, "expected SQL without a NUL character"
+
+
 def _parameter_conflicts(key: KeyPath, parameters: dict[str, str]) -> Findings:
     for name, problem in parameter_problems(parameters):
         yield (*key, name), problem
 
 
 def _size_conflicts(key: KeyPath, general: General, database: Database) -> Findings:
-    merged = startup_parameters_of(general, database)
+    merged = database.server_login_parameters | startup_parameters_of(general, database)
     size = size_of(merged)
     if size > MAX_PARAMETER_BYTES:
         yield key, f"expected at most {MAX_PARAMETER_BYTES} bytes for one login, found {size}"

@@ -122,10 +122,11 @@ def _pool_concerns(settings: Settings) -> Findings:
 
 
 def _timeout_concerns(key: KeyPath, database: Database, general: General) -> Findings:
-    if 0 < general.query_wait_timeout < database.reserve_pool_timeout:
+    wait = inherited(database.query_wait_timeout, general.query_wait_timeout)
+    if 0 < wait < database.reserve_pool_timeout:
         yield (
             (*key, "reserve_pool_timeout"),
-            f"is longer than query_wait_timeout ({general.query_wait_timeout} ms), "
+            f"is longer than query_wait_timeout ({wait} ms), "
             "so clients at a full cap get a plain timeout that does not name the cap",
         )
     lifetime = inherited(database.server_lifetime, general.server_lifetime)

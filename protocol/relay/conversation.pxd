@@ -19,6 +19,8 @@ cdef class Conversation:
     cdef public Py_ssize_t changes_batch, unnamed_batch, unnamed_changes, queries, errors
     cdef public Py_ssize_t transactions, foreign_sequences_batch
     cdef public Py_ssize_t named_bytes, max_named, max_named_bytes
+    cdef public bint screened, refuses_queries
+    cdef public Py_ssize_t max_size
     cdef public int dirty
     cdef public ServerState server
     cdef public object startup_settings, settings, scope, parameters, discarded_at, pin_refusal

@@ -37,6 +37,9 @@ class Conversation:
         self.aliases = aliases  # Whether named statements move with it, rather than pin it.
         self.stream_size = stream_size
         self.server: ServerState | None = None
+        self.screened = False  # One of the next two forbids some requests.
+        self.max_size = 0
+        self.refuses_queries = False
 
         # The client's session.
         self.startup_settings = settings

@@ -1,6 +1,7 @@
 """Client input while no backend is held."""
 
 from pgbaton.protocol import wire
+from pgbaton.protocol.relay import screening
 from pgbaton.protocol.relay.conversation import Conversation
 from pgbaton.protocol.relay.requests import bad_request, bytes_to_decide, request_size
 
@@ -22,6 +23,8 @@ def consume_unattached(c: Conversation) -> tuple[bytes, bool]:
         size = request_size(data, position)
         if size < 0:
             raise bad_request(kind)
+        if c.screened and (objection := screening.objection(c, kind, size)):
+            raise objection
         if kind == 88:  # Terminate
             c.terminated = True
         elif kind == 83:  # Sync

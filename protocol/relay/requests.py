@@ -1,7 +1,7 @@
 """Client to server: frames the input, and books a slot for each reply it will cause."""
 
 from pgbaton.protocol import wire
-from pgbaton.protocol.relay import renaming, resets, slots
+from pgbaton.protocol.relay import renaming, resets, screening, slots
 from pgbaton.protocol.relay.conversation import Conversation, ServerState
 from pgbaton.protocol.relay.slots import Slot
 from pgbaton.protocol.relay.statements import MISSING_ALIAS, UNKNOWN_STATEMENT
@@ -90,9 +90,9 @@ def forward_requests(c: Conversation, server: ServerState, data: bytes) -> bytes
     while total - position >= 5 and not c.terminated:
         kind = data[position]
         size = request_size(data, position)
-        if size < 0:
+        if size < 0 or (c.screened and screening.objection(c, kind, size) is not None):
             if not server.owed and position == 0:
-                raise bad_request(kind)
+                raise screening.objection(c, kind, size) or bad_request(kind)
             c.stalled = True  # Earlier requests get their replies first.
             replacement: bytes | None = wire.FLUSH
             end = position

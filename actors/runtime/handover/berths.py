@@ -56,7 +56,7 @@ class Berths:
         limits, known = site.pool.limits, self._host.population.caps
         caps = [known[share.cap] for share in limits.caps if share.cap in known]
         sizes = {f"{c.kind}/{c.name}": c.size + c.reserve_size for c in caps if c.kind != "gate"}
-        return sizes | {f"pool/{site.label}": limits.size}
+        return sizes | {f"pool/{site.label}": limits.size + limits.overflow_size}
 
     def held(self) -> Counter[str]:
         found: Counter[str] = Counter()

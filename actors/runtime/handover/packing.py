@@ -13,6 +13,7 @@ from msgspec import Struct
 from pgbaton.actors.runtime.leases.links import BackendLink, ClientLink
 from pgbaton.actors.runtime.login.connector import OpenedBackend
 from pgbaton.actors.runtime.site import Site
+from pgbaton.protocol.baseline import NO_BASELINE, Baseline
 from pgbaton.protocol.relay.conversation import Conversation
 from pgbaton.protocol.relay.statements import UNKNOWN_STATEMENT, Plan, Statement, shared_plan
 from pgbaton.protocol.sql import scan
@@ -44,6 +45,7 @@ class PackedBackend(Packed, frozen=True):
     aliases_made: int
     has_unnamed: bool
     was_used: bool
+    baseline: Baseline = NO_BASELINE
 
 
 class PackedClient(Packed, frozen=True):
@@ -118,6 +120,7 @@ def pack_backend(link: BackendLink) -> PackedBackend:
         cache.aliases_made,
         has_unnamed=state.unnamed is not None,
         was_used=link.last_client != 0,
+        baseline=link.baseline,
     )
 
 
@@ -133,6 +136,7 @@ def unpack_backend(site: Site, number: int, packed: PackedBackend, descriptor: i
     cache.aliases_made = packed.aliases_made
     for alias, plan in packed.aliases:
         cache.add(_unpack_plan(plan), alias)
+    link.baseline = packed.baseline
     link.last_client = _ANOTHER_PROCESS if packed.was_used else 0
     return link
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
-from pgbaton.actors.runtime.leases import teardown
+from pgbaton.actors.runtime.leases import operator_queries, teardown
 from pgbaton.protocol import session_state, wire
 from pgbaton.protocol.internal_query import InternalQuery
 from pgbaton.protocol.relay.detached import refuse_request, starts_with_refusable_request
@@ -99,6 +99,28 @@ def release(client: "ClientLink", backend: "BackendLink") -> None:
     client.release()
 
 
+def hand_back(client: "ClientLink", backend: "BackendLink") -> None:
+    """Ends the lease of a client who stays, and whose state is known."""
+
+    def was_reset(query: InternalQuery) -> None:
+        if query.error is not None or backend.state.status != ord("I"):
+            # The client's transaction is over, so only the backend need suffer.
+            log.warning("[%s] %s", client.site.label, _reset_failure(query))
+            backend.state.in_doubt = True
+        operator_queries.account_for(backend, query)
+        honour_cancel(client)
+        release(client, backend)
+
+    if backend.resets and (text := client.site.reset_query):
+        run_query(backend, text, was_reset)
+    else:
+        client.release()
+
+
+def _reset_failure(query: InternalQuery) -> str:
+    return f"server_reset_query failed: {query.error_text or 'it left a transaction open'}"
+
+
 def apply_settings(client: "ClientLink", backend: "BackendLink") -> None:
     wanted = client.conversation.settings
 
@@ -121,7 +143,10 @@ def apply_settings(client: "ClientLink", backend: "BackendLink") -> None:
             release(client, backend)
             client.site.greeter.answered(client, parameters)
 
-    text = session_state.apply_settings_sql(backend.state.settings, wanted)
+    baseline = backend.baseline
+    text = session_state.apply_settings_sql(
+        baseline.under(backend.state.settings), baseline.under(wanted)
+    )
     if backend.has_foreign_sequences and (client.strict or client.site.guards_sequences):
         text = b"; ".join(filter(None, (session_state.FORGET_SEQUENCES, text)))
         backend.has_foreign_sequences = False
@@ -204,18 +229,39 @@ def reclaim(client: "ClientLink") -> None:
         client.relaying = False
     elif state.status != ord("I"):
         run_query(backend, session_state.ROLLBACK, partial(_cleaned, client, backend, b""))
-    elif text := _clean_up_sql(client, backend):
-        run_query(backend, text, partial(_cleaned, client, backend, text))
+    elif client.welcomed and (text := client.site.reset_query):
+        then = partial(_was_reset, client, backend, _clean_up_sql(client, backend))
+        run_query(backend, text, then)
     else:
+        _clean_up(client, backend, _clean_up_sql(client, backend))
+
+
+def _was_reset(
+    client: "ClientLink", backend: "BackendLink", clean_up: bytes, query: InternalQuery
+) -> None:
+    if query.error is not None or backend.state.status != ord("I"):
+        give_up(backend, _reset_failure(query))
+    else:
+        is_fresh = operator_queries.account_for(backend, query)
+        _clean_up(client, backend, b"" if is_fresh else clean_up)
+
+
+def _clean_up(client: "ClientLink", backend: "BackendLink", text: bytes) -> None:
+    kept = backend.baseline.pins
+    if not text:
         _clear_deadline(backend)
         release(client, backend)
+    elif kept and (text == session_state.RESET_SESSION or set(kept) & set(client.pins)):
+        give_up(backend, "cleaning it would drop what connect_query made")
+    else:
+        run_query(backend, text, partial(_cleaned, client, backend, text))
 
 
 def _clean_up_sql(client: "ClientLink", backend: "BackendLink") -> bytes:
     """Only for what is dirty. Known settings stay until a client with other ones comes."""
     conversation = client.conversation
     if conversation.was_just_discarded():
-        backend.state.settings = conversation.startup_settings
+        backend.state.settings = backend.baseline.after_reset(conversation.startup_settings)
         return b""
     unchecked = (client.strict or not client.shares) and conversation.batch != client.batch_checked
     made_state = conversation.dirty & (sql.SETTINGS | sql.PINS | sql.UNTRACKED)
@@ -233,7 +279,7 @@ def _cleaned(
         reclaim(client)
     else:
         if reset == session_state.RESET_SESSION:
-            backend.state.settings = NO_VALUES
+            backend.state.settings = backend.baseline.after_reset(NO_VALUES)
         if reset == session_state.RESET_SESSION or b"DEALLOCATE ALL" in reset:
             backend.state.cache.forget_all()
         release(client, backend)

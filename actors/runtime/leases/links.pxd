@@ -49,11 +49,11 @@ cdef class BackendLink(Peer):
     cdef public ServerState state
     cdef public ClientLink client
     cdef public str tls
-    cdef public object encryption
+    cdef public object encryption, baseline
     cdef public long long serial, process_id, transactions, queries, bytes_sent, bytes_received
     cdef public int cancels
     cdef public long long last_client
-    cdef public bint has_foreign_sequences
+    cdef public bint has_foreign_sequences, resets
     cdef public bint reading, write_blocked, closing, closed
 
     cpdef data_received(self, bytes data)

@@ -99,7 +99,7 @@ class ClientLink(Peer):
             elif (
                 self.is_free()
                 and not (conversation.held_size or conversation.request_left)
-                and not conversation.skipping
+                and not (conversation.skipping or conversation.screened)
                 and requests.starts_with_whole_request(data)
             ):
                 if data != self.check.request or not self.check.answer(self):
@@ -273,6 +273,7 @@ class ClientLink(Peer):
             and backend.state.status == 73
             and not (conversation.dirty or conversation.reported_change or self.pins or self.strict)
             and not (backend.cancels or self.left or conversation.terminated or self.dismissal)
+            and not backend.resets
         ):
             self.release()
         else:
@@ -369,6 +370,8 @@ class BackendLink(Peer):
         self.transport = site.reactor.adopt(opened.transport, self)
         self.state = ServerState(shared(opened.parameters), site.statement_cache_size)
         self.client: ClientLink | None = None
+        self.baseline = opened.baseline
+        self.resets = site.resets_every_lease
         self.last_client = 0
         self.has_foreign_sequences = False  # currval may be another client's.
         self.query: InternalQuery | None = None

@@ -17,10 +17,15 @@ _DETAILS = {
 }
 
 
-def refusal(cause: FailureCause, detail: str) -> tuple[str, str]:
+def refusal(cause: FailureCause, detail: str, sqlstate: str = "") -> tuple[str, str]:
     """The SQLSTATE and the text."""
     if cause == "cancelled":
         return CANCELLED
+    if cause == "login_refused":
+        return sqlstate, detail
+    if cause == "login_failing":
+        text = f"server login has been failing, cached error: {detail} (server_login_retry)"
+        return "08P01", text
     text = _DETAILS[cause].format(detail)
     if cause == "wait_timeout" and detail:
         text += f"; the last attempt to connect failed: {detail}"

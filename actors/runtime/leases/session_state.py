@@ -35,10 +35,11 @@ def settle(client: "ClientLink", backend: "BackendLink") -> None:
         site.guards_sequences = True
     if conversation.was_just_discarded():
         conversation.dirty, conversation.reported_change = 0, False
-        conversation.settings = backend.state.settings = conversation.startup_settings
+        conversation.settings = conversation.startup_settings
+        backend.state.settings = backend.baseline.after_reset(conversation.settings)
         conversation.scope = None
         set_pins(client, ())
-        client.release()
+        custody.hand_back(client, backend)
     elif site.session_state == "off":
         _forget(client, backend)
     elif conversation.dirty & sql.UNTRACKED:
@@ -63,7 +64,7 @@ def _forget(client: "ClientLink", backend: "BackendLink") -> None:
         backend.state.settings = session_state.UNKNOWN_SETTINGS
     conversation.dirty, conversation.reported_change = 0, False
     set_pins(client, ())
-    client.release()
+    custody.hand_back(client, backend)
 
 
 def _read_back(client: "ClientLink", backend: "BackendLink") -> None:
@@ -75,16 +76,23 @@ def _read_back(client: "ClientLink", backend: "BackendLink") -> None:
     conversation.dirty, conversation.reported_change = 0, False
     client.batch_checked = conversation.batch
     if settings or dirty & sql.PINS or (dirty & sql.UNPINS and client.pins):
+        # What connect_query made pins only a client who may have added to it.
+        ignored = set() if dirty & sql.PINS else set(backend.baseline.pins) - set(client.pins)
+        in_force = backend.baseline.under(conversation.settings)
         names = conversation.custom_names or set()
-        names = names | {name for name in conversation.settings.items if b"." in name}
+        names = names | {name for name in in_force.items if b"." in name}
         text = session_state.read_state_sql(settings, names, conversation.aliases)
-        custody.run_query(backend, text, partial(_state_read, client, backend, settings))
+        custody.run_query(backend, text, partial(_state_read, client, backend, settings, ignored))
     elif not client.pins:
-        client.release()
+        custody.hand_back(client, backend)
 
 
 def _state_read(
-    client: "ClientLink", backend: "BackendLink", with_settings: bool, query: InternalQuery
+    client: "ClientLink",
+    backend: "BackendLink",
+    with_settings: bool,
+    ignored_pins: set[str],
+    query: InternalQuery,
 ) -> None:
     conversation = client.conversation
     if query.error is not None:
@@ -95,16 +103,19 @@ def _state_read(
     if with_settings:
         login_user = client.site.credentials.server_user.encode()
         found = session_state.settings_in(query.rows, login_user, conversation.startup_settings)
-        backend.state.settings = found
+        found, backend.state.settings = backend.baseline.split(found, conversation.startup_settings)
         conversation.settings = shared(conversation.startup_settings.items | found.items)
     conversation.scope = parse_scope(conversation.settings)
-    set_pins(client, session_state.pins_in(query.rows))
+    pins = session_state.pins_in(query.rows)
+    set_pins(client, tuple(reason for reason in pins if reason not in ignored_pins))
     if client.backend is not backend or backend.query is not None:
         return
     if client.left:
         custody.reclaim(client)
     elif client.pins:
         custody.apply_settings(client, backend)
+    elif backend.resets and client.site.reset_query:
+        custody.hand_back(client, backend)
     else:
         custody.honour_cancel(client)
         custody.release(client, backend)

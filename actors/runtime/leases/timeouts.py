@@ -6,6 +6,7 @@ from enum import Enum
 from typing import TYPE_CHECKING, NamedTuple
 
 from pgbaton.actors.runtime.leases.links import ClientLink
+from pgbaton.actors.runtime.leases.patrol import Patrol
 from pgbaton.actors.runtime.reports.survey import in_slices
 from pgbaton.actors.settings import Role, Section, Settings
 
@@ -68,6 +69,7 @@ class TimeoutSweep:
     def __init__(self, host: "Host") -> None:
         self._host = host
         self._roles: dict[str, Role] = {}
+        self._patrol = Patrol(host)
         self._tasks: list[asyncio.Task[None]] = []
         # By client in an unsynced batch: its backend's byte count, and when that was first seen.
         self._quiet: dict[int, tuple[int, int]] = {}
@@ -75,6 +77,7 @@ class TimeoutSweep:
     def configure(self, settings: Settings) -> None:
         self.stop()
         self._roles = settings.users
+        self._tasks += self._patrol.start(settings.general)
         # Busy clients are as few as the backends, so they can be looked at more often.
         busy: list[Timeout] = [timeout for timeout in Timeout if timeout is not Timeout.IDLE]
         if pause_s := sweep_pause_s(settings, busy):

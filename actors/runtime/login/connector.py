@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import socket
 import ssl
 import time
 from dataclasses import dataclass, field, replace
@@ -17,8 +18,9 @@ from pgbaton.protocol import startup, wire
 from pgbaton.protocol.auth import messages
 from pgbaton.protocol.auth.messages import Request
 from pgbaton.protocol.auth.scram import ScramClient
+from pgbaton.protocol.baseline import NO_BASELINE, Baseline
 
-# (host, port), or the path of a Unix socket.
+# (host, port), or the path of a Unix socket, with @ in front if it is abstract.
 Address = tuple[str, int] | str
 
 _MAX_LOGIN_MESSAGE_SIZE = 1 << 16
@@ -49,6 +51,7 @@ class OpenedBackend:
     phase_seconds: dict[str, float]
     tls: str = ""  # The version and cipher.
     encryption: Encryption | None = None  # For its cancel requests.
+    baseline: Baseline = NO_BASELINE
 
 
 class ConnectFailed(Exception):
@@ -59,6 +62,7 @@ class ConnectFailed(Exception):
         timed_out: bool = False,
         transient: bool = False,
         errno: int | None = None,
+        server_text: str = "",
     ) -> None:
         super().__init__(message)
         self.message = message
@@ -67,6 +71,7 @@ class ConnectFailed(Exception):
         # Whether the same login may succeed later with nothing changed on our side.
         self.transient = transient or timed_out or sqlstate in _TRANSIENT_SQLSTATES
         self.errno = errno
+        self.server_text = server_text
 
 
 class _TlsFailed(OSError):
@@ -164,7 +169,7 @@ class _Link(asyncio.Protocol):
 
 
 def address_of(host: str, port: int) -> Address:
-    return f"{host.rstrip('/')}/.s.PGSQL.{port}" if host[:1] == "/" else (host, port)
+    return f"{host.rstrip('/')}/.s.PGSQL.{port}" if host[:1] in ("/", "@") else (host, port)
 
 
 async def open_backend(
@@ -178,7 +183,7 @@ async def open_backend(
     *,
     ip: str = "",
 ) -> OpenedBackend:
-    """Connects and logs in. A `host` that starts with / is a Unix socket directory.
+    """Connects and logs in. A `host` that starts with / or @ is a Unix socket directory.
 
     `ip` is what `host` has already been resolved to.
     """
@@ -192,7 +197,7 @@ async def open_backend(
         cause = _describe(error) if error.errno else f"timed out after {timeout_s:g} s"
         raise ConnectFailed(f"{failure}: {cause}", timed_out=True) from None
     except _ServerError as error:
-        raise ConnectFailed(f"{failure}: {error}", error.sqlstate) from None
+        raise ConnectFailed(f"{failure}: {error}", error.sqlstate, server_text=str(error)) from None
     except OSError as error:
         transient = not isinstance(error, ssl.SSLError | _TlsFailed | _TlsDeclined)
         message = f"{failure}: {_describe(error)}"
@@ -233,9 +238,22 @@ def _describe(error: OSError) -> str:
     return error.strerror or str(error)
 
 
+def _abstract_socket(address: str) -> socket.socket:
+    """The event loop would cut the name at its NUL. Such a connect succeeds or fails at once."""
+    connection = socket.socket(socket.AF_UNIX, socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
+    try:
+        connection.connect("\0" + address[1:])
+    except OSError:
+        connection.close()
+        raise
+    return connection
+
+
 async def _connect(address: Address) -> _Link:
     loop = asyncio.get_running_loop()
     try:
+        if isinstance(address, str) and address.startswith("@"):
+            return (await loop.create_unix_connection(_Link, sock=_abstract_socket(address)))[1]
         if isinstance(address, str):
             return (await loop.create_unix_connection(_Link, address))[1]
         return (await loop.create_connection(_Link, *address))[1]

@@ -53,7 +53,7 @@ def _pool(site: Site) -> views.PoolView:
         database=site.name,
         user=site.user.username,
         mode=site.mode,
-        size=pool.size,
+        size=pool.limits.size,
         min_size=pool.limits.min_size,
         floor=effective_minimum(site.database, site.user),
         paused=pool.paused,

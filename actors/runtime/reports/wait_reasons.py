@@ -22,6 +22,18 @@ CAP_KEYS = {
 }
 
 
+def _overflow_note(pool: PoolState) -> str:
+    limits = pool.limits
+    if not limits.overflow_size:
+        return ""
+    if pool.open_count() >= limits.size + limits.overflow_size:
+        return f" The overflow_pool_size of {limits.overflow_size} is in use too."
+    return (
+        f" Up to {limits.overflow_size} more (overflow_pool_size) are opened for clients that have"
+        f" waited {limits.overflow_delay_us // 1000} ms."
+    )
+
+
 def wait_reason(
     pool: PoolState, waiter: Waiter, position: int, caps: Mapping[str, CapLimits]
 ) -> tuple[WaitPhase, str, str]:
@@ -36,6 +48,9 @@ def wait_reason(
     if position < pool.probing + connecting:
         trouble = f" The last attempt failed: {pool.connect_error}" if pool.connect_error else ""
         return "connecting", "connect_timeout", f"A new backend is logging in.{trouble}"
+    if pool.login_error:
+        limit = f"server_login_retry={limits.login_retry_us // 1000}"
+        return "connecting", limit, f"The pool pauses after a failed login: {pool.login_error}"
     not_yet_looked_at = waiter.phase == NO_ROOM and position < pool.room() and not pool.opening
     if waiter.phase in (SPINNING, ANTICIPATING) or not_yet_looked_at:
         limit = f"scaling_warm_pool_ratio={limits.warm_percent}"
@@ -44,18 +59,22 @@ def wait_reason(
     if awaited:
         cap = awaited[0]
         reserve = f" and its reserve of {cap.reserve_size}" if cap.reserve_size else ""
+        if cap.reserve_delay_us:
+            reserve = ""
         return (
             "permit",
             f"{CAP_KEYS[cap.kind]}={cap.size}",
             f'The cap of {cap.size} on {cap.kind} "{cap.name}"{reserve} is used up, and this pool'
-            f" holds {pool.open_count()}. Raise the cap, or this user's guaranteed minimum.",
+            f" holds {pool.open_count()}. Raise the cap, or this user's guaranteed minimum."
+            + (_overflow_note(pool) if cap.reserve_delay_us else ""),
         )
     if waiter.phase == NO_ROOM or len(pool.backends) >= pool.size:
+        taken = max(limits.size, pool.open_count())
         return (
             "pool_full",
-            f"pool_size={pool.size}",
-            f"All {pool.size} backends of the pool are taken. Shorten transactions, look for"
-            " pinned sessions in SHOW CLIENTS, or raise pool_size.",
+            f"pool_size={limits.size}",
+            f"All {taken} backends of the pool are taken. Shorten transactions, look for"
+            f" pinned sessions in SHOW CLIENTS, or raise pool_size.{_overflow_note(pool)}",
         )
     return (
         "gate",

@@ -48,7 +48,7 @@ def is_name(host: str) -> bool:
     try:
         ipaddress.ip_address(host)
     except ValueError:
-        return not host.startswith("/")
+        return not host.startswith(("/", "@"))
     return False
 
 

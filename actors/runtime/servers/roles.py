@@ -1,10 +1,8 @@
 """Whether a server is the kind that `target_session_attrs` asks for."""
 
-import asyncio
-
 from pgbaton.actors.runtime.login.connector import OpenedBackend
+from pgbaton.actors.runtime.servers.first_queries import ask
 from pgbaton.protocol import wire
-from pgbaton.protocol.internal_query import InternalQuery
 from pgbaton.protocol.relay.conversation import ServerState
 from pgbaton.protocol.values import shared
 
@@ -14,7 +12,7 @@ EXCLUSIVE_TARGETS = ("read-write", "primary")
 _REPORTED = (b"in_hot_standby", b"default_transaction_read_only")
 _QUERY = (
     b"SELECT CASE WHEN pg_catalog.pg_is_in_recovery() THEN 'on' ELSE 'off' END,"
-    b" pg_catalog.current_setting('default_transaction_read_only')\0"
+    b" pg_catalog.current_setting('default_transaction_read_only')"
 )
 
 
@@ -39,34 +37,8 @@ async def mismatch(opened: OpenedBackend, target: str, can_query: bool) -> str:
     return ""
 
 
-class _Reply(asyncio.Protocol):
-    def __init__(self, query: InternalQuery) -> None:
-        self.query = query
-        self.ended = asyncio.Event()
-
-    def data_received(self, data: bytes) -> None:
-        try:
-            if self.query.feed(data):
-                self.ended.set()
-        except wire.ProtocolError:
-            self.query.rows.clear()
-            self.ended.set()
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        self.ended.set()
-
-
 async def _ask(opened: OpenedBackend) -> list[bytes | None]:
-    query = InternalQuery(ServerState(shared(opened.parameters), 1))
-    reply, transport = _Reply(query), opened.transport
-    if not transport.is_closing():
-        transport.set_protocol(reply)
-        transport.write(wire.message(b"Q", _QUERY))
-        transport.resume_reading()
-        await reply.ended.wait()
-    if transport.is_closing():
-        raise ConnectionResetError("the server closed the connection")
-    transport.pause_reading()
+    query = await ask(opened.transport, ServerState(shared(opened.parameters), 1), _QUERY)
     if query.error or [len(row) for row in query.rows] != [len(_REPORTED)]:
         raise wire.ProtocolError(query.error_text or "malformed reply")
     return query.rows[0]

@@ -149,7 +149,9 @@ class Servers:
     ) -> OpenedBackend:
         address = address_of(ip, endpoint.port)
         if cause := self.health.resting_after(address):
-            raise ConnectFailed(cause.message, cause.sqlstate, cause.timed_out, transient=True)
+            raise ConnectFailed(
+                cause.message, cause.sqlstate, cause.timed_out, True, server_text=cause.server_text
+            )
         began = time.monotonic()
         try:
             opened = await open_backend(

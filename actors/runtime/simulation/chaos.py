@@ -133,6 +133,10 @@ def random_settings(random: Random, beat_ms: int) -> Settings:
         max_user_connections=random.choice((0, 0, 2, 4)),
         max_server_connections=random.choice((0, 0, 3, 7)),
         server_round_robin=random.random() < 0.5,
+        overflow_pool_size=random.choice((0, 0, 1, 3)),
+        overflow_pool_timeout=beats(0, 1, 3),
+        server_login_retry=beats(0, 0, 0, 2),
+        server_max_leases=random.choice((0, 0, 0, 0, 1, 4)),
     )
     names = random.sample(_DATABASES, random.choice((1, 2, 2, 2)))
     return Settings(general=general, pools={name: database() for name in names})
