@@ -144,6 +144,28 @@ def check(
 
 
 @app.command()
+def convert(
+    config: Annotated[
+        str, typer.Argument(metavar="CONFIG", help="A pgbouncer.ini, or a TOML or YAML file.")
+    ],
+    output: Annotated[
+        str | None, typer.Option("--output", "-o", metavar="FILE", help="Write here.")
+    ] = None,
+) -> None:
+    """Print a config as native YAML, and say what differs."""
+    from pgbaton.admin.config import ConfigError
+    from pgbaton.admin.config.convert import converted
+    from pgbaton.admin.generate import write_config
+
+    try:
+        write_config(converted(config), output, comments=True)
+    except ConfigError as error:
+        _fail(error, os.EX_CONFIG)
+    except OSError as error:
+        _fail(error)
+
+
+@app.command()
 def generate(
     host: Annotated[str, typer.Option(envvar="PGHOST", help="Or a socket folder.")] = "localhost",
     port: Annotated[int, typer.Option("--port", "-p", envvar="PGPORT", min=1, max=65535)] = 5432,

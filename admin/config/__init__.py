@@ -1,6 +1,5 @@
 """Reads a config file into the settings structs."""
 
-from functools import partial
 from pathlib import Path
 
 from pgbaton.actors.settings import Settings
@@ -21,15 +20,14 @@ def load_settings(path: str | Path) -> Settings:
 
 
 def read_document(path: str) -> tuple[Document, Ini | None]:
-    blame = partial(ConfigError, path)
+    """With the ini's own lines, if it is one."""
     try:
         if is_ini(Path(path), text := read_text(Path(path))):
             ini = parse_ini(text, path)
             return translate(ini), ini
-        settings, line_of = read_native(Path(path))
+        return read_native(path, text), None
     except Mistake as mistake:
-        raise blame(mistake) from None
-    return Document(settings, Path(path).parent, line_of, blame), None
+        raise ConfigError(path, mistake) from None
 
 
 class ConfigSource:

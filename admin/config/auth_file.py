@@ -8,13 +8,13 @@ from pgbaton.actors.settings import Database, Role, Settings
 from pgbaton.admin.config.checks import secret_conflicts
 from pgbaton.admin.config.errors import Mistake
 from pgbaton.admin.config.pgbouncer.userlist import parse_userlist
-from pgbaton.admin.config.text import read_text
+from pgbaton.admin.config.text import read_named_file
 
 
 def with_auth_file(settings: Settings, path: Path) -> Settings:
     """A password in the config beats the file's. Raises Mistake, with a line of that file."""
     secrets = {}
-    for line, name, secret in parse_userlist(read_text(path)):
+    for line, name, secret in parse_userlist(read_named_file(path)):
         if secret:
             for _, problem in secret_conflicts((), secret):
                 raise Mistake(problem, line)

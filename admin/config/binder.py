@@ -26,6 +26,7 @@ class Binder(Generic[_S]):
         self._folder = folder  # Where relative file references start.
         self._root_type = inspect.type_info(struct)
         self._lines: dict[KeyPath, int] = {}
+        self.references: dict[KeyPath, str] = {}  # The values that hold one, as written.
 
     def bind_document(self, root: Node) -> _S:
         if isinstance(root, Null):
@@ -73,6 +74,7 @@ class Binder(Generic[_S]):
             except Mistake as mistake:
                 raise Mistake(mistake.problem, line, key) from None
             if resolved != text:
+                self.references[key] = text
                 text, extra = resolved, {**extra, "secret": True}
         return _bind_text(text, wanted, key, line, extra)
 

@@ -15,6 +15,7 @@ class Document(NamedTuple):
     folder: Path  # Where relative paths start.
     line_of: Callable[[KeyPath], int]
     blame: Callable[[Mistake], ConfigError]
+    references: dict[KeyPath, str]
 
     def load(self) -> Settings:
         """Raises ConfigError for the first mistake."""

@@ -11,7 +11,7 @@ from pgbaton.actors.settings import General, RuleSource, Settings, User
 from pgbaton.admin.config.auth_file import with_auth_file
 from pgbaton.admin.config.errors import KeyPath, Mistake
 from pgbaton.admin.config.pgbouncer.rules import Flaw, hba_flaw, ident_flaw, without_skipped_lines
-from pgbaton.admin.config.text import read_text
+from pgbaton.admin.config.text import read_named_file
 from pgbaton.protocol.auth.hba import parse_hba, parse_network
 from pgbaton.protocol.auth.ident import parse_ident
 from pgbaton.protocol.auth.rule_text import RuleError, with_files_included
@@ -39,7 +39,7 @@ def with_login_files(
 
 def _read(path: Path) -> str:
     try:
-        return read_text(path)
+        return read_named_file(path)
     except Mistake as mistake:
         raise _within(path, mistake) from None
 

@@ -2,8 +2,8 @@
 
 import os
 import re
-from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from msgspec import Struct
@@ -11,8 +11,9 @@ from msgspec.structs import replace
 
 from pgbaton.actors.settings import Origin, Settings
 from pgbaton.admin.config.binder import Binder
+from pgbaton.admin.config.document import Document
 from pgbaton.admin.config.doorman.adapter import adapt
-from pgbaton.admin.config.errors import IncludedLine, KeyPath, Mistake
+from pgbaton.admin.config.errors import ConfigError, IncludedLine, KeyPath, Mistake
 from pgbaton.admin.config.includes import from_file, merged
 from pgbaton.admin.config.text import read_text
 from pgbaton.admin.config.toml_reader import parse_toml
@@ -31,9 +32,10 @@ class _Includer(Struct):
     include: _Include | None = None
 
 
-def read_native(path: Path) -> tuple[Settings, Callable[[KeyPath], int]]:
-    """The settings, not yet checked against each other, and the line of each key."""
-    root, is_toml = _parse(path, read_text(path))
+def read_native(file_name: str, text: str) -> Document:
+    """Raises Mistake."""
+    path = Path(file_name)
+    root, is_toml = _parse(path, text)
     root, include = _without_include(root)
     notes = []
     includer = Binder(_Includer, path.parent)
@@ -48,7 +50,13 @@ def read_native(path: Path) -> tuple[Settings, Callable[[KeyPath], int]]:
     root, ignored = adapt(root, doorman_defaults=is_toml and "general" in root.entries)
     binder = Binder(Settings, path.parent)
     settings = binder.bind_document(root)
-    return replace(settings, origin=Origin(notes=(*notes, *ignored))), binder.line_of
+    settings = replace(settings, origin=Origin(notes=(*notes, *ignored)))
+    references = {
+        ("web", *key[1:]) if key[0] == "prometheus" else key: text
+        for key, text in binder.references.items()
+    }
+    blame = partial(ConfigError, file_name)
+    return Document(settings, path.parent, binder.line_of, blame, references)
 
 
 def _parse(path: Path, text: str) -> tuple[Table, bool]:

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from contextlib import suppress
 from pathlib import Path
 
 from pgbaton.admin.config.errors import Mistake
@@ -29,6 +30,14 @@ def read_text(path: Path) -> str:
         line = text.count("\n", 0, control.start()) + 1
         raise Mistake("found a control character; expected a plain text file", line)
     return text
+
+
+def read_named_file(path: Path) -> str:
+    """For a file that a config names. Opening a pipe could hang a reload."""
+    with suppress(OSError):
+        if path.is_fifo():
+            raise Mistake("cannot read the file: it is a pipe")
+    return read_text(path)
 
 
 def _decode(data: bytes) -> str:

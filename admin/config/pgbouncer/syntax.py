@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pgbaton.admin.config.errors import ConfigError, Mistake, near_miss
-from pgbaton.admin.config.text import read_text
+from pgbaton.admin.config.text import read_named_file
 
 MAIN = "pgbouncer"
 OWN_SECTIONS = ("web", "cluster")
@@ -17,7 +17,9 @@ _MAX_INCLUDE_DEPTH = 10
 _MAX_INCLUDES = 1000
 
 _HEADER = re.compile(r"\[([^\]]*)\]\s*(?:[;#].*)?")
-_MAIN_HEADER = re.compile(r"^[^\S\n]*\[ *pgbouncer *\]", re.IGNORECASE | re.MULTILINE)
+_ONLY_IN_AN_INI = re.compile(
+    r"^[^\S\n]*(\[ *(pgbouncer|databases) *\]|%include\s)", re.IGNORECASE | re.MULTILINE
+)
 _INCLUDE = re.compile(r"%include\s+(.+)", re.IGNORECASE)
 _ASSIGNMENT = re.compile(r"(?:'([^']+)'|([\w.*-]+))\s*=(.*)")
 _PAIR = re.compile(r"\s*([\w.]+)\s*=\s*(?:'((?:[^']|'')*+)'|([^\s']\S*))")
@@ -55,7 +57,7 @@ class Ini:
 
 
 def is_ini(path: Path, text: str) -> bool:
-    return path.suffix.lower() == ".ini" or bool(_MAIN_HEADER.search(text))
+    return path.suffix.lower() == ".ini" or bool(_ONLY_IN_AN_INI.search(text))
 
 
 def parse_ini(text: str, file: str) -> Ini:
@@ -68,8 +70,7 @@ def parse_ini(text: str, file: str) -> Ini:
             if section == MAIN:
                 ini.main_headers.append(line)
         elif not (assignment := _ASSIGNMENT.fullmatch(line.text)):
-            quoting = "; a name goes in single quotes" if line.text[0] == '"' else ""
-            raise line.error(f"expected `key = value`, `[section]` or `%include path`{quoting}")
+            raise line.error(f"expected `key = value`, `[section]` or `%include path`{_hint(line)}")
         elif section is None:
             raise line.error("expected a section such as [pgbouncer] before this line")
         else:
@@ -81,6 +82,12 @@ def parse_ini(text: str, file: str) -> Ini:
     if not ini.main_headers:
         raise Written("", "", file).error("expected a [pgbouncer] section")
     return ini
+
+
+def _hint(line: Written) -> str:
+    if re.match(r'"[^"]*"\s+"', line.text):
+        return "; users go in the file that auth_file names"
+    return "; a name goes in single quotes" if line.text[0] == '"' else ""
 
 
 def _folded(key: str) -> str:
@@ -115,7 +122,7 @@ class _Includes:
         if self._count > _MAX_INCLUDES:
             raise line.error(f"more than {_MAX_INCLUDES} files are included")
         try:
-            return read_text(Path(name))
+            return read_named_file(Path(name))
         except Mistake as mistake:
             if mistake.line is not None:
                 raise ConfigError(name, mistake) from None

@@ -40,7 +40,18 @@ def translate(ini: Ini) -> Document:
         settings = binder.bind_document(draft.root)
     except Mistake as mistake:
         raise draft.blame(mistake) from None
-    return Document(replace(settings, origin=origin), Path(), binder.line_of, draft.blame)
+    settings = replace(settings, origin=origin)
+    return Document(settings, Path(), binder.line_of, draft.blame, binder.references)
+
+
+def differences_in(ini: Ini) -> list[str]:
+    """How the keys that this file sets behave unlike PgBouncer's, and what only an ini can do."""
+    remarks = [
+        written.note(KEYS[name].reason)
+        for name, written in ini.sections[MAIN].items()
+        if name in KEYS and KEYS[name].fate == "honoured" and KEYS[name].reason
+    ]
+    return [*remarks, "The console's SET works only with an ini."]
 
 
 def with_setting(ini: Ini, key: str, value: str) -> Ini:
