@@ -24,6 +24,7 @@ from pgbaton.admin.logs import (
     logs_quietly,
     set_log_filter,
 )
+from pgbaton.admin.logs.pgbouncer import wording_for
 from pgbaton.admin.logs.stats import log_statistics
 from pgbaton.admin.upgrade import Upgrades
 from pgbaton.admin.web.listener import web_listener
@@ -94,6 +95,7 @@ async def _assembled(
     """One process or the foreman of several, with its console connected to its lifecycle."""
     if settings.general.workers == 1 and settings.cluster is None:
         daemon = Daemon(settings, trace)
+        daemon.host.wording = wording_for(settings.general)
         lifecycle = Lifecycle(daemon, source)
         daemon.admission.console = console = AdminConsole(
             Pooler(
@@ -114,6 +116,7 @@ async def _assembled(
         from pgbaton.admin.serve_workers import answer_consoles
 
         foreman = Foreman(settings, trace, log_filter(), logs_as_json(), logs_quietly())
+        foreman.wording = wording_for(settings.general)
         lifecycle = Lifecycle(foreman, source)
         lifecycle.share_log_filter = foreman.set_log_filter
         answer_consoles(foreman, lifecycle)

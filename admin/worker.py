@@ -31,6 +31,7 @@ from pgbaton.actors.runtime.trace.commands import TraceAction
 from pgbaton.admin.console import AdminConsole, Pooler
 from pgbaton.admin.limits import raise_descriptor_limit
 from pgbaton.admin.logs import configure_logging, set_log_filter
+from pgbaton.admin.logs.pgbouncer import wording_for
 from pgbaton.admin.logs.reload import refresh_log
 from pgbaton.admin.signals import IGNORED_BY_WORKERS, STOP_SIGNALS
 
@@ -90,6 +91,7 @@ class Worker:
         member = Member(self._charter, self._index, self._peers, listeners)
         trace_file = Path(enrolment.trace_file) if enrolment.trace_file else None
         daemon = self._daemon = Daemon(orders.settings, trace_file, member)
+        daemon.host.wording = wording_for(orders.settings.general)
         daemon.host.set_paused(list(orders.paused), True)
         daemon.admission.console = self._console = _console_for(RemoteControl(self._peers, daemon))
         answer_reports(self._peers, daemon)

@@ -138,7 +138,8 @@ def _parse_login(version: int, body: bytes, ignored: set[bytes]) -> LoginRequest
         else:
             direct.append((name, value))
     if not special[b"user"]:
-        raise ProtocolError("no PostgreSQL user name specified in startup packet", "28000")
+        text = "no PostgreSQL user name specified in startup packet"
+        raise ProtocolError(text, "28000", "no_user_name")
 
     settings: dict[bytes, bytes] = {}
     for name, value in (*_option_settings(special[b"options"], b"options" in ignored), *direct):

@@ -2,6 +2,8 @@
 
 import struct
 
+from pgbaton.protocol.causes import Cause
+
 HEADER_SIZE = 5
 # PostgreSQL's own ceiling on a message.
 MAX_MESSAGE_SIZE = (1 << 30) - 1
@@ -12,10 +14,11 @@ _INT32 = struct.Struct("!i")
 class ProtocolError(Exception):
     """A peer broke the protocol or was refused. Its connection ends with this error."""
 
-    def __init__(self, message: str, sqlstate: str = "08P01") -> None:
+    def __init__(self, message: str, sqlstate: str = "08P01", cause: Cause | None = None) -> None:
         super().__init__(message)
         self.message = message
         self.sqlstate = sqlstate
+        self.cause = cause
 
 
 class BadRequest(ProtocolError):

@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, nullcontext
 from pgbaton.actors.catalog import database_for
 from pgbaton.actors.settings import Settings
 from pgbaton.actors.topology import inherited, user_caps
+from pgbaton.protocol.causes import Cause
 from pgbaton.protocol.wire import ProtocolError
 
 Key = tuple[str, ...]
@@ -56,5 +57,5 @@ class ClientCaps:
             self.headcount.add(key, change)
 
 
-def _too_many(subject: str, key: str) -> ProtocolError:
-    return ProtocolError(f"too many connections for {subject} ({key})", "53300")
+def _too_many(subject: str, key: Cause) -> ProtocolError:
+    return ProtocolError(f"too many connections for {subject} ({key})", "53300", key)

@@ -1,6 +1,7 @@
 """Checkout and check-in: the part of a pool that runs for every transaction."""
 
 from pgbaton.actors import messages as m
+from pgbaton.actors import reasons
 from pgbaton.actors.latency import percentile_us
 from pgbaton.actors.messages import HOST, Checkin, Checkout, Lease, Message, Outbox, Tick
 from pgbaton.actors.pool import donation, growth, login_pause, moves, upkeep
@@ -62,15 +63,15 @@ class Pool(PoolState):
         if not message.reusable:
             self.close(backend, "it is not fit for another client", out)
         elif backend.epoch != self.epoch:
-            self.close(backend, "the pool is reconnecting", out)
+            self.close(backend, reasons.RECONNECTING, out)
         elif self.max_leases and upkeep.count_lease(self, backend, now_us):
-            self.close(backend, "server_max_leases is reached", out)
+            self.close(backend, reasons.USED_UP, out)
         elif len(self.backends) - self.closing - len(self.opening) > self.size + self.replaced:
-            self.close(backend, "pool_size has shrunk", out)
+            self.close(backend, reasons.SHRUNK, out)
         elif now_us >= backend.expires_at_us and (
             backend.replaced or not (self.waiters and self.is_under_pressure())
         ):
-            self.close(backend, "server_lifetime is over", out)
+            self.close(backend, reasons.LIFETIME_OVER, out)
         elif not (self.claims and donation.yield_backend(self, backend, now_us, out)):
             self.leased -= 1
             backend.since_us = now_us
@@ -91,7 +92,7 @@ class Pool(PoolState):
         backend.phase = IDLE
         self.idle.append(backend)
         if self.retired:
-            self.close(backend, "its pool was removed", out)
+            self.close(backend, reasons.RETIRED, out)
         elif self.capped and (
             self.offered == NOTHING_IDLE
             # Any earlier timer looks at the offer too.
@@ -129,7 +130,7 @@ class Pool(PoolState):
             index = 0 if self.round_robin else len(self.idle) - 1
             backend = self.idle[index]
             if now_us >= backend.expires_at_us:
-                self.close(backend, "server_lifetime is over", out)
+                self.close(backend, reasons.LIFETIME_OVER, out)
                 continue
             del self.idle[index]
             if now_us - backend.checked_us <= self.idle_check_us:
@@ -179,7 +180,7 @@ class Pool(PoolState):
         if backend.epoch != self.epoch or self.open_count() >= self.size + self.replaced:
             backend.phase = PROBING  # Counted for a moment, so that closing can uncount it.
             self.probing += 1
-            self.close(backend, "the pool changed while it was being readied", out)
+            self.close(backend, reasons.OBSOLETE, out)
             return
         self._pass_on(backend, now_us, out)
         if is_new and not self.waiters:

@@ -3,6 +3,7 @@
 from msgspec.structs import replace
 
 from pgbaton.actors import messages as m
+from pgbaton.actors import reasons
 from pgbaton.actors.limits import is_gate
 from pgbaton.actors.messages import Message, Outbox
 from pgbaton.actors.pool.state import NOTHING_IDLE, OLD_IDLE, YOUNG_IDLE, Backend, PoolState
@@ -69,7 +70,7 @@ def yield_backend(pool: PoolState, backend: Backend, now_us: int, out: Outbox) -
         ):
             continue
         if now_us - backend.opened_us >= claim.min_age_us and _give_up(
-            pool, backend, claim, "yielded to a pool that has fewer", out
+            pool, backend, claim, reasons.YIELDED, out
         ):
             del pool.claims[claim.cap]
             return True
@@ -92,7 +93,7 @@ def handle(pool: PoolState, message: Message, now_us: int, out: Outbox) -> bool:
         if (
             oldest is None
             or level < message.level
-            or not _give_up(pool, oldest, message, "evicted for another pool", out)
+            or not _give_up(pool, oldest, message, reasons.EVICTED, out)
         ):
             # With an idle backend that it may not give, it offers again once it has more open.
             pool.offered = level

@@ -1,6 +1,7 @@
 """A pool's background work: expiry, replacement, its minimum, and an operator's commands."""
 
 from pgbaton.actors import messages as m
+from pgbaton.actors import reasons
 from pgbaton.actors.limits import FOREVER, PoolLimits
 from pgbaton.actors.messages import Message, Outbox
 from pgbaton.actors.pool import donation, growth, login_pause
@@ -63,10 +64,10 @@ def replenish(pool: PoolState, now_us: int, out: Outbox) -> None:
 
 def _expiry_reason(pool: PoolState, backend: Backend, now_us: int) -> str:
     if now_us >= backend.expires_at_us:
-        return "server_lifetime is over"
+        return reasons.LIFETIME_OVER
     idle_limit_us = pool.limits.idle_timeout_us * backend.jitter_permille // 1000
     if 0 < idle_limit_us <= now_us - backend.since_us and pool.open_count() > pool.limits.min_size:
-        return "idle_timeout is over"
+        return reasons.IDLE_TOO_LONG
     return ""
 
 
@@ -116,7 +117,7 @@ def _configure(pool: PoolState, limits: PoolLimits, now_us: int, out: Outbox) ->
             if backend.phase > CONNECTING and not backend.replaced:
                 pool.set_expiry(backend)
     while pool.idle and pool.open_count() > pool.size + pool.replaced:
-        pool.close(pool.idle[0], "pool_size has shrunk", out)
+        pool.close(pool.idle[0], reasons.SHRUNK, out)
     replenish(pool, now_us, out)
 
 
@@ -158,12 +159,12 @@ def handle(pool: PoolState, message: Message, now_us: int, out: Outbox) -> bool:
     elif isinstance(message, m.SetPaused):
         pool.paused = message.paused
     elif isinstance(message, m.Reconnect):
-        _reconnect(pool, "the pool is reconnecting", now_us, out)
+        _reconnect(pool, reasons.RECONNECTING, now_us, out)
         pool.outdated_epoch = pool.epoch
         login_pause.end(pool)
     elif isinstance(message, m.RetirePool):
         pool.retired = True
-        _reconnect(pool, "its pool was removed", now_us, out)
+        _reconnect(pool, reasons.RETIRED, now_us, out)
     else:
         return False
     return True

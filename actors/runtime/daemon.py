@@ -11,6 +11,7 @@ from functools import partial
 from pathlib import Path
 
 from pgbaton.actors import messages as m
+from pgbaton.actors import reasons
 from pgbaton.actors.catalog import database_for, is_among, is_automatic
 from pgbaton.actors.runtime.control import ControlError, check_database, without_restart_keys
 from pgbaton.actors.runtime.fleet.crew import Crew
@@ -32,6 +33,7 @@ from pgbaton.actors.runtime.stopping import StopOrder
 from pgbaton.actors.runtime.tls.certificates import TlsConfigError
 from pgbaton.actors.runtime.tls.policy import ClientTls, read_certificates
 from pgbaton.actors.runtime.trace.commands import TraceAction, TraceCommands
+from pgbaton.actors.runtime.wording import Wording
 from pgbaton.actors.settings import Settings
 from pgbaton.protocol.startup import Startup
 
@@ -106,7 +108,7 @@ class Daemon:
         self._forgetting = teardown.spawn(self._forget_pools())
         self._collector = teardown.spawn(self._collect_idle())
         if self.crew is None:
-            announce(listeners)
+            announce(listeners, self.host.wording)
 
     def paused_databases(self) -> frozenset[str]:
         return frozenset(self.host.paused)
@@ -142,6 +144,7 @@ class Daemon:
             self._login_timeout_s,
             tls=self._tls,
             ignored_parameters=self.settings.general.ignore_startup_parameters,
+            wording=self.host.wording,
         )
 
     def _room_to_accept(self) -> int:
@@ -200,7 +203,7 @@ class Daemon:
         self.host.tunnels.end(set(sites))
         for site in sites:
             for backend in list(site.backends.values()):
-                custody.give_up(backend, "the pooler is stopping")
+                custody.give_up(backend, reasons.STOPPING)
             self.host.system.tell(m.RetirePool(site.address))
         await until(lambda: not any(s.backends for s in sites), general.connect_timeout / 1000)
         for task in (self._periods, self._forgetting, self._memory_sweep):
@@ -306,10 +309,8 @@ class Daemon:
             self.host.system.tell(m.Reconnect(site.address))
 
 
-def announce(listeners: Sequence[socket.socket]) -> None:
-    for listener in listeners:
-        unix = listener.family == socket.AF_UNIX
-        log.info("Running on %s", listener.getsockname() if unix else _address(listener))
+def announce(listeners: Sequence[socket.socket], wording: Wording) -> None:
+    wording.listening([_address(listener) for listener in listeners])
     log.info("Accepting connections")
 
 
@@ -318,5 +319,7 @@ def resident_bytes() -> int:
 
 
 def _address(listener: socket.socket) -> str:
+    if listener.family == socket.AF_UNIX:
+        return str(listener.getsockname())
     host, port = listener.getsockname()[:2]
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"

@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from pgbaton.actors import catalog
+from pgbaton.actors import catalog, reasons
 from pgbaton.actors import messages as m
 from pgbaton.actors.caps.clients import Headcount
 from pgbaton.actors.latency import Latency
@@ -18,7 +18,6 @@ from pgbaton.actors.runtime.io.sockets import tune
 from pgbaton.actors.runtime.leases import custody, operator_queries, teardown
 from pgbaton.actors.runtime.leases.links import BackendLink, ClientLink, Switchboard
 from pgbaton.actors.runtime.leases.memory import MemoryBudget
-from pgbaton.actors.runtime.leases.refusals import refusal
 from pgbaton.actors.runtime.login.connector import ConnectFailed
 from pgbaton.actors.runtime.population import Population
 from pgbaton.actors.runtime.reports.narration import NarratedCoordinator, narrate_effect
@@ -32,6 +31,7 @@ from pgbaton.actors.runtime.supervisor import Supervisor
 from pgbaton.actors.runtime.system import ActorSystem
 from pgbaton.actors.runtime.timers import Timers
 from pgbaton.actors.runtime.trace.recorder import Recorder
+from pgbaton.actors.runtime.wording import NATIVE, Refusal
 from pgbaton.actors.session import Session
 from pgbaton.actors.settings import Database, General, Settings, User
 from pgbaton.actors.topology import PoolKey, Seat
@@ -45,7 +45,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("pgbaton.pool")
 
-SHUTDOWN_TEXT = "terminating connection due to administrator command"
+SHUTDOWN_TEXT = reasons.SHUTDOWN
 
 
 def _screening_rules(general: General) -> tuple[int, bool]:
@@ -64,6 +64,7 @@ class Host:
         self.tunnels = Tunnels(self.servers)
         self._watch = Watch(self.servers)
         self.headcount = Headcount()
+        self.wording = NATIVE  # A dialect's is installed before any pool is made.
         self.berths: Berths | None = None  # Only during an upgrade.
         self.parcels: Parcels | None = None  # Only among workers.
         self.on_session_end: Callable[[ClientLink], None] = lambda client: None
@@ -124,7 +125,7 @@ class Host:
         if removed:
             self.tunnels.end(removed)
             for client in [client for client in self.clients.values() if client.site in removed]:
-                custody.dismiss(client, "terminating connection because its pool was removed")
+                custody.dismiss(client, reasons.POOL_REMOVED)
         if revoked := catalog.revoked_users(old, settings):
             self._dismiss_from_shared_pools(revoked)
 
@@ -138,7 +139,7 @@ class Host:
 
     def add_site(self, address: str, general: General, database: Database, user: User) -> Site:
         site = Site(self.system, self.reactor, address, general, database, user)
-        site.headcount = self.headcount
+        site.headcount, site.wording = self.headcount, self.wording
         self.sites[address] = self.routes[site.name, user.username] = site
         if self.is_paused(site.name):
             self.system.tell(m.SetPaused(address, True))
@@ -155,6 +156,8 @@ class Host:
         user = catalog.template_for(self._settings, key)
         if user is None:
             return None
+        if key[0] not in self._settings.pools and all(key[0] != name for name, _ in self.routes):
+            self.wording.database_registered(key[0])
         spawned, messages = self.population.start_pool(key, user)
         for address in spawned:
             self.recorder.spawned(address)
@@ -170,6 +173,7 @@ class Host:
         population = self.population
         sites = {key: self.routes[key] for key in population.dynamic}
         for key in disused_pools(self._settings, sites, self.reactor.now_us()):
+            self.wording.pool_collected(sites[key])
             del self.routes[key], sites[key]
             self.pools_retired[catalog.entry_name(self._settings, key[0])] += 1
             self.system.tell(population.retire_pool(key))
@@ -223,9 +227,8 @@ class Host:
         if type(effect) is m.SetTimer:
             self.timers.set(effect.actor, effect.at_us)
         elif type(effect) is m.RefuseRequest:
-            self._refuse(
-                self.clients[effect.session], *refusal(effect.cause, effect.detail, effect.sqlstate)
-            )
+            client = self.clients[effect.session]
+            self._refuse(client, self.wording.refusal(client, effect))
         elif type(effect) is m.CancelQuery:
             done = self._cancel_done.pop(effect.session)
             custody.cancel_query(self.clients[effect.session], done)
@@ -256,14 +259,19 @@ class Host:
         else:
             raise TypeError(f"the host cannot perform {type(effect).__name__}")
 
-    def _refuse(self, client: ClientLink, sqlstate: str, text: str) -> None:
+    def _refuse(self, client: ClientLink, refusal: Refusal) -> None:
+        sqlstate, text, is_fatal = refusal
         client.waiting = client.checking = False
         if client.left:
             return
         if not client.welcomed:
             client.site.greeter.failed(client, sqlstate, text)
             return
-        log.warning("[%s #c%d] %s", client.site.label, client.number, text)
+        if is_fatal:
+            client.fail(sqlstate, text)
+            return
+        if client.site.general.log_pooler_errors:
+            self.wording.request_refused(client, text)
         client.write(refuse_request(client.conversation, sqlstate, text))
         client.count_errors()
         client.look_at_input()
@@ -304,7 +312,8 @@ class Host:
             if sql := site.database.connect_query:
                 opened = await connect_query.prepare(site, opened, sql)
         except ConnectFailed as failure:
-            log.warning("[%s] %s", site.label, failure.message)
+            site.last_failure = failure
+            self.wording.backend_failed(site, failure)
             if failure.sqlstate.startswith("28"):
                 self.on_login_refused(site)
             site.failed_opens += 1
@@ -317,18 +326,19 @@ class Host:
                     failure.message,
                     retry_us,
                     failure.sqlstate,
-                    failure.server_text,
+                    self.wording.failure_text(failure),
                 )
             )
             return
         finally:
             site.connecting -= 1
-        site.failed_opens = 0
+        site.failed_opens, site.last_failure = 0, None
         for phase, seconds in opened.phase_seconds.items():
             self.connect_phases[phase].add(int(seconds * 1e6), self.reactor.now_us())
         tune(opened.transport, site.general)
+        own_address = opened.transport.get_extra_info("sockname")
         backend = BackendLink(site, number, opened)
-        log.info("[%s] opened backend pid=%d", site.label, backend.process_id)
+        self.wording.backend_opened(backend, own_address)
         site.greeter.backend_opened(backend.state.parameters)
         self.enter_backend(backend)
 

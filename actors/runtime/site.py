@@ -10,12 +10,13 @@ from pgbaton.actors.runtime.io.reactor import Reactor
 from pgbaton.actors.runtime.io.syscalls import now_us
 from pgbaton.actors.runtime.leases.check_query import CheckQuery
 from pgbaton.actors.runtime.leases.traffic import Traffic
-from pgbaton.actors.runtime.login.connector import Address
+from pgbaton.actors.runtime.login.connector import Address, ConnectFailed
 from pgbaton.actors.runtime.login.credentials import Credentials
 from pgbaton.actors.runtime.login.greeter import Greeter
 from pgbaton.actors.runtime.reports.views import Totals
 from pgbaton.actors.runtime.system import ActorSystem
 from pgbaton.actors.runtime.tls.policy import ServerTls, server_tls
+from pgbaton.actors.runtime.wording import NATIVE
 from pgbaton.actors.settings import Database, General, User, startup_parameters_of
 from pgbaton.actors.topology import inherited
 
@@ -59,6 +60,8 @@ class Site:
         self.pinned: dict[int, tuple[str, ...]] = {}  # The reasons, by client.
         self.pins_refused = 0
         self.headcount = Headcount()  # The host replaces it with its own.
+        self.wording = NATIVE  # Likewise.
+        self.last_failure: ConnectFailed | None = None  # Until a backend opens.
         self.pins_key = ("pins", self.name, user.username)
         # Once a client is seen to read currval, no other client's value is left behind.
         self.guards_sequences = False

@@ -4,6 +4,7 @@ import json
 import logging
 import re
 from collections.abc import Mapping
+from typing import Protocol
 
 from pgbaton.actors.latency import bucket_limit_us, bucket_of, percentile_us
 from pgbaton.actors.runtime.control import Control
@@ -11,6 +12,7 @@ from pgbaton.actors.runtime.leases import teardown
 from pgbaton.actors.runtime.reports.durations import spelt
 from pgbaton.actors.runtime.reports.survey import in_slices
 from pgbaton.actors.runtime.reports.views import PoolView
+from pgbaton.admin.logs.pgbouncer_stats import StatsLine
 
 log = logging.getLogger("pgbaton.stats")
 pool_log = logging.getLogger("pgbaton.pool")
@@ -36,6 +38,25 @@ def logfmt(fields: Mapping[str, object]) -> str:
     return " ".join(f"{key}={written(str(value))}" for key, value in fields.items())
 
 
+class Summary(Protocol):
+    def add(self, pool: PoolView) -> None: ...
+
+    def end(self, period_s: float) -> None: ...
+
+
+class LinePerPool:
+    def add(self, pool: PoolView) -> None:
+        if _was_in_use(pool):
+            fields = _figures(pool)
+            log.info("%s", logfmt(fields), extra={"fields": fields})
+
+    def end(self, period_s: float) -> None:
+        """Each pool has had its line."""
+
+
+_SUMMARIES: dict[str, type[Summary]] = {"pgbaton": LinePerPool, "pgbouncer": StatsLine}
+
+
 class PeriodReporter:
     def __init__(self, control: Control) -> None:
         self._control = control
@@ -43,15 +64,18 @@ class PeriodReporter:
 
     async def report(self) -> None:
         slow = {}
-        wanted = self._control.settings.general.log_stats and log.isEnabledFor(logging.INFO)
+        general = self._control.settings.general
+        wanted = general.log_stats and log.isEnabledFor(logging.INFO)
+        summary = _SUMMARIES[general.dialect]()
         async for pool in in_slices(await self._control.reports.pools()):
             key = (pool.database, pool.user)
             slow[key] = pool.waits.ever[_FIRST_SLOW_BUCKET:]
             _warn_of_slow_checkouts(pool, slow[key], self._slow_before.get(key, []))
-            if wanted and _was_in_use(pool):
-                fields = _figures(pool)
-                log.info("%s", logfmt(fields), extra={"fields": fields})
+            if wanted:
+                summary.add(pool)
         self._slow_before = slow
+        if wanted:
+            summary.end(general.stats_period / 1000)
 
 
 def _warn_of_slow_checkouts(pool: PoolView, now: list[int], before: list[int]) -> None:

@@ -109,7 +109,7 @@ class UserDirectory:
             account = await self.cache.get(user)
         except LookupFailed as failure:
             log.error("[%s@%s] auth_query failed: %s", user, self.name, failure)
-            raise Refused(_UNAVAILABLE, "58000", "authentication") from None
+            raise Refused(_UNAVAILABLE, "58000", "authentication", "lookup_failed") from None
         if account is not None and account.valid_until < time.time():
             self.cache.doubt(user)  # It may have been extended.
             return None

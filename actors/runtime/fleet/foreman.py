@@ -45,6 +45,7 @@ from pgbaton.actors.runtime.thespian.stage import Stage
 from pgbaton.actors.runtime.tls.certificates import TlsConfigError
 from pgbaton.actors.runtime.tls.policy import read_certificates
 from pgbaton.actors.runtime.trace.commands import TraceAction
+from pgbaton.actors.runtime.wording import NATIVE
 from pgbaton.actors.settings import General, Settings
 
 log = logging.getLogger("pgbaton.daemon")
@@ -85,6 +86,7 @@ class Foreman:
         self.listeners: Sequence[socket.socket] = ()
         self.owns_socket_file = True
         self._orders = Orders(settings=settings, log_filter=log_filter)
+        self.wording = NATIVE
         self._all_obeyed = True
         self._log_as_json = log_as_json
         self._log_quietly = log_quietly
@@ -117,7 +119,7 @@ class Foreman:
         if (cluster := self.settings.cluster) and (plan := self.charter.cluster):
             part = take_part(lambda: self.settings, cluster, plan.rules, self.roster)
             self._chores.append(spawn(part))
-        announce(self.listeners)
+        announce(self.listeners, self.wording)
 
     async def _start_workers(self) -> None:
         answer_reports(self.peers, self)

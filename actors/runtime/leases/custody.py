@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
+from pgbaton.actors import reasons
 from pgbaton.actors.runtime.leases import operator_queries, teardown
 from pgbaton.protocol import session_state, wire
 from pgbaton.protocol.internal_query import InternalQuery
@@ -163,7 +164,7 @@ def settle(client: "ClientLink", backend: "BackendLink") -> None:
     if client.left:
         reclaim(client)
     elif conversation.terminated:
-        client.leave("client closed the connection")
+        client.leave(reasons.CLIENT_CLOSED)
     elif backend.cancels:
         client.relaying = False  # The cancel must land before anything else runs.
     elif backend.state.status != ord("I"):
@@ -187,7 +188,7 @@ def dismiss(client: "ClientLink", text: str) -> None:
 def finish_last_requests(client: "ClientLink", backend: "BackendLink") -> None:
     """After Terminate, leaves once the requests ahead of it have been answered."""
     if client.conversation.copying or not backend.state.owes_ready():
-        client.leave("client closed the connection")
+        client.leave(reasons.CLIENT_CLOSED)
 
 
 def cancel_query(client: "ClientLink", done: Callable[[], None]) -> None:

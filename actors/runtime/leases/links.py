@@ -5,10 +5,10 @@ This is the per-query path. Anything that needs a round trip of its own is in `c
 
 import asyncio
 import itertools
-import logging
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+from pgbaton.actors import reasons
 from pgbaton.actors.actor import Actor
 from pgbaton.actors.messages import (
     Attach,
@@ -25,6 +25,7 @@ from pgbaton.actors.runtime.leases import custody, session_state
 from pgbaton.actors.runtime.leases.memory import MemoryBudget
 from pgbaton.actors.runtime.login.connector import OpenedBackend
 from pgbaton.protocol import wire
+from pgbaton.protocol.causes import Cause
 from pgbaton.protocol.internal_query import InternalQuery
 from pgbaton.protocol.relay import detached, replies, requests
 from pgbaton.protocol.relay.conversation import Conversation, ServerState
@@ -32,8 +33,6 @@ from pgbaton.protocol.values import NO_VALUES, Values, parameter_changes, shared
 
 if TYPE_CHECKING:
     from pgbaton.actors.runtime.site import Site
-
-log = logging.getLogger("pgbaton.client")
 
 # Input held for a client that cannot be served yet, above which we stop reading it.
 HELD_INPUT_LIMIT = 256 * 1024
@@ -141,7 +140,7 @@ class ClientLink(Peer):
             self.transport.write(data)
         elif self.relaying and not self.left:
             # PostgreSQL too drops what came ahead of Terminate once a reply is undeliverable.
-            asyncio.get_running_loop().call_soon(self.leave, "client closed the connection")
+            asyncio.get_running_loop().call_soon(self.leave, reasons.CLIENT_CLOSED)
 
     def is_free(self) -> bool:
         # A client that is not reading its replies gets no more of them.
@@ -173,7 +172,7 @@ class ClientLink(Peer):
             if wanted:
                 self.want_backend()
             elif conversation.terminated or self.hung_up:
-                self.leave("client closed the connection")
+                self.leave(reasons.CLIENT_CLOSED)
         self.regulate_reading()
 
     def regulate_reading(self) -> None:
@@ -307,14 +306,15 @@ class ClientLink(Peer):
         self.write(statuses + wire.message(b"K", self.key) + wire.READY_IDLE)
         self.look_at_input()
 
-    def fail(self, sqlstate: str, text: str) -> None:
-        backend = self.backend
+    def fail(self, sqlstate: str, text: str, cause: Cause | None = None) -> None:
+        backend, wording = self.backend, self.site.wording
         if not self.left:
-            level = logging.DEBUG if sqlstate == "57P01" else logging.WARNING
-            log.log(level, "[%s #c%d] %s", self.site.label, self.number, text)
+            sqlstate, text = wording.error(sqlstate, text, cause)
+            if self.site.general.log_pooler_errors:
+                wording.client_failed(self, sqlstate, text)
             self.traffic.count_error(sqlstate)
             if backend is None or not backend.state.reply_left:
-                self.write(wire.error_response(sqlstate, text))
+                self.write(wording.fatal(sqlstate, text))
             self.leave(text)
 
     def leave(self, reason: str) -> None:
@@ -338,7 +338,7 @@ class ClientLink(Peer):
         self.hung_up = True
         # Requests sent ahead of a Terminate run to their end, as they would directly.
         if not (self.welcomed and detached.ends_politely(self.conversation)):
-            self.leave("client went away without saying goodbye")
+            self.leave(reasons.CLIENT_VANISHED)
 
 
 class Switchboard(Actor):
@@ -412,7 +412,7 @@ class BackendLink(Peer):
 
     def connection_lost(self, error: Exception | None) -> None:
         self.closed = True
-        self.broke("server closed the connection unexpectedly")
+        self.broke(reasons.SERVER_CLOSED)
         self.site.backend_closed(self)
         self.site.system.tell(BackendClosed(self.site.address, self.number))
 

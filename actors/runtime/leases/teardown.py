@@ -1,7 +1,6 @@
 """Stops work on the server: cancels a query, or closes a backend and waits until it is gone."""
 
 import asyncio
-import logging
 from collections.abc import Callable, Coroutine
 from typing import TYPE_CHECKING, Any
 
@@ -10,8 +9,6 @@ from pgbaton.protocol import wire
 
 if TYPE_CHECKING:
     from pgbaton.actors.runtime.leases.links import BackendLink
-
-log = logging.getLogger("pgbaton.server")
 
 _CLOSE_POLL_S = 0.5
 # A server that has not hung up after this many polls is unreachable, not busy.
@@ -44,7 +41,7 @@ def close(backend: "BackendLink", reason: str) -> None:
     if backend.closing:
         return
     backend.closing = True
-    log.info("[%s] closing backend pid=%d: %s", backend.site.label, backend.process_id, reason)
+    backend.site.wording.backend_closing(backend, reason)
     if backend.transport.is_closing():
         return
     client = backend.client

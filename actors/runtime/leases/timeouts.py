@@ -9,6 +9,7 @@ from pgbaton.actors.runtime.leases.links import ClientLink
 from pgbaton.actors.runtime.leases.patrol import Patrol
 from pgbaton.actors.runtime.reports.survey import in_slices
 from pgbaton.actors.settings import Role, Section, Settings
+from pgbaton.protocol.causes import Cause
 
 if TYPE_CHECKING:
     from pgbaton.actors.runtime.host import Host
@@ -25,8 +26,8 @@ class Timeout(Enum):
     TRANSACTION = ("transaction_timeout", "25P04", "transaction")
     IDLE = ("client_idle_timeout", "57P05", "idle-session")
 
-    def __init__(self, key: str, sqlstate: str, subject: str) -> None:
-        self.key = key
+    def __init__(self, key: Cause, sqlstate: str, subject: str) -> None:
+        self.key: Cause = key
         self.sqlstate = sqlstate
         self.text = f"terminating connection due to {subject} timeout ({key})"
 
@@ -133,7 +134,7 @@ class TimeoutSweep:
             user = self._roles.get(client.user)  # An idle client is nothing to the backend's role.
         timeout = first_expired(clocks, now_us, *filter(None, (user, site.database, site.general)))
         if timeout is not None:
-            client.fail(timeout.sqlstate, timeout.text)
+            client.fail(timeout.sqlstate, timeout.text, timeout.key)
 
 
 def _is_idle(client: ClientLink) -> bool:

@@ -15,7 +15,6 @@ from pgbaton.actors.runtime.auth_query.service import AuthQueries
 from pgbaton.actors.runtime.host import Host
 from pgbaton.actors.runtime.io import acceptor
 from pgbaton.actors.runtime.io.sockets import tune
-from pgbaton.actors.runtime.io.syscalls import now_us
 from pgbaton.actors.runtime.leases.links import ClientLink
 from pgbaton.actors.runtime.login.authentication import Refused, wrong_password
 from pgbaton.actors.runtime.login.caller import Caller
@@ -24,7 +23,6 @@ from pgbaton.actors.runtime.login.greeter import with_address_in_name
 from pgbaton.actors.runtime.login.peer_group import PeerGroup
 from pgbaton.actors.runtime.login.policy import LoginPolicy
 from pgbaton.actors.runtime.login.roles import Roles
-from pgbaton.actors.runtime.reports.durations import spelt
 from pgbaton.actors.runtime.site import Site
 from pgbaton.actors.settings import Database, Settings
 from pgbaton.protocol import peer_keys, wire
@@ -100,9 +98,10 @@ class Admission:
 
     def _check_room(self) -> None:
         if self.stopping:
-            raise wire.ProtocolError("the pooler is shutting down", "57P03")
+            raise wire.ProtocolError("the pooler is shutting down", "57P03", "stopping")
         if self.client_caps.headcount.total(CLIENTS) >= self.settings.general.max_connections:
-            raise Refused("sorry, too many clients already", "53300", "too_many_clients")
+            text = "sorry, too many clients already"
+            raise Refused(text, "53300", "too_many_clients", "max_connections")
         if self.spare_descriptors() <= acceptor.LOGIN_DESCRIPTORS:
             text = "sorry, too many clients already: the pooler is short of file descriptors"
             raise Refused(text, "53300", "too_many_clients")
@@ -156,7 +155,8 @@ class Admission:
         general = self.settings.general
         site = self._site_for(startup, caller)
         if site is None:
-            raise wire.ProtocolError("the pool was removed during the login", "3D000")
+            text = "the pool was removed during the login"
+            raise wire.ProtocolError(text, "3D000", "pool_removed")
         if general.application_name_add_host:
             startup = with_address_in_name(startup, caller.address)
         if startup.replication:
@@ -190,9 +190,7 @@ class Admission:
     def _greet(self, client: ClientLink) -> None:
         site = client.site
         if self.settings.general.log_client_connections:
-            log.info(
-                "[%s #c%d] client connected from %s", site.label, client.number, client.address
-            )
+            site.wording.client_connected(client)
         client.regulate_reading()
         site.greeter.greet(client)
 
@@ -262,23 +260,15 @@ class Admission:
     def ended(self, caller: Caller, startup: Startup | None, reason: str, kind: str) -> None:
         self._count_login(-1)
         self.connections["cancel" if kind == "cancel" else "errors"] += 1
+        self.host.wording.login_ended(self.settings.general, caller, startup, reason, kind)
         if kind in ("cancel", "closed"):
             return
         self.rejections[kind] += 1
         if caller.lookup is not None and kind == "authentication":
             caller.lookup.failed()
-        who = f"[{startup.user}@{startup.database}] " if startup else ""
-        log.warning("%slogin from %s failed: %s", who, caller.address, reason)
 
     def _session_ended(self, client: ClientLink) -> None:
         del self._by_process_id[self._index_of(client.key)]
         self.client_caps.count(client.site.name, client.user, -1)
         if self.settings.general.log_client_disconnections:
-            log.info(
-                "[%s #c%d] client disconnected from %s, session=%s: %s",
-                client.site.label,
-                client.number,
-                client.address,
-                spelt(now_us() - client.connected_us),
-                client.leave_reason,
-            )
+            self.host.wording.client_disconnected(client)

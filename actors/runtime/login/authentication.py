@@ -15,14 +15,17 @@ from pgbaton.protocol import wire
 from pgbaton.protocol.auth import messages
 from pgbaton.protocol.auth.messages import Request
 from pgbaton.protocol.auth.passwords import Md5Hash
+from pgbaton.protocol.causes import Cause
 from pgbaton.protocol.startup import Startup
+
+_METHOD_CAUSES: dict[str, Cause] = {"trust": "trust", "cert": "cert", "peer": "peer"}
 
 
 class Refused(wire.ProtocolError):
     """A login that is turned away. `kind` is what it is counted as."""
 
-    def __init__(self, message: str, sqlstate: str, kind: str) -> None:
-        super().__init__(message, sqlstate)
+    def __init__(self, message: str, sqlstate: str, kind: str, cause: Cause | None = None) -> None:
+        super().__init__(message, sqlstate, cause)
         self.kind = kind
 
 
@@ -44,9 +47,9 @@ class Directory(Protocol):
         """None for an unknown user or database. Raises ProtocolError to refuse."""
 
 
-def wrong_password(startup: Startup) -> Refused:
+def wrong_password(startup: Startup, cause: Cause = "wrong_password") -> Refused:
     text = f'password authentication failed for user "{startup.user}"'
-    return Refused(text, "28P01", "authentication")
+    return Refused(text, "28P01", "authentication", cause)
 
 
 async def authenticate(line: Line, startup: Startup, directory: Directory) -> bytes:
@@ -54,7 +57,7 @@ async def authenticate(line: Line, startup: Startup, directory: Directory) -> by
     policy = directory.policy
     method, map_name = policy.method_for(startup, line.caller)
     if method == "reject":
-        raise _not_permitted(startup, line.caller)
+        raise _not_permitted(startup, line.caller, policy.has_rule_for(startup, line.caller))
     if method in ("cert", "peer"):
         name = line.caller.certificate_name if method == "cert" else await _account_of(line.caller)
         if not name or not policy.maps.allows(map_name, name, startup.user):
@@ -64,7 +67,7 @@ async def authenticate(line: Line, startup: Startup, directory: Directory) -> by
     except Refused:
         raise
     except wire.ProtocolError as error:
-        raise Refused(error.message, error.sqlstate, "refused") from None
+        raise Refused(error.message, error.sqlstate, "refused", error.cause) from None
     # An unknown user goes through the whole exchange, against a password nobody has.
     credentials = credentials or Credentials.of_nobody(startup.user, md5=False)
     if method in ("trust", "any", "cert", "peer"):
@@ -74,19 +77,19 @@ async def authenticate(line: Line, startup: Startup, directory: Directory) -> by
     return await _challenge(line, startup, credentials, method)
 
 
-def _not_permitted(startup: Startup, caller: Caller) -> Refused:
+def _not_permitted(startup: Startup, caller: Caller, by_rule: bool) -> Refused:
     text = (
         f"Connection from {caller.address} to {startup.user}@{startup.database} "
         f"(TLS: {'true' if caller.tls else 'false'}) is not permitted by HBA configuration. "
         "Please contact your database administrator."
     )
-    return Refused(text, "28000", "hba")
+    return Refused(text, "28000", "hba", "hba_rejects" if by_rule else "hba_has_no_rule")
 
 
 def _failed(method: str, startup: Startup) -> Refused:
     name = "certificate" if method == "cert" else method
     text = f'{name} authentication failed for user "{startup.user}"'
-    return Refused(text, "28000", "authentication")
+    return Refused(text, "28000", "authentication", _METHOD_CAUSES.get(method))
 
 
 async def _account_of(caller: Caller) -> str | None:
@@ -123,7 +126,7 @@ async def _challenge(line: Line, startup: Startup, credentials: Credentials, met
         # Far shorter than a token, because SASLprep runs in Python, character by character.
         password = await _clear_text(line, startup, messages.MAX_AUTH_MESSAGE_SIZE)
         if not await credentials.check_password(password):
-            raise wrong_password(startup)
+            raise wrong_password(startup, "wrong_password" if password else "empty_password")
         return b""
     if method == "md5" and (stored := credentials.client_md5):
         return await _md5(line, startup, stored)
@@ -153,5 +156,5 @@ async def _scram(line: Line, startup: Startup, credentials: Credentials) -> byte
     scram.read_proof(await line.ask(messages.request(Request.SASL_CONTINUE, challenge)))
     verifier = await credentials.check_proof(scram)
     if verifier is None:
-        raise wrong_password(startup)
+        raise wrong_password(startup, "wrong_proof")
     return messages.request(Request.SASL_FINAL, scram.signature(verifier))

@@ -1,14 +1,18 @@
 """What is known about a connection before it says who it is."""
 
 import asyncio
-from dataclasses import dataclass
+import time
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from pgbaton.actors.runtime.io.sockets import peer_of
+from pgbaton.protocol.causes import Cause
 
 if TYPE_CHECKING:
     from pgbaton.actors.runtime.auth_query.directory import Attempt
     from pgbaton.actors.runtime.login.credentials import Credentials
+
+_FAILED_PROOFS = ("wrong_password", "wrong_proof", "trust", "cert", "peer")
 
 
 @dataclass
@@ -22,6 +26,7 @@ class Caller:
     proxied: bool = False  # `host` is what a load balancer said, and empty if it did not say.
     lookup: "Attempt | None" = None  # Set if its user is looked up with auth_query.
     role: "Credentials | None" = None  # Set if its user is one of the top-level `users`.
+    since: float = field(default_factory=time.monotonic)
 
     @classmethod
     def on(cls, transport: asyncio.Transport) -> "Caller":
@@ -34,6 +39,11 @@ class Caller:
     def direct_host(self) -> str | None:
         """For deciding whether it is on this machine: a proxy's loopback is not ours."""
         return "" if self.proxied else self.host
+
+    def root_of(self, cause: Cause | None) -> Cause | None:
+        """A user whom auth_query did not find is challenged all the same, and fails for that."""
+        is_stranger = self.lookup is not None and self.lookup.account is None
+        return "user_not_found" if is_stranger and cause in _FAILED_PROOFS else cause
 
     def relayed_from(self, source: tuple[str, int] | None) -> None:
         self.proxied = True

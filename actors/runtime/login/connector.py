@@ -7,7 +7,7 @@ import ssl
 import time
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import cast
+from typing import Literal, NamedTuple, cast
 
 from pgbaton.actors.runtime.login.credentials import Credentials, UnanswerableChallenge, new_nonce
 from pgbaton.actors.runtime.tls.certificates import end_point_binding
@@ -54,6 +54,14 @@ class OpenedBackend:
     baseline: Baseline = NO_BASELINE
 
 
+class Fault(NamedTuple):
+    """Where a login failed. Only the server has a severity and a text of its own."""
+
+    source: Literal["network", "dns", "server", "secret"]
+    severity: str = ""
+    text: str = ""
+
+
 class ConnectFailed(Exception):
     def __init__(
         self,
@@ -62,7 +70,7 @@ class ConnectFailed(Exception):
         timed_out: bool = False,
         transient: bool = False,
         errno: int | None = None,
-        server_text: str = "",
+        fault: Fault | None = None,
     ) -> None:
         super().__init__(message)
         self.message = message
@@ -71,7 +79,7 @@ class ConnectFailed(Exception):
         # Whether the same login may succeed later with nothing changed on our side.
         self.transient = transient or timed_out or sqlstate in _TRANSIENT_SQLSTATES
         self.errno = errno
-        self.server_text = server_text
+        self.fault = fault or Fault("network")
 
 
 class _TlsFailed(OSError):
@@ -88,6 +96,7 @@ class _ServerError(Exception):
         super().__init__(fields.get(b"M", b"an error with no message").decode(errors="replace"))
         code = fields.get(b"C", b"")
         self.sqlstate = code.decode() if len(code) == 5 and code.isalnum() else ""
+        self.fault = Fault("server", fields.get(b"S", b"FATAL").decode(errors="replace"), str(self))
 
 
 class _Link(asyncio.Protocol):
@@ -197,13 +206,13 @@ async def open_backend(
         cause = _describe(error) if error.errno else f"timed out after {timeout_s:g} s"
         raise ConnectFailed(f"{failure}: {cause}", timed_out=True) from None
     except _ServerError as error:
-        raise ConnectFailed(f"{failure}: {error}", error.sqlstate, server_text=str(error)) from None
+        raise ConnectFailed(f"{failure}: {error}", error.sqlstate, fault=error.fault) from None
     except OSError as error:
         transient = not isinstance(error, ssl.SSLError | _TlsFailed | _TlsDeclined)
         message = f"{failure}: {_describe(error)}"
         raise ConnectFailed(message, transient=transient, errno=error.errno) from None
     except UnanswerableChallenge as error:
-        raise ConnectFailed(f"{failure}: {error}", "28P01") from None
+        raise ConnectFailed(f"{failure}: {error}", "28P01", fault=Fault("secret")) from None
     except wire.ProtocolError as error:
         raise ConnectFailed(f"{failure}: {error}") from None
 

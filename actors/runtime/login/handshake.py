@@ -12,8 +12,10 @@ from pgbaton.actors.runtime.login.caller import Caller
 from pgbaton.actors.runtime.tls.cipher import ALPN_PROTOCOL, Cipher, explain
 from pgbaton.actors.runtime.tls.policy import ClientTls
 from pgbaton.actors.runtime.tls.transport import TlsTransport
+from pgbaton.actors.runtime.wording import NATIVE, Wording
 from pgbaton.protocol import wire
 from pgbaton.protocol.auth import messages
+from pgbaton.protocol.causes import Cause
 from pgbaton.protocol.proxy_header import ProxyHeaderReader
 from pgbaton.protocol.startup import (
     TLS_HANDSHAKE_RECORD,
@@ -58,8 +60,10 @@ class Handshake(asyncio.Protocol):
         timeout_for: Callable[[Startup], float] | None = None,
         tls: ClientTls | None = None,
         ignored_parameters: tuple[str, ...] = (),
+        wording: Wording = NATIVE,
     ) -> None:
         self._gate = gate
+        self._wording = wording
         self._tls = tls
         self._heard = False
         self._timeout_s = timeout_s
@@ -137,7 +141,7 @@ class Handshake(asyncio.Protocol):
     def _check_encryption(self) -> None:
         if self._tls and self._tls.required and self._offers_tls() and not self.caller.tls:
             text = "Connection without SSL is not allowed by tls_mode."
-            raise Refused(text, "28000", "tls_required")
+            raise Refused(text, "28000", "tls_required", "tls_required")
 
     def _queue_for_tls(self, hello: bytes) -> None:
         """`hello` is the start of a direct handshake, or empty after an SSLRequest."""
@@ -215,22 +219,24 @@ class Handshake(asyncio.Protocol):
             self._deadline = loop.call_at(self._began + timeout_s, self._time_out)
 
     def _time_out(self) -> None:
-        self._fail("57014", "canceling authentication due to timeout", "timeout")
+        self._fail(
+            "57014", "canceling authentication due to timeout", "timeout", "client_login_timeout"
+        )
 
     @contextmanager
     def _failing_as(self, kind: str) -> Iterator[None]:
         try:
             yield
         except wire.ProtocolError as error:
-            self._fail(
-                error.sqlstate, error.message, error.kind if isinstance(error, Refused) else kind
-            )
+            kind = error.kind if isinstance(error, Refused) else kind
+            self._fail(error.sqlstate, error.message, kind, self.caller.root_of(error.cause))
         except Exception:
             self._fail("XX000", "internal error during login", "refused")
             raise
 
-    def _fail(self, sqlstate: str, reason: str, kind: str) -> None:
-        self._write(wire.error_response(sqlstate, reason))
+    def _fail(self, sqlstate: str, reason: str, kind: str, cause: Cause | None = None) -> None:
+        sqlstate, reason = self._wording.error(sqlstate, reason, cause)
+        self._write(self._wording.fatal(sqlstate, reason))
         self._end(reason, kind)
 
     def _write(self, data: bytes) -> None:

@@ -5,6 +5,7 @@ from pgbaton.actors.settings import General, RuleSource
 from pgbaton.protocol.auth.hba import (
     Attempt,
     Network,
+    Rule,
     address_of,
     first_match,
     parse_hba,
@@ -43,10 +44,16 @@ class LoginPolicy:
         if self._rules is None:
             allowed = host is None or not self._allowed or _is_within(host, self._allowed)
             return self._method if allowed else "reject", None
-        address = None if host is None else address_of(host)
-        if host is not None and address is None:
-            return "reject", None  # An unknown address could be one that a rule rejects.
+        rule = self._rule_for(startup, caller)
+        return ("reject", None) if rule is None else (rule.method, rule.map_name)
+
+    def has_rule_for(self, startup: Startup, caller: Caller) -> bool:
+        return self._rule_for(startup, caller) is not None
+
+    def _rule_for(self, startup: Startup, caller: Caller) -> Rule | None:
+        address = None if caller.host is None else address_of(caller.host)
+        if caller.host is not None and address is None:
+            return None  # An unknown address could be one that a rule rejects.
         physical = startup.replication and not startup.logical
         attempt = Attempt(startup.database, startup.user, address, bool(caller.tls), physical)
-        rule = first_match(self._rules, attempt)
-        return ("reject", None) if rule is None else (rule.method, rule.map_name)
+        return first_match(self._rules or (), attempt)

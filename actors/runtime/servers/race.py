@@ -48,4 +48,6 @@ async def first_to_open(attempts: Iterable[Attempt]) -> OpenedBackend:
             attempt.add_done_callback(_discard)
     decisive = min(failures, key=lambda failure: failure.transient)
     message = "; ".join(dict.fromkeys(failure.message for failure in failures))
-    raise ConnectFailed(message, decisive.sqlstate, decisive.timed_out, decisive.transient)
+    raise ConnectFailed(
+        message, decisive.sqlstate, decisive.timed_out, decisive.transient, fault=decisive.fault
+    )

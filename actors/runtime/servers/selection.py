@@ -14,6 +14,7 @@ from pgbaton.actors.hosts import Endpoint, endpoints_of
 from pgbaton.actors.runtime.login.connector import (
     Address,
     ConnectFailed,
+    Fault,
     OpenedBackend,
     address_of,
     open_backend,
@@ -139,7 +140,7 @@ class Servers:
         answer = await self.resolver.resolve(endpoint.host, site.general)
         if not answer.addresses:
             message = f'could not resolve host name "{endpoint.host}": {answer.error}'
-            raise ConnectFailed(message, transient=True)
+            raise ConnectFailed(message, transient=True, fault=Fault("dns"))
         return await first_to_open(
             partial(self.attempt, site, login, endpoint, ip) for ip in answer.addresses
         )
@@ -150,7 +151,7 @@ class Servers:
         address = address_of(ip, endpoint.port)
         if cause := self.health.resting_after(address):
             raise ConnectFailed(
-                cause.message, cause.sqlstate, cause.timed_out, True, server_text=cause.server_text
+                cause.message, cause.sqlstate, cause.timed_out, transient=True, fault=cause.fault
             )
         began = time.monotonic()
         try:

@@ -1,0 +1,105 @@
+"""What the pooler says to clients and to the log. A dialect overrides it."""
+
+import logging
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+from pgbaton.actors.messages import RefuseRequest
+from pgbaton.actors.runtime.io.syscalls import now_us
+from pgbaton.actors.runtime.leases.refusals import refusal
+from pgbaton.actors.runtime.reports.durations import spelt
+from pgbaton.actors.settings import General
+from pgbaton.protocol import wire
+from pgbaton.protocol.causes import Cause
+from pgbaton.protocol.startup import Startup
+
+if TYPE_CHECKING:
+    from pgbaton.actors.runtime.leases.links import BackendLink, ClientLink
+    from pgbaton.actors.runtime.login.caller import Caller
+    from pgbaton.actors.runtime.login.connector import ConnectFailed
+    from pgbaton.actors.runtime.site import Site
+
+client_log = logging.getLogger("pgbaton.client")
+daemon_log = logging.getLogger("pgbaton.daemon")
+pool_log = logging.getLogger("pgbaton.pool")
+server_log = logging.getLogger("pgbaton.server")
+
+
+class Refusal(NamedTuple):
+    sqlstate: str
+    text: str
+    is_fatal: bool = False  # Otherwise only the request fails.
+
+
+class Wording:
+    """None of it runs for a query that succeeds."""
+
+    def error(self, sqlstate: str, text: str, cause: Cause | None) -> tuple[str, str]:
+        """The SQLSTATE and text that end a connection, given the native ones."""
+        return sqlstate, text
+
+    def fatal(self, sqlstate: str, text: str) -> bytes:
+        return wire.error_response(sqlstate, text)
+
+    def refusal(self, client: "ClientLink", refused: RefuseRequest) -> Refusal:
+        """For a client that cannot have a backend."""
+        return Refusal(*refusal(refused.cause, refused.detail, refused.sqlstate))
+
+    def failure_text(self, failure: "ConnectFailed") -> str:
+        """What `server_login_retry` repeats to clients. Empty for the failure's whole message."""
+        return failure.fault.text
+
+    def listening(self, addresses: Sequence[str]) -> None:
+        for address in addresses:
+            daemon_log.info("Running on %s", address)
+
+    def login_ended(
+        self, general: General, caller: "Caller", startup: Startup | None, reason: str, kind: str
+    ) -> None:
+        """`kind` is as in `Gate.ended`."""
+        if general.log_pooler_errors and kind not in ("cancel", "closed"):
+            who = f"[{startup.user}@{startup.database}] " if startup else ""
+            client_log.warning("%slogin from %s failed: %s", who, caller.address, reason)
+
+    def client_connected(self, client: "ClientLink") -> None:
+        client_log.info(
+            "[%s #c%d] client connected from %s", client.site.label, client.number, client.address
+        )
+
+    def request_refused(self, client: "ClientLink", text: str) -> None:
+        pool_log.warning("[%s #c%d] %s", client.site.label, client.number, text)
+
+    def client_failed(self, client: "ClientLink", sqlstate: str, text: str) -> None:
+        level = logging.DEBUG if sqlstate == "57P01" else logging.WARNING
+        client_log.log(level, "[%s #c%d] %s", client.site.label, client.number, text)
+
+    def client_disconnected(self, client: "ClientLink") -> None:
+        client_log.info(
+            "[%s #c%d] client disconnected from %s, session=%s: %s",
+            client.site.label,
+            client.number,
+            client.address,
+            spelt(now_us() - client.connected_us),
+            client.leave_reason,
+        )
+
+    def backend_opened(self, backend: "BackendLink", own_address: object) -> None:
+        """`own_address` is the name of our socket."""
+        pool_log.info("[%s] opened backend pid=%d", backend.site.label, backend.process_id)
+
+    def backend_failed(self, site: "Site", failure: "ConnectFailed") -> None:
+        pool_log.warning("[%s] %s", site.label, failure.message)
+
+    def backend_closing(self, backend: "BackendLink", reason: str) -> None:
+        label = backend.site.label
+        server_log.info("[%s] closing backend pid=%d: %s", label, backend.process_id, reason)
+
+    def database_registered(self, name: str) -> None:
+        """A name that only the pool `*` covers has come into use."""
+        pool_log.debug('serving the database "%s" from the pool "*"', name)
+
+    def pool_collected(self, site: "Site") -> None:
+        pool_log.debug("[%s] retiring the idle pool", site.label)
+
+
+NATIVE = Wording()

@@ -1,0 +1,125 @@
+"""The log messages of PgBouncer that people's tools match on."""
+
+import logging
+import time
+from collections.abc import Sequence
+from importlib.metadata import version
+from typing import TYPE_CHECKING
+
+from pgbaton.actors import reasons
+from pgbaton.actors.runtime.io.syscalls import now_us
+from pgbaton.actors.runtime.login.caller import Caller
+from pgbaton.actors.runtime.login.connector import ConnectFailed
+from pgbaton.actors.runtime.wording import (
+    NATIVE,
+    Wording,
+    client_log,
+    daemon_log,
+    pool_log,
+    server_log,
+)
+from pgbaton.actors.settings import General
+from pgbaton.admin.logs.pgbouncer_errors import REASONS, PgbouncerErrors, reason_for
+from pgbaton.protocol.startup import Startup
+
+if TYPE_CHECKING:
+    from pgbaton.actors.runtime.leases.links import BackendLink, ClientLink
+    from pgbaton.actors.runtime.site import Site
+
+_RELEASE = "1.25.2"
+
+
+def wording_for(general: General) -> Wording:
+    return PgbouncerWording() if general.dialect == "pgbouncer" else NATIVE
+
+
+def _place(address: object) -> str:
+    if not isinstance(address, tuple):
+        return "unix"
+    return f"[{address[0]}]:{address[1]}" if ":" in address[0] else f"{address[0]}:{address[1]}"
+
+
+def _client(client: "ClientLink") -> str:
+    return f"C-{client.number:#x}: {client.site.name}/{client.user}@{client.address}"
+
+
+def _server(site: "Site", handle: int, address: object) -> str:
+    return f"S-{handle:#x}: {site.name}/{site.credentials.server_user}@{_place(address)}"
+
+
+def _log_attempt(who: str, database: str, user: str, tls: str, replication: str) -> None:
+    text = "%s login attempt: db=%s user=%s tls=%s replication=%s"
+    client_log.info(text, who, database, user, tls or "no", replication)
+
+
+def _log_closing(log: logging.Logger, who: str, reason: str, age_s: float) -> None:
+    log.info("%s closing because: %s (age=%ds)", who, REASONS.get(reason, reason), age_s)
+
+
+def _log_error(who: str, text: str) -> None:
+    client_log.warning("%s pooler error: %s", who, text)
+
+
+class PgbouncerWording(PgbouncerErrors):
+    def listening(self, addresses: Sequence[str]) -> None:
+        for address in addresses:
+            daemon_log.info("listening on %s%s", "unix:" if address[0] in "/@" else "", address)
+        daemon_log.info("process up: PgBouncer %s, pgbaton %s", _RELEASE, version("pgbaton"))
+
+    def login_ended(
+        self, general: General, caller: Caller, startup: Startup | None, reason: str, kind: str
+    ) -> None:
+        if kind == "cancel" or (kind == "closed" and startup is None):
+            return  # Such as a load balancer's check of the port.
+        names = f"{startup.database}/{startup.user}" if startup else "(nodb)/(nouser)"
+        who = f"C-{id(caller):#x}: {names}@{caller.address}"
+        if startup is not None and general.log_client_connections:
+            kinds = "logical" if startup.logical else "physical" if startup.replication else "no"
+            _log_attempt(who, startup.database, startup.user, caller.tls, kinds)
+        if general.log_client_disconnections:
+            why = reasons.CLIENT_VANISHED if kind == "closed" else reason
+            _log_closing(client_log, who, why, time.monotonic() - caller.since)
+        if general.log_pooler_errors and kind != "closed":
+            _log_error(who, reason)
+
+    def client_connected(self, client: "ClientLink") -> None:
+        _log_attempt(_client(client), client.site.name, client.user, client.tls, "no")
+
+    def request_refused(self, client: "ClientLink", text: str) -> None:
+        _log_error(_client(client), text)
+
+    def client_failed(self, client: "ClientLink", sqlstate: str, text: str) -> None:
+        _log_error(_client(client), text)
+
+    def client_disconnected(self, client: "ClientLink") -> None:
+        age_s = (now_us() - client.connected_us) / 1e6
+        _log_closing(client_log, _client(client), client.leave_reason, age_s)
+
+    def backend_opened(self, backend: "BackendLink", own_address: object) -> None:
+        if backend.site.general.log_client_connections:
+            who = _server(backend.site, backend.serial, backend.address)
+            pool_log.info("%s new connection to server (from %s)", who, _place(own_address))
+
+    def backend_failed(self, site: "Site", failure: ConnectFailed) -> None:
+        who, fault = _server(site, id(failure), site.last_server), failure.fault
+        if fault.source == "server":
+            pool_log.warning("%s server login failed: %s %s", who, fault.severity, fault.text)
+        else:
+            pool_log.warning("%s %s", who, failure.message)
+        if site.general.log_client_disconnections:
+            age_s = site.connect_timeout_s if failure.timed_out else 0
+            _log_closing(server_log, who, reason_for(failure), age_s)
+
+    def backend_closing(self, backend: "BackendLink", reason: str) -> None:
+        site = backend.site
+        if site.general.log_client_disconnections:
+            record = site.pool.backends.get(backend.number)
+            age_s = (now_us() - record.opened_us) / 1e6 if record and record.opened_us else 0
+            _log_closing(server_log, _server(site, backend.serial, backend.address), reason, age_s)
+
+    def database_registered(self, name: str) -> None:
+        pool_log.info("registered new auto-database: %s", name)
+
+    def pool_collected(self, site: "Site") -> None:
+        text = "cleaning up idle pool for user %s on db %s because: pool idle timeout"
+        pool_log.info(text, site.user.username, site.name)
