@@ -247,7 +247,7 @@ class Daemon:
         self._period_callbacks.append(callback)
 
     async def process(self) -> views.ProcessView:
-        phases = self.host.connect_phases
+        phases, logins = self.host.connect_phases, self.host.server_logins
         return views.ProcessView(
             started_at=self._started_at,
             stopping=self.admission.stopping,
@@ -258,6 +258,9 @@ class Daemon:
             connections=dict(self.admission.connections),
             rejections=dict(self.admission.rejections),
             connect_phases={phase: durations(latency) for phase, latency in phases.items()},
+            tls_handshakes={name: durations(each) for name, each in logins.tls_handshakes.items()},
+            tls_failures=dict(logins.tls_failures),
+            parameter_errors={name: dict(each) for name, each in logins.parameter_errors.items()},
         )
 
     async def configure(self, settings: Settings) -> list[str]:

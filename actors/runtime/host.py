@@ -21,6 +21,7 @@ from pgbaton.actors.runtime.leases.memory import MemoryBudget
 from pgbaton.actors.runtime.login.connector import ConnectFailed
 from pgbaton.actors.runtime.population import Population
 from pgbaton.actors.runtime.reports.narration import NarratedCoordinator, narrate_effect
+from pgbaton.actors.runtime.reports.server_logins import ServerLogins
 from pgbaton.actors.runtime.servers import connect_query
 from pgbaton.actors.runtime.servers.health import rest_s
 from pgbaton.actors.runtime.servers.replication import Tunnels
@@ -75,6 +76,7 @@ class Host:
         self._listed: set[PoolKey] = set()  # The pools of a database's own `users`.
         self.paused: set[str] = set()
         self.connect_phases: defaultdict[str, Latency] = defaultdict(Latency)
+        self.server_logins = ServerLogins()
         self.sites: dict[str, Site] = {}  # By the address of their pool.
         self.routes: dict[tuple[str, str], Site] = {}  # By (database, user).
         self.population = Population(
@@ -316,6 +318,7 @@ class Host:
             self.wording.backend_failed(site, failure)
             if failure.sqlstate.startswith("28"):
                 self.on_login_refused(site)
+            self.server_logins.failed(self._settings, site, failure)
             site.failed_opens += 1
             retry_us = int(rest_s(site.failed_opens) * 1e6) if failure.transient else 0
             self.system.tell(
@@ -333,6 +336,7 @@ class Host:
         finally:
             site.connecting -= 1
         site.failed_opens, site.last_failure = 0, None
+        self.server_logins.opened(self._settings, site, opened)
         for phase, seconds in opened.phase_seconds.items():
             self.connect_phases[phase].add(int(seconds * 1e6), self.reactor.now_us())
         tune(opened.transport, site.general)

@@ -7,6 +7,7 @@ from pgbaton.actors.runtime.trace.commands import TraceAction
 from pgbaton.admin.console.dialect import Call, Command, Dialect, Handler, report
 from pgbaton.admin.console.drivers import DRIVER_COMMANDS
 from pgbaton.admin.console.reports import REPORTS
+from pgbaton.admin.console.resources import RESOURCE_REPORTS
 from pgbaton.admin.console.results import Row, columns
 from pgbaton.admin.logs import set_log_filter
 
@@ -77,6 +78,7 @@ NATIVE = Dialect(
     {
         **DRIVER_COMMANDS,
         **REPORTS,
+        **RESOURCE_REPORTS,
         "SHOW HELP": report(_help, "item:t", "this list"),
         "SET LOG_LEVEL": Command(
             _set_log_level, "SET", argument="<filter>", summary="change what is logged"

@@ -59,6 +59,7 @@ REASONS = {
 }
 _FAULTS = {
     "network": "connect failed",
+    "tls": "connect failed",
     "dns": "server DNS lookup failed",
     "server": "login failed",
     "secret": "failed to answer authreq",

@@ -6,6 +6,7 @@ from pgbaton.actors.latency import percentile_us
 from pgbaton.actors.runtime.leases.session_state import UNTRACKED_PIN
 from pgbaton.actors.runtime.reports.views import Durations, PoolView
 from pgbaton.admin.metrics.model import Metric, Table
+from pgbaton.admin.statement_memory import StatementMemory
 from pgbaton.protocol.session_state import UNPIN_SQL
 
 _PIN_REASONS = (*UNPIN_SQL, UNTRACKED_PIN)
@@ -18,7 +19,7 @@ class LiveCaches:
 
     user: str
     database: str
-    client_statements: int = 0
+    clients: StatementMemory
     hits: int = 0
     misses: int = 0
 
@@ -303,13 +304,25 @@ CACHES = Table[LiveCaches](
             "pg_doorman_clients_prepared_cache_entries",
             "gauge",
             "Statements remembered for connected clients.",
-            lambda c: c.client_statements,
+            lambda c: c.clients.named + c.clients.unnamed,
+        ),
+        Metric(
+            "pg_doorman_clients_prepared_cache_bytes",
+            "gauge",
+            "Size of those statements.",
+            lambda c: c.clients.named_bytes + c.clients.unnamed_bytes,
+        ),
+        Metric(
+            "pg_doorman_clients_prepared_anonymous_entries",
+            "gauge",
+            "Unnamed statements of connected clients.",
+            lambda c: c.clients.unnamed,
         ),
         Metric(
             "pg_doorman_clients_prepared_named_entries",
             "gauge",
             "Named statements of connected clients.",
-            lambda c: c.client_statements,
+            lambda c: c.clients.named,
         ),
         Metric(
             "pg_doorman_servers_prepared_hits",

@@ -8,18 +8,23 @@ from prometheus_client import generate_latest
 from prometheus_client.metrics_core import Metric as Family
 from prometheus_client.registry import Collector
 
-from pgbaton.actors.runtime.control import Control, Reports
+from pgbaton.actors.runtime.control import Control
 from pgbaton.actors.runtime.reports.survey import in_slices
-from pgbaton.actors.runtime.reports.views import PoolView
+from pgbaton.actors.runtime.reports.views import PoolView, ServerView
 from pgbaton.admin.metrics.auth_query import AUTH_QUERIES, DROPPED_PARAMETERS
 from pgbaton.admin.metrics.caps import CAPS, DATABASE_CAPS
 from pgbaton.admin.metrics.model import Table, V
 from pgbaton.admin.metrics.pools import CACHES, CHECKS, POOLS, USERS, LiveCaches
 from pgbaton.admin.metrics.process import PROCESS, WEB_LOGINS, WEB_REQUESTS, WebCounts
+from pgbaton.admin.metrics.resources import RESOURCES, Resources
+from pgbaton.admin.metrics.server_logins import SERVER_LOGINS, entries
+from pgbaton.admin.statement_memory import StatementMemory, interned, memory_by_pool
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 TABLES: tuple[Table[Any], ...] = (
     PROCESS,
+    RESOURCES,
+    SERVER_LOGINS,
     DATABASE_CAPS,
     CAPS,
     POOLS,
@@ -45,14 +50,19 @@ class _Piece(Collector):
 async def scrape(control: Control, web: WebCounts) -> AsyncIterator[bytes]:
     pools, caps = await control.reports.pools(), await control.reports.caps()
     lookups = await control.auth_queries()
+    process, inventory = await control.process(), await control.reports.inventory()
+    servers = await control.reports.servers()
+    memory = await memory_by_pool(await control.reports.clients())
     for pieces in (
-        _render(PROCESS, [await control.process()]),
+        _render(PROCESS, [process]),
+        _render(RESOURCES, [Resources(inventory, interned(inventory, memory))]),
+        _render(SERVER_LOGINS, entries(control.settings, process, servers)),
         _render(DATABASE_CAPS, [cap for cap in caps if cap.kind == "database"]),
         _render(CAPS, caps),
         _render(POOLS, pools),
         _render(CHECKS, [pools]),
         _render(USERS, pools),
-        _render(CACHES, await _live_caches(control.reports, pools)),
+        _render(CACHES, await _live_caches(pools, servers, memory)),
         _render(AUTH_QUERIES, lookups),
         _render(DROPPED_PARAMETERS, lookups),
         _render(WEB_REQUESTS, list(web.requests.items())),
@@ -71,12 +81,16 @@ async def _render(table: Table[V], subjects: Sequence[V]) -> AsyncIterator[bytes
         yield text.split(b"\n", 2)[2] if start else text
 
 
-async def _live_caches(reports: Reports, pools: list[PoolView]) -> list[LiveCaches]:
-    caches = {(pool.user, pool.database): LiveCaches(pool.user, pool.database) for pool in pools}
-    async for client in in_slices(await reports.clients()):
-        if cache := caches.get((client.user, client.database)):
-            cache.client_statements += client.statements
-    async for server in in_slices(await reports.servers()):
+async def _live_caches(
+    pools: list[PoolView], servers: list[ServerView], memory: dict[tuple[str, str], StatementMemory]
+) -> list[LiveCaches]:
+    caches = {
+        (pool.user, pool.database): LiveCaches(
+            pool.user, pool.database, memory[pool.database, pool.user]
+        )
+        for pool in pools
+    }
+    async for server in in_slices(servers):
         if cache := caches.get((server.user, server.database)):
             cache.hits += server.cache_hits
             cache.misses += server.cache_misses

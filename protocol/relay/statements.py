@@ -30,6 +30,10 @@ def shared_plan(body: bytes, shape: bytes, scope: Values | None) -> Plan:
     return plan if scope is None else _SHARED.setdefault((body, shape, scope), plan)
 
 
+def shared_plans() -> list[Plan]:
+    return list(_SHARED.values())
+
+
 def shape_of(description: bytes) -> bytes:
     """From a whole RowDescription or NoData message, what PostgreSQL requires to stay fixed."""
     if description[:1] != b"T":

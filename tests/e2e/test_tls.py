@@ -11,9 +11,10 @@ from pathlib import Path
 import psycopg
 import pytest
 
-from pgbaton.admin.scratch_postgres import ScratchPostgres
+from pgbaton.admin.scratch_postgres import ScratchPostgres, free_port
 from tests.support.certificates import Authority
 from tests.support.frontend import GSS_REQUEST, SSL_REQUEST
+from tests.support.metrics import scrape
 from tests.support.pooler import PASSWORD, USER, pool
 from tests.support.waiting import wait_until
 
@@ -54,9 +55,12 @@ def secured(module_pooler, server, postgres, authority, tmp_path_factory):
             "require", server_tls_certificate=certificate, server_tls_private_key=key
         ),
     }
-    return module_pooler(
-        pools, tls_mode="require", admin_password=PASSWORD, **authority.pooler_keys()
+    web = {"enabled": True, "port": free_port()}
+    started = module_pooler(
+        pools, tls_mode="require", admin_password=PASSWORD, web=web, **authority.pooler_keys()
     )
+    started.web_port = web["port"]
+    return started
 
 
 def connect(pooler, database="require", **options):
@@ -100,6 +104,21 @@ def test_modes_that_reach_postgres_over_tls(secured, database):
 def test_a_server_that_falls_short_is_not_used(secured, database, cause):
     with pytest.raises(psycopg.Error, match=cause):
         backend_of(secured, database)
+
+
+def test_metrics_count_tls_towards_postgres(secured):
+    assert backend_of(secured, "verify-ca")[0] and not backend_of(secured, "disable")[0]
+    with pytest.raises(psycopg.OperationalError):
+        backend_of(secured, "wrong-ca")
+    values = scrape(secured.web_port)
+
+    def figures(name):
+        series = ("connections", "handshake_duration_seconds_count", "handshake_errors_total")
+        return [values(f"server_tls_{each}", pool=name)[0] for each in series]
+
+    assert (figures("verify-ca"), figures("disable")) == ([1, 1, 0], [0, 0, 0])
+    assert figures("wrong-ca")[:2] == [0, 0] and figures("wrong-ca")[2] >= 1
+    assert values("server_tls_handshake_duration_seconds_sum", pool="verify-ca")[0] > 0
 
 
 def test_large_values_cross_both_ways(secured):

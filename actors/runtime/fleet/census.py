@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Awaitable, Callable, Hashable
+from functools import reduce
 from operator import attrgetter
 from typing import Any, Generic, TypeVar
 
@@ -94,6 +95,10 @@ class Census:
             ahead[waiter.database, waiter.user] += 1
             waiter.position = ahead[waiter.database, waiter.user]
         return found
+
+    async def inventory(self) -> views.Inventory:
+        found = await self._roster.survey("inventory", views.Inventory)
+        return reduce(merging.added, found.values(), views.Inventory())
 
     async def statements(self) -> list[views.StatementView]:
         """Each worker names its statements itself, so they are matched by their text."""

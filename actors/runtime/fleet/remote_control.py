@@ -24,7 +24,7 @@ def answer_reports(peers: Peers, control: Control) -> None:
     def offer(source: object, verb: str) -> None:
         answer_plainly(peers, verb, None, lambda _: getattr(source, verb)())
 
-    for verb in ("pools", "caps", "clients", "servers", "waiters", "statements"):
+    for verb in ("pools", "caps", "clients", "servers", "waiters", "statements", "inventory"):
         offer(control.reports, verb)
     for verb in ("process", "auth_queries"):
         offer(control, verb)
@@ -70,6 +70,9 @@ class RemoteControl:
 
     async def statements(self) -> list[views.StatementView]:
         return await self.call("statements", None, list[views.StatementView])
+
+    async def inventory(self) -> views.Inventory:
+        return await self.call("inventory", None, views.Inventory)
 
     async def process(self) -> views.ProcessView:
         return await self.call("process", None, views.ProcessView)

@@ -57,7 +57,7 @@ class OpenedBackend:
 class Fault(NamedTuple):
     """Where a login failed. Only the server has a severity and a text of its own."""
 
-    source: Literal["network", "dns", "server", "secret"]
+    source: Literal["network", "dns", "tls", "server", "secret"]
     severity: str = ""
     text: str = ""
 
@@ -208,9 +208,10 @@ async def open_backend(
     except _ServerError as error:
         raise ConnectFailed(f"{failure}: {error}", error.sqlstate, fault=error.fault) from None
     except OSError as error:
-        transient = not isinstance(error, ssl.SSLError | _TlsFailed | _TlsDeclined)
         message = f"{failure}: {_describe(error)}"
-        raise ConnectFailed(message, transient=transient, errno=error.errno) from None
+        if isinstance(error, ssl.SSLError | _TlsFailed | _TlsDeclined):
+            raise ConnectFailed(message, fault=Fault("tls")) from None
+        raise ConnectFailed(message, transient=True, errno=error.errno) from None
     except UnanswerableChallenge as error:
         raise ConnectFailed(f"{failure}: {error}", "28P01", fault=Fault("secret")) from None
     except wire.ProtocolError as error:

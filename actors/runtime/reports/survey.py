@@ -12,9 +12,11 @@ from pgbaton.actors.pool import state as phases
 from pgbaton.actors.runtime.io.syscalls import now_us
 from pgbaton.actors.runtime.leases.links import BackendLink, ClientLink
 from pgbaton.actors.runtime.reports import views
+from pgbaton.actors.runtime.reports.socket_states import open_descriptors, socket_state
 from pgbaton.actors.runtime.reports.wait_reasons import wait_reason
 from pgbaton.actors.runtime.site import Site
 from pgbaton.actors.topology import effective_minimum
+from pgbaton.protocol.relay.statements import shared_plans
 
 if TYPE_CHECKING:
     from pgbaton.actors.runtime.host import Host
@@ -134,6 +136,8 @@ def _client(client: ClientLink) -> views.ClientView:
         queries=conversation.queries,
         errors=conversation.errors,
         statements=len(conversation.named),
+        statement_bytes=conversation.named_bytes,
+        unnamed_bytes=len(conversation.unnamed.body) if conversation.unnamed else 0,
         pins=client.pins,
     )
 
@@ -221,6 +225,12 @@ class Survey:
                 )
             )
         return found
+
+    async def inventory(self) -> views.Inventory:
+        states = [socket_state(each) async for each in in_slices(open_descriptors())]
+        sizes = [len(plan.body) async for plan in in_slices(shared_plans())]
+        sockets = dict(Counter(filter(None, states)))
+        return views.Inventory(sockets=sockets, plans=len(sizes), plan_bytes=sum(sizes))
 
     async def statements(self) -> list[views.StatementView]:
         found: list[views.StatementView] = []

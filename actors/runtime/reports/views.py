@@ -110,6 +110,8 @@ class ClientView(Struct, kw_only=True):
     queries: int
     errors: int
     statements: int
+    statement_bytes: int = 0
+    unnamed_bytes: int = 0
     pins: tuple[str, ...]
 
 
@@ -158,6 +160,14 @@ class StatementView(Struct, kw_only=True):
     uses: int
 
 
+class Inventory(Struct, kw_only=True):
+    """What a process holds that takes too long to count for every report."""
+
+    sockets: dict[str, int] = field(default_factory=dict)  # As in `tcp6_listen`. Absent is 0.
+    plans: int = 0  # Statements that clients can share.
+    plan_bytes: int = 0
+
+
 class ProcessView(Struct, kw_only=True):
     started_at: float  # Unix time.
     stopping: bool = False
@@ -169,6 +179,10 @@ class ProcessView(Struct, kw_only=True):
     connections: dict[str, int] = field(default_factory=dict)
     rejections: dict[str, int] = field(default_factory=dict)  # By reason.
     connect_phases: dict[str, Durations] = field(default_factory=dict)
+    # Of logins to PostgreSQL, by entry of `pools`.
+    tls_handshakes: dict[str, Durations] = field(default_factory=dict)
+    tls_failures: dict[str, int] = field(default_factory=dict)
+    parameter_errors: dict[str, dict[str, int]] = field(default_factory=dict)  # Then by SQLSTATE.
 
 
 class AuthQueryView(Struct, frozen=True, kw_only=True):
