@@ -11,6 +11,7 @@ from pathlib import Path
 import psycopg
 import pytest
 
+from pgbaton.admin.config import load_settings
 from pgbaton.admin.scratch_postgres import ScratchPostgres, free_port
 from tests.support.certificates import Authority
 from tests.support.frontend import GSS_REQUEST, SSL_REQUEST
@@ -199,7 +200,7 @@ def test_generate_and_check_insist_on_tls_when_told_to(server, postgres, tmp_pat
     assert "does not support TLS" in run(*generate, str(postgres.port)).stderr
     assert run(*generate, str(server.port)).returncode == 0
     text = path.read_text()
-    assert "server_tls_mode: require" in text
+    assert {each.server_tls_mode for each in load_settings(path).pools.values()} == {"require"}
     path.write_text(text.replace(str(server.port), str(postgres.port)))
     assert "does not support TLS" in run("check", "--connect", path).stdout
 
