@@ -37,6 +37,7 @@ class PoolLimits(Struct, frozen=True, kw_only=True):
     permit_timeout_us: int
     # Permits are taken in this order, the same for every pool, so caps cannot deadlock.
     caps: tuple[CapShare, ...]
+    batch_size: int = 1  # How many waiters of one company may share a backend.
     needs_first_login: bool = False  # No backend can be opened before a client has logged in.
     shared: bool = False  # Other workers have a pool for the same database and user.
     overflow_size: int = 0  # Beyond `size`, for clients that have waited the delay.

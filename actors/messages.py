@@ -25,7 +25,7 @@ FailureCause = Literal[
 ]
 
 
-class Message(Struct, frozen=True, tag=True, array_like=True, gc=False):
+class Message(Struct, frozen=True, tag=True, array_like=True, omit_defaults=True, gc=False):
     to: Address
 
 
@@ -38,9 +38,17 @@ Outbox = list[Message]
 class BackendWanted(Message, frozen=True):
     """The client has a request ready."""
 
+    company: int = 0  # If not 0, it may run in one batch with others of the same number.
+
 
 class LeaseEnded(Message, frozen=True):
     """The backend owes nothing and holds nothing of the client's, or is not `reusable`."""
+
+    reusable: bool
+
+
+class LeaseDeclined(Message, frozen=True):
+    """The request did not run in its batch, and needs a backend to itself."""
 
     reusable: bool
 
@@ -63,6 +71,13 @@ class ClientLeft(Message, frozen=True):
 
 
 class Attach(Message, frozen=True):
+    session: int
+    backend: int
+
+
+class Board(Message, frozen=True):
+    """Send its request behind those of the others who hold this backend."""
+
     session: int
     backend: int
 
@@ -94,6 +109,7 @@ class EndSession(Message, frozen=True):
 class Checkout(Message, frozen=True):
     session: int
     ticket: int
+    company: int = 0
 
 
 class Withdraw(Message, frozen=True):
@@ -104,6 +120,7 @@ class Lease(Message, frozen=True):
     pool: str
     backend: int
     ticket: int
+    shared: bool = False  # With the others of a batch.
 
 
 class CheckoutFailed(Message, frozen=True):
@@ -116,6 +133,20 @@ class CheckoutFailed(Message, frozen=True):
 class Checkin(Message, frozen=True):
     backend: int
     reusable: bool
+    rider: Address = 0  # Who gives it back, if the lease was shared.
+
+
+class Requeue(Message, frozen=True):
+    """Asks again, keeping the age of the first request. The rider's `Checkin` follows."""
+
+    backend: int
+    session: int
+    ticket: int
+
+
+def unused(lease: Lease) -> Checkin:
+    """The answer to a lease that nobody wants any more."""
+    return Checkin(lease.pool, lease.backend, True, lease.to if lease.shared else 0)
 
 
 # Between pool and host. A pool numbers its own backends.

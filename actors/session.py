@@ -7,6 +7,7 @@ from pgbaton.actors.messages import (
     HOST,
     Attach,
     BackendWanted,
+    Board,
     CancelQuery,
     CancelRequested,
     Checkin,
@@ -15,13 +16,16 @@ from pgbaton.actors.messages import (
     ClientLeft,
     EndSession,
     Lease,
+    LeaseDeclined,
     LeaseEnded,
     Message,
     Outbox,
     PinsChanged,
     Reclaim,
     RefuseRequest,
+    Requeue,
     Withdraw,
+    unused,
 )
 
 NO_BACKEND: Final = 0
@@ -34,6 +38,7 @@ class Session(Actor):
         self.ticket = 0
         self.waiting = False
         self.backend = NO_BACKEND
+        self.shared = False  # Its lease is part of a batch.
         self.client_left = False
         self.pins: tuple[str, ...] = ()
 
@@ -43,19 +48,23 @@ class Session(Actor):
                 raise AssertionError("a session holds or awaits one backend at most")
             self.waiting = True
             self.ticket += 1
-            out.append(Checkout(self.pool, self.address, self.ticket))
+            out.append(Checkout(self.pool, self.address, self.ticket, message.company))
         elif type(message) is Lease:
             if self.waiting and message.ticket == self.ticket:
                 self.waiting = False
                 self.backend = message.backend
-                out.append(Attach(HOST, self.address, self.backend))
+                self.shared = message.shared
+                out.append((Board if self.shared else Attach)(HOST, self.address, self.backend))
             else:
-                out.append(Checkin(message.pool, message.backend, True))
+                out.append(unused(message))
         elif type(message) is LeaseEnded:
-            out.append(Checkin(self.pool, self.backend, message.reusable))
-            self.backend = NO_BACKEND
-            if self.client_left:
-                out.append(EndSession(HOST, self.address))
+            self._give_back(message.reusable, out)
+        elif type(message) is LeaseDeclined:
+            if not self.client_left:
+                self.waiting = True
+                self.ticket += 1
+                out.append(Requeue(self.pool, self.backend, self.address, self.ticket))
+            self._give_back(message.reusable, out)
         elif type(message) is CheckoutFailed:
             if self.waiting and message.ticket == self.ticket:
                 self.waiting = False
@@ -75,6 +84,13 @@ class Session(Actor):
             self.pins = message.reasons
         else:
             raise TypeError(f"a session cannot handle {type(message).__name__}")
+
+    def _give_back(self, reusable: bool, out: Outbox) -> None:
+        out.append(Checkin(self.pool, self.backend, reusable, self.address if self.shared else 0))
+        self.backend = NO_BACKEND
+        self.shared = False
+        if self.client_left:
+            out.append(EndSession(HOST, self.address))
 
     def _withdraw(self, out: Outbox) -> bool:
         if not self.waiting:

@@ -16,6 +16,7 @@ PositiveCount = Annotated[int, Meta(ge=1)]
 KeepaliveSeconds = Annotated[int, Meta(ge=0, le=32767)]
 Percent = Annotated[int, Meta(ge=0, le=100)]
 Port = Annotated[int, Meta(ge=1, le=65535)]
+Batching = Literal["off", "reads", "all"]
 SessionState = Literal["track", "strict", "off"]
 ServerTlsMode = Literal["disable", "allow", "prefer", "require", "verify-ca", "verify-full"]
 TlsVersion = Literal["tlsv1.0", "tlsv1.1", "tlsv1.2", "tlsv1.3"]
@@ -140,6 +141,9 @@ class General(Section, frozen=True, kw_only=True):
     prepared_statements: bool = True
     prepared_statements_cache_size: PositiveCount = 8192
     server_prepared_statements_cache_size: PositiveCount | None = None
+    statement_batching: Batching = "off"
+    statement_batch_size: Annotated[int, Meta(ge=2, le=256)] = 16
+    statement_batch_timeout: Annotated[int, Meta(ge=10, extra={"unit": "duration"})] = 100
     session_state: SessionState = "track"
     max_pinned_backends: Count | None = None
     startup_parameters: dict[str, str] = field(default_factory=dict)
@@ -249,6 +253,7 @@ class Database(Overrides, frozen=True, kw_only=True):
     max_db_client_connections: Count | None = None
     prepared_statements_cache_size: PositiveCount | None = None
     server_prepared_statements_cache_size: PositiveCount | None = None
+    statement_batching: Batching | None = None
     session_state: SessionState | None = None
     max_pinned_backends: Count | None = None
     cleanup_server_connections: bool = True

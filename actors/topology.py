@@ -179,6 +179,7 @@ def pool_limits(
     general: General, name: str, database: Database, user: User, caps: tuple[CapShare, ...]
 ) -> PoolLimits:
     lifetime = inherited(database.server_lifetime, general.server_lifetime)
+    batching = database.statement_batching or general.statement_batching
     creates = general.scaling_max_parallel_creates
     wait = inherited(database.query_wait_timeout, general.query_wait_timeout)
     wait = inherited(user.query_wait_timeout, wait)
@@ -206,6 +207,7 @@ def pool_limits(
         eviction_age_us=database.min_connection_lifetime * 1000,
         permit_timeout_us=database.reserve_pool_timeout * 1000,
         caps=caps,
+        batch_size=1 if batching == "off" else general.statement_batch_size,
         needs_first_login=user.password.startswith("SCRAM-SHA-256$")
         and user.server_password is None
         and user.server_username in (None, user.username),

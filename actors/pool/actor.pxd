@@ -13,6 +13,19 @@ cdef class Pool(PoolState):
     cdef _checkin(self, message, long long now_us, list out)
     cdef _pass_on(self, Backend backend, long long now_us, list out)
 
+    @cython.locals(riders=list, index=Py_ssize_t, rider=Waiter)
+    cdef bint _others_ride_on(self, Backend backend, message) except -1
+
+    @cython.locals(waiter=Waiter)
+    cdef Waiter _next_waiter(self)
+
+    @cython.locals(waiter=Waiter)
+    cdef long long _next_company(self) except -1
+
+    @cython.locals(rider=Waiter)
+    cdef _fill_batch(self, Backend backend, list riders, long long company, long long now_us,
+                     list out)
+
     @cython.locals(waiter=Waiter)
     cdef _hand_off(self, Backend backend, long long now_us, list out)
     cdef _lend(self, Backend backend, session, ticket, long long asked_us, long long now_us,

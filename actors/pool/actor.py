@@ -4,7 +4,7 @@ from pgbaton.actors import messages as m
 from pgbaton.actors import reasons
 from pgbaton.actors.latency import percentile_us
 from pgbaton.actors.messages import HOST, Checkin, Checkout, Lease, Message, Outbox, Tick
-from pgbaton.actors.pool import donation, growth, login_pause, moves, upkeep
+from pgbaton.actors.pool import batches, donation, growth, login_pause, moves, upkeep
 from pgbaton.actors.pool.state import (
     ANTICIPATING,
     CLOSING,
@@ -43,7 +43,7 @@ class Pool(PoolState):
                 return
         if self.retry_at_us and login_pause.turns_away(self, message, now_us, out):
             return
-        self.waiters.append(Waiter(message.session, message.ticket, now_us))
+        self.waiters.append(Waiter(message.session, message.ticket, now_us, message.company))
         if self.pace:
             if self.pace == STUCK:
                 self.needed_at_us = now_us
@@ -57,10 +57,12 @@ class Pool(PoolState):
         backend = self.backends.get(message.backend)
         if backend is None or backend.phase != LEASED:
             return  # It broke while it was lent, and is accounted for.
+        if backend.riders is not None and self._others_ride_on(backend, message):
+            return
         self.holds.add(now_us - backend.since_us, now_us)
         if now_us >= self.measure_at_us:
             self._measure(now_us, out)
-        if not message.reusable:
+        if backend.spoiled or not message.reusable:
             self.close(backend, "it is not fit for another client", out)
         elif backend.epoch != self.epoch:
             self.close(backend, reasons.RECONNECTING, out)
@@ -103,14 +105,58 @@ class Pool(PoolState):
         ):
             donation.update_offer(self, now_us, out)
 
-    def _hand_off(self, backend: Backend, now_us: int, out: Outbox) -> None:
+    def _others_ride_on(self, backend: Backend, message: Checkin) -> bool:
+        riders, session, index = backend.riders, message.rider, 0
+        assert riders is not None
+        rider = riders[0]
+        while rider.session != session:
+            index += 1
+            if index == len(riders):
+                return True  # A failed session's lease may be handed back twice.
+            rider = riders[index]
+        del riders[index]
+        if not riders:
+            backend.riders = None
+            return False
+        rider = riders[0]
+        backend.holder = rider.session
+        backend.spoiled = backend.spoiled or not message.reusable
+        return True
+
+    def _next_waiter(self) -> Waiter:
         waiter = self.waiters.popleft()
         if waiter.phase:
             self.waiter_left(waiter)
             self.anticipation_served += waiter.phase == ANTICIPATING
         elif self.pace == FLOWING:
             self.anticipation_served += 1
+        return waiter
+
+    def _next_company(self) -> int:
+        if not self.waiters:
+            return 0
+        waiter = self.waiters[0]
+        return waiter.company
+
+    def _hand_off(self, backend: Backend, now_us: int, out: Outbox) -> None:
+        waiter = self._next_waiter()
+        if waiter.company and self.batch_size > 1 and self._next_company() == waiter.company:
+            backend.riders = [waiter]
+            self.batches += 1
         self._lend(backend, waiter.session, waiter.ticket, waiter.since_us, now_us, out)
+        if backend.riders is not None:
+            self._fill_batch(backend, backend.riders, waiter.company, now_us, out)
+
+    def _fill_batch(
+        self, backend: Backend, riders: list[Waiter], company: int, now_us: int, out: Outbox
+    ) -> None:
+        """Only from the front of the queue, so nobody is overtaken."""
+        while len(riders) < self.batch_size and self._next_company() == company:
+            rider = self._next_waiter()
+            riders.append(rider)
+            self.waits.add(now_us - rider.since_us, now_us)
+            out.append(Lease(rider.session, self.address, backend.number, rider.ticket, True))
+        self.batched += len(riders)
 
     def _lend(
         self, backend: Backend, session: int, ticket: int, asked_us: int, now_us: int, out: Outbox
@@ -120,7 +166,7 @@ class Pool(PoolState):
         backend.holder = session
         self.leased += 1
         self.waits.add(now_us - asked_us, now_us)
-        out.append(Lease(session, self.address, backend.number, ticket))
+        out.append(Lease(session, self.address, backend.number, ticket, backend.riders is not None))
         if now_us >= backend.replace_at_us:
             upkeep.replace_early(self, backend, now_us, out)
 
@@ -166,6 +212,8 @@ class Pool(PoolState):
             self._arrived(backend, isinstance(message, m.BackendOpened), now_us, out)
         elif isinstance(message, m.Withdraw):
             self._withdraw(message.session)
+        elif isinstance(message, m.Requeue):
+            batches.requeue(self, message, now_us, out)
         elif isinstance(message, Tick):
             growth.tick(self, now_us, out)
         elif not (

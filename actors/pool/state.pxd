@@ -6,13 +6,14 @@ cdef class Backend:
     cdef public int purpose, phase, jitter_permille
     cdef public long long since_us, epoch, opened_us, checked_us, replace_at_us, expires_at_us
     cdef public dict permits
+    cdef public list riders
     cdef public str reserve_of, awaited_cap
-    cdef public bint last_call_made, after_anticipation, replaced, overflows
+    cdef public bint last_call_made, after_anticipation, replaced, overflows, spoiled
     cdef public long long leases
 
 cdef class Waiter:
     cdef public object session, ticket
-    cdef public long long since_us, due_us
+    cdef public long long since_us, due_us, company
     cdef public int phase
     cdef public Py_ssize_t spins_left
     cdef public bint anticipated
@@ -27,6 +28,7 @@ cdef class PoolState(Actor):
     cdef public dict backends, claims
     cdef public list opening, idle
     cdef public Py_ssize_t size, backends_made, leased, probing, closing, replaced, admitted, due
+    cdef public Py_ssize_t batch_size, batches, batched, requeued
     cdef public int offered, pace
     cdef public long long overflow, queued_at_us, patience_us, max_leases, outdated_epoch
     cdef public str login_error

@@ -63,13 +63,19 @@ class Backend:
         self.holder = 0
         self.leases = 0  # Counted only under a limit.
         self.overflows = False  # Its permit is beyond the pool_size that workers share.
+        self.riders: list[Waiter] | None = None  # All its holders, in order, during a batch.
+        self.spoiled = False  # By one of them.
+
+    def holders(self) -> list[int]:
+        return [rider.session for rider in self.riders] if self.riders else [self.holder]
 
 
 class Waiter:
-    def __init__(self, session: int, ticket: int, since_us: int) -> None:
+    def __init__(self, session: int, ticket: int, since_us: int, company: int = 0) -> None:
         self.session = session
         self.ticket = ticket
         self.since_us = since_us
+        self.company = company
         self.phase = 0
         self.due_us = since_us
         self.spins_left = 0
@@ -131,6 +137,9 @@ class PoolState(Actor):
         self.anticipation_timeouts = 0
         self.create_fallbacks = 0
         self.replenish_deferred = 0
+        self.batches = 0
+        self.batched = 0  # Leases in them.
+        self.requeued = 0
 
     def set_limits(self, limits: PoolLimits) -> None:
         self.limits = limits
@@ -141,6 +150,7 @@ class PoolState(Actor):
         self.max_leases = limits.max_leases
         self.idle_check_us = limits.idle_check_us or FOREVER
         self.eviction_age_us = limits.eviction_age_us
+        self.batch_size = limits.batch_size
         self.round_robin = limits.round_robin
         self.capped = bool(limits.caps)
 

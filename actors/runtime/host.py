@@ -16,6 +16,7 @@ from pgbaton.actors.runtime.handover.berths import NO_ROOM, Berths
 from pgbaton.actors.runtime.io.reactor import Reactor
 from pgbaton.actors.runtime.io.sockets import tune
 from pgbaton.actors.runtime.leases import custody, operator_queries, teardown
+from pgbaton.actors.runtime.leases.convoy import Usher
 from pgbaton.actors.runtime.leases.links import BackendLink, ClientLink, Switchboard
 from pgbaton.actors.runtime.leases.memory import MemoryBudget
 from pgbaton.actors.runtime.login.connector import ConnectFailed
@@ -56,7 +57,7 @@ def _screening_rules(general: General) -> tuple[int, bool]:
 class Host:
     def __init__(self, seat: Seat | None = None) -> None:
         self.clients: dict[int, ClientLink] = {}
-        switchboard = Switchboard(self.clients, self.perform)
+        switchboard = Switchboard(self.clients, Usher(self.clients), self.perform)
         self.system = ActorSystem(switchboard, Supervisor(self).handle_failure)
         self.reactor = Reactor()
         self.budget = MemoryBudget(self.clients)

@@ -99,6 +99,10 @@ class Invariants:
         caps = {cap for cap, _ in had + after.permits} if had != after.permits else set()
         if isinstance(message, m.Checkout):
             queue.append(message.session)
+        elif isinstance(message, m.Requeue):
+            # Its place goes by its age, unless a backend was idle.
+            place = after.queue.index(message.session) if message.session in after.queue else 0
+            queue.insert(place, message.session)
         elif isinstance(message, m.Withdraw) and message.session in queue:
             queue.remove(message.session)
         elif isinstance(message, m.PermitGranted):
@@ -169,14 +173,26 @@ class Invariants:
                 continue  # One that broke while it was lent still has to be handed back.
             holder = self.actors.get(backend.holder)
             held = isinstance(holder, Session) and holder.backend == number
+            if backend.riders is not None:
+                self._riders(pool, backend, travelling.count(number))
+                continue
             owners = held + travelling.count(number) + (backend.phase != state.LEASED)
             require(owners == 1, "a backend has one owner", pool.address, number, owners)
+
+    def _riders(self, pool: PoolState, backend: state.Backend, travelling: int) -> None:
+        riders, where = backend.riders or [], pool.address
+        sessions = [self.actors.get(rider.session) for rider in riders]
+        held = sum(isinstance(s, Session) and s.backend == backend.number for s in sessions)
+        shares = held + travelling
+        require(0 < shares == len(riders), "each lease of a batch has one owner", where, shares)
+        companies = {rider.company for rider in riders}
+        require(len(companies) == 1 and 0 not in companies, "a batch is of one company", where)
 
     def _session(self, session: Session) -> None:
         pool = self.actors.get(session.pool)
         if isinstance(pool, PoolState):
             if backend := pool.backends.get(session.backend):
-                is_holder = backend.holder == session.address
+                is_holder = session.address in backend.holders()
                 require(is_holder, "a backend has one owner", pool.address, backend.number)
             self._backend_owners(pool)
 

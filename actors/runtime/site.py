@@ -9,6 +9,7 @@ from pgbaton.actors.pool.actor import Pool
 from pgbaton.actors.runtime.io.reactor import Reactor
 from pgbaton.actors.runtime.io.syscalls import now_us
 from pgbaton.actors.runtime.leases.check_query import CheckQuery
+from pgbaton.actors.runtime.leases.shortlist import Shortlist
 from pgbaton.actors.runtime.leases.traffic import Traffic
 from pgbaton.actors.runtime.login.connector import Address, ConnectFailed
 from pgbaton.actors.runtime.login.credentials import Credentials
@@ -66,6 +67,8 @@ class Site:
         # Once a client is seen to read currval, no other client's value is left behind.
         self.guards_sequences = False
         self.check = CheckQuery(general.pooler_check_query)
+        self.shortlist = Shortlist()
+        self.review_batching()
         self.client_count = 0
         self.logins = 0
         self.traffic = Traffic()
@@ -85,12 +88,20 @@ class Site:
         self.general, self.database, self.user = general, database, user
         self.tls = server_tls(general, database)
         self.check.configure(general.pooler_check_query)
+        self.review_batching()
         return self._backend_identity() != before
 
     def take_credentials(self, credentials: Credentials) -> None:
         """Those of a client who has logged in. One who proved no key must not displace one."""
         if credentials.can_log_in or not self.credentials.client_key:
             self.credentials = credentials
+
+    def review_batching(self) -> None:
+        """It is off wherever a backend needs attention between two clients."""
+        mode = self.database.statement_batching or self.general.statement_batching
+        if self.mode == "session" or self.session_state == "strict" or self.guards_sequences:
+            mode = "off"
+        self.shortlist.configure(mode, self.general.statement_batch_timeout * 1000)
 
     def _backend_identity(self) -> tuple[object, ...]:
         return (

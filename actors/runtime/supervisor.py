@@ -44,7 +44,7 @@ class Supervisor:
         self.host.system.tell(m.Withdraw(client.site.address, client.number))
         for number in held & client.site.backends.keys():
             custody.give_up(client.site.backends[number], "its session failed")
-            self.host.system.tell(m.Checkin(client.site.address, number, False))
+            self.host.system.tell(m.Checkin(client.site.address, number, False, client.number))
         self.host.end_session(client.number)
 
     def _restart_pool(self, site: Site) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import msgspec
 
 from pgbaton.actors.actor import Actor
-from pgbaton.actors.messages import HOST, Address, Checkin, Lease, Message
+from pgbaton.actors.messages import HOST, Address, Lease, Message, unused
 from pgbaton.actors.runtime.io import syscalls
 
 _PACK_ENTRIES = 48
@@ -58,7 +58,7 @@ class ActorSystem:
                     if actor is not None:
                         actor.handle(message, self.now_us, mailbox)
                     elif type(message) is Lease:
-                        mailbox.append(Checkin(message.pool, message.backend, True))
+                        mailbox.append(unused(message))
                     elif self.remote is not None:
                         self.remote(message)
                     added = len(mailbox) - size

@@ -113,6 +113,18 @@ def _pool_scaling(pool: views.PoolView) -> Row:
     )
 
 
+@_show_each_pool(
+    "BATCHING",
+    "statement batching in each pool",
+    "database:t user:t mode:t shapes batches statements requeued interrupted",
+)
+def _batching(pool: views.PoolView) -> Row:
+    return (
+        *(pool.database, pool.user, pool.batching or "off", pool.shapes_listed),
+        *(pool.batches, pool.batched, pool.batch_requeues, pool.batch_interruptions),
+    )
+
+
 def _cap_figures(cap: views.CapView) -> Row:
     return (
         *(cap.name, cap.size, cap.held, cap.reserve_size, cap.reserve_used),

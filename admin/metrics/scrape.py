@@ -12,6 +12,7 @@ from pgbaton.actors.runtime.control import Control
 from pgbaton.actors.runtime.reports.survey import in_slices
 from pgbaton.actors.runtime.reports.views import PoolView, ServerView
 from pgbaton.admin.metrics.auth_query import AUTH_QUERIES, DROPPED_PARAMETERS
+from pgbaton.admin.metrics.batching import BATCHING
 from pgbaton.admin.metrics.caps import CAPS, DATABASE_CAPS
 from pgbaton.admin.metrics.model import Table, V
 from pgbaton.admin.metrics.pools import CACHES, CHECKS, POOLS, USERS, LiveCaches
@@ -28,6 +29,7 @@ TABLES: tuple[Table[Any], ...] = (
     DATABASE_CAPS,
     CAPS,
     POOLS,
+    BATCHING,
     CHECKS,
     USERS,
     CACHES,
@@ -60,6 +62,7 @@ async def scrape(control: Control, web: WebCounts) -> AsyncIterator[bytes]:
         _render(DATABASE_CAPS, [cap for cap in caps if cap.kind == "database"]),
         _render(CAPS, caps),
         _render(POOLS, pools),
+        _render(BATCHING, [pool for pool in pools if pool.batching or pool.batches]),
         _render(CHECKS, [pools]),
         _render(USERS, pools),
         _render(CACHES, await _live_caches(pools, servers, memory)),

@@ -20,6 +20,11 @@ def _pinned(reasons: tuple[str, ...], who: str = "It") -> str:
     return f"{who} is pinned to its connection by: {', '.join(reasons)}."
 
 
+def _batch(lease: m.Lease, outputs: list[m.Message]) -> str:
+    leases = [o for o in outputs if isinstance(o, m.Lease) and o.backend == lease.backend]
+    return f"It shares it, as number {leases.index(lease) + 1} in a batch of {len(leases)}."
+
+
 class Explanation:
     def __init__(self, replayer: Replayer, clock: Clock, client: int) -> None:
         self._replayer = replayer
@@ -61,6 +66,9 @@ class Explanation:
         if self._pool is None:
             yield from self._introduce(isinstance(record, Snapshot))
         if isinstance(record, Step):
+            if isinstance(record.message, m.Requeue) and record.message.session == self._client:
+                self._start_wait(record.now_us)
+                yield "Its statement does not run in the batch, so it asks for a connection alone."
             if record.message.to == self._client:
                 yield from self._at_session(record.message)
             elif record.message.to == self._pool and self._waiting_since_us is not None:
@@ -123,6 +131,8 @@ class Explanation:
                 when = "at once" if at_once else f"after {waited}"
                 source = self._source(message, output.backend)
                 yield f"It gets connection {output.backend} {when}, {source}."
+                if output.shared:
+                    yield _batch(output, step.outputs)
             elif isinstance(output, m.CheckoutFailed) and output.to == self._client:
                 detail = f": {output.detail}" if output.detail else ""
                 yield f"It is refused after {self._end_wait()} ({output.cause}{detail})."
@@ -132,7 +142,7 @@ class Explanation:
         if isinstance(cause, m.BackendOpened):
             return "newly opened"
         if isinstance(cause, m.Checkin) and giver is not None:
-            return f"handed over by client {giver}"
+            return f"handed over by client {cause.rider or giver}"
         idle = "idle and just checked" if isinstance(cause, m.BackendProbed) else "idle"
         return f"which was {idle}" + (f", last held by client {giver}" if giver else "")
 
@@ -176,6 +186,8 @@ class Explanation:
             for backend in sorted(lent, key=lambda each: each.since_us)[:_HOLDERS_NAMED]:
                 held = spelt(self._replayer.now_us - backend.since_us)
                 yield f"Client {backend.holder} has held connection {backend.number} for {held}."
+                if behind := len(backend.holders()) - 1:
+                    yield f"Its batch has {counted(behind, 'more client')} behind it."
                 holder = self._replayer.actors.get(backend.holder)
                 if isinstance(holder, Session) and holder.pins:
                     yield _pinned(holder.pins, f"Client {backend.holder}")

@@ -61,7 +61,7 @@ class Listing:
                     self._permits |= dict.fromkeys(backend.permits.items(), (address, number))
                     if backend.phase == LEASED:
                         self._holders[address, number] = backend.holder
-                        self._held[backend.holder] = number
+                        self._held |= dict.fromkeys(backend.holders(), number)
 
     def _line(self, now_us: int, message: m.Message, sender: m.Address | None) -> Iterator[str]:
         client, pool, connection, permit = self._concerns(message, sender or message.to)
@@ -100,7 +100,8 @@ class Listing:
             self._holders[message.pool, message.backend] = client
             self._held[client] = message.backend
         elif isinstance(message, m.Checkin):
-            client = self._holders.pop((message.to, message.backend), None)
+            holder = self._holders.pop((message.to, message.backend), None)
+            client = message.rider or holder
             if client is not None and self._held.get(client) == message.backend:
                 del self._held[client]
         elif isinstance(message, m.PermitGranted):

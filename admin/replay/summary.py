@@ -65,6 +65,8 @@ class Summary:
                 part._end_wait(client, part._replayer.now_us, "still waiting at the end")
         for name, tally in tallies.items():
             figures = ", ".join(counted(tally[noun], noun) for noun in _TALLIED.values())
+            if tally["batched"]:
+                figures += f"; {counted(tally['batched'], 'lease')} in batches"
             yield f"  {name}: {figures}"
         waits = [(wait, part._clock) for part in parts for wait in part._longest]
         yield "Longest waits (--explain CLIENT says why):" if waits else "No client waited."
@@ -76,7 +78,7 @@ class Summary:
 
     def _step(self, step: Step) -> None:
         message = step.message
-        if isinstance(message, m.Checkout):
+        if isinstance(message, m.Checkout | m.Requeue):
             self._waiting[message.session] = (step.now_us, message.to)
         elif isinstance(message, m.Withdraw):
             self._end_wait(message.session, step.now_us, "cancelled or left")
@@ -84,6 +86,7 @@ class Summary:
             if noun := _TALLIED.get(type(output)):
                 self._tallies[message.to][noun] += 1
                 if isinstance(output, m.Lease):
+                    self._tallies[message.to]["batched"] += output.shared
                     self._end_wait(output.to, step.now_us, f"got connection {output.backend}")
                 elif isinstance(output, m.CheckoutFailed):
                     self._end_wait(output.to, step.now_us, f"refused ({output.cause})")

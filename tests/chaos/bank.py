@@ -145,6 +145,35 @@ class Teller(threading.Thread):
         assert replies.value == expected, f"wrong reply: expected {expected}, got {replies}"
 
 
+class Clerk(Teller):
+    """Has no state of its own and writes one plain statement at a time, so it is batched."""
+
+    _NOTE = "INSERT INTO ledger VALUES ({}, 1, 1, 0) RETURNING ticket || ' ' || current_user"
+
+    def _work_a_shift(self):
+        self._check(self.client.log_in(DATABASE, self._user, PASSWORD))
+        self._ask(frontend.parse("note", self._NOTE.format("$1")), frontend.SYNC)
+        while not self.closing_time.is_set():
+            ticket, account = next(self._tickets), self._random.randint(1, ACCOUNTS)
+            note = self._random.choice(
+                (
+                    frontend.query(self._NOTE.format(f"'{ticket}'")),
+                    frontend.parse_and_run("", self._NOTE.format("$1"), ticket) + frontend.SYNC,
+                    frontend.run("note", ticket) + frontend.SYNC,
+                )
+            )
+            # The row may be locked by a teller.
+            touch = f"UPDATE accounts SET balance = balance WHERE id = {account} RETURNING id"
+            with suppress(Refused):
+                receipt = self._commit((ticket,), note)
+                assert receipt.value == f"{ticket} {self._user}", f"wrong reply: {receipt}"
+                assert self._ask(frontend.query(touch)).value == str(account), "wrong account"
+            if self._random.random() < 0.02:
+                self.client.send(frontend.query(touch))
+                self.events["clients vanished"] += 1
+                return
+
+
 def audit(postgres, tellers):
     """Counts of what must never happen."""
     ledger = Counter(postgres.sql("SELECT ticket FROM ledger").split())

@@ -62,8 +62,15 @@ def run(folder, seconds, clients=24, seed=0, general=None, pool_keys=None):
         descriptors, memory = _descriptors(pooler), pooler.memory()
 
         tellers = [bank.Teller(pooler, USERS[n % len(USERS)], n, seed) for n in range(clients)]
+        batching = pool_keys.get("statement_batching", "off") != "off"
+        if batching:
+            tellers += [bank.Clerk(pooler, USERS[0], clients + n, seed) for n in range(clients)]
         faults = Faults(postgres, network, pooler, operator, tellers, seed)
         _work(tellers, faults, seconds)
+        if batching:
+            for column in ("batches", "statements"):
+                count = operator.figure("BATCHING", column, user=USERS[0])
+                faults.counts[f"batching: {column}"] = count
         _count_work(outcome, tellers, faults)
         _serve_each_user(pooler)
 

@@ -1,9 +1,11 @@
 """Run one conversation directly and through the pooler, and compare every reply."""
 
 from contextlib import ExitStack
+from functools import partial
 
 from tests.support.client import WireClient, md5_hash
-from tests.support.frontend import SYNC, parse_and_run
+from tests.support.console import Operator
+from tests.support.frontend import SYNC, parse_and_run, query
 from tests.support.pooler import PASSWORD, USER, pool
 
 # MD5 keeps the thousands of logins cheap.
@@ -96,6 +98,44 @@ class MovingBackend(TwoBackends):
         self._holder, self._spare = self._spare, self._holder
 
 
+class InCompany(Stage):
+    """Batching is on, and each request that finds the pool at rest queues between two others."""
+
+    def prepare(self):
+        self._operator = self._cleanup.enter_context(Operator(self.server))
+        self._companions = {name: self.connect() for name in ("ahead", "behind")}
+        self._sent = False
+
+    def client(self, **parameters):
+        client = super().client(**parameters)
+        client.send = partial(self._send_between, client.send)
+        return client
+
+    def _send_between(self, send, *messages, cuts=()):
+        (state,) = self._operator.show("POOLS", database=self.database)
+        if cuts or state["sv_active"] != "0" or sum(map(len, messages)) > 16_000:
+            return send(*messages, cuts=cuts)
+        self._hear_companions()
+        self._operator.must(f"PAUSE {self.database}")
+        self._companions["ahead"].send(query("SELECT 'ahead'"))
+        send(*messages)
+        self._companions["behind"].send(query("SELECT 'behind'"))
+        self._operator.must(f"RESUME {self.database}")
+        self._sent = True
+
+    def _hear_companions(self):
+        for name, companion in self._companions.items() if self._sent else ():
+            assert companion.replies().value == name
+        self._sent = False
+
+    def play(self, conversation):
+        transcripts = super().play(conversation)
+        for client in self.clients:
+            client.close()  # One may be pinned to the only backend.
+        self._hear_companions()
+        return transcripts
+
+
 # Database name: the stage, and the arguments of its pool.
 STAGES = {
     "shared": (SharedBackend, {"size": 1}),
@@ -103,8 +143,9 @@ STAGES = {
     "cache_of_one": (SharedBackend, {"size": 1, "server_prepared_statements_cache_size": 1}),
     "session": (Stage, {"size": 4, "mode": "session"}),
     "contended": (TwoBackends, {"size": 2, "server_prepared_statements_cache_size": 2}),
+    "batched": (InCompany, {"size": 2, "statement_batching": "all"}),
 }
-TRANSACTION_STAGES = ("shared", "moving", "cache_of_one")
+TRANSACTION_STAGES = ("shared", "moving", "cache_of_one", "batched")
 
 
 def stage_pools(postgres):

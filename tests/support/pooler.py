@@ -1,5 +1,6 @@
 """The real `pgbaton run`, as a child process."""
 
+import os
 import re
 import subprocess
 import sys
@@ -29,6 +30,8 @@ def pool(postgres, size=1, mode="transaction", user=None, **keys):
 class Pooler:
     def __init__(self, folder, pools, general):
         general = {"host": "127.0.0.1", "port": free_port(), **general}
+        if batching := os.environ.get("PGBATON_TEST_BATCHING"):
+            general.setdefault("statement_batching", batching)
         self.host, self.port = general["host"], general["port"]
         self.config_path = folder / "pgbaton.yaml"
         sections = ("web", "cluster", "users", "peers")

@@ -196,6 +196,9 @@ def cancel_query(client: "ClientLink", done: Callable[[], None]) -> None:
     if backend is not None and client.relaying and backend.state.owed:
         _cancel(backend, done)
         return
+    if client.convoy is not None:
+        # A batched statement that does not end soon is interrupted anyway.
+        client.cancel_due = True
     if backend is not None and backend.query is not None and client.conversation.held_size:
         client.cancel_due = True
     done()
@@ -321,6 +324,8 @@ def give_up(backend: "BackendLink", text: str) -> None:
     _clear_deadline(backend)
     backend.state.in_doubt = True
     teardown.close(backend, text)
+    if backend.convoy is not None:
+        backend.convoy.abandon(text)
     client = backend.client
     if client is None:
         return

@@ -3,6 +3,7 @@ cimport cython
 from pgbaton.actors.actor cimport Actor
 from pgbaton.actors.runtime.io.reactor cimport Channel, Peer
 from pgbaton.actors.runtime.system cimport ActorSystem
+from pgbaton.actors.runtime.leases.shortlist cimport Shape, Shortlist
 from pgbaton.actors.runtime.leases.traffic cimport Traffic
 from pgbaton.protocol.relay cimport replies, requests
 from pgbaton.protocol.relay.conversation cimport Conversation, ServerState
@@ -26,6 +27,10 @@ cdef class ClientLink(Peer):
     cdef public ActorSystem system
     cdef public Conversation conversation
     cdef public BackendLink backend
+    cdef public Peer convoy
+    cdef public Shortlist shortlist
+    cdef public Shape shape
+    cdef public Py_ssize_t reply_size
     cdef public bint shares, relaying, waiting, welcomed, cancel_due, reading, write_blocked
     cdef public bint hung_up, left, held_back
 
@@ -33,6 +38,12 @@ cdef class ClientLink(Peer):
     cpdef write(self, bytes data)
     cpdef bint is_free(self) except -1
     cpdef want_backend(self)
+
+    @cython.locals(shape=Shape, is_plain=bint)
+    cdef _want_company(self, bytes request)
+
+    @cython.locals(now_us=cython.longlong)
+    cpdef time_shape(self, Shape shape, Py_ssize_t received)
     cpdef attach(self, BackendLink backend)
     cpdef relay(self)
     cpdef forward(self, bytes data)
@@ -41,6 +52,7 @@ cdef class ClientLink(Peer):
     cpdef count_ready(self, BackendLink backend)
     cpdef replies_passed(self)
     cpdef release(self)
+    cpdef lease_ended(self, bint reusable)
 
 cdef class BackendLink(Peer):
     cdef public object site, number, address, query, on_reply, deadline
@@ -48,6 +60,7 @@ cdef class BackendLink(Peer):
     cdef public bytes key
     cdef public ServerState state
     cdef public ClientLink client
+    cdef public Peer convoy
     cdef public str tls
     cdef public object encryption, baseline
     cdef public long long serial, process_id, transactions, queries, bytes_sent, bytes_received
@@ -59,10 +72,11 @@ cdef class BackendLink(Peer):
     cpdef data_received(self, bytes data)
     cpdef set_reading(self, bint wanted)
 
-cdef object Attach
+cdef object Attach, BackendWanted, Board
 
 cdef class Switchboard(Actor):
     cdef dict clients
+    cdef Actor usher
     cdef object others
 
     @cython.locals(client=ClientLink)

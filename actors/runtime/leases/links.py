@@ -15,6 +15,7 @@ from pgbaton.actors.messages import (
     BackendBroke,
     BackendClosed,
     BackendWanted,
+    Board,
     ClientLeft,
     LeaseEnded,
     Message,
@@ -23,6 +24,7 @@ from pgbaton.actors.messages import (
 from pgbaton.actors.runtime.io.reactor import Peer
 from pgbaton.actors.runtime.leases import custody, session_state
 from pgbaton.actors.runtime.leases.memory import MemoryBudget
+from pgbaton.actors.runtime.leases.shortlist import Shape
 from pgbaton.actors.runtime.login.connector import OpenedBackend
 from pgbaton.protocol import wire
 from pgbaton.protocol.causes import Cause
@@ -32,6 +34,7 @@ from pgbaton.protocol.relay.conversation import Conversation, ServerState
 from pgbaton.protocol.values import NO_VALUES, Values, parameter_changes, shared
 
 if TYPE_CHECKING:
+    from pgbaton.actors.runtime.leases.convoy import Convoy
     from pgbaton.actors.runtime.site import Site
 
 # Input held for a client that cannot be served yet, above which we stop reading it.
@@ -65,7 +68,11 @@ class ClientLink(Peer):
         conversation.pin_refusal = self.pin_refusal
         self.backend: BackendLink | None = None
         self.relaying = False  # False while attached: the backend is running a query of ours.
-        self.waiting = False
+        self.waiting = False  # Also while it is in a convoy.
+        self.convoy: Convoy | None = None
+        self.shortlist = site.shortlist
+        self.shape: Shape | None = None  # Of its request, while that may be batched or is timed.
+        self.reply_size = 0
         self.welcomed = False
         self.held_back = False  # It is about to move to another process.
         self.pins: tuple[str, ...] = ()
@@ -103,10 +110,14 @@ class ClientLink(Peer):
             ):
                 if data != self.check.request or not self.check.answer(self):
                     conversation.hold(data)
-                    self.want_backend()
+                    if self.shortlist.enabled:
+                        self._want_company(data)
+                    else:
+                        self.want_backend()
                 else:
                     self.active_us = self.transport.reactor.now_us()
             else:
+                self.shape = None
                 conversation.hold(data)
                 self.look_at_input()
         except Exception as error:
@@ -152,7 +163,29 @@ class ClientLink(Peer):
 
     def want_backend(self) -> None:
         self.waiting = True
+        self.shape = None
         self.system.tell(self._wanted)
+
+    def _want_company(self, request: bytes) -> None:
+        conversation, shortlist = self.conversation, self.shortlist
+        is_plain = self.shares and not (self.strict or self.checking or conversation.dirty)
+        self.shape = shape = shortlist.find(conversation, request) if is_plain else None
+        self.reply_size = 0
+        self.waiting = True
+        if shape is not None and shortlist.is_listed(shape, self.transport.reactor.now_us()):
+            self.system.tell(BackendWanted(self.number, shortlist.company_for(conversation)))
+        else:
+            self.system.tell(self._wanted)
+
+    def time_shape(self, shape: Shape, received: int) -> None:
+        """A statement that runs alone shows whether its like may be batched."""
+        self.reply_size += received
+        if self.conversation.queries != self.queries_counted:
+            self.shape = None
+            now_us = self.transport.reactor.now_us()
+            self.shortlist.ran(shape, now_us - self.query_began_us, self.reply_size, now_us)
+            if self.conversation.reported_change:
+                shape.disqualify()
 
     def look_at_input(self) -> None:
         conversation = self.conversation
@@ -292,7 +325,9 @@ class ClientLink(Peer):
         self.relaying = self.cancel_due = False
         self.conversation.detach()
         backend.set_reading(True)
-        reusable = not backend.state.in_doubt
+        self.lease_ended(not backend.state.in_doubt)
+
+    def lease_ended(self, reusable: bool) -> None:
         self.system.tell(self._ended if reusable else LeaseEnded(self.number, False))
         if self.conversation.held_size or self.hung_up or self.dismissal or not self.reading:
             self.look_at_input()
@@ -344,14 +379,19 @@ class ClientLink(Peer):
 class Switchboard(Actor):
     """Carries out the one effect that every transaction has, and passes the others on."""
 
-    def __init__(self, clients: dict[int, ClientLink], others: Callable[[Message], None]) -> None:
+    def __init__(
+        self, clients: dict[int, ClientLink], usher: Actor, others: Callable[[Message], None]
+    ) -> None:
         self.clients = clients
+        self.usher = usher
         self.others = others
 
     def handle(self, message: Message, now_us: int, out: Outbox) -> None:
         if type(message) is Attach:
             client = self.clients[message.session]
             client.attach(client.backends[message.backend])
+        elif type(message) is Board:
+            self.usher.handle(message, now_us, out)
         else:
             self.others(message)
 
@@ -372,6 +412,7 @@ class BackendLink(Peer):
         self.client: ClientLink | None = None
         self.baseline = opened.baseline
         self.resets = site.resets_every_lease
+        self.convoy: Convoy | None = None  # In place of `client`.
         self.last_client = 0
         self.has_foreign_sequences = False  # currval may be another client's.
         self.query: InternalQuery | None = None
@@ -396,12 +437,16 @@ class BackendLink(Peer):
                         client.check.learn(client, output)
                 self.bytes_received += len(data)
                 client.traffic.bytes_received += len(data)
+                if client.shape is not None:
+                    client.time_shape(client.shape, len(data))
                 if conversation.queries != client.queries_counted:
                     client.count_ready(self)
                 if conversation.stalled or conversation.fence_due:
                     client.forward(b"")
                 elif not self.state.owed or conversation.terminated:
                     client.replies_passed()
+            elif self.convoy is not None:
+                self.convoy.data_received(data)
             elif not self.closing:
                 custody.own_reply_received(self, data)
         except Exception as error:

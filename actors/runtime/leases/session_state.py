@@ -33,6 +33,7 @@ def settle(client: "ClientLink", backend: "BackendLink") -> None:
     conversation, site = client.conversation, client.site
     if conversation.dirty & sql.SEQUENCES:
         site.guards_sequences = True
+        site.review_batching()
     if conversation.was_just_discarded():
         conversation.dirty, conversation.reported_change = 0, False
         conversation.settings = conversation.startup_settings

@@ -99,6 +99,9 @@ class TimeoutSweep:
                 for backend in list(site.backends.values()):
                     if backend.client is not None and backend.client.relaying:
                         self._enforce(backend.client, self._lease_clocks(backend.client))
+                    for rider in backend.convoy.running() if backend.convoy else ():
+                        kinds = (Timeout.TRANSACTION, Timeout.QUERY)
+                        self._enforce(rider, [Clock(kind, rider.active_us) for kind in kinds])
 
     async def _sweep_idle(self, pause_s: float) -> None:
         while True:

@@ -46,10 +46,16 @@ def durations(latency: Latency) -> views.Durations:
     )
 
 
+def _served(link: BackendLink) -> list[ClientLink]:
+    if link.convoy is not None:
+        return link.convoy.running()
+    return [] if link.client is None else [link.client]
+
+
 def _pool(site: Site) -> views.PoolView:
     pool, now = site.pool, now_us()
     links = site.backends.values()
-    active = sum(link.client is not None for link in links)
+    active = sum(len(_served(link)) for link in links)
     leases = [each.since_us for each in pool.backends.values() if each.phase == phases.LEASED]
     return views.PoolView(
         database=site.name,
@@ -90,6 +96,12 @@ def _pool(site: Site) -> views.PoolView:
         pins_refused=site.pins_refused,
         checks_answered=site.check.answered,
         checks_forwarded=site.check.forwarded,
+        batching=site.shortlist.mode if site.shortlist.enabled else "",
+        batches=pool.batches,
+        batched=pool.batched,
+        batch_requeues=pool.requeued,
+        batch_interruptions=site.shortlist.interruptions,
+        shapes_listed=site.shortlist.count_listed(now),
         cached_statements=sum(len(link.state.cache.aliases) for link in links),
         cached_statement_bytes=sum(link.state.cache.size_bytes for link in links),
     )
@@ -114,10 +126,11 @@ def _application(values: dict[bytes, bytes]) -> str:
 
 
 def _client(client: ClientLink) -> views.ClientView:
-    conversation, backend, now = client.conversation, client.backend, now_us()
+    conversation, now = client.conversation, now_us()
+    backend = client.backend if client.convoy is None else client.convoy.backend
     state: Literal["login", "idle", "waiting", "active"] = "idle"
     if client.waiting or backend is not None:
-        state = "waiting" if client.waiting else "active"
+        state = "waiting" if backend is None else "active"
     elif not client.welcomed:
         state = "login"
     return views.ClientView(
@@ -147,7 +160,7 @@ def _server(link: BackendLink) -> views.ServerView | None:
     record = site.pool.backends.get(link.number)
     if record is None:
         return None
-    cache = link.state.cache
+    cache, is_owed = link.state.cache, link.state.owed or link.convoy
     return views.ServerView(
         number=link.serial,
         process_id=link.process_id,
@@ -157,8 +170,8 @@ def _server(link: BackendLink) -> views.ServerView | None:
         address=link.address if isinstance(link.address, str) else "{}:{}".format(*link.address),
         tls=link.tls,
         state=_SERVER_STATES.get(record.phase, "closing"),
-        wait="write" if link.write_blocked else "read" if link.state.owed else "idle",
-        client=link.client.number if link.client else 0,
+        wait="write" if link.write_blocked else "read" if is_owed else "idle",
+        client=next((each.number for each in _served(link)), 0),
         on_reserve=bool(record.reserve_of),
         outdated=record.epoch != site.pool.epoch,
         age_us=now - record.opened_us,

@@ -80,6 +80,12 @@ class PoolView(Struct, kw_only=True):
     pins_refused: int = 0
     checks_answered: int = 0
     checks_forwarded: int = 0
+    batching: str = ""  # The mode in force; empty when it is off.
+    batches: int = 0
+    batched: int = 0
+    batch_requeues: int = 0
+    batch_interruptions: int = 0
+    shapes_listed: int = 0
 
 
 class CapView(Struct, kw_only=True):

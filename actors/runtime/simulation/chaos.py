@@ -50,6 +50,7 @@ def _run(seed: int, observer: Observer | None, trace: Path | None, cleanup: Exit
             hold_us=random.randint(beat_us // 2, 2 * beat_us),
             think_us=random.choice((0, 1, 6)) * beat_us,
             start_us=random.choice((0, 0, 10)) * beat_us,
+            companies=random.choice(((0,), (1,), (1, 1, 1, 2, 0))),
         )
         for database in _DATABASES
         for user in _USERS
@@ -96,6 +97,7 @@ def _conditions(random: Random, beat_us: int) -> Conditions:
         vanish=random.choice((0, 0.1)),
         cancel=random.choice((0, 0.1)),
         spoil=random.choice((0, 0.05)),
+        decline=random.choice((0, 0.2)),
     )
 
 
@@ -137,6 +139,8 @@ def random_settings(random: Random, beat_ms: int) -> Settings:
         overflow_pool_timeout=beats(0, 1, 3),
         server_login_retry=beats(0, 0, 0, 2),
         server_max_leases=random.choice((0, 0, 0, 0, 1, 4)),
+        statement_batching=random.choice(("off", "all")),
+        statement_batch_size=random.choice((2, 16)),
     )
     names = random.sample(_DATABASES, random.choice((1, 2, 2, 2)))
     return Settings(general=general, pools={name: database() for name in names})

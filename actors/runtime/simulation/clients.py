@@ -27,6 +27,7 @@ class Client:
         self.backend = 0
         self.asked_us = 0
         self.hold_us = 0
+        self.company = 0
         self.leaving = False
         self.step = 0  # Moves on to call off what was planned for the request in hand.
 
@@ -61,12 +62,15 @@ class Clients:
             client.step += 1
             self._finish(client)
 
-    def attached(self, session: int, backend: int) -> None:
-        client = self.connected[session]
+    def attached(self, session: int, backend: int, in_batch: bool) -> None:
+        client, network = self.connected[session], self.network
+        if in_batch and not client.leaving and network.happens(network.conditions.decline):
+            network.send(m.LeaseDeclined(session, True))
+            return
         client.backend = backend
-        self.servers.attach((client.pool, backend), session)
-        self.tallies[client.script.pool].waits_us.append(self.network.now_us - client.asked_us)
-        self._later(client, (client.hold_us, client.hold_us), self._release)
+        takes_us = self.servers.attach((client.pool, backend), session, in_batch, client.hold_us)
+        self.tallies[client.script.pool].waits_us.append(network.now_us - client.asked_us)
+        self._later(client, (takes_us, takes_us), self._release)
 
     def refused(self, session: int, cause: str) -> None:
         client = self.connected[session]
@@ -107,7 +111,7 @@ class Clients:
             client.script = script._replace(stop_us=0)
             self._finish(client)
             return
-        client.hold_us = turn.hold_us
+        client.hold_us, client.company = turn.hold_us, turn.company
         self._thinking[client] = None
         self._later(client, (pause_us, pause_us), self._ask)
 
@@ -129,7 +133,7 @@ class Clients:
             self.connected[client.session] = client
             network.actors[client.session] = Session(client.session, client.pool)
         client.asked_us = network.now_us
-        network.send(m.BackendWanted(client.session))
+        network.send(m.BackendWanted(client.session, client.company))
         soon = (0, 2 * client.hold_us)
         if network.happens(network.conditions.vanish):
             self._later(client, soon, self._leave)
@@ -151,6 +155,6 @@ class Clients:
     def _end_lease(self, client: Client) -> None:
         key = (client.pool, client.backend)
         client.backend = 0
-        self.servers.detach(key)
+        self.servers.detach(key, client.session)
         spoiled = self.network.happens(self.network.conditions.spoil)
         self.network.send(m.LeaseEnded(client.session, self.servers.works(key) and not spoiled))

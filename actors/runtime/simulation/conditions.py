@@ -17,6 +17,7 @@ class Conditions(Struct, frozen=True, kw_only=True):
     vanish: float = 0
     cancel: float = 0
     spoil: float = 0  # The client leaves its backend unfit for another.
+    decline: float = 0  # A request does not run in its batch.
     move_failure: float = 0  # A backend cannot travel to another worker.
     # For each letter between an embassy and the registrar. Stragglers and repeats are overtaken.
     letter_loss: float = 0
@@ -26,4 +27,4 @@ class Conditions(Struct, frozen=True, kw_only=True):
 
     def without_faults(self) -> "Conditions":
         calm = replace(self, connect_failure=0, vanish=0, cancel=0, spoil=0, move_failure=0)
-        return replace(calm, letter_loss=0, letter_repeat=0, letter_straggle=0)
+        return replace(calm, decline=0, letter_loss=0, letter_repeat=0, letter_straggle=0)

@@ -1,6 +1,7 @@
 """What clients ask for: generated from a description, or listed request by request."""
 
 from collections.abc import Iterable, Iterator
+from itertools import cycle
 from random import Random
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ class Turn(NamedTuple):
     at_us: int
     think_us: int
     hold_us: int
+    company: int = 0  # If not 0, it may be batched with others of the same number.
 
 
 class Script(NamedTuple):
@@ -40,6 +42,7 @@ class Crowd(NamedTuple):
     think_us: int = 0
     start_us: int = 0
     stop_us: int = FOREVER
+    companies: tuple[int, ...] = (0,)  # Of each client's requests, in rotation.
 
 
 def listed(arrivals: Iterable[Arrival]) -> list[Script]:
@@ -67,6 +70,7 @@ def _turns(crowd: Crowd, random: Random) -> Iterator[Turn]:
     def hold_us() -> int:
         return max(1, int(crowd.hold_us * random.uniform(0.5, 1.5)))
 
-    yield Turn(crowd.start_us + think_us(), 0, hold_us())
+    companies = cycle(crowd.companies)
+    yield Turn(crowd.start_us + think_us(), 0, hold_us(), next(companies))
     while True:
-        yield Turn(0, think_us(), hold_us())
+        yield Turn(0, think_us(), hold_us(), next(companies))

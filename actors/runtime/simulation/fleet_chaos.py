@@ -59,6 +59,7 @@ def _add_burst(random: Random, fleet: Fleet) -> None:
             think_us=random.choice((30_000, 200_000)),
             start_us=now_us,
             stop_us=now_us + _BURST_US,
+            companies=(1, 1, 0),
         )
         fleet.add(holder, generated([crowd], random.getrandbits(32)))
 

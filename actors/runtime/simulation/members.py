@@ -53,7 +53,7 @@ class Worker(Simulator):
                 out.append(m.BackendClosed(*key))
         else:
             if isinstance(message, m.CloseBackend) and self.embassy.has_lapsed(now_us):
-                self.servers.detach((message.pool, message.backend))
+                self.servers.vacate((message.pool, message.backend))
             super().handle(message, now_us, out)
             if isinstance(message, m.OpenBackend):
                 self.fleet.count_connections()

@@ -9,7 +9,7 @@ from random import Random
 from pgbaton.actors.actor import Actor
 from pgbaton.actors.caps.arbiter import Arbiter
 from pgbaton.actors.caps.coordinator import Coordinator
-from pgbaton.actors.messages import HOST, Address, Checkin, Lease, Message
+from pgbaton.actors.messages import HOST, Address, Lease, Message, unused
 from pgbaton.actors.runtime.simulation.conditions import Conditions, Span
 
 Observer = Callable[[int, Message, list[Message]], None]  # (now_us, message, outputs)
@@ -73,7 +73,7 @@ class Network:
         if actor is not None:
             actor.handle(message, self.now_us, outputs)
         elif isinstance(message, Lease):
-            outputs.append(Checkin(message.pool, message.backend, True))
+            outputs.append(unused(message))
         for output in outputs:
             self.send(output, message.to)
         for observer in self.observers:

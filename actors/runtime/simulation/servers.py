@@ -17,7 +17,8 @@ class Connection(Struct):
     caps: tuple[str, ...]
     is_open: bool = False
     is_ending: bool = False
-    session: int = 0
+    sessions: dict[int, bool] = {}  # Whether each came in a batch.
+    free_at_us: int = 0
 
 
 class Servers:
@@ -62,21 +63,31 @@ class Servers:
 
     def close(self, key: BackendKey) -> None:
         if self.works(key):
-            require(not self.connections[key].session, "a backend in use stays open", key)
+            require(not self.connections[key].sessions, "a backend in use stays open", key)
             self._end(key)
 
     def works(self, key: BackendKey) -> bool:
         connection = self.connections.get(key)
         return connection is not None and connection.is_open and not connection.is_ending
 
-    def attach(self, key: BackendKey, session: int) -> None:
-        if self.works(key):
-            require(not self.connections[key].session, "a backend serves one client", key)
-            self.connections[key].session = session
+    def attach(self, key: BackendKey, session: int, in_batch: bool, hold_us: int) -> int:
+        """Returns how long until its request, behind any others of its batch, is done."""
+        if not self.works(key):
+            return hold_us
+        connection, now_us = self.connections[key], self.network.now_us
+        others = connection.sessions.values()
+        require(all(others) if in_batch else not others, "a backend serves one client", key)
+        connection.free_at_us = hold_us + (max(now_us, connection.free_at_us) if others else now_us)
+        connection.sessions[session] = in_batch
+        return connection.free_at_us - now_us
 
-    def detach(self, key: BackendKey) -> None:
+    def detach(self, key: BackendKey, session: int) -> None:
         if key in self.connections:
-            self.connections[key].session = 0
+            self.connections[key].sessions.pop(session, None)
+
+    def vacate(self, key: BackendKey) -> None:
+        if key in self.connections:
+            self.connections[key].sessions.clear()
 
     def restart(self, down_us: int) -> None:
         self.down_until_us = self.network.now_us + down_us

@@ -93,8 +93,8 @@ class Simulator(Actor):
         self.invariants.check_at_rest()
 
     def handle(self, message: Message, now_us: int, out: Outbox) -> None:
-        if isinstance(message, m.Attach):
-            self.clients.attached(message.session, message.backend)
+        if isinstance(message, m.Attach | m.Board):
+            self.clients.attached(message.session, message.backend, isinstance(message, m.Board))
         elif isinstance(message, m.SetTimer):
             self.network.at(message.at_us, partial(self.network.send, m.Tick(message.actor)))
         elif isinstance(message, m.RefuseRequest):

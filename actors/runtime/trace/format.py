@@ -20,7 +20,9 @@ FRAME_LIMIT: Final = 256 << 20
 RAISED: Final = -1  # In place of the number of a delivery's outputs.
 
 # Every other text in the settings may be a secret or SQL, and is left out.
-_SAFE_TEXT_KEYS = frozenset(("username", "pool_mode", "server_host", "server_database"))
+_SAFE_TEXT_KEYS = frozenset(
+    ("username", "pool_mode", "statement_batching", "server_host", "server_database")
+)
 
 
 class Header(Struct, kw_only=True):

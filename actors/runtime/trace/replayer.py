@@ -6,7 +6,7 @@ from itertools import zip_longest
 from typing import Any
 
 from pgbaton.actors.actor import Actor
-from pgbaton.actors.messages import HOST, Address, Checkin, Lease, Message
+from pgbaton.actors.messages import HOST, Address, Lease, Message, unused
 from pgbaton.actors.runtime.invariants import Invariants, Violation
 from pgbaton.actors.runtime.trace.format import ActorState, Despawn, Record, Snapshot, Spawn, Step
 from pgbaton.actors.runtime.trace.snapshot import STRUCTS, capture, restore
@@ -100,7 +100,7 @@ class Replayer:
             if actor is not None:
                 actor.handle(message, step.now_us, outputs)
             elif isinstance(message, Lease):
-                outputs.append(Checkin(message.pool, message.backend, True))
+                outputs.append(unused(message))
         except Exception as error:
             self._diverge(f"the handler failed with {error!r}", message)
             return

@@ -9,6 +9,7 @@ from pgbaton.admin.replay.timeline.tracks import Span, Track, Tracks
 SPAN_BUDGET = 150_000
 # Beyond this many lanes in a pool, a new backend moves into the lane of a closed one.
 OWN_LANES = 64
+_BATCHED = "in a batch"
 
 
 class Lane:
@@ -45,6 +46,7 @@ class PoolChart:
         self._lane_of: dict[int, Lane] = {}
         self._waiting: dict[int, int] = {}  # Since when, by client, oldest first.
         self._on_reserve: set[int] = set()  # Granted, and not yet connecting.
+        self._batches: dict[int, list[Span]] = {}  # By backend: the holds to come, in order.
 
     def resume(self, pool: PoolState, now_us: int, origin_us: int) -> None:
         """Takes up what was under way when the trace began."""
@@ -57,6 +59,8 @@ class PoolChart:
                 self._appear(number, "connect" if backend.phase == CONNECTING else "idle", now_us)
             if backend.phase == LEASED:
                 self._lane(number).begin("hold", Span(now_us, now_us, backend.holder, number))
+                behind = backend.holders()[1:]
+                self._batches[number] = [Span(0, 0, each, number, 0, _BATCHED) for each in behind]
 
     def step(self, now_us: int, message: m.Message, outputs: list[m.Message]) -> None:
         queued = len(self._waiting)
@@ -88,12 +92,10 @@ class PoolChart:
 
     def _heard(self, now_us: int, message: m.Message) -> int:
         """The client that gave a backend back, if any."""
-        if isinstance(message, m.Checkout):
+        if isinstance(message, m.Checkout | m.Requeue):
             self._waiting[message.session] = now_us
         elif isinstance(message, m.Checkin) and message.backend in self._lane_of:
-            lane = self._lane_of[message.backend]
-            held = lane.end("hold", now_us)
-            return held.client if held else 0
+            return self._given_back(now_us, message)
         elif isinstance(message, m.Withdraw):
             self._waiting.pop(message.session, None)
         elif isinstance(message, m.BackendOpened):
@@ -118,10 +120,28 @@ class PoolChart:
                 self._lane(message.backend).end("reserve", now_us)
         return 0
 
+    def _given_back(self, now_us: int, checkin: m.Checkin) -> int:
+        """The clients of a batch are drawn one after another, as their statements run."""
+        lane, behind = self._lane_of[checkin.backend], self._batches.get(checkin.backend, [])
+        if any(span.client == checkin.rider for span in behind):
+            behind[:] = [span for span in behind if span.client != checkin.rider]
+            return 0
+        held = lane.end("hold", now_us)
+        if behind:
+            behind[0].start_us = now_us
+            lane.begin("hold", behind.pop(0))
+        return held.client if held else 0
+
     def _leased(self, now_us: int, lease: m.Lease, giver: int) -> None:
         client, lane = int(lease.to), self._lane(lease.backend)
         waited_us = now_us - self._waiting.pop(client, now_us)
+        if lease.shared and "hold" in lane.begun:
+            span = Span(0, 0, client, lease.backend, waited_us, _BATCHED)
+            self._batches.setdefault(lease.backend, []).append(span)
+            return
         note = f"handed over by client {giver}" if giver else ""
+        if lease.shared:
+            note = f"first {_BATCHED}, {note}".removesuffix(", ")
         lane.begin("hold", Span(now_us, now_us, client, lease.backend, waited_us, note))
         if giver:
             lane.mark("handoff", Span(now_us, now_us, client, lease.backend, waited_us, note))
@@ -149,6 +169,7 @@ class PoolChart:
 
     def _vanish(self, backend: int, now_us: int) -> None:
         lane = self._lane_of.pop(backend, None)
+        self._batches.pop(backend, None)
         if lane is not None:
             lane.end_all(now_us)
             self._vacant.append(lane)

@@ -19,9 +19,10 @@ from pgbaton.admin.replay.what_if.report import comparison
 def what_if(reader: TraceReader, assignments: Sequence[str]) -> str:
     """Raises ConfigError for a mistake in `assignments`."""
     scenario = read_scenario(reader, assignments)
-    text = comparison(scenario.pools, predict(scenario, _progress()))
-    before, after = settings_with(reader.header.settings, ()), scenario.settings
-    if plan(before) == plan(after) and not scenario.reloads:
+    before, after = plan(settings_with(reader.header.settings, ())), plan(scenario.settings)
+    batching = [key for key, limits in after.pools.items() if limits.batch_size > 1]
+    text = comparison(scenario.pools, predict(scenario, _progress()), batching)
+    if before == after and not scenario.reloads:
         text += "\n\nThese settings leave the limits of every pool and cap as they were."
     return text
 

@@ -19,21 +19,25 @@ class ClientDemand:
     def __init__(self) -> None:
         self.thinks_us = array("q")  # Before each request; the first counts from the start.
         self.holds_us = array("q")
+        self.companies = array("q")
         self.since_us = 0  # When it last asked, was served or finished.
 
-    def ask(self, now_us: int) -> None:
+    def ask(self, now_us: int, company: int) -> None:
+        self.companies.append(company)
         self.thinks_us.append(now_us - self.since_us)
         self.holds_us.append(_UNKNOWN)
         self.since_us = now_us
 
-    def release(self, now_us: int) -> None:
-        self.holds_us[-1] = now_us - self.since_us
+    def release(self, now_us: int, turn_us: int) -> None:
+        """In a batch its turn began when the client before it had finished."""
+        self.holds_us[-1] = now_us - max(self.since_us, turn_us)
         self.since_us = now_us
 
     def give_up(self) -> None:
         """It left the queue by itself, so it is no demand for a backend."""
         self.since_us -= self.thinks_us.pop()
         self.holds_us.pop()
+        self.companies.pop()
 
 
 class PoolRecording:
@@ -45,23 +49,27 @@ class PoolRecording:
         self.failed_connects = 0
         self.abandoned = 0
         self._waiting: set[int] = set()
-        self._holders: dict[_BackendKey, ClientDemand] = {}
+        self._holders: defaultdict[_BackendKey, list[int]] = defaultdict(list)
+        self._turns_us: dict[_BackendKey, int] = {}  # When a client last finished there.
         self._begun_us: dict[_BackendKey, int] = {}  # Of connects and closes.
 
     def resume(self, pool: PoolState) -> None:
         for backend in pool.backends.values():
-            if backend.phase == LEASED:
-                self._ask(backend.holder, 0)
-                self._serve(backend.holder, (pool.address, backend.number), 0)
+            for holder in backend.holders() if backend.phase == LEASED else ():
+                self._ask(holder, 0, backend.riders[0].company if backend.riders else 0)
+                self._serve(holder, (pool.address, backend.number), 0)
         for waiter in pool.waiters:
-            self._ask(waiter.session, 0)
+            self._ask(waiter.session, 0, waiter.company)
 
     def step(self, now_us: int, message: m.Message, outputs: list[m.Message]) -> None:
         pool = message.to
         if isinstance(message, m.Checkout):
-            self._ask(message.session, now_us)
-        elif isinstance(message, m.Checkin) and (pool, message.backend) in self._holders:
-            self._release((pool, message.backend), now_us)
+            self._ask(message.session, now_us, message.company)
+        elif isinstance(message, m.Requeue):
+            self._release((pool, message.backend), message.session, now_us)
+            self._ask(message.session, now_us, 0)
+        elif isinstance(message, m.Checkin):
+            self._release((pool, message.backend), int(message.rider), now_us)
         elif isinstance(message, m.Withdraw) and message.session in self._waiting:
             self._abandon(message.session)
         elif isinstance(message, m.OpenFailed):
@@ -86,8 +94,9 @@ class PoolRecording:
                 self.tally.evictions += 1
 
     def finish(self, now_us: int) -> None:
-        for backend in list(self._holders):
-            self._release(backend, now_us)
+        for backend, holders in list(self._holders.items()):
+            for client in list(holders):
+                self._release(backend, client, now_us)
         for client in list(self._waiting):
             self._abandon(client)
 
@@ -101,7 +110,8 @@ class PoolRecording:
                 if hold_us == _UNKNOWN:
                     hold_us = known_us[(offset + index) % len(known_us)]
                 think_us = client.thinks_us[index]
-                yield Turn(0, think_us, hold_us) if index else Turn(start_us + think_us, 0, hold_us)
+                at_us, think_us = (0, think_us) if index else (start_us + think_us, 0)
+                yield Turn(at_us, think_us, hold_us, client.companies[index])
 
         return [Script(key, turns(each, random.getrandbits(32))) for each in self.clients.values()]
 
@@ -109,18 +119,27 @@ class PoolRecording:
         holds_us = (hold_us for client in self.clients.values() for hold_us in client.holds_us)
         return array("q", (hold_us for hold_us in holds_us if hold_us != _UNKNOWN))
 
-    def _ask(self, client: int, now_us: int) -> None:
+    def _ask(self, client: int, now_us: int, company: int) -> None:
         self._waiting.add(client)
-        self.clients[client].ask(now_us)
+        self.clients[client].ask(now_us, company)
 
     def _serve(self, client: int, backend: _BackendKey, now_us: int) -> None:
         self._waiting.remove(client)
-        demand = self._holders[backend] = self.clients[client]
+        self._holders[backend].append(client)
+        demand = self.clients[client]
         self.tally.waits_us.append(now_us - demand.since_us)
         demand.since_us = now_us
 
-    def _release(self, backend: _BackendKey, now_us: int) -> None:
-        self._holders.pop(backend).release(now_us)
+    def _release(self, backend: _BackendKey, rider: int, now_us: int) -> None:
+        """`rider` is 0 for a lease that was not shared."""
+        holders = self._holders[backend]
+        if holders and (not rider or rider in holders):
+            client = holders.pop(holders.index(rider) if rider else 0)
+            self.clients[client].release(now_us, self._turns_us.get(backend, 0))
+            self._turns_us[backend] = now_us
+        if not holders:
+            del self._holders[backend]
+            self._turns_us.pop(backend, None)
 
     def _abandon(self, client: int) -> None:
         self._waiting.remove(client)

@@ -1,6 +1,6 @@
 """Recorded and predicted figures, side by side."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 
 from pgbaton.actors.runtime.simulation.tally import Tally
 from pgbaton.actors.topology import PoolKey
@@ -9,7 +9,9 @@ from pgbaton.admin.replay.what_if.recording import PoolRecording
 
 
 def comparison(
-    recorded: Mapping[PoolKey, PoolRecording], predicted: Mapping[PoolKey, Tally]
+    recorded: Mapping[PoolKey, PoolRecording],
+    predicted: Mapping[PoolKey, Tally],
+    batching: Container[PoolKey] = (),
 ) -> str:
     blocks = []
     for (database, user), pool in recorded.items():
@@ -26,6 +28,10 @@ def comparison(
             lines.append(f"  Left out: {pool.abandoned} given up or still waiting at the end.")
         if pool.failed_connects:
             lines.append(f"  {pool.failed_connects} recorded connects failed; predicted ones work.")
+        if (database, user) in batching and not any(
+            any(c.companies) for c in pool.clients.values()
+        ):
+            lines.append("  Batching is not predicted: the trace marks no request as fit for it.")
         blocks.append("\n".join(lines))
     return "\n\n".join(blocks) or "No client asked for a backend in this trace."
 

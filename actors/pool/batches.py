@@ -1,0 +1,21 @@
+"""Takes back into the queue a client that could not run in its batch."""
+
+from pgbaton.actors import messages as m
+from pgbaton.actors.messages import Outbox
+from pgbaton.actors.pool.state import ANTICIPATING, PoolState, Waiter
+
+
+def requeue(pool: PoolState, message: m.Requeue, now_us: int, out: Outbox) -> None:
+    """It gets the place that its age gives it, and will have a backend to itself."""
+    backend = pool.backends.get(message.backend)
+    riders = backend.riders or () if backend else ()
+    since_us = next((each.since_us for each in riders if each.session == message.session), now_us)
+    waiter = Waiter(message.session, message.ticket, since_us)
+    younger = (index for index, each in enumerate(pool.waiters) if each.since_us > since_us)
+    position = next(younger, len(pool.waiters))
+    pool.waiters.insert(position, waiter)
+    if position < pool.admitted:
+        waiter.phase = ANTICIPATING
+        pool.admitted += 1
+        pool.wake_at(now_us, out)
+    pool.requeued += 1

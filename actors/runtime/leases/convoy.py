@@ -1,0 +1,252 @@
+"""Statement batching: one backend that owes replies to several clients, in order.
+
+A reply is held until it is whole, so a statement that we interrupt can run again unnoticed.
+Anything slow, large or unusual goes back to the pool's queue, and happens under an ordinary lease.
+"""
+
+import asyncio
+from collections import deque
+
+from pgbaton.actors.actor import Actor
+from pgbaton.actors.messages import LeaseDeclined, LeaseEnded, Message, Outbox
+from pgbaton.actors.runtime.io.reactor import Peer
+from pgbaton.actors.runtime.leases import custody, teardown
+from pgbaton.actors.runtime.leases.links import BackendLink, ClientLink
+from pgbaton.actors.runtime.leases.shortlist import Shape
+from pgbaton.protocol import wire
+from pgbaton.protocol.relay import convoys, replies, requests
+from pgbaton.protocol.relay.convoys import ReplySplitter
+from pgbaton.protocol.relay.slots import Slot
+from pgbaton.protocol.values import parameter_changes
+
+_SWEEP_S = 0.01
+_RECANCEL_US = 200_000
+_BAN_US = 1_000_000
+_LARGE_REPLY = 256 * 1024
+_SEVERAL_CLIENTS = -1
+_UNCONFIRMED = (
+    "08007",
+    "the statement committed, but its wait for a synchronous standby was cut short by "
+    "statement_batch_timeout",
+)
+
+
+class Rider:
+    def __init__(self, client: ClientLink, request: bytes, slots: list[Slot], shape: Shape) -> None:
+        self.client = client
+        self.request = request
+        self.slots = slots  # The replies it is owed.
+        self.shape = shape
+        self.runs_again = False
+        self.reply_dropped = False
+
+
+class Convoy(Peer):
+    def __init__(self, backend: BackendLink, now_us: int) -> None:
+        self.backend = backend
+        self.riders: deque[Rider] = deque()  # Those still owed a reply.
+        self.splitter = ReplySplitter()
+        self.sent_us = self.turn_us = now_us  # The turn of the first rider.
+        self.overdue: Rider | None = None  # The first rider, as the last sweep saw it.
+        self.interrupted: Rider | None = None  # The first rider at the latest cancel request.
+        self.interrupted_us = 0
+        self.last: Rider | None = None  # Keeps its lease until a cancel request has landed.
+
+    def add(self, client: ClientLink, shape: Shape, now_us: int) -> None:
+        backend, conversation = self.backend, client.conversation
+        server = backend.state
+        if server.parameters is not conversation.parameters:
+            client.write(parameter_changes(conversation.parameters, server.parameters))
+            conversation.parameters = server.parameters
+        conversation.server = server
+        conversation.foreign_sequences_batch = -1
+        request = conversation.take_held()
+        rider = Rider(client, request, [], shape)
+        self.riders.append(rider)
+        client.convoy = self
+        client.active_us = client.query_began_us = client.transaction_began_us = now_us
+        output = requests.forward_requests(conversation, server, request)
+        if conversation.stalled or conversation.held_size:
+            raise AssertionError("a batched request must not wait for a reply")
+        rider.slots.extend(server.owed)
+        server.owed.clear()
+        backend.transport.write(output)
+        backend.bytes_sent += len(output)
+        client.traffic.bytes_sent += len(output)
+
+    def data_received(self, data: bytes) -> None:
+        whole = self.splitter.feed(data)
+        if len(whole) > len(self.riders):
+            raise wire.ProtocolError("ReadyForQuery from the server answers no request")
+        if len(whole) == len(self.riders) and (self.splitter.size or self.splitter.carry):
+            self.backend.state.in_doubt = True  # It spoke out of turn.
+        for reply in whole:
+            if not self.backend.closing:
+                self._answer(reply)
+        if self.splitter.size > _LARGE_REPLY and self.riders:
+            self._reply_is_large()
+
+    def _answer(self, reply: bytes) -> None:
+        rider: Rider = self.riders[0]
+        client, backend = rider.client, self.backend
+        conversation, server = client.conversation, backend.state
+        now_us = backend.transport.reactor.now_us()
+        client.shortlist.ran(rider.shape, now_us - self.turn_us, len(reply), now_us)
+        self.turn_us = now_us
+        backend.bytes_received += len(reply)
+        client.traffic.bytes_received += len(reply)
+        if self.interrupted is not None and not rider.reply_dropped:
+            reply = self._after_cancel(rider, reply)
+        if not (rider.runs_again or rider.reply_dropped):
+            server.owed.extend(rider.slots)
+            output = replies.forward_replies(conversation, server, reply)
+            if server.status != 73 or conversation.reported_change or server.owed:
+                rider.shape.disqualify()
+                raise wire.ProtocolError("a batched statement changed the state of its session")
+            client.write(output)
+            client.count_ready(backend)
+        self.riders.popleft()
+        if self.riders:
+            self._alight(rider)
+        elif backend.cancels:
+            self.last = rider
+        else:
+            backend.convoy = None
+            self._alight(rider)
+
+    def _after_cancel(self, rider: Rider, reply: bytes) -> bytes:
+        client, server = rider.client, self.backend.state
+        fate, reply = convoys.after_cancel(rider.request, reply)
+        if fate == "unconfirmed" and not client.cancel_due:
+            client.fail(*_UNCONFIRMED)
+        elif fate == "undone" and not client.cancel_due:
+            # The books follow the failure, but the client never hears of it.
+            conversation = client.conversation
+            counts = conversation.queries, conversation.transactions, conversation.errors
+            server.owed.extend(rider.slots)
+            replies.forward_replies(conversation, server, reply)
+            conversation.queries, conversation.transactions, conversation.errors = counts
+            conversation.error_codes = None
+            later = conversation.take_held()
+            conversation.hold(rider.request + later)
+            rider.runs_again = True
+        return reply
+
+    def _alight(self, rider: Rider) -> None:
+        client, reusable = rider.client, not self.backend.state.in_doubt
+        client.convoy = None
+        client.conversation.detach()
+        client.query_began_us = client.transaction_began_us = 0
+        if rider.runs_again and client.cancel_due:
+            custody.honour_cancel(client)
+        elif rider.runs_again and not client.left:
+            client.system.tell(LeaseDeclined(client.number, reusable))
+            return
+        client.waiting = client.cancel_due = False
+        client.lease_ended(reusable)
+
+    def _reply_is_large(self) -> None:
+        rider = self.riders[0]
+        client = rider.client
+        limit = client.site.general.max_memory_usage // 4
+        if rider.reply_dropped or self.splitter.size > limit:
+            self.splitter.take(b"")
+            rider.reply_dropped = self.backend.state.in_doubt = True
+            client.fail("53200", "out of memory: a batched reply would not fit max_memory_usage")
+        self.interrupt(self.backend.transport.reactor.now_us())
+
+    def check(self, now_us: int) -> None:
+        """Two sweeps must see the same statement, as its reply may be there and not yet read."""
+        if self.riders and now_us - self.sent_us >= self.riders[0].client.shortlist.timeout_us:
+            if self.overdue is self.riders[0]:
+                self.interrupt(now_us)
+            self.overdue = self.riders[0]
+
+    def interrupt(self, now_us: int) -> None:
+        """The request may hit a later statement instead, which then runs again just the same."""
+        rider = self.riders[0]
+        repeats = rider is self.interrupted and now_us < self.interrupted_us + _RECANCEL_US
+        if self.backend.cancels or repeats:
+            return
+        self.interrupted, self.interrupted_us = rider, now_us
+        rider.shape.ban(_BAN_US, now_us)
+        rider.client.shortlist.interruptions += 1
+        self.backend.cancels += 1
+        teardown.cancel(self.backend, self._cancel_landed)
+
+    def _cancel_landed(self, acknowledged: bool) -> None:
+        backend, last = self.backend, self.last
+        backend.cancels -= 1
+        if not acknowledged:
+            backend.state.in_doubt = True
+        if last is not None:
+            self.last = backend.convoy = None
+            self._alight(last)
+
+    def running(self) -> list[ClientLink]:
+        return [rider.client for rider in self.riders]
+
+    def abandon(self, text: str) -> None:
+        """The backend is lost, and with it what became of each statement."""
+        backend, last, riders = self.backend, self.last, list(self.riders)
+        self.riders.clear()
+        self.last = backend.convoy = None
+        last_words = convoys.last_words(self.splitter.take(b""))
+        for rider in riders:
+            backend.state.owed.extend(rider.slots)  # So that closing it cancels them.
+            rider.runs_again = False
+            if last_words:
+                rider.client.write(last_words)
+                rider.client.leave(text)
+            else:
+                rider.client.fail("08006", text)
+            self._alight(rider)
+        if last is not None:
+            self._alight(last)
+
+
+class Usher(Actor):
+    """Carries out `Board`, and watches every convoy of the process from one timer."""
+
+    def __init__(self, clients: dict[int, ClientLink]) -> None:
+        self.clients = clients
+        self.backends: set[BackendLink] = set()  # Those that had a convoy since the last sweep.
+
+    def handle(self, message: Message, now_us: int, out: Outbox) -> None:
+        client = self.clients[message.session]  # type: ignore[attr-defined]
+        backend: BackendLink = client.backends[message.backend]  # type: ignore[attr-defined]
+        conversation, shape = client.conversation, client.shape
+        if client.left:
+            client.waiting = False
+            out.append(LeaseEnded(client.number, True))
+        elif (
+            shape is None  # It has sent more since.
+            or backend.closing
+            or not client.shortlist.is_listed(shape, now_us)
+            or not convoys.runs_at_once(conversation, backend.state, conversation.held)
+        ):
+            out.append(LeaseDeclined(client.number, True))
+        else:
+            self._board(client, backend, shape, now_us)
+
+    def _board(self, client: ClientLink, backend: BackendLink, shape: Shape, now_us: int) -> None:
+        if backend.convoy is None:
+            backend.convoy = Convoy(backend, now_us)
+            backend.last_client = _SEVERAL_CLIENTS
+            if not self.backends:
+                asyncio.get_running_loop().call_later(_SWEEP_S, self._sweep)
+            self.backends.add(backend)
+        convoy = backend.convoy
+        client.shape = None
+        try:
+            convoy.add(client, shape, now_us)
+        except Exception as error:
+            custody.backend_raised(backend, error)
+
+    def _sweep(self) -> None:
+        self.backends = {backend for backend in self.backends if backend.convoy is not None}
+        if self.backends:
+            asyncio.get_running_loop().call_later(_SWEEP_S, self._sweep)
+        for backend in self.backends:
+            if backend.convoy is not None:
+                backend.convoy.check(backend.transport.reactor.now_us())

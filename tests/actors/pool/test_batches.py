@@ -1,0 +1,68 @@
+from pgbaton.actors import messages as m
+from tests.actors.stage import MS, Stage
+
+
+def queue_behind_a_holder(*companies, **keys):
+    stage = Stage({"a": 1}, **{"statement_batching": "all", "statement_batch_size": 3, **keys})
+    (holder,) = stage.hold(1)
+    waiters = [stage.session("a") for _ in companies]
+    for waiter, company in zip(waiters, companies, strict=True):
+        stage.wait(MS)
+        stage.tell(m.BackendWanted(waiter.address, company))
+    stage.finish(holder)
+    return stage, waiters
+
+
+def served(waiters):
+    return [index for index, each in enumerate(waiters) if each.backend]
+
+
+def test_the_oldest_waiters_board_in_order_up_to_the_batch_size():
+    stage, waiters = queue_behind_a_holder(7, 7, 7, 7)
+    assert [each.session for each in stage.seen(m.Board)] == [w.address for w in waiters[:3]]
+
+
+def test_nobody_is_overtaken_to_fill_a_batch():
+    for stranger in (0, 8):
+        _, waiters = queue_behind_a_holder(7, 7, stranger, 7)
+        assert served(waiters) == [0, 1]
+
+
+def test_a_lone_waiter_gets_an_ordinary_lease_at_once():
+    stage, waiters = queue_behind_a_holder(7)
+    assert (served(waiters), stage.seen(m.Board)) == ([0], [])
+
+
+def test_a_pool_that_does_not_batch_ignores_companies():
+    _, waiters = queue_behind_a_holder(7, 7, statement_batching="off")
+    assert served(waiters) == [0]
+
+
+def test_the_backend_is_passed_on_only_when_the_last_of_a_batch_gives_it_back():
+    stage, waiters = queue_behind_a_holder(7, 7, 0)
+    stage.finish(waiters[1])
+    assert served(waiters) == [0]
+    stage.finish(waiters[0])
+    assert served(waiters) == [2]
+
+
+def test_a_backend_that_any_of_a_batch_finds_unfit_is_closed_after_the_last():
+    stage, waiters = queue_behind_a_holder(7, 7)
+    stage.finish(waiters[0], reusable=False)
+    assert not stage.closed()
+    stage.finish(waiters[1])
+    assert stage.closed() == [("a", 1)]
+
+
+def test_one_that_declines_goes_ahead_of_younger_waiters_and_runs_alone():
+    stage, waiters = queue_behind_a_holder(7, 7, 7, 7, 7)
+    stage.tell(m.LeaseDeclined(waiters[1].address, True))
+    stage.finish(waiters[0], waiters[2])
+    assert (served(waiters), waiters[1].shared) == ([1], False)
+
+
+def test_a_lease_handed_back_twice_does_not_end_the_others():
+    stage, waiters = queue_behind_a_holder(7, 7, 0)
+    stage.finish(waiters[0])
+    stage.tell(m.Checkin("a", 1, True, waiters[0].address))
+    assert served(waiters) == [1]

@@ -1,0 +1,55 @@
+import pytest
+
+from pgbaton.actors.runtime.leases.shortlist import Shortlist
+from pgbaton.protocol.relay.conversation import Conversation
+from pgbaton.protocol.values import NO_VALUES
+from tests.actors.stage import MS, SECOND
+from tests.support.frontend import query
+
+CLIENT = Conversation(NO_VALUES, True, 1 << 20)
+
+
+def run_quickly(shortlist, shape, times, now_us):
+    for _ in range(times):
+        shortlist.ran(shape, MS, 100, now_us)
+    return shortlist.is_listed(shape, now_us)
+
+
+@pytest.fixture
+def shortlist():
+    made = Shortlist()
+    made.configure("reads", 100 * MS)
+    return made
+
+
+@pytest.fixture
+def shape(shortlist):
+    found = shortlist.find(CLIENT, query("SELECT 1"))
+    assert not run_quickly(shortlist, found, 7, SECOND)
+    assert run_quickly(shortlist, found, 1, SECOND)
+    return found
+
+
+@pytest.mark.parametrize(("took_us", "size"), [(26 * MS, 100), (MS, 17_000)])
+def test_one_slow_or_large_run_takes_a_shape_off_the_list(shortlist, shape, took_us, size):
+    shortlist.ran(shape, took_us, size, SECOND)
+    assert not run_quickly(shortlist, shape, 7, 2 * SECOND)
+    assert run_quickly(shortlist, shape, 1, 2 * SECOND)
+
+
+def test_a_shape_stays_off_for_as_long_as_its_slow_run_took(shortlist, shape):
+    shortlist.ran(shape, 5 * SECOND, 100, SECOND)
+    assert not run_quickly(shortlist, shape, 20, 5 * SECOND)
+    assert run_quickly(shortlist, shape, 8, 6 * SECOND)
+
+
+def test_a_shape_that_has_not_run_lately_starts_again(shortlist, shape):
+    assert not shortlist.is_listed(shape, 12 * SECOND)
+    assert not run_quickly(shortlist, shape, 7, 12 * SECOND)
+
+
+def test_endless_variety_takes_bounded_memory(shortlist):
+    for number in range(3000):
+        shortlist.find(CLIENT, query(f"SELECT c{number} {'x' * (number % 2 * 4000)}"))
+    assert len(shortlist.shapes) <= 1024
+    assert sum(map(len, shortlist.shapes)) <= 1 << 20
