@@ -12,15 +12,16 @@ from pgbaton.admin.limits import raise_descriptor_limit
 from pgbaton.admin.scratch_postgres import ScratchPostgres, ScratchPostgresError
 from tests.bench.measure import measure, wait_for_backends_to_leave
 from tests.bench.memory import report_memory
-from tests.bench.report import table
-from tests.bench.scenarios import SCENARIOS
+from tests.bench.report import summary, table
+from tests.bench.scenarios import SCENARIOS, STREAMS
+from tests.bench.streams import measure_stream
 from tests.bench.targets import (
     DEFAULT_TARGETS,
     TARGETS,
     BenchError,
-    can_run,
     chosen_targets,
     pgbouncer_version,
+    scenario_for,
 )
 
 
@@ -67,24 +68,32 @@ def run_scenario(postgres, name, options):
         f"{scenario.protocol} protocol, {scenario.script}"
     )
     targets = chosen_targets(options.targets, options.workers)
-    results = {target: [] for target in targets if can_run(target, scenario)}
-    for target in set(targets) - set(results):
-        print(f"This version of {target} cannot run the scenario.")
+    plans = {target: plan for target in targets if (plan := scenario_for(target, scenario))}
+    results = {target: [] for target in plans}
+    for target, plan in plans.items():
+        if plan != scenario:
+            print(f"This version of {target} runs the {plan.protocol} protocol instead.")
+    if scenario.script in STREAMS:
+        print("A megabyte counts as a transaction.")
     order = list(results)
     for number in range(1, options.rounds + 1):
         for target in order:
             with tempfile.TemporaryDirectory(prefix="pgbaton-bench-") as path:
-                folder = Path(path)
-                with targets[target](postgres, scenario, folder) as endpoint:
-                    result = measure(
-                        postgres, scenario, endpoint, options.seconds, folder, options.warm_up
-                    )
+                folder, plan = Path(path), plans[target]
+                with targets[target](postgres, plan, folder) as endpoint:
+                    if plan.script in STREAMS:
+                        result = measure_stream(postgres, plan, endpoint)
+                    else:
+                        result = measure(
+                            postgres, plan, endpoint, options.seconds, folder, options.warm_up
+                        )
             wait_for_backends_to_leave(postgres)
             results[target].append(result)
             print(f"  round {number}: {target:10} {result.tps:9,.0f} tps", file=sys.stderr)
         # Rotated, so that no target always runs first.
         order = order[1:] + order[:1]
     print(f"\n{table(results)}")
+    return results
 
 
 def main():
@@ -93,7 +102,9 @@ def main():
     sys.stdout.reconfigure(line_buffering=True)
     unwind_on_signals()
     raise_descriptor_limit()
-    connections = max(SCENARIOS[name].clients if name in SCENARIOS else 0 for name in names) + 50
+    chosen = [SCENARIOS[name] for name in names if name in SCENARIOS]
+    direct = [each.clients for each in chosen if scenario_for("direct", each)]
+    connections = max([*direct, *(each.backends + each.pools for each in chosen), 0]) + 50
     with ScratchPostgres({"max_connections": connections, "shared_buffers": "256MB"}) as postgres:
         print(describe_setup(postgres, options))
         address = ["-h", postgres.host, "-p", str(postgres.port), "-U", postgres.user, "postgres"]
@@ -101,11 +112,14 @@ def main():
         loaded = subprocess.run(load, capture_output=True, text=True)
         if loaded.returncode:
             raise BenchError(f"pgbench could not create its tables:\n{loaded.stderr}")
+        results = {}
         for name in names:
             if name == "memory":
                 report_memory(postgres)
             else:
-                run_scenario(postgres, name, options)
+                results[name] = run_scenario(postgres, name, options)
+        if results and "pgbouncer" in options.targets:
+            print(f"\n{summary(SCENARIOS, results)}")
 
 
 if __name__ == "__main__":

@@ -30,6 +30,10 @@ class Measurement(NamedTuple):
     memory_mb: float | None = None
     messages: float | None = None
 
+    @property
+    def spread(self):
+        return self.p50_ms and self.p99_ms / self.p50_ms
+
 
 class Sample(NamedTuple):
     moment: float
@@ -71,6 +75,7 @@ def pgbench_command(postgres, scenario, port, seconds, folder):
         f"--time={seconds + LOGIN_ALLOWANCE_SECONDS}",
         *("--progress=1", "--progress-timestamp", "--log", f"--log-prefix={folder / 'latency'}"),
         f"--sampling-rate={LATENCY_SAMPLING_RATE}",
+        *(["--connect"] if scenario.reconnect else []),
         "postgres",
     ]
 
@@ -108,12 +113,13 @@ def latencies_ms(folder, start, end):
 def measure(postgres, scenario, endpoint, seconds, folder, warm_up=1):
     pids = endpoint.pooler_pids
     environment = {name: value for name, value in os.environ.items() if not name.startswith("PG")}
+    environment["PGSSLMODE"] = "require" if scenario.tls else "disable"
     with subprocess.Popen(
         pgbench_command(postgres, scenario, endpoint.port, seconds, folder),
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
         text=True,
-        env=environment | {"PGPASSWORD": PASSWORD, "PGSSLMODE": "disable", "LC_ALL": "C"},
+        env=environment | {"PGPASSWORD": PASSWORD, "LC_ALL": "C"},
     ) as pgbench:
         try:
             first, last = sample_progress(

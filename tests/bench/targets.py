@@ -4,20 +4,25 @@ import os
 import re
 import shutil
 import subprocess
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+import yaml
+
 from pgbaton.admin.child_pooler import HOST, child_pooler, pgbaton_command
 from pgbaton.admin.scratch_postgres import SUPERUSER, free_port
 from pgbaton.protocol.auth.passwords import Md5Hash
+from tests.support.certificates import Authority
+from tests.support.client import WireClient
 from tests.support.processes import children_of, is_alive
 from tests.support.waiting import wait_until
 
 PASSWORD = "bench"
 HASHED_PASSWORD = "md5" + Md5Hash.of(SUPERUSER, PASSWORD).hex_digest.decode()
 FIRST_PGBOUNCER_WITH_PREPARED = (1, 21)
+MOST_DIRECT_CLIENTS = 1000
 
 
 class BenchError(Exception):
@@ -45,10 +50,46 @@ def pgbouncer_version():
     return tuple(map(int, re.search(r"(\d+)\.(\d+)\.(\d+)", banner).groups()))
 
 
-def can_run(target, scenario):
+def scenario_for(target, scenario):
+    """What `target` runs in its place, or None."""
+    if target == "direct":
+        is_plain = not (scenario.tls or scenario.reconnect or scenario.pools > 1)
+        return scenario if is_plain and scenario.clients <= MOST_DIRECT_CLIENTS else None
     if target == "pgbouncer" and scenario.protocol == "prepared":
-        return pgbouncer_version() >= FIRST_PGBOUNCER_WITH_PREPARED
-    return True
+        can_prepare = pgbouncer_version() >= FIRST_PGBOUNCER_WITH_PREPARED
+        return scenario if can_prepare else scenario._replace(protocol="extended")
+    if target == "batched" and not (scenario.batched_goal or scenario.clients == 1):
+        return None
+    return scenario
+
+
+@contextmanager
+def logged_in(host, port, database):
+    with WireClient(host, port) as client:
+        if (greeting := client.log_in(database, SUPERUSER, PASSWORD)).sqlstates:
+            raise BenchError(f"could not log in: {greeting.error}")
+        client.must("SELECT 1")
+        yield client
+
+
+def _other_pools(scenario):
+    return [f"other{number}" for number in range(1, scenario.pools)]
+
+
+@contextmanager
+def _other_pools_in_use(scenario, port):
+    with ExitStack() as clients:
+        for name in _other_pools(scenario):
+            clients.enter_context(logged_in(HOST, port, name))
+        yield
+
+
+def _secret(postgres, scenario):
+    """PostgreSQL trusts the poolers, and only lends a hand with the SCRAM verifier."""
+    if not scenario.reconnect:
+        return HASHED_PASSWORD
+    postgres.sql(f"ALTER ROLE {SUPERUSER} PASSWORD '{PASSWORD}'")
+    return postgres.sql(f"SELECT rolpassword FROM pg_authid WHERE rolname = '{SUPERUSER}'")
 
 
 def _parent_of(pid):
@@ -75,7 +116,7 @@ def direct(postgres, scenario, folder):
 def pgbouncer(postgres, scenario, folder):
     port = free_port()
     users = folder / "userlist.txt"
-    users.write_text(f'"{SUPERUSER}" "{HASHED_PASSWORD}"\n')
+    users.write_text(f'"{SUPERUSER}" "{_secret(postgres, scenario)}"\n')
     settings = {
         "listen_addr": HOST,
         "listen_port": port,
@@ -84,46 +125,63 @@ def pgbouncer(postgres, scenario, folder):
         "auth_file": users,
         "pool_mode": "transaction",
         "default_pool_size": scenario.backends,
-        "max_client_conn": scenario.clients + 10,
+        "max_client_conn": scenario.clients + scenario.pools + 10,
+        "listen_backlog": 4096,
         "log_connections": 0,
         "log_disconnections": 0,
     }
     if scenario.protocol == "prepared":
         settings["max_prepared_statements"] = 200
+    if scenario.tls:
+        certificate, key = Authority(folder).issue("pooler")
+        settings["client_tls_sslmode"] = "require"
+        settings |= {"client_tls_cert_file": certificate, "client_tls_key_file": key}
+    entry = f"host={postgres.host} port={postgres.port} dbname=postgres"
     config = folder / "pgbouncer.ini"
     config.write_text(
-        f"[databases]\npostgres = host={postgres.host} port={postgres.port}\n[pgbouncer]\n"
+        "[databases]\n"
+        + "".join(f"{name} = {entry}\n" for name in ("postgres", *_other_pools(scenario)))
+        + "[pgbouncer]\n"
         + "".join(f"{key} = {value}\n" for key, value in settings.items())
     )
     # PgBouncer refuses to run as root, and reads its files again as the user it becomes.
     as_user = []
     if os.geteuid() == 0:
         as_user = ["-u", "nobody"]
-        for path in (folder, users, config):
+        for path in (folder, *folder.iterdir()):
             shutil.chown(path, "nobody")
     command = [pgbouncer_program(), *as_user, str(config)]
-    with child_pooler(command, port, folder / "pgbouncer.log") as process:
+    log = folder / "pgbouncer.log"
+    with child_pooler(command, port, log) as process, _other_pools_in_use(scenario, port):
         yield Endpoint(port, (process.pid,))
 
 
 @contextmanager
 def pgbaton(postgres, scenario, folder, workers=1, trace=False, **general):
     port = free_port()
-    user = {"username": SUPERUSER, "password": HASHED_PASSWORD, "pool_size": scenario.backends}
+    secret = _secret(postgres, scenario)
+    user = {"username": SUPERUSER, "password": secret, "pool_size": scenario.backends}
+    general["max_connections"] = max(8192, scenario.clients + 10)
+    if scenario.tls:
+        general |= Authority(folder).pooler_keys()
     command = pgbaton_command(folder, postgres, {"port": port, "workers": workers, **general}, user)
     if trace:
         command = [*command, "--trace", str(folder / "bench.trace")]
-    metrics_url = None
+    config, metrics_url = folder / "pgbaton.yaml", None
+    tree = yaml.safe_load(config.read_text())
+    for name in _other_pools(scenario):
+        entry = {"server_database": "postgres", "users": [dict(user)]}
+        tree["pools"][name] = tree["pools"]["postgres"] | entry
     if workers > 1:
-        web_port = free_port()
-        metrics_url = f"http://{HOST}:{web_port}/metrics"
-        with (folder / "pgbaton.yaml").open("a") as config:
-            config.write(f"web:\n  enabled: true\n  host: {HOST}\n  port: {web_port}\n")
+        tree["web"] = {"enabled": True, "host": HOST, "port": free_port()}
+        metrics_url = f"http://{HOST}:{tree['web']['port']}/metrics"
+    config.write_text(yaml.safe_dump(tree))
     log = folder / "pgbaton.log"
     with child_pooler(command, port, log) as process:
         # The port opens before the workers have started.
         wait_until(lambda: "Accepting connections" in log.read_text(), "the workers", patience=60)
-        yield Endpoint(port, all_processes(process.pid, log.read_text()), metrics_url)
+        with _other_pools_in_use(scenario, port):
+            yield Endpoint(port, all_processes(process.pid, log.read_text()), metrics_url)
 
 
 def chosen_targets(names, worker_counts):
@@ -136,6 +194,7 @@ def chosen_targets(names, worker_counts):
 
 DEFAULT_TARGETS = {"direct": direct, "pgbouncer": pgbouncer, "pgbaton": pgbaton}
 TARGETS = DEFAULT_TARGETS | {
+    "batched": partial(pgbaton, statement_batching="reads"),
     "no-recorder": partial(pgbaton, flight_recorder_size=0),
     "tracing": partial(pgbaton, trace=True),
 }

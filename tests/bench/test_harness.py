@@ -1,7 +1,8 @@
 import pytest
 
 from tests.bench.measure import Measurement, latencies_ms, sample_progress
-from tests.bench.report import table
+from tests.bench.report import summary, table
+from tests.bench.scenarios import SCENARIOS
 from tests.bench.targets import BenchError
 
 
@@ -10,6 +11,14 @@ def test_report_gives_medians_as_ratios_to_pgbouncer():
     text = table({name: [Measurement(tps, 1, 2) for tps in rates[name]] for name in rates})
     cells = [cell.strip() for cell in text.splitlines()[2].strip("|").split("|")]
     assert cells == ["Transactions/s", "200", "170 (0.85x)"]
+
+
+def test_a_missed_goal_is_shown_as_missed():
+    rounds = {"pgbouncer": (100, 20), "pgbaton": (101, 23), "batched": (190, 10)}
+    results = {name: [Measurement(tps, 1, 2, cpu_us=us)] for name, (tps, us) in rounds.items()}
+    default, batched = summary(SCENARIOS, {"select": results}).splitlines()[2:]
+    assert "1.01 (meets 1)" in default and "1.15 (MISSES 1.1)" in default
+    assert "1.90 (MISSES 2)" in batched
 
 
 def test_warm_up_is_not_counted():
