@@ -99,7 +99,10 @@ class Site:
     def review_batching(self) -> None:
         """It is off wherever a backend needs attention between two clients."""
         mode = self.database.statement_batching or self.general.statement_batching
-        if self.mode == "session" or self.session_state == "strict" or self.guards_sequences:
+        is_tended = (
+            self.guards_sequences or self.resets_every_lease or self.general.server_max_leases
+        )
+        if self.mode == "session" or self.session_state == "strict" or is_tended:
             mode = "off"
         self.shortlist.configure(mode, self.general.statement_batch_timeout * 1000)
 

@@ -222,6 +222,7 @@ class Usher(Actor):
         elif (
             shape is None  # It has sent more since.
             or backend.closing
+            or backend.resets
             or not client.shortlist.is_listed(shape, now_us)
             or not convoys.runs_at_once(conversation, backend.state, conversation.held)
         ):

@@ -31,6 +31,7 @@ from pgbaton.protocol.causes import Cause
 from pgbaton.protocol.internal_query import InternalQuery
 from pgbaton.protocol.relay import detached, replies, requests
 from pgbaton.protocol.relay.conversation import Conversation, ServerState
+from pgbaton.protocol.relay.screening import objection
 from pgbaton.protocol.values import NO_VALUES, Values, parameter_changes, shared
 
 if TYPE_CHECKING:
@@ -105,8 +106,9 @@ class ClientLink(Peer):
             elif (
                 self.is_free()
                 and not (conversation.held_size or conversation.request_left)
-                and not (conversation.skipping or conversation.screened)
+                and not conversation.skipping
                 and requests.starts_with_whole_request(data)
+                and not (conversation.screened and objection(conversation, data[0], len(data)))
             ):
                 if data != self.check.request or not self.check.answer(self):
                     conversation.hold(data)
