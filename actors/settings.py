@@ -22,7 +22,7 @@ ServerTlsMode = Literal["disable", "allow", "prefer", "require", "verify-ca", "v
 TlsVersion = Literal["tlsv1.0", "tlsv1.1", "tlsv1.2", "tlsv1.3"]
 PoolMode = Literal["session", "transaction", "statement"]
 AuthType = Literal["md5", "scram-sha-256", "plain", "trust", "any", "cert", "pam", "ldap"]
-_SECRETS = ("secret", "auth_ldap_options")
+_SECRETS = ("secret", "auth_ldap_options", "pg_hba")
 
 
 class Section(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -206,6 +206,7 @@ class User(Overrides, frozen=True, kw_only=True):
     max_user_client_connections: Count | None = None
     server_username: str | None = None
     server_password: Secret | None = None
+    auth_pam_service: str | None = None
 
 
 class AuthQuery(Section, frozen=True, kw_only=True):

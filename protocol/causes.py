@@ -21,6 +21,8 @@ Cause = Literal[
     "trust",
     "cert",
     "peer",
+    "pam",
+    "ldap",
     "user_not_found",
     "lookup_failed",
     "stopping",

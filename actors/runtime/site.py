@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 
 def _secrets(user: User) -> tuple[object, ...]:
-    return user.password, user.server_username, user.server_password
+    return user.password, user.server_username, user.server_password, user.auth_pam_service
 
 
 class Site:

@@ -8,6 +8,7 @@ from pgbaton.actors.settings import Settings
 from pgbaton.admin.config.checks import conflicts_in
 from pgbaton.admin.config.errors import ConfigError, KeyPath, Mistake
 from pgbaton.admin.config.login_files import with_login_files
+from pgbaton.admin.config.referee_keys import referee_conflicts
 
 
 class Document(NamedTuple):
@@ -22,6 +23,9 @@ class Document(NamedTuple):
         try:
             for key, problem in conflicts_in(self.as_written):
                 raise Mistake(problem, self.line_of(key), key)
-            return with_login_files(self.as_written, self.folder, self.line_of)
+            settings = with_login_files(self.as_written, self.folder, self.line_of)
+            for key, problem in referee_conflicts(settings):
+                raise Mistake(problem, self.line_of(key), key)
+            return settings
         except Mistake as mistake:
             raise self.blame(mistake) from None

@@ -40,6 +40,8 @@ def _entry(key: str, value: object, default: object) -> Iterator[tuple[str, str,
     elif isinstance(value, tuple | list):
         for index, item in enumerate(value):
             yield from _entry(f"{key}[{index}]", item, None)
+    elif isinstance(value, str) and "ldapbindpasswd" in value:  # In the rules of pg_hba.
+        yield key, MASK, _spelt(default)
     else:
         yield key, _spelt(value), _spelt(default)
 

@@ -36,6 +36,8 @@ ERRORS: dict[Cause, str] = {
     "trust": '"trust" authentication failed',
     "cert": "certificate authentication failed",
     "peer": "unix socket login rejected",
+    "pam": "PAM authentication failed",
+    "ldap": "LDAP authentication failed",
     "user_not_found": "no such user",
     "lookup_failed": "bouncer config error",
     "stopping": "pooler is shutting down",

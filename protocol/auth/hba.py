@@ -4,13 +4,14 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
 
+from pgbaton.protocol.auth.ldap_options import LdapOptions, ldap_options_in
 from pgbaton.protocol.auth.rule_text import Field, RuleError, Word, literal_name, records, single
 
 Address = IPv4Address | IPv6Address
 Network = IPv4Network | IPv6Network
 
 _TYPES = ("local", "host", "hostssl", "hostnossl")
-_METHODS = ("trust", "reject", "password", "md5", "scram-sha-256", "cert", "peer")
+_METHODS = ("trust", "reject", "password", "md5", "scram-sha-256", "cert", "peer", "ldap")
 _METHOD_ALIASES = {"scram_sha_256": "scram-sha-256", "scramsha256": "scram-sha-256"}
 _TYPES_OF_METHOD = {"peer": ("local",), "cert": ("hostssl", "host")}
 
@@ -44,6 +45,7 @@ class Rule:
     network: Network | None  # None for every address.
     method: str
     map_name: str | None
+    ldap: LdapOptions | None = None  # None if the line gives no options.
 
     def matches(self, attempt: Attempt) -> bool:
         return (
@@ -112,6 +114,9 @@ def _rule(line: int, fields: Iterator[Field]) -> Rule:
     method = _choice(_METHOD_ALIASES.get(spelling.lower(), spelling.lower()), _METHODS, "method")
     if kind not in (types := _TYPES_OF_METHOD.get(method, _TYPES)):
         raise RuleError(f"the {method} method needs a {types[0]} line")
+    if method == "ldap":
+        ldap = ldap_options_in(options) if (options := list(fields)) else None
+        return Rule(line, kind, databases, users, network, method, None, ldap)
     return Rule(line, kind, databases, users, network, method, _map_name(fields, method))
 
 
@@ -127,7 +132,8 @@ def _word(fields: Iterator[Field], what: str) -> Word:
 
 def _choice(text: str, choices: tuple[str, ...], what: str) -> str:
     if text not in choices:
-        raise RuleError(f'expected a {what} ({", ".join(choices)}), found "{text}"')
+        found = text.partition("=")[0]  # A misplaced LDAP option may hold a password.
+        raise RuleError(f'expected a {what} ({", ".join(choices)}), found "{found}"')
     return text
 
 

@@ -88,6 +88,8 @@ class WireClient:
     @staticmethod
     def _answer(request, user, password, scram):
         method, data = int.from_bytes(request[:4]), request[4:]
+        if method == 3:
+            return frontend.strings(password)
         if method == 5:
             salted = md5_hash(user, password)[3:].encode() + data
             return frontend.strings("md5" + hashlib.md5(salted).hexdigest())

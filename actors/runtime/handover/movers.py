@@ -5,6 +5,7 @@ import os
 
 from msgspec import Struct
 
+from pgbaton.actors.catalog import database_for
 from pgbaton.actors.runtime.control import ControlError
 from pgbaton.actors.runtime.fleet.peers import MAX_DESCRIPTORS, Peers, PeerUnreachable
 from pgbaton.actors.runtime.handover import packing
@@ -22,18 +23,21 @@ _TIMEOUT_S = 60
 
 
 class Introduction(Struct, frozen=True):
-    """A pool's user, with the SCRAM ClientKey that a login revealed, if any."""
+    """A pool's user, with the SCRAM ClientKey or the password that a login revealed, if any."""
 
     database: str
     user: str
     client_key: bytes
+    lent_password: str = ""
 
     def __repr__(self) -> str:
         return f"<Introduction of {self.user}@{self.database}>"
 
 
 def _introduce(site: Site, user: str) -> Introduction:
-    return Introduction(site.name, user, site.credentials.client_key)
+    return Introduction(
+        site.name, user, site.credentials.client_key, site.credentials.lent_password
+    )
 
 
 class Movers:
@@ -124,6 +128,10 @@ class Movers:
             directory = self._admission.auth_queries.directory_for(each.database)
             if site is not None:
                 site.credentials.adopt_client_key(each.client_key)
+                if not site.credentials.lent_password:  # One that was lent here is newer.
+                    site.credentials.lend_password(each.lent_password)
+            elif guest := self._guest(each):
+                self._admission.default_site(each.database, guest)
             elif role is not None:
                 role.adopt_client_key(each.client_key)
                 self._admission.default_site(each.database, role)
@@ -137,6 +145,18 @@ class Movers:
                 if account is not None:
                     account.credentials.adopt_client_key(each.client_key)
                     directory.site_for(each.database, account)
+
+    def _guest(self, person: Introduction) -> Credentials | None:
+        """For a user whom PAM or LDAP let into a default pool."""
+        database = database_for(self._admission.settings, person.database)
+        if not (self._admission.policy.referee_kinds and database and database.default_pool_size):
+            return None
+        if not person.lent_password and database.server_username is None:
+            return None
+        site = self._host.routes.get((person.database, person.user))
+        guest = Credentials.plain(person.user, "")
+        guest.lend_password((site and site.credentials.lent_password) or person.lent_password)
+        return guest
 
     async def _adopt_all(self, clients: list[PackedClient], descriptors: list[int]) -> list[bool]:
         # The kernel drops the last descriptors if we have no room for them.

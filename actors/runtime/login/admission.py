@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 from pgbaton.actors.caps.clients import CLIENTS, LOGINS, ClientCaps
-from pgbaton.actors.catalog import database_for
+from pgbaton.actors.catalog import database_for, fits
 from pgbaton.actors.runtime.auth_query.directory import Attempt
 from pgbaton.actors.runtime.auth_query.service import AuthQueries
 from pgbaton.actors.runtime.host import Host
@@ -22,6 +22,7 @@ from pgbaton.actors.runtime.login.credentials import Credentials
 from pgbaton.actors.runtime.login.greeter import with_address_in_name
 from pgbaton.actors.runtime.login.peer_group import PeerGroup
 from pgbaton.actors.runtime.login.policy import LoginPolicy
+from pgbaton.actors.runtime.login.referees.panel import Panel
 from pgbaton.actors.runtime.login.roles import Roles
 from pgbaton.actors.runtime.site import Site
 from pgbaton.actors.settings import Database, Settings
@@ -60,6 +61,7 @@ class Admission:
         self.client_caps = ClientCaps(settings)
         self.auth_queries = AuthQueries(settings, host)
         self.peers = PeerGroup(settings)
+        self.panel = Panel()
         self.stopping = False
         self.logging_in = 0
         self._reserved_descriptors = acceptor.descriptors_to_reserve(settings)
@@ -108,6 +110,9 @@ class Admission:
 
     async def credentials_for(self, startup: Startup, caller: Caller) -> Credentials | None:
         if self.console is not None and self.console.serves(startup.database):
+            general = self.settings.general
+            if caller.refereed and startup.user in general.admin_users + general.stats_users:
+                return Credentials.plain(startup.user, "")
             return self.console.credentials_for(startup, caller)
         self._check_room()
         if self.policy.ignores_names:
@@ -115,6 +120,9 @@ class Admission:
         site = self.host.configured_site((startup.database, startup.user))
         if site is not None:
             return site.credentials
+        if caller.refereed and self._is_open(startup.database) and fits(startup.user):
+            caller.guest = Credentials.plain(startup.user, "")
+            return caller.guest
         if credentials := self.role_for(startup.database, startup.user):
             caller.role = credentials
             return credentials
@@ -125,9 +133,11 @@ class Admission:
 
     def role_for(self, name: str, user: str) -> Credentials | None:
         """Also for an unknown database, of which only those who prove themselves are told."""
+        return self.roles.credentials_of(user) if self._is_open(name) else None
+
+    def _is_open(self, name: str) -> bool:
         database = database_for(self.settings, name)
-        is_open = database is None or database.default_pool_size is not None
-        return self.roles.credentials_of(user) if is_open else None
+        return database is None or database.default_pool_size is not None
 
     def _nobody(self, name: str, database: Database | None) -> Credentials:
         """Challenged as the real users are, so that the method does not give a stranger away."""
@@ -201,6 +211,9 @@ class Admission:
                 log.error('[%s@%s] auth_type "any" needs a pool with server_username', user, name)
                 raise wire.ProtocolError("bouncer config error")
             return self.default_site(name, Credentials.plain(user, ""))
+        if caller.guest is not None:
+            self._served(name)
+            return self.default_site(name, caller.guest)
         if caller.role is not None:
             if caller.role is not self.roles.credentials_of(user):
                 raise wrong_password(startup)  # A reload has changed it since the challenge.

@@ -1,6 +1,7 @@
 """Makes a client prove that it is the user it names."""
 
 import asyncio
+import logging
 import pwd
 import secrets
 import socket
@@ -11,12 +12,17 @@ from typing import Protocol
 from pgbaton.actors.runtime.login.caller import Caller
 from pgbaton.actors.runtime.login.credentials import Credentials
 from pgbaton.actors.runtime.login.policy import LoginPolicy
+from pgbaton.actors.runtime.login.referees.pam import PamService
+from pgbaton.actors.runtime.login.referees.panel import Panel
+from pgbaton.actors.runtime.login.referees.referee import Referee, Unavailable
 from pgbaton.protocol import wire
 from pgbaton.protocol.auth import messages
 from pgbaton.protocol.auth.messages import Request
 from pgbaton.protocol.auth.passwords import Md5Hash
 from pgbaton.protocol.causes import Cause
 from pgbaton.protocol.startup import Startup
+
+log = logging.getLogger("pgbaton.client")
 
 _METHOD_CAUSES: dict[str, Cause] = {"trust": "trust", "cert": "cert", "peer": "peer"}
 
@@ -42,6 +48,7 @@ class Line(Protocol):
 
 class Directory(Protocol):
     policy: LoginPolicy
+    panel: Panel
 
     async def credentials_for(self, startup: Startup, caller: Caller) -> Credentials | None:
         """None for an unknown user or database. Raises ProtocolError to refuse."""
@@ -62,6 +69,8 @@ async def authenticate(line: Line, startup: Startup, directory: Directory) -> by
         name = line.caller.certificate_name if method == "cert" else await _account_of(line.caller)
         if not name or not policy.maps.allows(map_name, name, startup.user):
             raise _failed(method, startup)
+    referee = policy.referee_for(method, startup, line.caller)
+    line.caller.refereed = referee is not None
     try:
         credentials = await directory.credentials_for(startup, line.caller)
     except Refused:
@@ -73,6 +82,11 @@ async def authenticate(line: Line, startup: Startup, directory: Directory) -> by
     if method in ("trust", "any", "cert", "peer"):
         if not credentials.exists:
             raise _failed(method, startup)
+        return b""
+    if credentials.pam_service and method != "ldap":
+        referee = PamService(credentials.pam_service)
+    if referee is not None:
+        await _consult(line, startup, credentials, referee, directory.panel)
         return b""
     return await _challenge(line, startup, credentials, method)
 
@@ -113,6 +127,32 @@ async def _clear_text(line: Line, startup: Startup, max_size: int) -> str:
         return answer[:-1].decode()
     except UnicodeDecodeError:
         raise wrong_password(startup) from None
+
+
+async def _consult(
+    line: Line, startup: Startup, credentials: Credentials, referee: Referee, panel: Panel
+) -> None:
+    password = await _clear_text(line, startup, messages.MAX_AUTH_MESSAGE_SIZE)
+    if not password:  # To LDAP it would be an anonymous bind, which succeeds.
+        raise Refused(
+            "empty password returned by client", "28P01", "authentication", "empty_password"
+        )
+    name, who = referee.kind.upper(), f"{startup.user}@{startup.database}"
+    text = f'{name} authentication failed for user "{startup.user}"'
+    # Nobody gets to try passwords of, or lock, accounts that have no business here.
+    objection: str | None = "the user has no pool here"
+    if credentials.exists:
+        try:
+            objection = await panel.objection(referee, startup.user, password, line.caller.host)
+        except Unavailable as error:
+            log.error("[%s] %s could not check the password: %s", who, name, error)
+            raise Refused(text, "58000", "refused", referee.kind) from None
+    if objection is not None:
+        log.info("[%s] %s refusal: %s", who, name, objection)
+        raise Refused(text, "28P01", "authentication", referee.kind)
+    credentials.lend_password(password)
+    if not credentials.can_log_in:
+        await credentials.check_password(password)  # If it fits the verifier, this gives the key.
 
 
 async def _challenge(line: Line, startup: Startup, credentials: Credentials, method: str) -> bytes:

@@ -26,6 +26,8 @@ class Caller:
     proxied: bool = False  # `host` is what a load balancer said, and empty if it did not say.
     lookup: "Attempt | None" = None  # Set if its user is looked up with auth_query.
     role: "Credentials | None" = None  # Set if its user is one of the top-level `users`.
+    refereed: bool = False  # PAM or LDAP will judge it, so the config need not know its user.
+    guest: "Credentials | None" = None  # Set if it comes to a default pool on those terms.
     since: float = field(default_factory=time.monotonic)
 
     @classmethod

@@ -48,6 +48,8 @@ class Credentials:
         self.username = user.username
         self.server_user = user.server_username or user.username
         self.exists = True
+        self.pam_service = user.auth_pam_service
+        self.lent_password = ""
         self.client_token_key = TokenKey.of(user.password, PUBLIC_KEY_PREFIX)
         self._server_token_key = TokenKey.of(user.server_password, PRIVATE_KEY_PREFIX)
         self._client_secret = None if self.client_token_key else parse_secret(user.password)
@@ -114,6 +116,12 @@ class Credentials:
             hashlib.sha256(key).digest(), secret.stored_key
         ):
             self._proven_keys = ScramKeys(secret, key)
+
+    def lend_password(self, password: str) -> None:
+        """Keeps one that PAM or LDAP accepted, if there is nothing else to log in with."""
+        lacks_secret = self._server_secret is None and self._server_token_key is None
+        if password and self.server_user == self.username and (lacks_secret or self.lent_password):
+            self.lent_password, self._server_secret = password, PlainPassword(password)
 
     @property
     def client_md5(self) -> Md5Hash | None:

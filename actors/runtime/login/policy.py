@@ -1,6 +1,9 @@
 """Where clients may come from, and how each must prove who it is."""
 
 from pgbaton.actors.runtime.login.caller import Caller
+from pgbaton.actors.runtime.login.referees.ldap import LdapDirectory
+from pgbaton.actors.runtime.login.referees.pam import PamService
+from pgbaton.actors.runtime.login.referees.referee import Referee
 from pgbaton.actors.settings import General, RuleSource
 from pgbaton.protocol.auth.hba import (
     Attempt,
@@ -12,6 +15,7 @@ from pgbaton.protocol.auth.hba import (
     parse_network,
 )
 from pgbaton.protocol.auth.ident import parse_ident
+from pgbaton.protocol.auth.ldap_options import parse_ldap_options
 from pgbaton.protocol.startup import Startup
 
 
@@ -34,6 +38,9 @@ class LoginPolicy:
         self._allowed = [parse_network(text) for text in general.hba]
         self._proxies = [parse_network(text) for text in general.proxy_protocol_networks]
         self.maps = parse_ident(_text_of(general.auth_ident_file))
+        self._general = general
+        methods = {self._method} if self._rules is None else {rule.method for rule in self._rules}
+        self.referee_kinds = methods & {"pam", "ldap"}
 
     def is_proxy(self, caller: Caller) -> bool:
         return _is_within(caller.host, self._proxies)
@@ -46,6 +53,14 @@ class LoginPolicy:
             return self._method if allowed else "reject", None
         rule = self._rule_for(startup, caller)
         return ("reject", None) if rule is None else (rule.method, rule.map_name)
+
+    def referee_for(self, method: str, startup: Startup, caller: Caller) -> Referee | None:
+        general = self._general
+        if method != "ldap":
+            return PamService(general.auth_pam_service) if method == "pam" else None
+        rule = self._rule_for(startup, caller)
+        options = (rule and rule.ldap) or parse_ldap_options(general.auth_ldap_options or "")
+        return LdapDirectory(options, general.connect_timeout / 1000)
 
     def has_rule_for(self, startup: Startup, caller: Caller) -> bool:
         return self._rule_for(startup, caller) is not None

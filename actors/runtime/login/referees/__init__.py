@@ -1,0 +1,1 @@
+"""Has PAM or an LDAP server judge a client's password."""
