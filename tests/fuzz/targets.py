@@ -146,6 +146,7 @@ SQL_SEEDS = [
 HBA_SEEDS = [
     joined(b'local sameuser,"a b" @names peer map=m # c\nhostssl all all all cert', b"a, b"),
     b"host all a,b 10.0.0.0 255.0.0.0 md5\nhost replication all \\\n::ffff:1.2.3.4/120 reject",
+    b'local all all ldap ldapurl="ldaps://[::1]:1/o=a%20b??sub?(a=$username)" ldapbinddn=o=x',
 ]
 PROXY_SEEDS = [
     joined(b"PROXY TCP4 192.0.2.1 ", b"192.0.2.2 1 2\r\nrest"),

@@ -3,6 +3,7 @@
 from pgbaton.actors.runtime.login.caller import Caller
 from pgbaton.actors.runtime.login.referees.ldap import LdapDirectory
 from pgbaton.actors.runtime.login.referees.pam import PamService
+from pgbaton.actors.runtime.login.referees.panel import TIMEOUT_S
 from pgbaton.actors.runtime.login.referees.referee import Referee
 from pgbaton.actors.settings import General, RuleSource
 from pgbaton.protocol.auth.hba import (
@@ -60,7 +61,7 @@ class LoginPolicy:
             return PamService(general.auth_pam_service) if method == "pam" else None
         rule = self._rule_for(startup, caller)
         options = (rule and rule.ldap) or parse_ldap_options(general.auth_ldap_options or "")
-        return LdapDirectory(options, general.connect_timeout / 1000)
+        return LdapDirectory(options, min(general.connect_timeout / 1000, TIMEOUT_S))
 
     def has_rule_for(self, startup: Startup, caller: Caller) -> bool:
         return self._rule_for(startup, caller) is not None

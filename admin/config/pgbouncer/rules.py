@@ -29,7 +29,9 @@ def without_skipped_lines(
             flaw = next((flaw_of(fields) for _, fields in records(line)), None)
         except RuleError as error:
             # A list that cannot be read today may be one that PgBouncer's account could read.
-            if "No such file" not in str(error) and "@" in line:
+            unreadable = "No such file" not in str(error) and "@" in line
+            # PgBouncer keeps an ldap line whatever its options are, so no later line may decide.
+            if unreadable or "ldap" in line.split():
                 raise RuleError(str(error), number) from None
             flaw = str(error)
         kept.append("" if flaw else line)
