@@ -1,21 +1,27 @@
 """The `pgbaton` command. Each subcommand imports what it needs, to keep start-up quick."""
 
 import os
+import sys
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, NoReturn
+from typing import Annotated, Any, NoReturn
 
 import typer
 
-from pgbaton.admin.logs import configure_logging, escape_controls, set_log_filter
+from pgbaton.admin.logs import escape_controls, set_log_filter
+from pgbaton.admin.process.manners import NATIVE, PGBOUNCER, Manner, manner_of
 
-# Typer's own tracebacks can print local variables, and those include passwords.
+_STYLE: dict[str, Any] = {
+    "add_completion": False,
+    # Typer's own tracebacks can print local variables, and those include passwords.
+    "pretty_exceptions_enable": False,
+    "context_settings": {"help_option_names": ["-h", "--help"]},
+}
 app = typer.Typer(
     help="A PostgreSQL connection pooler.",
-    add_completion=False,
+    epilog="Without a command, the arguments are those of `run`.",
     no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
+    **_STYLE,
 )
 
 
@@ -40,34 +46,40 @@ def _valid_filter(text: str | None) -> str | None:
     return text
 
 
-def _fail(error: Exception, status: int = 1) -> NoReturn:
-    typer.echo(f"pgbaton: {escape_controls(str(error))}", err=True)
+def _fail(error: Exception, status: int = 1, prefix: str = "pgbaton: ") -> NoReturn:
+    typer.echo(f"{prefix}{escape_controls(str(error))}", err=True)
     raise typer.Exit(status)
 
 
-def _print_version(asked: bool) -> None:
+def _print_version(context: typer.Context, asked: bool) -> None:
     if asked:
         from importlib.metadata import version
 
+        if context.obj is PGBOUNCER:  # Tools read the first line, to learn what they may ask.
+            from pgbaton.admin.logs.pgbouncer import RELEASE
+
+            typer.echo(f"PgBouncer {RELEASE}")
         typer.echo(f"pgbaton {version('pgbaton')}")
         raise typer.Exit
 
 
+Version = Annotated[
+    bool,
+    typer.Option(
+        "--version", "-V", callback=_print_version, is_eager=True, help="Print the version."
+    ),
+]
+
+
 @app.callback()
-def options(
-    version: Annotated[
-        bool,
-        typer.Option(
-            "--version", "-V", callback=_print_version, is_eager=True, help="Print the version."
-        ),
-    ] = False,
-) -> None:
+def options(version: Version = False) -> None:
     """Holds the options that come before a subcommand."""
 
 
 @app.command()
 def run(
-    config: Annotated[str, typer.Argument(metavar="CONFIG", help="A YAML config file.")],
+    context: typer.Context,
+    config: Annotated[str, typer.Argument(metavar="CONFIG", help="A YAML, TOML or ini file.")],
     log_level: Annotated[
         str | None,
         typer.Option(
@@ -92,30 +104,70 @@ def run(
     trace: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Record every message to this new file.")
     ] = None,
+    daemon: Annotated[
+        bool, typer.Option("--daemon", "-d", help="Go to the background once listening.")
+    ] = False,
+    quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Keep the log off stderr.")] = False,
+    verbose: Annotated[
+        int, typer.Option("--verbose", "-v", count=True, show_default=False, help="Log at debug.")
+    ] = 0,
+    user: Annotated[
+        str | None, typer.Option("--user", "-u", metavar="NAME", help="Run as this account.")
+    ] = None,
+    reboot: Annotated[
+        bool, typer.Option("--reboot", "-R", help="Upgrade the running pooler, if there is one.")
+    ] = False,
+    test_config: Annotated[
+        bool, typer.Option("--test-config", "-t", help="Validate the config and exit.")
+    ] = False,
+    inherit_fd: Annotated[
+        int | None,
+        typer.Option(metavar="N", min=0, max=2**31 - 1, help="Accept on this listening socket."),
+    ] = None,
+    no_color: Annotated[
+        bool, typer.Option("--no-color", "-n", help="The log has no colour in any case.")
+    ] = False,
+    version: Version = False,
 ) -> None:
-    """Run the pooler until SIGINT or SIGTERM."""
+    """Run the pooler until a signal or the console stops it."""
     from pgbaton.admin.config import ConfigError, ConfigSource
     from pgbaton.admin.inheritance import take_inheritance
 
+    manner: Manner = context.obj or NATIVE
     inheritance = take_inheritance()
 
-    def give_up(error: Exception, status: int) -> NoReturn:
+    def give_up(error: Exception, status: int, prefix: str = "pgbaton: ") -> NoReturn:
         if inheritance is not None:
             inheritance.answer(str(error))
-        _fail(error, status)
+        _fail(error, status, prefix)
 
     source = ConfigSource(config)
     try:
         settings = source.read()
     except ConfigError as error:
-        give_up(error, os.EX_CONFIG)
+        give_up(error, manner.config_status, manner.config_prefix)
+    if test_config:
+        name, file = context.find_root().info_name, escape_controls(config)
+        typer.echo(f"{name}: the configuration file {file} syntax is ok")
+        typer.echo(f"{name}: configuration file {file} test is successful")
+        return
 
     from pgbaton.actors.runtime.daemon import StartError
-    from pgbaton.admin.serve import serve
+    from pgbaton.admin.process.launch import Flags, launch
 
-    configure_logging(log_level, as_json=log_format in (LogFormat.JSON, LogFormat.STRUCTURED))
+    flags = Flags(
+        daemon=daemon,
+        quiet=quiet,
+        verbosity=verbose,
+        log_level=log_level,
+        log_as_json=log_format in (LogFormat.JSON, LogFormat.STRUCTURED),
+        user=user,
+        reboot=reboot,
+        inherit_fd=inherit_fd,
+        trace=trace,
+    )
     try:
-        serve(settings, source, trace, inheritance)
+        launch(settings, source, flags, inheritance)
     except StartError as error:
         give_up(error, 1)
 
@@ -293,4 +345,16 @@ def replay(
 
 
 def main() -> None:
-    app(prog_name="pgbaton")
+    program, arguments = Path(sys.argv[0]).name, sys.argv[1:]
+    commands = [each.callback.__name__ for each in app.registered_commands if each.callback]
+    manner = manner_of(program, arguments, commands)
+    if manner is NATIVE:
+        app(prog_name="pgbaton")
+        return
+    bare = typer.Typer(**_STYLE)
+    bare.command()(run)
+    name = program if program in ("pgbouncer", "pg_doorman") else "pgbaton"
+    try:
+        bare(arguments, prog_name=name, obj=manner, default_map=manner.defaults_here())
+    except SystemExit as ending:
+        sys.exit(manner.usage_status if ending.code == NATIVE.usage_status else ending.code)

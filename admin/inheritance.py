@@ -15,11 +15,15 @@ from pgbaton.actors.settings import Settings
 
 VARIABLE = "PGBATON_INHERITANCE"
 READY = "ready"
+# Of `general`: they describe the sockets, the account and the file that an heir takes over.
+_KEPT_KEYS = (
+    *("host", "port", "so_reuseport", "unix_socket_dir", "unix_socket_mode", "unix_socket_group"),
+    *("run_as_user", "pid_file", "daemon_pid_file"),
+)
 
 
 def listening_keys(settings: Settings) -> dict[str, str]:
-    general = ("host", "port", "unix_socket_dir", "unix_socket_mode")
-    return {f"general.{key}": str(getattr(settings.general, key)) for key in general} | {
+    return {f"general.{key}": str(getattr(settings.general, key)) for key in _KEPT_KEYS} | {
         f"web.{key}": str(getattr(settings.web, key)) for key in WEB_RESTART_KEYS
     }
 

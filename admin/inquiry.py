@@ -56,6 +56,22 @@ async def ask(
     tls: ServerTls | None = None,
 ) -> list[list[str]]:
     """The rows of `sql`, with NULL as empty text. `timeout_s` is for the login."""
+    # Nothing that a database's owner defines may stand in for a built-in.
+    sql = f"SET search_path = pg_catalog; {sql}"
+    return await send(host, port, database, credentials, sql, timeout_s, tls)
+
+
+async def send(
+    host: str,
+    port: int,
+    database: str,
+    credentials: Credentials,
+    sql: str,
+    timeout_s: float,
+    tls: ServerTls | None = None,
+    answer_timeout_s: float = _ANSWER_TIMEOUT_S,
+) -> list[list[str]]:
+    """Like `ask`, but sends nothing besides `sql`, as a pooler's console needs."""
     parameters = {"application_name": "pgbaton", "client_encoding": "UTF8"}
     try:
         opened = await open_backend(host, port, database, credentials, parameters, timeout_s, tls)
@@ -67,13 +83,12 @@ async def ask(
     try:
         transport.set_protocol(answer)
         answer.data_received(opened.rest)
-        # Nothing that a database's owner defines may stand in for a built-in.
-        transport.write(wire.message(b"Q", f"SET search_path = pg_catalog; {sql}\0".encode()))
+        transport.write(wire.message(b"Q", f"{sql}\0".encode()))
         transport.resume_reading()
-        await asyncio.wait_for(answer.done.wait(), _ANSWER_TIMEOUT_S)
+        await asyncio.wait_for(answer.done.wait(), answer_timeout_s)
         transport.write(wire.message(b"X", b""))
     except TimeoutError:
-        raise InquiryError(f"PostgreSQL did not answer in {_ANSWER_TIMEOUT_S} s") from None
+        raise InquiryError(f"PostgreSQL did not answer in {answer_timeout_s} s") from None
     finally:
         transport.close()
     if query.error or answer.problem:

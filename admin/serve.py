@@ -1,8 +1,10 @@
 """Runs the daemon in this process until a signal or the console stops it."""
 
 import logging
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+import socket
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,6 +12,7 @@ import uvloop
 
 from pgbaton.actors.runtime.daemon import Daemon, StartError, is_compiled
 from pgbaton.actors.runtime.io.acceptor import LOGIN_DESCRIPTORS, descriptors_to_reserve
+from pgbaton.actors.runtime.io.listeners import open_listeners
 from pgbaton.actors.settings import Settings
 from pgbaton.admin.config import ConfigSource, warnings_for
 from pgbaton.admin.console import AdminConsole, Pooler
@@ -26,6 +29,7 @@ from pgbaton.admin.logs import (
 )
 from pgbaton.admin.logs.pgbouncer import wording_for
 from pgbaton.admin.logs.stats import log_statistics
+from pgbaton.admin.process.pid_file import holding
 from pgbaton.admin.upgrade import Upgrades
 from pgbaton.admin.web.listener import web_listener
 
@@ -35,21 +39,27 @@ if TYPE_CHECKING:
 log = logging.getLogger("pgbaton")
 
 
-def serve(
-    settings: Settings,
-    source: ConfigSource,
-    trace: Path | None = None,
-    inheritance: Inheritance | None = None,
-) -> None:
+@dataclass(frozen=True, kw_only=True)
+class Circumstances:
+    """What the start of this process decides, rather than its settings."""
+
+    trace: Path | None
+    inheritance: Inheritance | None
+    pid_file: Path | None
+    listener: socket.socket | None  # In place of `host` and `port`.
+    on_ready: Callable[[], None]
+
+
+def serve(settings: Settings, source: ConfigSource, given: Circumstances) -> None:
     """A reload reads `source` from a thread."""
     try:
         follow_log_settings(settings.general)
     except LogError as error:
         raise StartError(str(error)) from None
-    if inheritance is not None:
+    if (inheritance := given.inheritance) is not None:
         inheritance.check(settings)
         set_log_filter(inheritance.log_filter)
-        trace = own_trace_file(trace)
+        given = replace(given, trace=own_trace_file(given.trace))
     if is_compiled():
         log.info("Running compiled")
     else:
@@ -57,7 +67,7 @@ def serve(
     for warning in (*settings.origin.notes, *warnings_for(settings)):
         log.warning("%s", warning)
     _make_room_for_connections(settings)
-    uvloop.run(_run_until_stopped(settings, source, trace, inheritance))
+    uvloop.run(_run_until_stopped(settings, source, given))
 
 
 def _make_room_for_connections(settings: Settings) -> None:
@@ -71,21 +81,28 @@ def _make_room_for_connections(settings: Settings) -> None:
 
 
 async def _run_until_stopped(
-    settings: Settings, source: ConfigSource, trace: Path | None, inheritance: Inheritance | None
+    settings: Settings, source: ConfigSource, given: Circumstances
 ) -> None:
-    async with _assembled(settings, source, trace) as (pooler, lifecycle):
-        lifecycle.handle_signals()
+    async with AsyncExitStack() as stack:
+        pooler, lifecycle = await stack.enter_async_context(
+            _assembled(settings, source, given.trace)
+        )
+        lifecycle.handle_signals()  # Before the pid file invites any.
+        stack.enter_context(holding(given.pid_file, inherited=given.inheritance is not None))
         log_statistics(pooler)
-        upgrades = Upgrades(pooler, lifecycle)
-        await upgrades.inherit(inheritance)
-        async with web_listener(pooler, inheritance) as web:
-            await pooler.start()
-            try:
-                upgrades.ready(web)
-                await lifecycle.stop_order.wait()
-            finally:
-                await pooler.stop(lifecycle.stop_order)
-                upgrades.close()
+        upgrades = Upgrades(pooler, lifecycle, given.pid_file)
+        await upgrades.inherit(given.inheritance)
+        web = await stack.enter_async_context(web_listener(pooler, given.inheritance))
+        if given.listener is not None:
+            pooler.listeners = open_listeners(settings.general, given.listener)
+        await pooler.start()
+        try:
+            upgrades.ready(web)
+            given.on_ready()
+            await lifecycle.stop_order.wait()
+        finally:
+            await pooler.stop(lifecycle.stop_order)
+            upgrades.close()
 
 
 @asynccontextmanager

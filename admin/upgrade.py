@@ -24,6 +24,7 @@ from pgbaton.admin import systemd
 from pgbaton.admin.inheritance import READY, VARIABLE, Inheritance, listening_keys, sockets_of
 from pgbaton.admin.lifecycle import Lifecycle
 from pgbaton.admin.logs import log_filter
+from pgbaton.admin.process.pid_file import pass_on
 from pgbaton.admin.web.http import HttpServer
 
 log = logging.getLogger("pgbaton")
@@ -31,6 +32,7 @@ log = logging.getLogger("pgbaton")
 _START_S = 90
 _EXIT_S = 5
 _POLL_S = 0.2
+UPGRADE_LIMIT_S = _START_S + 4 * _EXIT_S  # By when UPGRADE has been answered.
 
 
 class Generation(Protocol):
@@ -52,7 +54,8 @@ class Generation(Protocol):
 
 
 class Upgrades:
-    def __init__(self, generation: Generation, lifecycle: Lifecycle) -> None:
+    def __init__(self, generation: Generation, lifecycle: Lifecycle, pid_file: Path | None) -> None:
+        self._pid_file = pid_file
         self._generation = generation
         self._lifecycle = lifecycle
         self._inheritance: Inheritance | None = None
@@ -94,6 +97,8 @@ class Upgrades:
         except (ControlError, OSError) as error:
             shutil.rmtree(self._folder, ignore_errors=True)
             raise ControlError(f"the upgrade failed, and nothing has changed: {error}") from None
+        if self._pid_file is not None:
+            pass_on(self._pid_file, pid)
         systemd.hand_over(pid)
         self._lifecycle.superseded = True
         generation.owns_socket_file = False

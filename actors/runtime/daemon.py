@@ -20,7 +20,13 @@ from pgbaton.actors.runtime.handover.ledger import Handover
 from pgbaton.actors.runtime.handover.overlap import Overlap
 from pgbaton.actors.runtime.host import SHUTDOWN_TEXT, Host
 from pgbaton.actors.runtime.io.acceptor import Acceptor
-from pgbaton.actors.runtime.io.listeners import StartError, open_listeners, remove_unix_socket
+from pgbaton.actors.runtime.io.listeners import (
+    StartError,
+    listening_address,
+    open_listeners,
+    remove_unix_socket,
+    tune_listeners,
+)
 from pgbaton.actors.runtime.leases import custody, links, teardown
 from pgbaton.actors.runtime.leases.timeouts import TimeoutSweep, limit_ms
 from pgbaton.actors.runtime.login.admission import Admission
@@ -91,6 +97,7 @@ class Daemon:
         except TlsConfigError as error:
             raise StartError(str(error)) from None
         listeners = self.listeners = self.listeners or open_listeners(general)
+        tune_listeners(listeners, general)
         self.host.configure(self.settings)
         if self._trace_file is not None:
             try:
@@ -269,6 +276,7 @@ class Daemon:
         except TlsConfigError as error:
             raise ControlError(str(error), "F0000") from None
         self.settings, waiting = without_restart_keys(settings, self.settings)
+        tune_listeners(self.listeners, self.settings.general)
         self.admission.configure(self.settings)
         self._timeouts.configure(self.settings)
         self.host.configure(self.settings)
@@ -313,16 +321,9 @@ class Daemon:
 
 
 def announce(listeners: Sequence[socket.socket], wording: Wording) -> None:
-    wording.listening([_address(listener) for listener in listeners])
+    wording.listening([listening_address(listener) for listener in listeners])
     log.info("Accepting connections")
 
 
 def resident_bytes() -> int:
     return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
-
-
-def _address(listener: socket.socket) -> str:
-    if listener.family == socket.AF_UNIX:
-        return str(listener.getsockname())
-    host, port = listener.getsockname()[:2]
-    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"

@@ -1,6 +1,5 @@
 """Rules that a setting's type cannot express."""
 
-import os
 import re
 
 from pgbaton.actors.hosts import endpoints_of
@@ -8,6 +7,12 @@ from pgbaton.actors.settings import Database, General, Settings, User
 from pgbaton.admin.access import CONSOLE_DATABASES
 from pgbaton.admin.config.cluster_keys import cluster_conflicts
 from pgbaton.admin.config.errors import Findings, KeyPath, format_key
+from pgbaton.admin.config.listener_keys import (
+    is_host,
+    listener_conflicts,
+    own_hosts,
+    socket_dir_conflicts,
+)
 from pgbaton.admin.config.log_keys import log_conflicts
 from pgbaton.admin.config.peer_keys import peer_concerns, peer_conflicts
 from pgbaton.admin.config.role_keys import role_concerns, role_conflicts
@@ -18,15 +23,14 @@ from pgbaton.protocol.auth.passwords import PlainPassword, ScramVerifier, parse_
 
 # PostgreSQL cuts longer names short, so no client could ask for them.
 _MAX_NAME_BYTES = 63
-_MAX_SOCKET_PATH_BYTES = 107
 _SCRAM_PREFIX = "SCRAM-SHA-256$"
 _LIKE_MD5_HASH = re.compile("md5([0-9a-f]{16,}|[0-9a-z]{32})", re.IGNORECASE)
-_LOOPBACK = ("127.0.0.1", "localhost")
 
 
 def conflicts_in(settings: Settings) -> Findings:
     """What stops the file from being used."""
-    yield from _general_conflicts(settings.general)
+    yield from _login_conflicts(settings.general)
+    yield from listener_conflicts(settings.general)
     for name, database in settings.pools.items():
         yield from _database_conflicts(name, database, settings.general)
     yield from log_conflicts(settings.general)
@@ -70,16 +74,6 @@ def _login_conflicts(general: General) -> Findings:
         yield ("general", "stats_username"), "must differ from admin_username"
 
 
-def _general_conflicts(general: General) -> Findings:
-    yield from _login_conflicts(general)
-    yield from _host_conflicts(("general", "host"), general.host)
-    if not re.fullmatch("(0o?)?[0-7]{3}", general.unix_socket_mode):
-        yield ("general", "unix_socket_mode"), "expected octal permissions up to 0777, such as 0660"
-    if general.unix_socket_dir is not None:
-        key = ("general", "unix_socket_dir")
-        yield from _socket_dir_conflicts(key, general.unix_socket_dir, general.port)
-
-
 def _database_conflicts(name: str, database: Database, general: General) -> Findings:
     key = ("pools", name)
     yield from _name_conflicts(key, name)
@@ -91,8 +85,8 @@ def _database_conflicts(name: str, database: Database, general: General) -> Find
         if not 0 < port < 1 << 16:
             yield host_key, f"expected a port from 1 to 65535, found {port}"
         elif host.startswith(("/", "@")):
-            yield from _socket_dir_conflicts(host_key, host, port)
-        elif any(_host_conflicts(host_key, host)):
+            yield from socket_dir_conflicts(host_key, host, port)
+        elif not is_host(host):
             yield host_key, "expected host names or IP addresses, as in a,b:5433,[::1]:5434"
     yield from _name_conflicts((*key, "server_username"), database.server_username)
     if database.server_password:
@@ -149,20 +143,6 @@ def _name_conflicts(key: KeyPath, name: str | None) -> Findings:
         yield key, f"expected a name of 1 to {_MAX_NAME_BYTES} bytes, found {len(name.encode())}"
 
 
-def _host_conflicts(key: KeyPath, host: str) -> Findings:
-    is_name = re.fullmatch(r"([\w-]{1,63}\.)*[\w-]{1,63}\.?", host)
-    is_ipv6 = host.count(":") >= 2 and re.fullmatch(r"[0-9A-Fa-f:.]+(%[\w.-]+)?", host)
-    if not is_name and not is_ipv6:
-        yield key, "expected one host name or IP address, without a port or brackets"
-
-
-def _socket_dir_conflicts(key: KeyPath, folder: str, port: int) -> Findings:
-    if not folder:
-        yield key, "expected a folder; leave the key out for no Unix socket"
-    elif len(os.fsencode(f"{folder}/.s.PGSQL.{port}")) > _MAX_SOCKET_PATH_BYTES:
-        yield key, f"the socket's path would be longer than {_MAX_SOCKET_PATH_BYTES} bytes"
-
-
 def secret_conflicts(key: KeyPath, secret: str) -> Findings:
     """A damaged hash must not pass for a plain password, which anyone who saw it could type."""
     if secret and not isinstance(parse_secret(secret), PlainPassword):
@@ -179,9 +159,8 @@ def secret_conflicts(key: KeyPath, secret: str) -> Findings:
 def _database_concerns(key: KeyPath, database: Database, general: General) -> Findings:
     if not (database.users or database.auth_query or database.default_pool_size):
         yield key, "has no users, so nobody can log in to it"
-    listens_on_loopback = general.host in (*_LOOPBACK, "0.0.0.0")
-    own_hosts = (general.host, general.unix_socket_dir, *(_LOOPBACK if listens_on_loopback else ()))
-    if any(host in own_hosts and port == general.port for host, port in endpoints_of(database)):
+    own = own_hosts(general)
+    if any(host in own and port == general.port for host, port in endpoints_of(database)):
         yield (*key, "server_port"), "is the pooler's own address, not PostgreSQL's"
     for index, user in enumerate(database.users):
         yield from _user_concerns((*key, "users", index), user)

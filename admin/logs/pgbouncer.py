@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from pgbaton.actors.runtime.leases.links import BackendLink, ClientLink
     from pgbaton.actors.runtime.site import Site
 
-_RELEASE = "1.25.2"
+RELEASE = "1.25.2"
 
 
 def wording_for(general: General) -> Wording:
@@ -64,7 +64,7 @@ class PgbouncerWording(PgbouncerErrors):
     def listening(self, addresses: Sequence[str]) -> None:
         for address in addresses:
             daemon_log.info("listening on %s%s", "unix:" if address[0] in "/@" else "", address)
-        daemon_log.info("process up: PgBouncer %s, pgbaton %s", _RELEASE, version("pgbaton"))
+        daemon_log.info("process up: PgBouncer %s, pgbaton %s", RELEASE, version("pgbaton"))
 
     def login_ended(
         self, general: General, caller: Caller, startup: Startup | None, reason: str, kind: str

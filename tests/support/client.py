@@ -9,6 +9,7 @@ from collections import deque
 
 from scramp import ScramClient
 
+from pgbaton.actors.runtime.io.listeners import unix_address
 from tests.support import frontend
 from tests.support.replies import Replies, Reply
 from tests.support.waiting import PATIENCE_SECONDS
@@ -23,11 +24,11 @@ def md5_hash(user, password):
 
 
 def open_socket(host, port):
-    """A host that starts with a slash is a folder holding a Unix socket, as in libpq."""
-    if str(host).startswith("/"):
+    """A host that starts with a slash or `@` is the folder of a Unix socket, as in libpq."""
+    if str(host).startswith(("/", "@")):
         connection = socket.socket(socket.AF_UNIX)
         connection.settimeout(PATIENCE_SECONDS)
-        connection.connect(f"{host}/.s.PGSQL.{port}")
+        connection.connect(unix_address(f"{host}/.s.PGSQL.{port}"))
         return connection
     connection = socket.create_connection((host, port), PATIENCE_SECONDS)
     connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

@@ -1,0 +1,1 @@
+"""From a command line to a process that serves: its account, its terminal, its pid file."""
