@@ -2,10 +2,11 @@
 
 from collections.abc import Collection
 
-from pgbaton.actors.settings import Database, Overrides, Role, Settings, User
+from pgbaton.actors.settings import Database, General, Overrides, Role, Settings, User
 
 PoolKey = tuple[str, str]  # (database, user)
 WILDCARD = "*"
+NO_DATABASE = "3D000"  # The SQLSTATE.
 # PostgreSQL cuts longer names short, so they would be other names for one database or role.
 MAX_NAME_BYTES = 63
 _NO_ROLE = Role()
@@ -33,8 +34,7 @@ def entry_of(settings: Settings, name: str) -> Database:
 
 def is_automatic(settings: Settings, name: str) -> bool:
     """Whether `name` is a database only thanks to the wildcard."""
-    wildcard = wildcard_of(settings)
-    return wildcard is not None and database_for(settings, name) is wildcard
+    return entry_name(settings, name) == WILDCARD and fits(name) and bool(wildcard_of(settings))
 
 
 def entry_name(settings: Settings, name: str) -> str:
@@ -43,13 +43,23 @@ def entry_name(settings: Settings, name: str) -> str:
 
 def named_databases(settings: Settings) -> dict[str, Database]:
     """The entries of `pools`, less the wildcard."""
-    wildcard = wildcard_of(settings)
-    return {name: each for name, each in settings.pools.items() if each is not wildcard}
+    return {name: each for name, each in settings.pools.items() if not is_automatic(settings, name)}
 
 
 def is_among(settings: Settings, name: str, names: Collection[str]) -> bool:
     """In `names`, the wildcard stands for every database that is made from it."""
     return name in names or (WILDCARD in names and is_automatic(settings, name))
+
+
+def is_shared(database: Database, role: str) -> bool:
+    """Whether clients of any name get the pool of `role`."""
+    lookup = database.auth_query
+    shared_role = database.server_username or (lookup.server_user if lookup else None)
+    return role == shared_role
+
+
+def ignores_names(general: General) -> bool:
+    return general.auth_type == "any" and general.pg_hba is None
 
 
 def password_of(settings: Settings, name: str) -> str | None:

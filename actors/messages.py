@@ -252,6 +252,7 @@ class CloseIdle(Message, frozen=True):
 
 class ConfigureCap(Message, frozen=True):
     limits: CapLimits
+    released: bool = False  # To the registrar: the sender has no pool under it any more.
 
 
 class PermitRequest(Message, frozen=True):

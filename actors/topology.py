@@ -105,6 +105,7 @@ class Planner:
         for name, database in named.items():
             if database.auth_query is not None or database.default_pool_size is not None:
                 self.topology.caps.update({cap_address(c): c for c in self._shared_caps(name)})
+        self.standing_caps = frozenset(self.topology.caps)
 
     def add(self, name: str, user: User) -> PoolLimits:
         """Its minimum comes out of what is not yet promised, less one permit for latecomers."""
@@ -118,6 +119,10 @@ class Planner:
     def remove(self, key: PoolKey) -> None:
         for address, minimum in map(astuple, self.topology.pools.pop(key).caps):
             self._promised[address] -= minimum
+
+    def forget_cap(self, address: str) -> None:
+        self.topology.caps.pop(address, None)
+        self._promised.pop(address, None)
 
     def _enter(self, name: str, user: User, minimums: dict[CapLimits, int]) -> PoolLimits:
         for cap, minimum in minimums.items():

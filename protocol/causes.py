@@ -23,8 +23,9 @@ Cause = Literal[
     "peer",
     "pam",
     "ldap",
-    "user_not_found",
     "lookup_failed",
+    "no_forced_role",
+    "no_such_database",
     "stopping",
     "pool_removed",
 ]

@@ -30,6 +30,8 @@ class Headcount:
 
     def add(self, key: Key, change: int) -> None:
         self.own[key] += change
+        if not self.own[key]:
+            del self.own[key]  # Clients choose the names.
 
 
 class ClientCaps:

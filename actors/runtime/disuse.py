@@ -1,25 +1,42 @@
 """When a pool that was started at run time has outlived its use."""
 
-from pgbaton.actors.catalog import PoolKey, is_automatic
+from collections.abc import Collection
+
+from pgbaton.actors.catalog import NO_DATABASE, PoolKey, is_automatic
 from pgbaton.actors.runtime.site import Site
 from pgbaton.actors.settings import Settings
 from pgbaton.actors.topology import inherited
 
+# Of those under the wildcard that have neither clients nor backends, whatever the timeouts.
+MAX_EMPTY_POOLS = 1024
 
-def disused_pools(settings: Settings, sites: dict[PoolKey, Site], now_us: int) -> list[PoolKey]:
+
+def disused_pools(
+    settings: Settings, sites: dict[PoolKey, Site], tunnelled: Collection[Site], now_us: int
+) -> list[PoolKey]:
+    """`tunnelled` are the pools with replication connections."""
     unused_ms = {
         key: (now_us - site.last_left_us) // 1000
         for key, site in sites.items()
-        if not site.client_count
+        if not (site.client_count or site in tunnelled)
     }
+    gone = {key for key, idle_ms in unused_ms.items() if _has_expired(sites[key], idle_ms)}
     limit_ms = settings.general.autodb_idle_timeout
     wanted = {key[0] for key in sites if not 0 < limit_ms <= unused_ms.get(key, 0)}
-    return [
-        key
-        for key, idle_ms in unused_ms.items()
-        if _has_expired(sites[key], idle_ms)
-        or (key[0] not in wanted and is_automatic(settings, key[0]))
-    ]
+    automatic = [key for key in unused_ms if is_automatic(settings, key[0])]
+    gone.update(
+        key for key in automatic if key[0] not in wanted or _is_made_up(sites[key], unused_ms[key])
+    )
+    empty = [key for key in automatic if key not in gone and not sites[key].pool.backends]
+    gone.update(sorted(empty, key=unused_ms.__getitem__)[MAX_EMPTY_POOLS:])
+    return sorted(gone)
+
+
+def _is_made_up(site: Site, idle_ms: int) -> bool:
+    """The server has no such database, and the pause after that failure is over."""
+    failure = site.last_failure
+    is_missing = failure is not None and failure.sqlstate == NO_DATABASE and not site.backends
+    return is_missing and idle_ms >= site.general.server_login_retry
 
 
 def _has_expired(site: Site, idle_ms: int) -> bool:

@@ -129,15 +129,20 @@ class Host:
             self.tunnels.end(removed)
             for client in [client for client in self.clients.values() if client.site in removed]:
                 custody.dismiss(client, reasons.POOL_REMOVED)
-        if revoked := catalog.revoked_users(old, settings):
-            self._dismiss_from_shared_pools(revoked)
+        self._dismiss_from_shared_pools(catalog.revoked_users(old, settings))
 
-    def _dismiss_from_shared_pools(self, users: set[str]) -> None:
-        if self._settings.general.auth_type == "any":
-            return
-        for client in [client for client in self.clients.values() if client.user in users]:
-            database = client.site.database
-            if database.server_username == client.site.user.username:
+    def _dismiss_from_shared_pools(self, revoked: set[str]) -> None:
+        """Nobody stays under a role that the settings no longer give them."""
+        if catalog.ignores_names(self._settings.general):
+            revoked = set()
+        for client in list(self.clients.values()):
+            site = client.site
+            if site.pool.retired:
+                continue
+            if not catalog.is_shared(site.database, site.user.username):
+                if client.user != site.user.username:
+                    custody.dismiss(client, reasons.POOL_REMOVED)
+            elif client.user in revoked:
                 custody.dismiss(client, "terminating connection because its user was removed")
 
     def add_site(self, address: str, general: General, database: Database, user: User) -> Site:
@@ -175,7 +180,8 @@ class Host:
         """Retires the dynamic pools that are out of use, and lets those without clients shrink."""
         population = self.population
         sites = {key: self.routes[key] for key in population.dynamic}
-        for key in disused_pools(self._settings, sites, self.reactor.now_us()):
+        now_us = self.reactor.now_us()
+        for key in disused_pools(self._settings, sites, self.tunnels.sites(), now_us):
             self.wording.pool_collected(sites[key])
             del self.routes[key], sites[key]
             self.pools_retired[catalog.entry_name(self._settings, key[0])] += 1
@@ -187,16 +193,16 @@ class Host:
             self.system.tell(message)
 
     def forget_empty_pools(self) -> None:
-        names = {site.name for site in self.sites.values()}
         for site in list(self.sites.values()):
             if site.pool.retired and not (site.pool.backends or site.client_count):
                 del self.sites[site.address]
                 self.system.actors.pop(site.address, None)
                 self.recorder.despawned(site.address)
-        for name in sorted(names - {site.name for site in self.sites.values()}):
-            if catalog.is_automatic(self._settings, name):
-                for address in self.population.forget_database(name):
-                    self.recorder.despawned(address)
+        ended, messages = self.population.forget_caps([site.pool for site in self.sites.values()])
+        for address in ended:
+            self.recorder.despawned(address)
+        for message in messages:
+            self.system.tell(message)
 
     def set_paused(self, databases: list[str], paused: bool) -> None:
         names = set(databases)

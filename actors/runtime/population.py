@@ -1,6 +1,7 @@
 """Creates the pools, coordinators and arbiters that settings call for, under any host."""
 
 import itertools
+from collections.abc import Collection
 
 from msgspec.structs import astuple, replace
 
@@ -14,7 +15,7 @@ from pgbaton.actors.messages import Address, Message
 from pgbaton.actors.pool.actor import Pool
 from pgbaton.actors.retainer import Retainer
 from pgbaton.actors.settings import Settings, User
-from pgbaton.actors.topology import Planner, PoolKey, Seat, cap_address
+from pgbaton.actors.topology import Planner, PoolKey, Seat
 
 
 class Population:
@@ -35,7 +36,7 @@ class Population:
         self.addresses: dict[PoolKey, str] = {}  # Of the pools in the present settings.
         self.pool_limits: dict[PoolKey, PoolLimits] = {}
         self.caps: dict[str, CapLimits] = {}
-        self.caps_ever: set[str] = set()  # Every coordinator, here or elsewhere.
+        self.caps_ever: dict[str, CapLimits] = {}  # Every coordinator, here or elsewhere.
         self.dynamic: dict[PoolKey, User] = {}  # The pools that were started at run time.
         self.resting: set[PoolKey] = set()  # Those of them that keep no minimum for now.
         self._former: set[PoolKey] = set()  # Retired here, but maybe not in other workers.
@@ -68,9 +69,8 @@ class Population:
         for address in sorted(self.caps.keys() - topology.caps.keys()):
             # It stays to take its permits back, and holds nobody up.
             gone = self.caps[address]
-            out.append(
-                m.ConfigureCap(address, CapLimits(kind=gone.kind, name=gone.name, size=FOREVER))
-            )
+            self.caps_ever[address] = CapLimits(kind=gone.kind, name=gone.name, size=FOREVER)
+            out.append(m.ConfigureCap(address, self.caps_ever[address]))
         self.caps = topology.caps
         for key in [key for key in self.addresses if key not in topology.pools]:
             out.append(m.RetirePool(self.addresses.pop(key)))
@@ -127,14 +127,25 @@ class Population:
         self._planner.remove(key)
         return m.RetirePool(self.addresses.pop(key))
 
-    def forget_database(self, name: str) -> list[Address]:
-        """Ends the cap of a database that has no pool left. Returns the actors that are gone."""
-        if self.seat is not None:
-            return []  # Other workers may be under it.
-        cap = cap_address(CapLimits(kind="database", name=name, size=0))
-        self.caps.pop(cap, None)
-        self.caps_ever.discard(cap)
-        return [each for each in (cap, arbiter_of(cap)) if self.actors.pop(each, None)]
+    def forget_caps(self, pools: Collection[Pool]) -> tuple[list[Address], list[Message]]:
+        """Ends the caps that only pools other than these needed. Also returns the ended actors."""
+        self._former &= {(pool.limits.database, pool.limits.user) for pool in pools}
+        unused = self.caps_ever.keys() - self._planner.standing_caps
+        for pool in pools if unused else ():
+            unused.difference_update(share.cap for share in pool.limits.caps)
+            for backend in pool.backends.values():
+                unused.difference_update(backend.permits, [backend.awaited_cap])
+        ended: list[Address] = []
+        out: list[Message] = []
+        for address in sorted(unused):
+            self._planner.forget_cap(address)
+            limits = self.caps_ever.pop(address)
+            if self.seat is not None:
+                out.append(m.ConfigureCap(address, limits, released=True))
+            ended += [
+                each for each in (address, arbiter_of(address)) if self.actors.pop(each, None)
+            ]
+        return ended, out
 
     def update_retainer(self) -> list[Message]:
         return self._retain_pools(self._retain.period_us, self._retain.max_closes)
@@ -166,7 +177,7 @@ class Population:
         return [m.ConfigureRetainer(RETAINER, limits)] if changed else []
 
     def _configure_cap(self, address: str, limits: CapLimits) -> Message:
-        self.caps_ever.add(address)
+        self.caps_ever[address] = limits
         if self.seat is not None:
             return m.ConfigureCap(address, limits)
         if address not in self.actors:

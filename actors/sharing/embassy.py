@@ -37,7 +37,9 @@ class Embassy:
 
     def send(self, message: Message) -> None:
         """Takes a message for a coordinator."""
-        if isinstance(message, m.ConfigureCap):
+        if isinstance(message, m.ConfigureCap) and message.released:
+            self.caps.pop(str(message.to), None)
+        elif isinstance(message, m.ConfigureCap):
             self.caps[str(message.to)] = message
         if self.joined:
             self.sent += 1

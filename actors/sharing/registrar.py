@@ -49,6 +49,8 @@ class Registrar:
         self.letters: list[Letter] = []
         self.limits: dict[str, CapLimits] = {}  # As configured, by cap.
         self.is_open = False  # The books are complete.
+        self._wanted: dict[str, set[str]] = {}  # The caps that each holder has configured.
+        self._released: set[str] = set()
         self._opens_at_us = 0
         self._limbos_made = 0
         self._limbos: dict[str, int | None] = {}  # When each ends; None until the clock is read.
@@ -77,6 +79,18 @@ class Registrar:
             out += self._forget(name)
         return out + self._catch_up(now_us)
 
+    def forget_released_caps(self) -> None:
+        """Call when all messages have been delivered. A cap ends with its last pool and permit."""
+        for address in list(self._released) if self.is_open else ():
+            books = self.actors.get(address)
+            if any(address in caps for caps in self._wanted.values()):
+                self._released.remove(address)
+            elif not (isinstance(books, Coordinator) and books.members):
+                self._released.remove(address)
+                self.limits.pop(address, None)
+                self.actors.pop(address, None)
+                self.actors.pop(arbiter_of(address), None)
+
     def is_settled(self) -> bool:
         """Whether `expire` has only leases to look after."""
         return self.is_open and not self._limbos
@@ -104,7 +118,7 @@ class Registrar:
             if isinstance(letter, Post) and letter.number == holder.received + 1:
                 holder.received += 1
                 if self.is_open:
-                    return self._for_coordinators(letter.message)
+                    return self._for_coordinators(letter.holder, letter.message)
                 holder.deferred.append(letter.message)
                 return []
             if isinstance(letter, Beat) and letter.posts_sent <= holder.received:
@@ -123,7 +137,8 @@ class Registrar:
         self.last_sessions[hello.holder] = hello.session
         self.holders[hello.holder] = Holder(hello.session, now_us)
         self.awaited.discard(hello.holder)
-        out = [each for cap in hello.caps for each in self._for_coordinators(cap)]
+        self._released |= self._wanted.pop(hello.holder, set())
+        out = [each for cap in hello.caps for each in self._for_coordinators(hello.holder, cap)]
         out += self._restated(hello.holder, hello.holdings)
         if hello.holder in self.absent:  # Only now that what it kept is in the books.
             self.absent.remove(hello.holder)
@@ -140,9 +155,10 @@ class Registrar:
                 out += [m.PoolGone(c.address, limbo) for c in self._books() if limbo in c.members]
         if not (self.is_open or self.awaited) and now_us >= self._opens_at_us:
             self.is_open = True
-            for holder in self.holders.values():
+            for name, holder in self.holders.items():
                 deferred, holder.deferred = holder.deferred, []
-                out += [each for message in deferred for each in self._for_coordinators(message)]
+                for message in deferred:
+                    out += self._for_coordinators(name, message)
         return out
 
     def _books(self) -> list[Coordinator]:
@@ -175,10 +191,16 @@ class Registrar:
         withheld = sum(self.terms.shares.get(name, 0) for name in self.absent)
         return m.ConfigureCap(address, without_shares(self.limits[address], withheld))
 
-    def _for_coordinators(self, message: Message) -> list[Message]:
+    def _for_coordinators(self, holder: str, message: Message) -> list[Message]:
         if isinstance(message, m.ConfigureCap):
-            self._make_cap(str(message.to), message.limits)
-            return [self._configured(str(message.to))]
+            address, wanted = str(message.to), self._wanted.setdefault(holder, set())
+            if message.released:
+                wanted.discard(address)
+                self._released.add(address)
+                return []
+            wanted.add(address)
+            self._make_cap(address, message.limits)
+            return [self._configured(address)]
         if isinstance(message, m.BackendSent):
             return self._hand_over(message)
         return [message]

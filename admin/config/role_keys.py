@@ -1,11 +1,12 @@
 """Rules for the top-level `users`, and for the pools that are open to them."""
 
-from pgbaton.actors.catalog import database_for, password_of, wildcard_of
+from pgbaton.actors.catalog import database_for, ignores_names, password_of, wildcard_of
 from pgbaton.actors.runtime.login.tokens import PRIVATE_KEY_PREFIX, PUBLIC_KEY_PREFIX
 from pgbaton.actors.settings import Database, Settings
 from pgbaton.admin.config.errors import Findings, KeyPath
-from pgbaton.protocol.auth.passwords import ScramVerifier, parse_secret
+from pgbaton.protocol.auth.passwords import MAX_ITERATIONS, ScramVerifier, parse_secret
 
+_ONLY_VERIFIER = "a SCRAM verifier alone cannot log in to PostgreSQL; give the plain password"
 _NO_JWT = "a JWT key works only in a pool's own users"
 
 
@@ -13,6 +14,8 @@ def role_conflicts(settings: Settings) -> Findings:
     general = settings.general
     if general.auth_type == "cert" and general.pg_hba is None and general.tls_ca_cert is None:
         yield ("general", "auth_type"), "cert needs tls_ca_cert to check certificates"
+    if general.scram_iterations > MAX_ITERATIONS:
+        yield ("general", "scram_iterations"), f"expected at most {MAX_ITERATIONS}"
     for name, role in settings.users.items():
         if _is_jwt_key(role.password):
             yield ("users", name, "password"), _NO_JWT
@@ -48,16 +51,18 @@ def _default_pool_conflicts(key: KeyPath, database: Database) -> Findings:
                 yield (*key, "auth_query", name), f"with default_pool_size, set the pool's {other}"
 
 
+def _is_verifier(secret: str | None) -> bool:
+    return isinstance(parse_secret(secret or ""), ScramVerifier)
+
+
 def role_concerns(settings: Settings) -> Findings:
     general = settings.general
     for name, database in settings.pools.items():
-        forced = database.server_username
+        forced, lookup = database.server_username, database.auth_query
+        if lookup and _is_verifier(lookup.password or password_of(settings, lookup.user)):
+            yield ("pools", name, "auth_query", "user"), _ONLY_VERIFIER
         if forced is not None:
-            secret = database.server_password or password_of(settings, forced) or ""
-            if isinstance(parse_secret(secret), ScramVerifier):
-                yield (
-                    ("pools", name, "server_username"),
-                    "a SCRAM verifier alone cannot log in to PostgreSQL; give the plain password",
-                )
-        elif general.auth_type == "any" and general.pg_hba is None:
+            if _is_verifier(database.server_password or password_of(settings, forced)):
+                yield ("pools", name, "server_username"), _ONLY_VERIFIER
+        elif ignores_names(general):
             yield ("pools", name), 'has no server_username, so auth_type "any" lets nobody in'

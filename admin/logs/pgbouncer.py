@@ -76,6 +76,8 @@ class PgbouncerWording(PgbouncerErrors):
         if startup is not None and general.log_client_connections:
             kinds = "logical" if startup.logical else "physical" if startup.replication else "no"
             _log_attempt(who, startup.database, startup.user, caller.tls, kinds)
+        if caller.was_not_found and kind == "authentication":
+            reason = "no such user"
         if general.log_client_disconnections:
             why = reasons.CLIENT_VANISHED if kind == "closed" else reason
             _log_closing(client_log, who, why, time.monotonic() - caller.since)

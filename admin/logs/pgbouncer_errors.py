@@ -38,8 +38,8 @@ ERRORS: dict[Cause, str] = {
     "peer": "unix socket login rejected",
     "pam": "PAM authentication failed",
     "ldap": "LDAP authentication failed",
-    "user_not_found": "no such user",
     "lookup_failed": "bouncer config error",
+    "no_forced_role": "bouncer config error",
     "stopping": "pooler is shutting down",
     "pool_removed": "database removed",
 }
@@ -76,7 +76,7 @@ class PgbouncerErrors(Wording):
     """An error that PgBouncer does not have keeps its native code and text."""
 
     def error(self, sqlstate: str, text: str, cause: Cause | None) -> tuple[str, str]:
-        own = ERRORS[cause] if cause else REASONS.get(text)
+        own = ERRORS.get(cause, text) if cause else REASONS.get(text)
         return (SQLSTATE, own) if own else (sqlstate, text)
 
     def fatal(self, sqlstate: str, text: str) -> bytes:

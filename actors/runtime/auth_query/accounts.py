@@ -17,6 +17,10 @@ Row = dict[str, str | None]
 class LookupFailed(Exception):
     """No answer about the user could be had. The message is for the log, not the client."""
 
+    def __init__(self, message: str, sqlstate: str = "") -> None:
+        super().__init__(message)
+        self.sqlstate = sqlstate  # With which the server refused the connection.
+
 
 @dataclass
 class Account:

@@ -1,5 +1,6 @@
 """The looked-up users of one database: who they are, and which pool each gets."""
 
+import asyncio
 import logging
 import time
 from collections import Counter
@@ -8,7 +9,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from pgbaton.actors import messages as m
-from pgbaton.actors.catalog import entry_of, fits, password_of
+from pgbaton.actors.catalog import NO_DATABASE, entry_of, fits, password_of, wildcard_of
 from pgbaton.actors.runtime.auth_query.accounts import (
     Account,
     LookupFailed,
@@ -22,6 +23,7 @@ from pgbaton.actors.runtime.host import Host
 from pgbaton.actors.runtime.login.authentication import Refused
 from pgbaton.actors.runtime.login.connector import OpenedBackend
 from pgbaton.actors.runtime.login.credentials import Credentials
+from pgbaton.actors.runtime.login.crowd import Crowd
 from pgbaton.actors.runtime.servers.selection import Destination, Login
 from pgbaton.actors.runtime.site import Site
 from pgbaton.actors.settings import AuthQuery, Database, General, Settings, startup_parameters_of
@@ -39,6 +41,12 @@ class Terms(NamedTuple):
     config: AuthQuery
     source: Database  # The entry whose server is asked.
     source_database: str | None  # None where that is whichever the client names.
+    is_wildcard: bool
+
+    @property
+    def follows_client(self) -> bool:
+        """Whether it asks in a database that anybody may have made up."""
+        return self.is_wildcard and self.source_database is None
 
     @classmethod
     def of(cls, settings: Settings, database: Database, config: AuthQuery) -> "Terms":
@@ -47,27 +55,35 @@ class Terms(NamedTuple):
             config, password=config.password or password_of(settings, config.user) or ""
         )
         name = config.database or source.server_database or config.pool
-        return cls(settings.general, database, config, source, name)
+        return cls(
+            settings.general, database, config, source, name, database is wildcard_of(settings)
+        )
 
 
 class UserDirectory:
-    """Lives as long as the settings it was made from. Its counts are handed on."""
+    """Lives as long as the settings it was made from. What it has learnt is handed on."""
 
-    def __init__(self, host: Host, name: str, terms: Terms, counts: Counter[str]) -> None:
-        general, database, config, source, _ = self.terms = terms
+    def __init__(self, host: Host, name: str, terms: Terms, kin: "UserDirectory | None") -> None:
+        """`kin` is its predecessor, or the wildcard's directory for one that is made from it."""
+        general, database, config, source, *_ = self.terms = terms
         self.host = host
         self.name = name
         self.general = general
         self.database = database
         self.config = config
-        self.counts = counts
-        self.cache = AccountCache(config, self._fetch, counts, time.monotonic)
+        self.counts: Counter[str] = kin.counts if kin else Counter()
+        self.crowd: Crowd = kin.crowd if kin else Crowd(general.scram_iterations)
+        self.crowd.iterations = general.scram_iterations
+        self.cache = AccountCache(config, self._fetch, self.counts, time.monotonic)
+        # Shared under the wildcard, or each made-up name would be good for more connections.
+        self._turns: asyncio.Semaphore = (
+            kin._turns if kin and kin.terms == terms else asyncio.Semaphore(config.workers)
+        )
         self._timeout_ms = source.connect_timeout or general.connect_timeout
-        self.executor = Executor(config.query, config.workers, self._timeout_ms, self._open)
+        self.executor = Executor(config.query, self._turns, self._timeout_ms, self._open)
         self._destination = Destination(general, source, self._timeout_ms / 1000)
         self._credentials = Credentials.stored(config.user, config.password)
         self._shared_user = database.server_username or config.server_user
-        self.last_was_md5 = False
 
     async def _open(self, parameters: dict[str, str]) -> OpenedBackend:
         login = Login(self.terms.source_database or self.name, self._credentials, parameters)
@@ -83,11 +99,14 @@ class UserDirectory:
                 )
             else:
                 account = account_in(user, row) if row else None
-        except LookupFailed:
+        except LookupFailed as failure:
             self.counts["executor_errors"] += 1
+            if failure.sqlstate == NO_DATABASE and self.terms.follows_client:
+                log.warning("[%s@%s] auth_query failed: %s", user, self.name, failure)
+                return None  # Which databases there are is not for strangers to find out.
             raise
         if row and account:
-            self.last_was_md5 = account.credentials.client_md5 is not None
+            self.crowd.add(account.credentials)
             if text := row.get("startup_parameters"):
                 account.parameters = self._parameters(user, text)
         return account
@@ -139,20 +158,21 @@ class Attempt:
         self.directory = directory
         self.user = user
         self.account: Account | None = None
+        self.is_stranger = False
         self._doubted = False
 
     async def credentials(self) -> Credentials:
         self.account = await self.directory.find(self.user)
-        if self.account is None:
-            return Credentials.of_nobody(
-                self.user, self.directory.last_was_md5, self.directory.general.scram_iterations
-            )
-        return self.account.credentials
+        self.is_stranger = self.account is None
+        found = self.account.credentials if self.account else None
+        return self.directory.crowd.hide(self.user, found)
 
     async def refetch(self) -> Credentials | None:
         """After a wrong password: the secret as it is now, if it may be looked up again."""
         self._doubted = True
-        if self.account is None or not self.directory.cache.doubt(self.user):
+        if self.account is None or not self.directory.config.cache_ttl:
+            return None
+        if not self.directory.cache.doubt(self.user):
             return None
         return await self.credentials()
 

@@ -65,11 +65,13 @@ def _name_and_secret(name: str, cells: list[str | None]) -> Row | None:
 
 
 class Executor:
-    def __init__(self, query: str, workers: int, timeout_ms: int, opener: Opener) -> None:
+    def __init__(
+        self, query: str, turns: asyncio.Semaphore, timeout_ms: int, opener: Opener
+    ) -> None:
         self._query = query
         self._timeout_ms = timeout_ms
         self._opener = opener
-        self._turns = asyncio.Semaphore(workers)
+        self._turns = turns
         self._idle: list[QueryConnection] = []
         self._closed = False
 
@@ -80,7 +82,9 @@ class Executor:
                 reply = await self._ask(lookup_request(self._query, name))
         except TimeoutError:
             raise LookupFailed("the lookup timed out") from None
-        except (ConnectFailed, ConnectionError, wire.ProtocolError) as error:
+        except ConnectFailed as failure:
+            raise LookupFailed(failure.message, failure.sqlstate) from None
+        except (ConnectionError, wire.ProtocolError) as error:
             raise LookupFailed(str(error)) from None
         if reply.error is not None:
             raise LookupFailed(reply.error)

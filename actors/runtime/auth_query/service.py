@@ -1,7 +1,5 @@
 """Keeps a directory for each database that has an `auth_query`."""
 
-from collections import Counter
-
 from pgbaton.actors.catalog import WILDCARD, is_automatic
 from pgbaton.actors.runtime.auth_query.directory import Terms, UserDirectory
 from pgbaton.actors.runtime.host import Host
@@ -30,8 +28,7 @@ class AuthQueries:
             if old is not None and old.terms == terms:
                 self.directories[name] = before.pop(name)
             else:
-                counts = old.counts if old else Counter()
-                self.directories[name] = UserDirectory(self.host, name, terms, counts)
+                self.directories[name] = UserDirectory(self.host, name, terms, old)
         for directory in before.values():
             directory.executor.close()
         wildcard = self.directories.get(WILDCARD)
@@ -45,11 +42,10 @@ class AuthQueries:
         if not is_automatic(self._settings, database):
             return self.directories.get(database)
         wildcard = self.directories.get(WILDCARD)
-        if wildcard is None or wildcard.terms.source_database is not None:
+        if wildcard is None or not wildcard.terms.follows_client:
             return wildcard
         if database not in self._automatic:
-            own = UserDirectory(self.host, database, wildcard.terms, wildcard.counts)
-            self._automatic[database] = own
+            self._automatic[database] = UserDirectory(self.host, database, wildcard.terms, wildcard)
         return self._automatic[database]
 
     def _server_refused(self, site: Site) -> None:

@@ -95,6 +95,9 @@ class Desk:
                 self._recorder.despawned(address)
             known.clear()
         if len(known) != len(actors):
+            for address in [each for each in known if each not in actors]:
+                del known[address]
+                self._recorder.despawned(address)
             for address in [each for each in actors if each not in known]:
                 known[address] = actors[address]
                 self._recorder.spawned(address)

@@ -63,9 +63,7 @@ class Movers:
         ]
         people = {_introduce(client.site, client.user) for client in candidates}
         for key, site in self._host.routes.items():
-            in_config = self._host.configured_site(key) or self._admission.roles.credentials_of(
-                key[1]
-            )
+            in_config = self._host.configured_site(key) or self._admission.role_for(*key)
             if site.credentials.client_key and in_config:
                 people.add(_introduce(site, site.user.username))
         if strangers := [each for each in people if (heir, each) not in self._introduced]:

@@ -8,8 +8,10 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Protocol
 
+from msgspec.structs import replace
+
 from pgbaton.actors.caps.clients import CLIENTS, LOGINS, ClientCaps
-from pgbaton.actors.catalog import database_for, fits
+from pgbaton.actors.catalog import database_for, entry_name, fits
 from pgbaton.actors.runtime.auth_query.directory import Attempt
 from pgbaton.actors.runtime.auth_query.service import AuthQueries
 from pgbaton.actors.runtime.host import Host
@@ -19,6 +21,7 @@ from pgbaton.actors.runtime.leases.links import ClientLink
 from pgbaton.actors.runtime.login.authentication import Refused, wrong_password
 from pgbaton.actors.runtime.login.caller import Caller
 from pgbaton.actors.runtime.login.credentials import Credentials
+from pgbaton.actors.runtime.login.crowd import Crowd
 from pgbaton.actors.runtime.login.greeter import with_address_in_name
 from pgbaton.actors.runtime.login.peer_group import PeerGroup
 from pgbaton.actors.runtime.login.policy import LoginPolicy
@@ -27,7 +30,6 @@ from pgbaton.actors.runtime.login.roles import Roles
 from pgbaton.actors.runtime.site import Site
 from pgbaton.actors.settings import Database, Settings
 from pgbaton.protocol import peer_keys, wire
-from pgbaton.protocol.auth.passwords import Md5Hash, parse_secret
 from pgbaton.protocol.relay.conversation import Conversation
 from pgbaton.protocol.startup import CancelRequest, Startup
 from pgbaton.protocol.values import shared
@@ -58,6 +60,7 @@ class Admission:
         self.console: Console | None = None
         self.policy = LoginPolicy(settings.general)
         self.roles = Roles(settings)
+        self._crowds: dict[str | None, Crowd] = {}  # By pool; None for the top-level users.
         self.client_caps = ClientCaps(settings)
         self.auth_queries = AuthQueries(settings, host)
         self.peers = PeerGroup(settings)
@@ -77,6 +80,7 @@ class Admission:
         self.settings = settings
         self.policy = LoginPolicy(settings.general)
         self.roles.configure(settings)
+        self._crowds.clear()
         self.client_caps.configure(settings)
         self.peers.configure(settings)
         self.auth_queries.configure(settings)
@@ -119,17 +123,17 @@ class Admission:
             return Credentials.plain(startup.user, "")
         site = self.host.configured_site((startup.database, startup.user))
         if site is not None:
-            return site.credentials
+            return self._hidden(startup, site.credentials)
         if caller.refereed and self._is_open(startup.database) and fits(startup.user):
             caller.guest = Credentials.plain(startup.user, "")
             return caller.guest
         if credentials := self.role_for(startup.database, startup.user):
             caller.role = credentials
-            return credentials
+            return self._hidden(startup, credentials)
         if directory := self.auth_queries.directory_for(startup.database):
             caller.lookup = Attempt(directory, startup.user)
             return await caller.lookup.credentials()
-        return self._nobody(startup.user, database_for(self.settings, startup.database))
+        return self._hidden(startup, None)
 
     def role_for(self, name: str, user: str) -> Credentials | None:
         """Also for an unknown database, of which only those who prove themselves are told."""
@@ -139,14 +143,20 @@ class Admission:
         database = database_for(self.settings, name)
         return database is None or database.default_pool_size is not None
 
-    def _nobody(self, name: str, database: Database | None) -> Credentials:
-        """Challenged as the real users are, so that the method does not give a stranger away."""
-        database = database or next(iter(self.settings.pools.values()), None)
-        if database is not None and database.users:
-            md5 = isinstance(parse_secret(database.users[0].password), Md5Hash)
-        else:
-            md5 = self.roles.usually_md5
-        return Credentials.of_nobody(name, md5, self.settings.general.scram_iterations)
+    def _hidden(self, startup: Startup, credentials: Credentials | None) -> Credentials:
+        """A name without a password is challenged as the real users are."""
+        if credentials is not None and credentials.has_secret:
+            return credentials
+        name = entry_name(self.settings, startup.database)
+        if name not in self.settings.pools and not self.settings.users:
+            name = next(iter(self.settings.pools), name)
+        listed = self.settings.pools[name].users if name in self.settings.pools else ()
+        key = name if listed else None
+        if key not in self._crowds:
+            own = (self.host.routes[name, user.username].credentials for user in listed)
+            users = itertools.chain(own, self.roles if not listed or self._is_open(name) else ())
+            self._crowds[key] = Crowd(self.settings.general.scram_iterations, users)
+        return self._crowds[key].hide(startup.user, credentials)
 
     def admit(self, startup: Startup, caller: Caller, rest: bytes) -> None:
         if self.console is not None and self.console.serves(startup.database):
@@ -161,6 +171,8 @@ class Admission:
 
     def _start_session(self, startup: Startup, caller: Caller, rest: bytes) -> ClientLink | None:
         self._check_room()
+        if self.policy.ignores_names:
+            startup = replace(startup, user=self._forced_role(startup))
         self.client_caps.check(startup.database, startup.user)
         general = self.settings.general
         site = self._site_for(startup, caller)
@@ -207,9 +219,6 @@ class Admission:
     def _site_for(self, startup: Startup, caller: Caller) -> Site | None:
         name, user, lookup = startup.database, startup.user, caller.lookup
         if self.policy.ignores_names:
-            if self._served(name).server_username is None:
-                log.error('[%s@%s] auth_type "any" needs a pool with server_username', user, name)
-                raise wire.ProtocolError("bouncer config error")
             return self.default_site(name, Credentials.plain(user, ""))
         if caller.guest is not None:
             self._served(name)
@@ -226,10 +235,18 @@ class Admission:
             return None
         return directory.site_for(name, lookup.account)
 
+    def _forced_role(self, startup: Startup) -> str:
+        role = self._served(startup.database).server_username
+        if role is None:
+            text = 'auth_type "any" needs a pool with server_username'
+            log.error("[%s@%s] %s", startup.user, startup.database, text)
+            raise wire.ProtocolError(text, "F0000", "no_forced_role")
+        return role
+
     def _served(self, name: str) -> Database:
         database = database_for(self.settings, name)
         if database is None:
-            raise wire.ProtocolError(f"no such database: {name}")
+            raise wire.ProtocolError(f"no such database: {name}", "3D000", "no_such_database")
         return database
 
     def default_site(self, name: str, credentials: Credentials) -> Site | None:

@@ -78,7 +78,7 @@ async def authenticate(line: Line, startup: Startup, directory: Directory) -> by
     except wire.ProtocolError as error:
         raise Refused(error.message, error.sqlstate, "refused", error.cause) from None
     # An unknown user goes through the whole exchange, against a password nobody has.
-    credentials = credentials or Credentials.of_nobody(startup.user, md5=False)
+    credentials = credentials or Credentials.of_nobody(startup.user)
     if method in ("trust", "any", "cert", "peer"):
         if not credentials.exists:
             raise _failed(method, startup)

@@ -6,13 +6,10 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from pgbaton.actors.runtime.io.sockets import peer_of
-from pgbaton.protocol.causes import Cause
 
 if TYPE_CHECKING:
     from pgbaton.actors.runtime.auth_query.directory import Attempt
     from pgbaton.actors.runtime.login.credentials import Credentials
-
-_FAILED_PROOFS = ("wrong_password", "wrong_proof", "trust", "cert", "peer")
 
 
 @dataclass
@@ -42,10 +39,10 @@ class Caller:
         """For deciding whether it is on this machine: a proxy's loopback is not ours."""
         return "" if self.proxied else self.host
 
-    def root_of(self, cause: Cause | None) -> Cause | None:
-        """A user whom auth_query did not find is challenged all the same, and fails for that."""
-        is_stranger = self.lookup is not None and self.lookup.account is None
-        return "user_not_found" if is_stranger and cause in _FAILED_PROOFS else cause
+    @property
+    def was_not_found(self) -> bool:
+        """By auth_query. It is challenged all the same, and only the log says why it failed."""
+        return self.lookup is not None and self.lookup.is_stranger
 
     def relayed_from(self, source: tuple[str, int] | None) -> None:
         self.proxied = True

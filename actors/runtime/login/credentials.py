@@ -5,6 +5,7 @@ import hashlib
 import hmac
 import secrets
 from base64 import b64encode
+from typing import NamedTuple
 
 from pgbaton.actors import settings
 from pgbaton.actors.runtime.login.tokens import PRIVATE_KEY_PREFIX, PUBLIC_KEY_PREFIX, TokenKey
@@ -35,6 +36,20 @@ def use_salt_key(key: bytes) -> None:
     _salt_key[:] = key
 
 
+def keyed_bytes(purpose: bytes, name: str, size: int) -> bytes:
+    """The same in every worker, and not to be guessed from outside."""
+    seed = hmac.digest(_salt_key, purpose + b"\0" + name.encode(), "sha256")
+    return hashlib.shake_256(seed).digest(size)
+
+
+class Challenge(NamedTuple):
+    """All that a client who lacks the password learns of a secret."""
+
+    md5: bool = False
+    iterations: int = DEFAULT_ITERATIONS
+    salt_size: int = _SALT_SIZE
+
+
 def new_nonce() -> bytes:
     return b64encode(secrets.token_bytes(18))
 
@@ -50,6 +65,7 @@ class Credentials:
         self.exists = True
         self.pam_service = user.auth_pam_service
         self.lent_password = ""
+        self.pose: Challenge | None = None  # What to imitate, for want of a secret.
         self.client_token_key = TokenKey.of(user.password, PUBLIC_KEY_PREFIX)
         self._server_token_key = TokenKey.of(user.server_password, PRIVATE_KEY_PREFIX)
         self._client_secret = None if self.client_token_key else parse_secret(user.password)
@@ -86,14 +102,20 @@ class Credentials:
         return credentials
 
     @classmethod
-    def of_nobody(
-        cls, username: str, md5: bool, iterations: int = DEFAULT_ITERATIONS
-    ) -> "Credentials":
+    def of_nobody(cls, username: str) -> "Credentials":
         """For an unknown user: a whole exchange, against a password that nobody has."""
-        password = f"md5{secrets.token_hex(16)}" if md5 else ""
-        nobody = cls(settings.User(username=username, password=password, pool_size=1), iterations)
+        nobody = cls.plain(username, "")
         nobody.exists = False
         return nobody
+
+    @property
+    def has_secret(self) -> bool:
+        return self._client_secret is not None
+
+    @property
+    def challenge(self) -> Challenge:
+        salt, iterations = self._client_salting()
+        return Challenge(self.client_md5 is not None, iterations, len(salt))
 
     @property
     def can_log_in(self) -> bool:
@@ -126,6 +148,8 @@ class Credentials:
     @property
     def client_md5(self) -> Md5Hash | None:
         """The hash to challenge clients with. Without one they use SCRAM."""
+        if self.pose is not None and self.pose.md5:
+            return Md5Hash(secrets.token_hex(16).encode())
         if self._md5_for_plain and isinstance(self._client_secret, PlainPassword):
             return Md5Hash.of(self.username, self._client_secret.text)
         return self._client_secret if isinstance(self._client_secret, Md5Hash) else None
@@ -221,8 +245,8 @@ class Credentials:
         if isinstance(self._client_secret, ScramVerifier):
             return self._client_secret.salt, self._client_secret.iterations
         # Real and unknown users get their salt the same way, so it does not tell them apart.
-        salt = hmac.digest(_salt_key, self.username.encode(), "sha256")[:_SALT_SIZE]
-        return salt, self.iterations
+        _, iterations, size = self.pose or Challenge(iterations=self.iterations)
+        return keyed_bytes(b"salt", self.username, size), iterations
 
     async def _derive(self, password: str, salt: bytes, iterations: int) -> ScramKeys:
         inputs = (password, salt, iterations)

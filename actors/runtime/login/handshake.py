@@ -229,7 +229,7 @@ class Handshake(asyncio.Protocol):
             yield
         except wire.ProtocolError as error:
             kind = error.kind if isinstance(error, Refused) else kind
-            self._fail(error.sqlstate, error.message, kind, self.caller.root_of(error.cause))
+            self._fail(error.sqlstate, error.message, kind, error.cause)
         except Exception:
             self._fail("XX000", "internal error during login", "refused")
             raise

@@ -1,5 +1,6 @@
 """Where clients may come from, and how each must prove who it is."""
 
+from pgbaton.actors.catalog import ignores_names
 from pgbaton.actors.runtime.login.caller import Caller
 from pgbaton.actors.runtime.login.referees.ldap import LdapDirectory
 from pgbaton.actors.runtime.login.referees.pam import PamService
@@ -35,7 +36,7 @@ class LoginPolicy:
     def __init__(self, general: General) -> None:
         self._rules = None if general.pg_hba is None else parse_hba(_text_of(general.pg_hba))
         self._method = "password" if general.auth_type == "plain" else general.auth_type
-        self.ignores_names = self._rules is None and general.auth_type == "any"
+        self.ignores_names = ignores_names(general)
         self._allowed = [parse_network(text) for text in general.hba]
         self._proxies = [parse_network(text) for text in general.proxy_protocol_networks]
         self.maps = parse_ident(_text_of(general.auth_ident_file))

@@ -1,16 +1,16 @@
 """The secrets of the top-level `users`, which are the same for every database."""
 
+from collections.abc import Iterator
+
 from pgbaton.actors.catalog import password_of
 from pgbaton.actors.runtime.login.credentials import Credentials
 from pgbaton.actors.settings import Settings
-from pgbaton.protocol.auth.passwords import ScramVerifier, parse_secret
 
 
 class Roles:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._made: dict[str, Credentials] = {}
-        self.configure(settings)
 
     def configure(self, settings: Settings) -> None:
         """An unchanged secret keeps the SCRAM key that a client has proven for it."""
@@ -22,9 +22,9 @@ class Roles:
         }
         for credentials in self._made.values():
             credentials.iterations = settings.general.scram_iterations
-        first = next(filter(None, (role.password for role in settings.users.values())), None)
-        # What a stranger is challenged with, where the method leaves it open.
-        self.usually_md5 = first is not None and not isinstance(parse_secret(first), ScramVerifier)
+
+    def __iter__(self) -> Iterator[Credentials]:
+        return filter(None, map(self.credentials_of, self._settings.users))
 
     def credentials_of(self, name: str) -> Credentials | None:
         """None unless the user has a password, be it empty."""

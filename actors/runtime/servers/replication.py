@@ -153,6 +153,9 @@ class Tunnels:
     def count(self) -> int:
         return len(self._open)
 
+    def sites(self) -> "set[Site]":
+        return {tunnel.site for tunnel in self._open.values()}
+
     def end(self, sites: "set[Site]") -> None:
         for tunnel in self._open.values():
             if tunnel.site in sites:

@@ -55,6 +55,8 @@ class Ledger:
                     self._deliver(registrar.receive(letter, now_us()))
         elif registrar.last_sessions.get(note.holder, 0) < note.session:
             self._deliver(registrar.holder_gone(note.holder))
+        registrar.forget_released_caps()
+        self._desk.look_at(registrar.actors)
 
     def expire(self) -> None:
         self._deliver(self.registrar.expire(now_us()))

@@ -132,21 +132,11 @@ class EntrySections:
         for name, habit in _LOOKUP_HABITS.items():
             self._draft.put((*lookup, name), habit, user)
         if (wanted := self._inherited("auth_dbname", pairs)).text:
-            self._draft.put((*lookup, "database"), self._lookup_database(wanted, entry), wanted)
+            self._draft.put((*lookup, "pool"), self._lookup_pool(wanted), wanted)
 
-    def _lookup_database(self, wanted: Written, entry: Written) -> str:
+    def _lookup_pool(self, wanted: Written) -> str:
         if wanted.text == "pgbouncer":
             raise wanted.error("the console's database cannot answer auth_query")
-        target = self.databases.get(wanted.text, self.databases.get("*"))
-        if target is None:
+        if wanted.text not in self.databases and "*" not in self.databases:
             raise wanted.error(f'[databases] has no entry "{wanted.text}"')
-        if self._server_of(target) != self._server_of(self.databases[entry.key]):
-            raise wanted.error(
-                f'pgbaton does not support a lookup on another server than that of "{entry.key}"; '
-                "give that entry an auth_dbname with its own host and port"
-            )
-        return target["dbname"].text if "dbname" in target else wanted.text
-
-    def _server_of(self, pairs: Entries) -> tuple[str, int]:
-        host = values.addresses(pairs.get("host") or self._main["unix_socket_dir"])
-        return host, values.integer(pairs["port"]) if "port" in pairs else Database().server_port
+        return wanted.text

@@ -84,7 +84,7 @@ KEYS: dict[str, Key] = {
     "auth_ident_file": _by_hand(None, v.text, "auth_ident_file"),
     "auth_user": _by_hand(None, v.text, "pools.auth_query.user"),
     "auth_query": _by_hand(DEFAULT_AUTH_QUERY, v.text, "pools.auth_query.query"),
-    "auth_dbname": _by_hand(None, v.text, "pools.auth_query.database"),
+    "auth_dbname": _by_hand(None, v.text, "pools.auth_query.pool"),
     "auth_ldap_options": Key(None, v.text, "auth_ldap_options"),
     "scram_iterations": Key("4096", v.integer, "scram_iterations"),
     "admin_users": Key("", v.names, "admin_users"),
@@ -190,7 +190,7 @@ DATABASE_KEYS: dict[str, Key] = {
     "server_lifetime": Key(None, _TIMEOUT, "server_lifetime"),
     "auth_user": _by_hand(None, v.text, "auth_query.user"),
     "auth_query": _by_hand(None, v.text, "auth_query.query"),
-    "auth_dbname": _by_hand(None, v.text, "auth_query.database"),
+    "auth_dbname": _by_hand(None, v.text, "auth_query.pool"),
     "connect_query": Key(None, v.text, "connect_query"),
     **{
         name: Key(None, v.text, f"server_login_parameters.{name}")
