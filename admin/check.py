@@ -36,7 +36,8 @@ def check(settings: Settings, connect: bool) -> Iterator[Line]:
         yield Line("", f"Server {server}: at most {worst} backends")
         for pool in pools:
             caps = [_described(topology.caps[share.cap]) for share in pool.caps]
-            chain = " -> ".join([f"pool_size {pool.size}", *caps])
+            overflow = f" + overflow {pool.overflow_size}" if pool.overflow_size else ""
+            chain = " -> ".join([f"pool_size {pool.size}{overflow}", *caps])
             yield Line("", f"  {pool.user}@{pool.database}: {chain}")
         if connect:
             try:
@@ -63,7 +64,7 @@ def worst_case(topology: Topology, pools: list[PoolLimits]) -> int:
         for pool in pools:
             caps = [share.cap for share in pool.caps]
             shared = next((cap for cap in caps if topology.caps[cap].kind == kind), "")
-            demand[shared] += min([pool.size, *(room[cap] for cap in caps)])
+            demand[shared] += min([pool.size + pool.overflow_size, *(room[cap] for cap in caps)])
         bounds.append(sum(min(total, room.get(cap, total)) for cap, total in demand.items()))
     return min(bounds)
 

@@ -39,7 +39,7 @@ from pgbaton.actors.settings import Database, General, Settings, User
 from pgbaton.actors.topology import PoolKey, Seat
 from pgbaton.protocol.internal_query import InternalQuery
 from pgbaton.protocol.relay import screening
-from pgbaton.protocol.relay.detached import refuse_request
+from pgbaton.protocol.relay.detached import objection_to_held, refuse_request
 from pgbaton.protocol.sql import scan
 
 if TYPE_CHECKING:
@@ -52,6 +52,14 @@ SHUTDOWN_TEXT = reasons.SHUTDOWN
 
 def _screening_rules(general: General) -> tuple[int, bool]:
     return general.max_packet_size, general.disable_pqexec
+
+
+def _screen(client: ClientLink, general: General) -> None:
+    conversation = client.conversation
+    screening.set_rules(conversation, *_screening_rules(general))
+    is_queued = client.waiting and client.welcomed and client.convoy is None
+    if is_queued and (objection := objection_to_held(conversation)):
+        client.fail(objection.sqlstate, objection.message)
 
 
 class Host:
@@ -94,8 +102,8 @@ class Host:
         messages = self.population.configure(settings)
         old, self._settings = self._settings, settings
         if _screening_rules(old.general) != _screening_rules(settings.general):
-            for client in self.clients.values():
-                screening.set_rules(client.conversation, *_screening_rules(settings.general))
+            for client in list(self.clients.values()):
+                _screen(client, settings.general)
         self.pools_retired.update(
             catalog.entry_name(old, name)
             for name, _ in dynamic.keys() - self.population.dynamic.keys()
@@ -219,7 +227,7 @@ class Host:
         client.budget = self.budget
         client.conversation.max_named = client.site.general.max_client_prepared_statements
         client.conversation.max_named_bytes = client.site.general.max_client_prepared_bytes
-        screening.set_rules(client.conversation, *_screening_rules(client.site.general))
+        _screen(client, client.site.general)
         client.site.client_count += 1
         client.site.logins += 1
         self.system.actors[client.number] = Session(client.number, client.site.address)
@@ -287,7 +295,8 @@ class Host:
 
     def _probe(self, site: Site, number: int) -> None:
         def answered(query: InternalQuery) -> None:
-            if query.error is None and not backend.state.partial and backend.state.status == 73:
+            is_idle = backend.state.status == ord("I") and not backend.state.partial
+            if query.error is None and is_idle:
                 if scan.effects_of(text) is not None:
                     operator_queries.account_for(backend, query)
                 self.system.tell(m.BackendProbed(site.address, number))

@@ -37,6 +37,7 @@ def sizing_concerns(settings: Settings) -> Findings:
     yield from _cap_concerns(settings)
     yield from _disagreements(settings)
     yield from _pool_concerns(settings)
+    yield from _overflow_concerns(settings)
 
 
 def _members(settings: Settings) -> Iterator[_Member]:
@@ -67,6 +68,24 @@ def _reserve_concerns(key: KeyPath, database: Database) -> Findings:
             f"is over 25% of max_db_connections ({cap}); "
             "the reserve is for bursts, so raise the cap instead",
         )
+
+
+def _overflow_concerns(settings: Settings) -> Findings:
+    general = settings.general
+    for name, database in settings.pools.items():
+        size = inherited(database.overflow_pool_size, general.overflow_pool_size)
+        wait = inherited(database.query_wait_timeout, general.query_wait_timeout)
+        pairs = [
+            (inherited(user.overflow_pool_size, size), inherited(user.query_wait_timeout, wait))
+            for user in database.users
+        ]
+        waits = [waited for extra, waited in pairs or [(size, wait)] if extra]
+        if waits and general.overflow_pool_timeout >= max(min(waits), 1):
+            yield (
+                ("general", "overflow_pool_timeout"),
+                f'is not below query_wait_timeout ({min(waits)} ms), so clients of "{name}" '
+                "give up before its overflow opens",
+            )
 
 
 def _cap_concerns(settings: Settings) -> Findings:

@@ -33,7 +33,7 @@ class Explanation:
         self._pool: m.Address | None = None
         self._waiting_since_us: int | None = None
         self._holding_since_us: int | None = None
-        self._phase = ""
+        self._held_by = ("", "")  # The phase and the limit last told of.
         self._last_holders: dict[tuple[m.Address, int], m.Address] = {}  # By (pool, connection).
         self._donors: dict[tuple[m.Address, int], str] = {}  # By the (cap, permit) evicted.
         self._requests = 0
@@ -136,6 +136,8 @@ class Explanation:
             elif isinstance(output, m.CheckoutFailed) and output.to == self._client:
                 detail = f": {output.detail}" if output.detail else ""
                 yield f"It is refused after {self._end_wait()} ({output.cause}{detail})."
+                if output.cause == "login_failing":
+                    yield "The pool is empty, and opens nothing until server_login_retry is over."
 
     def _source(self, cause: m.Message, connection: int) -> str:
         giver = self._last_holders.get((cause.to, connection))
@@ -174,8 +176,8 @@ class Explanation:
                 shares = [actors.get(share.cap) for share in pool.limits.caps]
                 caps = {cap.address: cap.limits for cap in shares if isinstance(cap, Coordinator)}
                 phase, limit, reason = wait_reason(pool, waiter, position, caps)
-                if phase != self._phase:
-                    self._phase = phase
+                if (phase, limit) != self._held_by:
+                    self._held_by = (phase, limit)
                     place = f"behind {counted(position, 'client')}" if position else "first in line"
                     yield f"It waits {place} ({phase}, {limit}). {reason}"
                     yield from self._holders(pool, phase)
@@ -199,7 +201,7 @@ class Explanation:
                         yield f"{pool_name(address)} holds {permits} of {cap_name(cap)}."
 
     def _start_wait(self, since_us: int) -> None:
-        self._waiting_since_us, self._phase = since_us, ""
+        self._waiting_since_us, self._held_by = since_us, ("", "")
         self._requests += 1
 
     def _end_wait(self) -> str:

@@ -41,6 +41,14 @@ def consume_unattached(c: Conversation) -> tuple[bytes, bool]:
     return wire.READY_IDLE * replies, wanted
 
 
+def objection_to_held(c: Conversation) -> wire.BadRequest | None:
+    """To the request that waits for a backend."""
+    if not starts_with_refusable_request(c):
+        return None
+    data = c.peek_held()
+    return screening.objection(c, data[0], request_size(data, 0))
+
+
 def _drop(c: Conversation, data: bytes, position: int, size: int) -> int:
     end = min(position + size, len(data))
     c.request_left = position + size - end

@@ -50,6 +50,14 @@ def test_check_needs_no_server_and_counts_a_shared_cap_once(tmp_path):
     assert pgbaton("check", tmp_path / "missing.yaml").exit_code == 78
 
 
+def test_check_counts_the_overflow(tmp_path):
+    user = {"username": "u", "password": "p", "pool_size": 20, "overflow_pool_size": 5}
+    config = tmp_path / "pgbaton.yaml"
+    config.write_text(yaml.safe_dump({"pools": {"a": {"users": [user]}}}))
+    output = pgbaton("check", config).output
+    assert "at most 25 backends" in output and "pool_size 20 + overflow 5" in output
+
+
 def test_a_generated_config_is_private_and_lets_an_oddly_named_role_in(postgres, pooler, tmp_path):
     role = "no: #${é}${HOME}\n😀\x7f\x85"
     postgres.sql(f"CREATE ROLE \"{role}\" LOGIN PASSWORD 'pw' IN ROLE auth_scram")

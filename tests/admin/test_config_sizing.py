@@ -46,6 +46,7 @@ def test_minimums_that_cannot_be_opened_are_refused(load, pools, general, expect
         ([pool("ab", max_server_connections=5, min_guaranteed_pool_size=3)], "add up to 6"),
         ([pool(max_db_connections=5, reserve_pool_timeout="6s")], "than query_wait_timeout"),
         ([pool(max_db_connections=5, idle_timeout="30s")], "than idle_timeout"),
+        ([pool(user={"overflow_pool_size": 1})], "before its overflow opens"),
         ([pool(user={"server_lifetime": "9s"}, max_db_connections=5)], "than server_lifetime"),
         ([pool(max_server_connections=n) for n in (0, 4)], "lowest wins: 4 from pools.y"),
         ([pool(user={"max_user_connections": n}) for n in (3, 4)], "wins: 3 from pools.x"),
@@ -65,6 +66,7 @@ def test_settings_that_fight_get_one_warning(load, pools, expected):
         ([pool("ab", min_guaranteed_pool_size=4)], {"max_server_connections": 8}),
         ([pool(max_db_connections=5, idle_timeout=0)], {"query_wait_timeout": 0}),
         ([pool(idle_timeout="1s")], {"query_wait_timeout": "1s"}),
+        ([pool(overflow_pool_size=1)], {"overflow_pool_timeout": 4999}),
         ([pool(max_server_connections=4)] * 2, {"max_server_connections": 9}),
     ],
 )

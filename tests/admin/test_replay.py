@@ -9,7 +9,15 @@ from msgspec.structs import replace
 from pgbaton.actors import messages as m
 from pgbaton.actors.runtime.trace.format import MAGIC, Step, frame
 from pgbaton.admin.replay import progress
-from tests.support.replaying import kinds, listed, replay, scripted_records, write_trace
+from tests.actors.stage import SECOND, settings
+from tests.support.replaying import (
+    RecordedStage,
+    kinds,
+    listed,
+    replay,
+    scripted_records,
+    write_trace,
+)
 
 KEPT = Path(__file__).with_name("first_release.trace")
 
@@ -37,6 +45,31 @@ def test_explain_says_what_held_a_client_up_and_who_ended_the_wait(trace):
     assert "pool_size=1" in story
     assert "Client 1 has held connection 1 for 1s." in story
     assert "It gets connection 1 after 2s, handed over by client 1." in story
+
+
+def test_explain_tells_of_the_overflow(tmp_path):
+    config = settings({"a": 1}, overflow_pool_size=1, overflow_pool_timeout=1000)
+    stage = RecordedStage({}, config=config)
+    stage.crowd(3)
+    stage.wait(6 * SECOND)
+    trace = write_trace(tmp_path / "overflow", stage.records, config)
+    assert "for clients that have waited 1000 ms" in replay(trace, "--explain", 2).stdout
+    assert "overflow_pool_size of 1 is in use too" in replay(trace, "--explain", 3).stdout
+
+
+def test_explain_tells_of_the_pause_after_a_failed_login(tmp_path):
+    config = settings({"a": 1}, server_login_retry=2000)
+    stage = RecordedStage({}, config=config)
+    stage.held = (m.OpenBackend,)
+    stage.ask()
+    login, stage.held = stage.pending.pop(), ()
+    stage.records.append(Step(0, login, []))
+    stage.tell(m.OpenFailed(login.pool, login.backend, False, "connection refused"))
+    stage.ask()
+    stage.wait(3 * SECOND)
+    trace = write_trace(tmp_path / "pause", stage.records, config)
+    assert "server_login_retry=2000" in replay(trace, "--explain", 1).stdout
+    assert "server_login_retry" in replay(trace, "--explain", 2).stdout
 
 
 def test_explain_names_the_pool_that_was_evicted(trace):

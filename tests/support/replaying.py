@@ -20,9 +20,9 @@ CONFIG = settings({"a": 1, "b": 1}, max_db_connections=1, min_connection_lifetim
 class RecordedStage(Stage):
     """Its pools have the addresses that the daemon gives them."""
 
-    def configure(self, users):
+    def configure(self, users, config=CONFIG):
         population = Population(self.actors, self.seed)
-        news = population.configure(CONFIG)
+        news = population.configure(config)
         self.records = [Snapshot(0, [capture(actor) for actor in self.actors.values()], [])]
         self.clients = 0
         self.tell(*news)
@@ -55,8 +55,8 @@ def scripted_records():
     return stage.records
 
 
-def write_trace(path, records):
-    with TraceWriter(path, new_header(CONFIG, 1, 0)) as writer:
+def write_trace(path, records, config=CONFIG):
+    with TraceWriter(path, new_header(config, 1, 0)) as writer:
         for record in records:
             writer.write(record)
     return path

@@ -1,8 +1,10 @@
 """Sweeps that tell queued clients so, and that end sessions on outdated backends."""
 
 import asyncio
+from itertools import takewhile
 from typing import TYPE_CHECKING
 
+from pgbaton.actors.pool.state import PoolState
 from pgbaton.actors.runtime.leases import custody
 from pgbaton.actors.runtime.reports.survey import in_slices
 from pgbaton.actors.settings import General
@@ -12,12 +14,16 @@ if TYPE_CHECKING:
     from pgbaton.actors.runtime.host import Host
 
 _PAUSE_S = 0.1
-_QUEUED = wire.message(
-    b"N",
-    b"SNOTICE\0VNOTICE\0C00000\0"
-    b"MNo server connection available in postgres backend, client being queued\0\0",
+_QUEUED = wire.notice_response(
+    "00000", "No server connection available in postgres backend, client being queued"
 )
 _OUTDATED = "terminating connection because its backend is outdated (server_fast_close)"
+
+
+def queued_between(pool: PoolState, after_us: int, until_us: int) -> list[int]:
+    """The sessions still waiting that began to in that span."""
+    early = takewhile(lambda waiter: waiter.since_us <= until_us, pool.waiters)
+    return [waiter.session for waiter in early if waiter.since_us > after_us]
 
 
 class Patrol:
@@ -39,12 +45,10 @@ class Patrol:
             after_us = self._told_until_us
             self._told_until_us = until_us = max(after_us, self._host.reactor.now_us() - limit_us)
             async for site in in_slices(self._host.sites.values()):
-                for waiter in list(site.pool.waiters):
-                    if waiter.since_us > until_us:
-                        break
-                    client = self._host.clients.get(waiter.session)
+                for session in queued_between(site.pool, after_us, until_us):
+                    client = self._host.clients.get(session)
                     # Without a backend, a client is never in the middle of a reply.
-                    if waiter.since_us > after_us and client and client.welcomed and client.waiting:
+                    if client and client.welcomed and client.waiting:
                         client.write(_QUEUED)
 
     async def _close_outdated(self) -> None:

@@ -22,11 +22,15 @@ CAP_KEYS = {
 }
 
 
+def _has_used_its_overflow(pool: PoolState) -> bool:
+    return 0 < pool.limits.overflow_size <= len(pool.backends) - pool.limits.size
+
+
 def _overflow_note(pool: PoolState) -> str:
     limits = pool.limits
     if not limits.overflow_size:
         return ""
-    if pool.open_count() >= limits.size + limits.overflow_size:
+    if _has_used_its_overflow(pool):
         return f" The overflow_pool_size of {limits.overflow_size} is in use too."
     return (
         f" Up to {limits.overflow_size} more (overflow_pool_size) are opened for clients that have"
@@ -72,7 +76,9 @@ def wait_reason(
         taken = max(limits.size, pool.open_count())
         return (
             "pool_full",
-            f"pool_size={limits.size}",
+            f"overflow_pool_size={limits.overflow_size}"
+            if _has_used_its_overflow(pool)
+            else f"pool_size={limits.size}",
             f"All {taken} backends of the pool are taken. Shorten transactions, look for"
             f" pinned sessions in SHOW CLIENTS, or raise pool_size.{_overflow_note(pool)}",
         )

@@ -114,7 +114,9 @@ class Servers:
         is_down = network.now_us < self.down_until_us
         if timed_out or is_down or network.happens(network.conditions.connect_failure):
             del self.connections[key]
-            network.send(m.OpenFailed(*key, timed_out, "the simulated server did not let it in"))
+            sqlstate = "" if timed_out or is_down else "53300"
+            text = "the simulated server did not let it in"
+            network.send(m.OpenFailed(*key, timed_out, text, sqlstate=sqlstate))
         else:
             self.connections[key].is_open = True
             network.send(m.BackendOpened(*key))

@@ -196,3 +196,15 @@ def test_failed_replacement_returns_its_permit_and_fails_nobody():
     assert (stage["a"].replaced, len(stage[CAP].permits)) == (0, 1)
     assert not stage["a"].backends[1].replaced
     assert not stage.seen(m.RefuseRequest)
+
+
+def test_a_backend_closes_after_its_last_lease_and_the_minimum_is_made_up():
+    stage = Stage({"a": {"pool_size": 1, "min_pool_size": 1}}, server_max_leases=2)
+    stage.wait(1)
+    lent = []
+    for _ in range(4):
+        (session,) = stage.hold(1)
+        lent.append(session.backend)
+        stage.finish(session)
+    assert lent == [1, 1, 2, 2]
+    assert [backend.number for backend in stage["a"].idle] == [3]
