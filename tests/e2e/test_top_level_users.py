@@ -15,6 +15,7 @@ USERS = {
     "top_small": {"password": PASSWORD, "pool_size": 1, "pool_mode": "statement"},
     "top_single": {"password": PASSWORD, "max_user_client_connections": 1},
     "top_capped": {"max_user_connections": 1},
+    "top_sleepy": {"password": PASSWORD, "client_idle_timeout": 100},
     "top_leaver": {"password": PASSWORD},
 }
 
@@ -33,6 +34,7 @@ def running(request, postgres, roles, module_pooler):
         "open": entry(),
         "private": pool(postgres),
         "as_small": entry(server_username="top_small"),
+        "as_sleepy": entry(server_username="top_sleepy"),
         "capped_one": entry(server_username="top_capped", min_connection_lifetime=0),
         "capped_two": entry(server_username="top_capped", min_connection_lifetime=0),
         "warm": entry(default_min_pool_size=2),
@@ -108,6 +110,20 @@ def test_the_cap_of_a_forced_role_holds_over_its_pools(log_in):
 def test_clients_count_under_their_own_name_in_a_forced_pool(log_in):
     assert role_of(log_in("as_small", "top_single")) == "top_small"
     assert log_in("open", "top_single").greeting.sqlstates == ["53300"]
+
+
+def test_the_idle_timeout_follows_the_client_and_not_the_forced_role(log_in):
+    guest, sleeper = log_in("as_sleepy"), log_in("as_small", "top_sleepy")
+    assert sleeper.read_until_closed().sqlstates == ["57P05"]
+    assert role_of(guest) == "top_sleepy"
+
+
+def test_scram_iterations_apply_to_plain_passwords_and_to_strangers(log_in, reload):
+    reload(lambda tree: tree["general"].update(auth_type="scram-sha-256", scram_iterations=5000))
+    known, stranger = log_in("open"), log_in("open", "stranger")
+    for client in (known, stranger):
+        assert client.greeting.of_kind("R")[1].body.endswith(b",i=5000")
+    assert (role_of(known), stranger.greeting.sqlstates) == ("app", ["28P01"])
 
 
 def test_a_minimum_is_kept_for_a_forced_role_or_once_a_client_is_there(log_in, console):

@@ -220,3 +220,22 @@ def test_a_pinned_client_stays_until_upgrade_timeout(upgradable):
         assert client.read_until_closed().sqlstates == ["57P01"]
     assert running.process.wait(30) == 0
     assert "Stopping on upgrade_timeout" in running.log
+
+
+def test_top_level_users_move_with_their_keys_and_their_pools(postgres, upgradable):
+    running = upgradable(4)
+
+    def list_at_top_level(tree):
+        (user,) = tree["pools"].pop("db")["users"]
+        tree["users"] = {running.role: {"password": user["password"]}}
+        entry = pool(postgres, users=[], default_pool_size=1)
+        tree["pools"] = {"*": entry, "forced": entry | {"server_username": "app"}}
+
+    edit_config(running, list_at_top_level)
+    assert not command(running, "RELOAD").sqlstates
+    with client_of(running) as own, WireClient(running.host, running.port) as guest:
+        guest.log_in("forced", running.role, PASSWORD)
+        upgrade(running)
+        wait_until(lambda: running.process.poll() is not None, "the old process to end")
+        assert not command(running, "RECONNECT").sqlstates
+        assert [each.value("SELECT current_user") for each in (own, guest)] == [running.role, "app"]
