@@ -130,7 +130,9 @@ class Lifecycle:
         systemd.notify_reloading()
         try:
             settings = await asyncio.to_thread(read)
-            warnings = await asyncio.to_thread(warnings_for, settings)
+            noted = self._control.settings.origin.notes
+            warnings = [note for note in settings.origin.notes if note not in noted]
+            warnings += await asyncio.to_thread(warnings_for, settings)
             self._refuse_if_stopping()
             waiting = await self._control.configure(settings)
             await refresh_log(settings.general, self.share_log_filter)

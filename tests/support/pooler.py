@@ -34,7 +34,7 @@ class Pooler:
             general.setdefault("statement_batching", batching)
         self.host, self.port = general["host"], general["port"]
         self.config_path = folder / "pgbaton.yaml"
-        sections = ("web", "cluster", "users", "peers")
+        sections = ("web", "cluster", "users", "peers", "include")
         rest = {name: general.pop(name) for name in sections if name in general}
         self.config_path.write_text(yaml.safe_dump({"general": general, "pools": pools, **rest}))
         self.log_path = folder / "pgbaton.log"
