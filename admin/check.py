@@ -3,21 +3,23 @@
 import asyncio
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from itertools import product
 from typing import Literal, NamedTuple
 
-from pgbaton.actors.catalog import standing_users
+from pgbaton.actors.catalog import is_automatic, named_databases, standing_users, template_for
 from pgbaton.actors.hosts import endpoints_of
 from pgbaton.actors.limits import CapLimits, PoolLimits
 from pgbaton.actors.runtime.login.credentials import Credentials
 from pgbaton.actors.runtime.tls.policy import load_server_tls
 from pgbaton.actors.settings import Settings
-from pgbaton.actors.topology import Topology, inherited, plan, server_name
+from pgbaton.actors.topology import Planner, Topology, inherited, server_name
 from pgbaton.admin.config import warnings_for
 from pgbaton.admin.config.sizing import CAP_KEYS
 from pgbaton.admin.inquiry import SLOTS_QUERY, InquiryError, ask
 
 SAFE_PERCENT = 80
 _MAX_LOGIN_ATTEMPTS = 3
+_MAX_POOLS_SHOWN = 200
 
 
 class Line(NamedTuple):
@@ -26,7 +28,7 @@ class Line(NamedTuple):
 
 
 def check(settings: Settings, connect: bool) -> Iterator[Line]:
-    topology = plan(settings)
+    topology = _with_top_level_users(settings)
     servers: dict[str, list[PoolLimits]] = defaultdict(list)
     for pool in topology.pools.values():
         servers[server_name(settings.pools[pool.database])].append(pool)
@@ -34,11 +36,13 @@ def check(settings: Settings, connect: bool) -> Iterator[Line]:
     for server, pools in servers.items():
         worst = worst_case(topology, pools)
         yield Line("", f"Server {server}: at most {worst} backends")
-        for pool in pools:
+        for pool in pools[:_MAX_POOLS_SHOWN]:
             caps = [_described(topology.caps[share.cap]) for share in pool.caps]
             overflow = f" + overflow {pool.overflow_size}" if pool.overflow_size else ""
             chain = " -> ".join([f"pool_size {pool.size}{overflow}", *caps])
             yield Line("", f"  {pool.user}@{pool.database}: {chain}")
+        if len(pools) > _MAX_POOLS_SHOWN:
+            yield Line("", f"  and {len(pools) - _MAX_POOLS_SHOWN} more pools")
         if connect:
             try:
                 slots = asyncio.run(_read_slots(settings, pools))
@@ -46,8 +50,24 @@ def check(settings: Settings, connect: bool) -> Iterator[Line]:
                 yield Line("error", str(error))
             else:
                 yield from compare(pools, worst, *slots)
+    for name, database in settings.pools.items():
+        open_to_all = database.auth_query and not database.server_username
+        if database.default_pool_size and (open_to_all or is_automatic(settings, name)):
+            size = database.default_pool_size
+            yield Line("", f"Not counted: pools of {size} that {name} starts for unlisted names")
     for warning in (*settings.origin.notes, *warnings_for(settings)):
         yield Line("warning", warning)
+
+
+def _with_top_level_users(settings: Settings) -> Topology:
+    """As if each of them had used each named database."""
+    planner = Planner(settings)
+    able = [name for name, role in settings.users.items() if role.password is not None]
+    named = (name for name, each in named_databases(settings).items() if each.default_pool_size)
+    for key in product(named, able):
+        if key not in planner.topology.pools and (user := template_for(settings, key)):
+            planner.add(key[0], user)
+    return planner.topology
 
 
 def _described(cap: CapLimits) -> str:
@@ -74,9 +94,9 @@ async def _read_slots(settings: Settings, pools: list[PoolLimits]) -> tuple[int,
     # Pools with only a SCRAM verifier go last: they get in only where no password is asked for.
     for pool in sorted(pools, key=lambda pool: pool.needs_first_login)[:_MAX_LOGIN_ATTEMPTS]:
         database = settings.pools[pool.database]
-        user = next(
-            user for user in standing_users(settings, database) if user.username == pool.user
-        )
+        standing = {user.username: user for user in standing_users(settings, database)}
+        user = standing.get(pool.user) or template_for(settings, (pool.database, pool.user))
+        assert user is not None
         for host, port in endpoints_of(database):
             try:
                 rows = await ask(

@@ -7,8 +7,10 @@ from pgbaton.admin.config.checks import warnings_for
 from pgbaton.admin.config.document import Document
 from pgbaton.admin.config.errors import ConfigError, Mistake
 from pgbaton.admin.config.native import read_native
+from pgbaton.admin.config.pgbouncer.changes import with_fixed_keys_of, with_setting
+from pgbaton.admin.config.pgbouncer.keys import WITH_DEFAULT
 from pgbaton.admin.config.pgbouncer.syntax import Ini, is_ini, parse_ini
-from pgbaton.admin.config.pgbouncer.translate import translate, with_setting
+from pgbaton.admin.config.pgbouncer.translate import translate
 from pgbaton.admin.config.text import read_text
 
 __all__ = ["ConfigError", "ConfigSource", "load_settings", "warnings_for"]
@@ -23,7 +25,7 @@ def read_document(path: str) -> tuple[Document, Ini | None]:
     """With the ini's own lines, if it is one."""
     try:
         if is_ini(Path(path), text := read_text(Path(path))):
-            ini = parse_ini(text, path)
+            ini = parse_ini(text, path, WITH_DEFAULT)
             return translate(ini), ini
         return read_native(path, text), None
     except Mistake as mistake:
@@ -41,7 +43,12 @@ class ConfigSource:
         self._ini: Ini | None = None
 
     def read(self) -> Settings:
-        return self._adopt(*read_document(self.path))
+        """From the second call on, an ini's keys that need a restart keep their first values."""
+        document, ini = read_document(self.path)
+        if ini and self._ini and (kept := with_fixed_keys_of(self._ini, ini)) is not ini:
+            document.load()  # A mistake in the new values would stop the next start.
+            document, ini = translate(kept), kept
+        return self._adopt(document, ini)
 
     def set(self, key: str, value: str) -> Settings:
         """Changes one key of `[pgbouncer]` until the next `read`."""

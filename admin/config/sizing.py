@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from pgbaton.actors.settings import Database, General, Settings, User
+from pgbaton.actors.settings import Database, Settings, User
 from pgbaton.actors.topology import effective_minimum, inherited, plan, server_name
 from pgbaton.admin.config.errors import Findings, KeyPath, format_key
 
@@ -122,10 +122,8 @@ def _pool_concerns(settings: Settings) -> Findings:
     for name, database in settings.pools.items():
         key = ("pools", name)
         limits = [pools[name, user.username] for user in database.users]
-        if any(each.caps for each in limits) or (
-            database.auth_query and database.max_db_connections
-        ):
-            yield from _timeout_concerns(key, database, settings.general)
+        if any(each.caps for each in limits) or _caps_later_pools(settings, database):
+            yield from _timeout_concerns(key, database, settings)
         elif database.min_guaranteed_pool_size:
             yield (
                 (*key, "min_guaranteed_pool_size"),
@@ -140,9 +138,24 @@ def _pool_concerns(settings: Settings) -> Findings:
                 )
 
 
-def _timeout_concerns(key: KeyPath, database: Database, general: General) -> Findings:
+def _caps_later_pools(settings: Settings, database: Database) -> bool:
+    """Whether a cap applies to the pools that start when their first client comes."""
+    if not (database.auth_query or database.default_pool_size):
+        return False
+    general = settings.general
+    return bool(
+        database.max_db_connections
+        or inherited(database.max_server_connections, general.max_server_connections)
+        or general.max_user_connections
+        or any(role.max_user_connections for role in settings.users.values())
+    )
+
+
+def _timeout_concerns(key: KeyPath, database: Database, settings: Settings) -> Findings:
+    general, roles = settings.general, settings.users.values()
     wait = inherited(database.query_wait_timeout, general.query_wait_timeout)
-    if 0 < wait < database.reserve_pool_timeout:
+    suits_a_role = any(role.query_wait_timeout == database.reserve_pool_timeout for role in roles)
+    if 0 < wait < database.reserve_pool_timeout and not suits_a_role:
         yield (
             (*key, "reserve_pool_timeout"),
             f"is longer than query_wait_timeout ({wait} ms), "

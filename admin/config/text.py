@@ -23,6 +23,8 @@ def read_text(path: Path) -> str:
             data = file.read(MAX_FILE_SIZE + 1)
     except OSError as error:
         raise Mistake(f"cannot read the file: {error.strerror}") from None
+    except UnicodeEncodeError:
+        raise Mistake("cannot read the file: its name needs a UTF-8 locale") from None
     if len(data) > MAX_FILE_SIZE:
         raise Mistake(f"the file is larger than {MAX_FILE_SIZE >> 20} MB")
     text = re.sub("\r\n?", "\n", _decode(data).lstrip("\ufeff"))

@@ -8,9 +8,9 @@ from pgbaton.actors.settings import Database, Peer, Role
 from pgbaton.admin.config.pgbouncer import values
 from pgbaton.admin.config.pgbouncer.draft import Draft, Steps
 from pgbaton.admin.config.pgbouncer.keys import (
-    ALIASES,
     DATABASE_KEYS,
     KEYS,
+    OLD_NAMES,
     PEER_KEYS,
     TIMEOUT_KEYS,
     USER_KEYS,
@@ -37,7 +37,7 @@ class EntrySections:
 
     def _parsed(self, section: str) -> dict[str, Entries]:
         return {
-            name: {ALIASES.get(key, key): pair for key, pair in parse_pairs(entry).items()}
+            name: {OLD_NAMES.get(key, key): pair for key, pair in parse_pairs(entry).items()}
             for name, entry in self._ini.sections[section].items()
         }
 

@@ -17,7 +17,7 @@ class Key(NamedTuple):
     native: str | None = None
     changeable: bool = True
     fate: Literal["honoured", "no effect", "unsupported"] = "honoured"
-    reason: str = ""
+    reason: str = ""  # Of an honoured key: how it behaves unlike PgBouncer's, if it does.
     by_hand: bool = False  # The translation takes other keys into account.
 
 
@@ -54,7 +54,7 @@ KEYS: dict[str, Key] = {
     "unix_socket_mode": _restart("0777", v.permissions, "unix_socket_mode"),
     "unix_socket_group": _restart("", v.text, "unix_socket_group"),
     "so_reuseport": _restart("0", v.flag, "so_reuseport"),
-    "peer_id": Key("0", v.integer, "peer_id"),
+    "peer_id": _restart("0", v.integer, "peer_id"),
     "user": _restart(None, v.text, "run_as_user"),
     "pidfile": _restart("", v.text, "pid_file"),
     "conffile": _by_hand(None, v.text, None),
@@ -155,7 +155,22 @@ KEYS: dict[str, Key] = {
     "tcp_user_timeout": Key("0", v.milliseconds_as_seconds, "tcp_user_timeout"),
 }
 
-ALIASES = {"service_name": "job_name", "reserve_pool": "reserve_pool_size"}
+_DIFFERENCES = {
+    "peer_id": "a change takes a restart",
+    "reserve_pool_size": "the extra backends close once no client has queued for a while",
+    "max_db_connections": "users take turns at the cap",
+    "ignore_startup_parameters": "a parameter that is not listed reaches PostgreSQL",
+    "server_reset_query": "a session's state is cleaned even if this query would leave it",
+    "server_lifetime": "each backend's limit varies by up to 20%",
+    "server_idle_timeout": "each backend's limit varies by up to 20%",
+    "max_packet_size": "limits clients' messages, not replies",
+    "verbose": "1, 2 and 3 all mean debug",
+    "tcp_user_timeout": "rounded up to whole seconds",
+}
+KEYS |= {name: KEYS[name]._replace(reason=text) for name, text in _DIFFERENCES.items()}
+
+WITH_DEFAULT = tuple(name for name, key in KEYS.items() if key.default is not None)
+OLD_NAMES = {"reserve_pool": "reserve_pool_size"}
 
 _CAP = v.zero_inherits(v.integer)
 _TIMEOUT = v.zero_inherits(v.seconds)

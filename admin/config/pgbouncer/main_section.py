@@ -8,9 +8,9 @@ from pgbaton.actors.settings import Cluster, Database, General, Web
 from pgbaton.admin.config.errors import near_miss
 from pgbaton.admin.config.pgbouncer import values
 from pgbaton.admin.config.pgbouncer.draft import Draft
-from pgbaton.admin.config.pgbouncer.keys import ALIASES, KEYS
+from pgbaton.admin.config.pgbouncer.keys import KEYS
 from pgbaton.admin.config.pgbouncer.own_keys import PREFIX, OwnKey, own_key, own_names
-from pgbaton.admin.config.pgbouncer.syntax import MAIN, OWN_SECTIONS, Entries, Ini, Written
+from pgbaton.admin.config.pgbouncer.syntax import MAIN, OWN_SECTIONS, Ini, Written
 
 _OWN_STRUCTS: dict[str, type[Struct]] = dict(zip(OWN_SECTIONS, (Web, Cluster), strict=True))
 # What PgBouncer does without being asked.
@@ -33,11 +33,11 @@ _ALWAYS_TRACKED = (
 class MainSection:
     def __init__(self, ini: Ini, draft: Draft) -> None:
         self._ini, self._draft = ini, draft
-        self.written = self._in_force()
+        self.written = ini.sections[MAIN]
         self.pool_defaults: list[tuple[OwnKey, Written]] = []
 
     def __getitem__(self, name: str) -> Written:
-        return self.written.get(name) or Written(KEYS[name].default or "", name, self._ini.file)
+        return setting_of(self._ini, name)
 
     def value(self, name: str) -> values.Value:
         return KEYS[name].read(self[name])
@@ -66,19 +66,6 @@ class MainSection:
 
     def _put(self, native: str, value: values.Value, source: Written) -> None:
         self._draft.put(("general", *native.split(".")), value, source)
-
-    def _in_force(self) -> Entries:
-        """Each `[pgbouncer]` header puts the keys that have a default back to it."""
-        headers, written = self._ini.main_headers, {}
-        for name, entry in self._ini.sections[MAIN].items():
-            above = self._ini.headers_above.get(name, len(headers))
-            name = "job_name" if ALIASES.get(name) == "job_name" else name
-            if above < len(headers) and name in KEYS and KEYS[name].default is not None:
-                undone = f"is undone by the [pgbouncer] header at {headers[above].place}"
-                self._draft.notes.append(entry.note(f"{undone}, as in PgBouncer"))
-            else:
-                written[name] = entry
-        return written
 
     def _path(self, name: str) -> str | None:
         return str(Path(self[name].text).absolute()) if self[name].text else None
@@ -122,6 +109,11 @@ class MainSection:
             return own.put(self._draft, (section,), written)
         web = (f"web_{each}" for each in own_names(Web))
         raise unknown_key(written, name, [*KEYS, *own_names(General), *own_names(Database), *web])
+
+
+def setting_of(ini: Ini, name: str) -> Written:
+    """As written, or else its default."""
+    return ini.sections[MAIN].get(name) or Written(KEYS[name].default or "", name, ini.file)
 
 
 def unknown_key(written: Written, name: str, known: list[str]) -> Exception:

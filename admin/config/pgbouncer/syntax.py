@@ -1,7 +1,7 @@
 """The lines of a pgbouncer.ini and its connection strings, before they are given a meaning."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -51,24 +51,30 @@ Entries = dict[str, Written]
 class Ini:
     file: str
     sections: dict[str, Entries] = field(default_factory=lambda: {name: {} for name in _SECTIONS})
-    main_headers: list[Written] = field(default_factory=list)
-    # For each key of [pgbouncer], how many such headers stood above it.
-    headers_above: dict[str, int] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
 
 
 def is_ini(path: Path, text: str) -> bool:
-    return path.suffix.lower() == ".ini" or bool(_ONLY_IN_AN_INI.search(text))
+    if (ending := path.suffix.lower()) in (".ini", ".yaml", ".yml", ".toml"):
+        return ending == ".ini"
+    return bool(_ONLY_IN_AN_INI.search(text))
 
 
-def parse_ini(text: str, file: str) -> Ini:
-    """`%include` paths start at the working directory. Raises ConfigError."""
+def parse_ini(text: str, file: str, with_default: Collection[str]) -> Ini:
+    """`%include` paths start at the working directory. Raises ConfigError.
+
+    Each `[pgbouncer]` header puts the keys in `with_default` back to their defaults.
+    """
     ini = Ini(file)
-    section = None
+    section, has_main = None, False
+    undone: dict[str, str] = {}
     for line in _Includes().lines(text, file, 0):
         if header := _HEADER.fullmatch(line.text):
             section = _section_named(header[1].strip().lower(), line)
             if section == MAIN:
-                ini.main_headers.append(line)
+                has_main, main = True, ini.sections[MAIN]
+                remark = f"is undone by the [pgbouncer] header at {line.place}, as in PgBouncer"
+                undone |= {key: main.pop(key).note(remark) for key in with_default if key in main}
         elif not (assignment := _ASSIGNMENT.fullmatch(line.text)):
             raise line.error(f"expected `key = value`, `[section]` or `%include path`{_hint(line)}")
         elif section is None:
@@ -77,10 +83,9 @@ def parse_ini(text: str, file: str) -> Ini:
             key = assignment[1] or assignment[2]
             key = key if section in _NAMED_SECTIONS else _folded(key)
             ini.sections[section][key] = line._replace(text=assignment[3].strip(), key=key)
-            if section == MAIN:
-                ini.headers_above[key] = len(ini.main_headers)
-    if not ini.main_headers:
+    if not has_main:
         raise Written("", "", file).error("expected a [pgbouncer] section")
+    ini.notes += (note for key, note in undone.items() if key not in ini.sections[MAIN])
     return ini
 
 
@@ -91,8 +96,9 @@ def _hint(line: Written) -> str:
 
 
 def _folded(key: str) -> str:
-    # What follows `nodes.` is a name that the user chose.
-    return key if key.startswith("nodes.") else key.lower()
+    if key.startswith("nodes."):  # What follows is a name that the user chose.
+        return key
+    return "job_name" if key.lower() == "service_name" else key.lower()
 
 
 def _section_named(name: str, line: Written) -> str:
@@ -137,9 +143,10 @@ def parse_pairs(entry: Written) -> Entries:
         if not (pair := _PAIR.match(entry.text, position)):
             # What stands here may be the rest of a password, so only the key before it is named.
             after = f" after the value of {key}" if key and "password" not in pairs else ""
-            raise entry.error(
-                f"expected key=value{after}; put a value that holds spaces in single quotes"
-            )
+            advice = "put a value that holds spaces in single quotes"
+            if entry.text[position:].lstrip().startswith((";", "#")):
+                advice += ", and a comment on a line of its own"
+            raise entry.error(f"expected key=value{after}; {advice}")
         position, key = pair.end(), pair[1].lower()
         value = pair[3] or pair[2].replace("''", "'")
         pairs[key] = entry._replace(text=value, key=f"{entry.key}.{key}")

@@ -1,6 +1,5 @@
 """Turns a parsed ini into settings."""
 
-import dataclasses
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -12,8 +11,8 @@ from pgbaton.admin.config.errors import Mistake
 from pgbaton.admin.config.pgbouncer.draft import Draft
 from pgbaton.admin.config.pgbouncer.entries import EntrySections
 from pgbaton.admin.config.pgbouncer.keys import KEYS
-from pgbaton.admin.config.pgbouncer.main_section import MainSection, unknown_key
-from pgbaton.admin.config.pgbouncer.syntax import MAIN, Entries, Ini, Written
+from pgbaton.admin.config.pgbouncer.main_section import MainSection
+from pgbaton.admin.config.pgbouncer.syntax import MAIN, Entries, Ini
 
 _HIDDEN = "********"
 
@@ -21,6 +20,7 @@ _HIDDEN = "********"
 def translate(ini: Ini) -> Document:
     """Relative paths start at the working directory. Raises ConfigError."""
     draft = Draft(ini.file)
+    draft.notes += ini.notes
     main = MainSection(ini, draft)
     main.translate()
     entries = EntrySections(ini, main, draft)
@@ -52,21 +52,6 @@ def differences_in(ini: Ini) -> list[str]:
         if name in KEYS and KEYS[name].fate == "honoured" and KEYS[name].reason
     ]
     return [*remarks, "The console's SET works only with an ini."]
-
-
-def with_setting(ini: Ini, key: str, value: str) -> Ini:
-    """As in PgBouncer, a key that needs a restart stays as it is."""
-    key = key.lower()
-    written = Written(value.strip(), key, "SET")
-    if key not in KEYS:
-        raise unknown_key(written, key, list(KEYS))
-    if not KEYS[key].changeable:
-        return ini
-    return dataclasses.replace(
-        ini,
-        sections=ini.sections | {MAIN: ini.sections[MAIN] | {key: written}},
-        headers_above=ini.headers_above | {key: len(ini.main_headers)},
-    )
 
 
 def _without_secrets(section: dict[str, Entries]) -> dict[str, dict[str, str]]:

@@ -18,10 +18,13 @@ class Listed(NamedTuple):
 
 
 def parse_userlist(text: str) -> Iterator[Listed]:
-    """Raises Mistake at a line where PgBouncer would stop, leaving out the users below it."""
-    stop = None
+    """Raises Mistake at a line where PgBouncer would stop, leaving out the users below it.
+
+    A `#` heading is let through: tutorials show one, and no list that PgBouncer uses has it.
+    """
+    stop, in_heading = None, True
     for number, line in enumerate(map(str.strip, text.split("\n")), 1):
-        if not line or line[0] == ";":
+        if not line or line[0] == ";" or (line[0] == "#" and in_heading):
             continue
         if line[0] == "#":
             stop = stop or number
@@ -33,4 +36,5 @@ def parse_userlist(text: str) -> Iterator[Listed]:
         name, secret = (field.replace('""', '"') for field in user.groups())
         if not 1 <= len(name.encode()) <= _MAX_NAME_BYTES:
             raise Mistake(f"expected a name of 1 to {_MAX_NAME_BYTES} bytes", number)
+        in_heading = False
         yield Listed(number, name, secret)
