@@ -210,7 +210,10 @@ def convert(
     from pgbaton.admin.generate import write_config
 
     try:
-        write_config(converted(config), output, comments=True)
+        lines = converted(config)
+        if output and os.path.exists(output) and os.path.samefile(config, output):
+            raise typer.BadParameter("it would replace the original", param_hint="--output")
+        write_config(lines, output, comments=True)
     except ConfigError as error:
         _fail(error, os.EX_CONFIG)
     except OSError as error:

@@ -105,7 +105,7 @@ class _TreeBuilder:
 
     def _entries(self, key: KeyPath) -> dict[str, Entry]:
         entries: dict[str, Entry] = {}
-        children = self._children()
+        children, merges = self._children(), False
         for name in children:
             line = _line(name)
             if not isinstance(name, yaml.ScalarEvent):
@@ -115,7 +115,9 @@ class _TreeBuilder:
                 first = entries[name.value].line
                 raise Mistake(f"duplicate key; it is already set on line {first}", line, inner)
             entries[name.value] = Entry(line, self._node(next(children), inner))
-        if merge := entries.pop(_MERGE_KEY, None):
+            merges |= name.value == _MERGE_KEY and not name.style  # In quotes it is a name.
+        if merges:
+            merge = entries.pop(_MERGE_KEY)
             for source in merge.value.items if isinstance(merge.value, Items) else [merge.value]:
                 if not isinstance(source, Table):
                     raise Mistake("expected a map to merge", merge.line, (*key, _MERGE_KEY))

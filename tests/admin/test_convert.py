@@ -98,6 +98,8 @@ def test_the_command_writes_a_private_file_or_names_the_mistake():
     assert convert(NAME, "-o", "out.yaml").exit_code == 0
     assert stat.S_IMODE(Path("out.yaml").stat().st_mode) == 0o600
     assert load_settings("out.yaml").general == load_settings(NAME).general
+    assert convert(NAME, "-o", f"./{NAME}").exit_code == 2
+    assert Path(NAME).read_text() == ini()
     save(NAME, ini("resolv_conf = a"))
     done = convert(NAME, "-o", "out.yaml")
     assert (done.exit_code, f"{NAME}:4: resolv_conf" in done.output) == (78, True)

@@ -60,7 +60,7 @@ HONOURED = {
     "auth_ident_file": ("auth_ident_file", None, "/a\nauth_type=hba\nauth_hba_file=b", "/a"),
     "auth_user": ("shop.auth_query.user", None, "a", "a"),
     "auth_query": ("shop.auth_query.query", None, "SELECT $1\nauth_user = a", "SELECT $1"),
-    "auth_dbname": ("shop.auth_query.database", None, "shop\nauth_user = a", "shop"),
+    "auth_dbname": ("shop.auth_query.pool", None, "shop\nauth_user = a", "shop"),
     "scram_iterations": ("scram_iterations", 4096, "7", 7),
     "server_reset_query": ("server_reset_query", "DISCARD ALL", "", ""),
     "server_check_query": ("server_check_query", "", "SELECT 1", "SELECT 1"),
@@ -131,7 +131,7 @@ OF_A_DATABASE = OF_BOTH | {
     "server_lifetime": ("server_lifetime", "7", 7000),
     "auth_user": ("auth_query.user", "a", "a"),
     "auth_query": ("auth_query.query", "$1 auth_user=a", "$1"),
-    "auth_dbname": ("auth_query.database", "shop auth_user=a dbname=real", "real"),
+    "auth_dbname": ("auth_query.pool", "shop auth_user=a", "shop"),
     "connect_query": ("connect_query", "a", "a"),
     **{
         name: ("server_login_parameters", "a", {name: "a"})

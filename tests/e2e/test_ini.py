@@ -62,7 +62,7 @@ def running(request, module_on_ini, postgres, roles):
     return module_on_ini(
         request.param,
         databases,
-        users={"ini_forced": "pool_mode=statement"},
+        users={"ini_asker": "pool_mode=statement"},
         passwords=PASSWORDS | roles,
         pool_mode="transaction",
         pkt_buf=8192,
@@ -88,8 +88,8 @@ def test_an_auth_user_with_a_hash_in_the_list_finds_others(running):
     assert client.value("SELECT current_user") == "ini_found"
 
 
-def test_a_forced_role_brings_its_settings(running):
-    client = running.connect("forced")
+def test_a_user_s_settings_beat_the_general_ones(running):
+    client = running.connect("listed", "ini_asker", "asks")
     client.send(frontend.query("BEGIN"))
     assert "statement pooling" in client.read_until("E")[-1].fields["M"]
 
