@@ -111,8 +111,7 @@ async def _assembled(
 ) -> AsyncIterator[tuple["Daemon | Foreman", Lifecycle]]:
     """One process or the foreman of several, with its console connected to its lifecycle."""
     if settings.general.workers == 1 and settings.cluster is None:
-        daemon = Daemon(settings, trace)
-        daemon.host.wording = wording_for(settings.general)
+        daemon = Daemon(settings, trace, wording=wording_for(settings.general))
         lifecycle = Lifecycle(daemon, source)
         daemon.admission.console = console = AdminConsole(
             Pooler(

@@ -90,8 +90,8 @@ class Worker:
         listeners = [socket.socket(fileno=descriptor) for descriptor in listening]
         member = Member(self._charter, self._index, self._peers, listeners)
         trace_file = Path(enrolment.trace_file) if enrolment.trace_file else None
-        daemon = self._daemon = Daemon(orders.settings, trace_file, member)
-        daemon.host.wording = wording_for(orders.settings.general)
+        wording = wording_for(orders.settings.general)
+        daemon = self._daemon = Daemon(orders.settings, trace_file, member, wording)
         daemon.host.set_paused(list(orders.paused), True)
         daemon.admission.console = self._console = _console_for(RemoteControl(self._peers, daemon))
         answer_reports(self._peers, daemon)

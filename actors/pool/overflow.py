@@ -7,6 +7,7 @@ and a pool only says which of its requests are overdue.
 from itertools import islice, takewhile
 
 from pgbaton.actors import messages as m
+from pgbaton.actors import reasons
 from pgbaton.actors.limits import FOREVER, is_pool_size
 from pgbaton.actors.messages import Outbox
 from pgbaton.actors.pool.state import QUEUED, PoolState
@@ -42,7 +43,7 @@ def _shrink(pool: PoolState, now_us: int, out: Outbox) -> None:
         return
     pool.set_overflow(0)
     while pool.idle and pool.open_count() > pool.size + pool.replaced:
-        pool.close(pool.idle[0], "the overflow is no longer needed", out)
+        pool.close(pool.idle[0], reasons.OVERFLOW_OVER, out)
 
 
 def _tell_coordinator(pool: PoolState, overdue: int, now_us: int, out: Outbox) -> None:

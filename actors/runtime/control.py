@@ -24,6 +24,7 @@ RESTART_KEYS = (
     "unix_socket_mode",
     "workers",
     "peer_id",
+    "dialect",
 )
 WEB_RESTART_KEYS = ("enabled", "host", "port")
 

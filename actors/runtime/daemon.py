@@ -39,7 +39,7 @@ from pgbaton.actors.runtime.stopping import StopOrder
 from pgbaton.actors.runtime.tls.certificates import TlsConfigError
 from pgbaton.actors.runtime.tls.policy import ClientTls, read_certificates
 from pgbaton.actors.runtime.trace.commands import TraceAction, TraceCommands
-from pgbaton.actors.runtime.wording import Wording
+from pgbaton.actors.runtime.wording import NATIVE, Wording
 from pgbaton.actors.settings import Settings
 from pgbaton.protocol.startup import Startup
 
@@ -68,10 +68,14 @@ class Daemon:
     """Implements `control.Control`. Must be made inside the event loop."""
 
     def __init__(
-        self, settings: Settings, trace_file: Path | None = None, member: Member | None = None
+        self,
+        settings: Settings,
+        trace_file: Path | None = None,
+        member: Member | None = None,
+        wording: Wording = NATIVE,
     ) -> None:
         self.settings = settings
-        self.host = Host(member.seat if member else None)
+        self.host = Host(member.seat if member else None, wording)
         self.admission = Admission(settings, self.host)
         self.crew = Crew(member, self.host, self.admission) if member else None
         self.reports = Survey(self.host)

@@ -33,7 +33,7 @@ from pgbaton.actors.runtime.supervisor import Supervisor
 from pgbaton.actors.runtime.system import ActorSystem
 from pgbaton.actors.runtime.timers import Timers
 from pgbaton.actors.runtime.trace.recorder import Recorder
-from pgbaton.actors.runtime.wording import NATIVE, Refusal
+from pgbaton.actors.runtime.wording import NATIVE, Refusal, Wording
 from pgbaton.actors.session import Session
 from pgbaton.actors.settings import Database, General, Settings, User
 from pgbaton.actors.topology import PoolKey, Seat
@@ -63,7 +63,7 @@ def _screen(client: ClientLink, general: General) -> None:
 
 
 class Host:
-    def __init__(self, seat: Seat | None = None) -> None:
+    def __init__(self, seat: Seat | None = None, wording: Wording = NATIVE) -> None:
         self.clients: dict[int, ClientLink] = {}
         switchboard = Switchboard(self.clients, Usher(self.clients), self.perform)
         self.system = ActorSystem(switchboard, Supervisor(self).handle_failure)
@@ -74,7 +74,7 @@ class Host:
         self.tunnels = Tunnels(self.servers)
         self._watch = Watch(self.servers)
         self.headcount = Headcount()
-        self.wording = NATIVE  # A dialect's is installed before any pool is made.
+        self.wording = wording
         self.berths: Berths | None = None  # Only during an upgrade.
         self.parcels: Parcels | None = None  # Only among workers.
         self.on_session_end: Callable[[ClientLink], None] = lambda client: None
@@ -258,7 +258,9 @@ class Host:
             narrate_effect(effect)
             site = self.sites[effect.pool]
             if effect.overflow:
-                log.warning("[%s] taking connection from reserve_pool", site.label)
+                waiters = site.pool.waiters
+                oldest = self.clients.get(waiters[0].session) if waiters else None
+                self.wording.overflow_used(site, oldest)
             site.connecting += 1
             teardown.spawn(self._open(site, effect.backend))
         elif type(effect) is m.ProbeBackend:

@@ -31,8 +31,18 @@ class Refusal(NamedTuple):
     is_fatal: bool = False  # Otherwise only the request fails.
 
 
+class WaitLimit(NamedTuple):
+    key: str
+    sqlstate: str
+    text: str
+    is_for_logins: bool = False  # It counts from the connection, and only while no server answers.
+
+
 class Wording:
     """None of it runs for a query that succeeds."""
+
+    # Besides `query_wait_timeout`, the limits that end a wait for a backend.
+    wait_limits: tuple[WaitLimit, ...] = ()
 
     def error(self, sqlstate: str, text: str, cause: Cause | None) -> tuple[str, str]:
         """The SQLSTATE and text that end a connection, given the native ones."""
@@ -48,6 +58,10 @@ class Wording:
     def failure_text(self, failure: "ConnectFailed") -> str:
         """What `server_login_retry` repeats to clients. Empty for the failure's whole message."""
         return failure.fault.text
+
+    def login_error(self, failure: "ConnectFailed") -> tuple[str, str]:
+        """For a client whose own backend could not be opened."""
+        return failure.sqlstate or "08006", failure.message
 
     def listening(self, addresses: Sequence[str]) -> None:
         for address in addresses:
@@ -65,6 +79,16 @@ class Wording:
         client_log.info(
             "[%s #c%d] client connected from %s", client.site.label, client.number, client.address
         )
+
+    def replication_began(self, site: "Site", caller: "Caller", startup: Startup) -> None:
+        client_log.info("[%s] replication connection from %s", site.label, caller.address)
+
+    def unpooled_left(
+        self, general: General, caller: "Caller", startup: Startup, reason: str
+    ) -> None:
+        """A client of the console, or a replication connection."""
+        who = f"[{startup.user}@{startup.database}] {caller.address}"
+        client_log.debug("%s disconnected: %s", who, reason)
 
     def request_refused(self, client: "ClientLink", text: str) -> None:
         pool_log.warning("[%s #c%d] %s", client.site.label, client.number, text)
@@ -87,12 +111,18 @@ class Wording:
         """`own_address` is the name of our socket."""
         pool_log.info("[%s] opened backend pid=%d", backend.site.label, backend.process_id)
 
-    def backend_failed(self, site: "Site", failure: "ConnectFailed") -> None:
-        pool_log.warning("[%s] %s", site.label, failure.message)
+    def backend_failed(self, site: "Site", failure: "ConnectFailed", purpose: str = "") -> None:
+        pool_log.warning("[%s] %s%s", site.label, purpose, failure.message)
 
     def backend_closing(self, backend: "BackendLink", reason: str) -> None:
         label = backend.site.label
         server_log.info("[%s] closing backend pid=%d: %s", label, backend.process_id, reason)
+
+    def overflow_used(self, site: "Site", waiter: "ClientLink | None") -> None:
+        pool_log.warning("[%s] taking connection from reserve_pool", site.label)
+
+    def cancel_not_forwarded(self, peer_id: int, problem: str, age_s: float) -> None:
+        client_log.warning("could not forward a cancel request to peer %d: %s", peer_id, problem)
 
     def database_registered(self, name: str) -> None:
         """A name that only the pool `*` covers has come into use."""

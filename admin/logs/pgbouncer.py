@@ -7,9 +7,10 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING
 
 from pgbaton.actors import reasons
+from pgbaton.actors.hosts import endpoints_of
 from pgbaton.actors.runtime.io.syscalls import now_us
 from pgbaton.actors.runtime.login.caller import Caller
-from pgbaton.actors.runtime.login.connector import ConnectFailed
+from pgbaton.actors.runtime.login.connector import Address, ConnectFailed, address_of
 from pgbaton.actors.runtime.wording import (
     NATIVE,
     Wording,
@@ -35,21 +36,40 @@ def wording_for(general: General) -> Wording:
 
 def _place(address: object) -> str:
     if not isinstance(address, tuple):
-        return "unix"
+        return f"unix:{str(address).rpartition('.')[2]}"  # A socket's name ends with its port.
     return f"[{address[0]}]:{address[1]}" if ":" in address[0] else f"{address[0]}:{address[1]}"
 
 
+def _prefix(handle: int, names: str, address: str, general: General) -> str:
+    place = f"unix:{general.port}" if address == "unix" else address
+    return f"C-{handle:#x}: {names}@{place}"
+
+
 def _client(client: "ClientLink") -> str:
-    return f"C-{client.number:#x}: {client.site.name}/{client.user}@{client.address}"
+    site = client.site
+    return _prefix(client.number, f"{site.name}/{client.user}", client.address, site.general)
 
 
-def _server(site: "Site", handle: int, address: object) -> str:
-    return f"S-{handle:#x}: {site.name}/{site.credentials.server_user}@{_place(address)}"
+def _caller(general: General, caller: Caller, startup: Startup | None) -> str:
+    names = f"{startup.database}/{startup.user}" if startup else "(nodb)/(nouser)"
+    return _prefix(id(caller), names, caller.address, general)
+
+
+def _server(site: "Site", handle: int, address: Address | None) -> str:
+    place = _place(address or address_of(*endpoints_of(site.database)[0]))
+    return f"S-{handle:#x}: {site.name}/{site.credentials.server_user}@{place}"
 
 
 def _log_attempt(who: str, database: str, user: str, tls: str, replication: str) -> None:
     text = "%s login attempt: db=%s user=%s tls=%s replication=%s"
     client_log.info(text, who, database, user, tls or "no", replication)
+
+
+def _log_caller(general: General, caller: Caller, startup: Startup) -> None:
+    if general.log_client_connections:
+        kind = "logical" if startup.logical else "physical" if startup.replication else "no"
+        who = _caller(general, caller, startup)
+        _log_attempt(who, startup.database, startup.user, caller.tls, kind)
 
 
 def _log_closing(log: logging.Logger, who: str, reason: str, age_s: float) -> None:
@@ -71,18 +91,24 @@ class PgbouncerWording(PgbouncerErrors):
     ) -> None:
         if kind == "cancel" or (kind == "closed" and startup is None):
             return  # Such as a load balancer's check of the port.
-        names = f"{startup.database}/{startup.user}" if startup else "(nodb)/(nouser)"
-        who = f"C-{id(caller):#x}: {names}@{caller.address}"
-        if startup is not None and general.log_client_connections:
-            kinds = "logical" if startup.logical else "physical" if startup.replication else "no"
-            _log_attempt(who, startup.database, startup.user, caller.tls, kinds)
+        if startup is not None:
+            _log_caller(general, caller, startup)
         if caller.was_not_found and kind == "authentication":
             reason = "no such user"
-        if general.log_client_disconnections:
-            why = reasons.CLIENT_VANISHED if kind == "closed" else reason
-            _log_closing(client_log, who, why, time.monotonic() - caller.since)
+        why = reasons.CLIENT_VANISHED if kind == "closed" else reason
+        self.unpooled_left(general, caller, startup, why)
         if general.log_pooler_errors and kind != "closed":
-            _log_error(who, reason)
+            _log_error(_caller(general, caller, startup), reason)
+
+    def replication_began(self, site: "Site", caller: Caller, startup: Startup) -> None:
+        _log_caller(site.general, caller, startup)
+
+    def unpooled_left(
+        self, general: General, caller: Caller, startup: Startup | None, reason: str
+    ) -> None:
+        if general.log_client_disconnections:
+            who = _caller(general, caller, startup)
+            _log_closing(client_log, who, reason, time.monotonic() - caller.since)
 
     def client_connected(self, client: "ClientLink") -> None:
         _log_attempt(_client(client), client.site.name, client.user, client.tls, "no")
@@ -100,14 +126,15 @@ class PgbouncerWording(PgbouncerErrors):
     def backend_opened(self, backend: "BackendLink", own_address: object) -> None:
         if backend.site.general.log_client_connections:
             who = _server(backend.site, backend.serial, backend.address)
-            pool_log.info("%s new connection to server (from %s)", who, _place(own_address))
+            origin = f" (from {_place(own_address)})" if isinstance(own_address, tuple) else ""
+            pool_log.info("%s new connection to server%s", who, origin)
 
-    def backend_failed(self, site: "Site", failure: ConnectFailed) -> None:
+    def backend_failed(self, site: "Site", failure: ConnectFailed, purpose: str = "") -> None:
         who, fault = _server(site, id(failure), site.last_server), failure.fault
         if fault.source == "server":
             pool_log.warning("%s server login failed: %s %s", who, fault.severity, fault.text)
         else:
-            pool_log.warning("%s %s", who, failure.message)
+            pool_log.warning("%s %s%s", who, purpose, failure.message)
         if site.general.log_client_disconnections:
             age_s = site.connect_timeout_s if failure.timed_out else 0
             _log_closing(server_log, who, reason_for(failure), age_s)
@@ -118,6 +145,14 @@ class PgbouncerWording(PgbouncerErrors):
             record = site.pool.backends.get(backend.number)
             age_s = (now_us() - record.opened_us) / 1e6 if record and record.opened_us else 0
             _log_closing(server_log, _server(site, backend.serial, backend.address), reason, age_s)
+
+    def overflow_used(self, site: "Site", waiter: "ClientLink | None") -> None:
+        who = _client(waiter) if waiter else _server(site, 0, site.last_server)
+        pool_log.warning("%s taking connection from reserve_pool", who)
+
+    def cancel_not_forwarded(self, peer_id: int, problem: str, age_s: float) -> None:
+        text = "cancel request for peer %d closing because: %s (age=%ds)"
+        client_log.warning(text, peer_id, problem, age_s)
 
     def database_registered(self, name: str) -> None:
         pool_log.info("registered new auto-database: %s", name)

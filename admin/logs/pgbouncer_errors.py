@@ -4,10 +4,8 @@ from typing import TYPE_CHECKING
 
 from pgbaton.actors import reasons
 from pgbaton.actors.messages import RefuseRequest
-from pgbaton.actors.runtime.io.syscalls import now_us
-from pgbaton.actors.runtime.leases.timeouts import limit_ms
 from pgbaton.actors.runtime.login.connector import ConnectFailed
-from pgbaton.actors.runtime.wording import Refusal, Wording
+from pgbaton.actors.runtime.wording import Refusal, WaitLimit, Wording
 from pgbaton.protocol import wire
 from pgbaton.protocol.causes import Cause
 
@@ -48,6 +46,7 @@ REASONS = {
     reasons.CLIENT_VANISHED: "client unexpected eof",
     reasons.SHUTDOWN: "server shutting down",
     reasons.POOL_REMOVED: "database removed",
+    reasons.OUTDATED: "database configuration changed",
     reasons.SERVER_CLOSED: "server conn crashed?",
     reasons.STOPPING: "pooler is shutting down",
     reasons.RECONNECTING: "database configuration changed",
@@ -55,6 +54,8 @@ REASONS = {
     reasons.RETIRED: "database removed",
     reasons.SHRUNK: "too many servers in the pool",
     reasons.LIFETIME_OVER: "server lifetime over",
+    reasons.USED_UP: "server lifetime over",
+    reasons.OVERFLOW_OVER: "too many servers in the pool",
     reasons.IDLE_TOO_LONG: "server idle timeout",
     reasons.EVICTED: "evicted",
     reasons.YIELDED: "evicted",
@@ -75,6 +76,11 @@ def reason_for(failure: ConnectFailed) -> str:
 class PgbouncerErrors(Wording):
     """An error that PgBouncer does not have keeps its native code and text."""
 
+    wait_limits = (
+        WaitLimit("query_timeout", SQLSTATE, "query_timeout"),
+        WaitLimit("client_login_timeout", SQLSTATE, "client_login_timeout (server down)", True),
+    )
+
     def error(self, sqlstate: str, text: str, cause: Cause | None) -> tuple[str, str]:
         own = ERRORS.get(cause, text) if cause else REASONS.get(text)
         return (SQLSTATE, own) if own else (sqlstate, text)
@@ -91,19 +97,14 @@ class PgbouncerErrors(Wording):
             sqlstate = SQLSTATE if native.text == WRONG_SECRET else native.sqlstate
             return Refusal(sqlstate, native.text, is_fatal=True)
         if failure is None or refused.cause in ("wait_timeout", "exhausted"):
-            is_down = failure is not None and _login_is_overdue(client)
-            text = "client_login_timeout (server down)" if is_down else "query_wait_timeout"
-            return Refusal(SQLSTATE, text, is_fatal=True)
+            return Refusal(SQLSTATE, "query_wait_timeout", is_fatal=True)
+        return Refusal(*self.login_error(failure), is_fatal=True)
+
+    def login_error(self, failure: ConnectFailed) -> tuple[str, str]:
         sqlstate = failure.sqlstate if failure.fault.source == "server" else ""
-        return Refusal(sqlstate or SQLSTATE, self.failure_text(failure), is_fatal=True)
+        return sqlstate or SQLSTATE, self.failure_text(failure)
 
     def failure_text(self, failure: ConnectFailed) -> str:
         if failure.fault.source == "secret":
             return WRONG_SECRET
         return failure.fault.text or reason_for(failure)
-
-
-def _login_is_overdue(client: "ClientLink") -> bool:
-    site = client.site
-    limit_us = limit_ms("client_login_timeout", site.user, site.database, site.general) * 1000
-    return not client.welcomed and 0 < limit_us <= now_us() - client.connected_us

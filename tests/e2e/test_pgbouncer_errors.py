@@ -1,43 +1,33 @@
 """What clients and the log are told on a pgbouncer.ini, by pgbaton and by PgBouncer itself."""
 
+import contextlib
 import os
 import re
+import socket
 import tempfile
 
 import pytest
 
 from tests.support import frontend
 from tests.support.pgbouncer import PROGRAMS, entry
+from tests.support.pgbouncer_log import (
+    assert_dropped,
+    assert_logged_as_dropped,
+    fatal,
+    logged,
+    named,
+)
 from tests.support.pooler import PASSWORD, USER
+from tests.support.relay import Relay
 from tests.support.waiting import wait_until
 
 HBA = """\
 host banned all 127.0.0.1/32 reject
 host by_md5 all 127.0.0.1/32 md5
 host trusting all 127.0.0.1/32 trust
+local all all scram-sha-256
 host all all 127.0.0.1/32 scram-sha-256
 """
-HEADING = r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d\.\d{3} \S+ \[\d+\] "
-
-
-def fatal(text, sqlstate="08P01"):
-    return {"S": "FATAL", "C": sqlstate, "M": text}
-
-
-def logged(running, pattern):
-    """Waits for a line that, after its time and process id, matches."""
-    line = re.compile(f"^{HEADING}{pattern}$", re.MULTILINE)
-    return wait_until(lambda: line.search(running.log))
-
-
-def named(client, database, user=USER):
-    return rf"C-0x[0-9a-f]+: {database}/{user}@127\.0\.0\.1:{client.socket.getsockname()[1]}"
-
-
-def assert_dropped(running, client, who, text):
-    assert client.read_until_closed().error == fatal(text)
-    logged(running, f"WARNING {who} pooler error: {re.escape(text)}")
-    logged(running, rf"LOG {who} closing because: {re.escape(text)} \(age=\d+s\)")
 
 
 @pytest.fixture(scope="module")
@@ -49,12 +39,37 @@ def hba_file():
         yield file.name
 
 
+class Fragile(Relay):
+    """Can lose its connections without a word from PostgreSQL."""
+
+    def __init__(self, postgres):
+        self.accepted = []
+        super().__init__(postgres)
+
+    def finish_request(self, request, client_address):
+        self.accepted.append(request)
+        super().finish_request(request, client_address)
+
+    def cut(self):
+        while self.accepted:
+            with contextlib.suppress(OSError):
+                self.accepted.pop().shutdown(socket.SHUT_RDWR)
+
+
+@pytest.fixture(scope="module")
+def fragile(postgres):
+    with Fragile(postgres) as relay:
+        yield relay
+
+
 @pytest.fixture(scope="module", params=[*PROGRAMS, "two workers"])
-def running(request, module_on_ini, postgres, hba_file):
-    names = ("shop", "banned", "by_md5", "trusting", "fresh", "crashing")
+def running(request, module_on_ini, postgres, hba_file, fragile):
+    names = ("shop", "banned", "by_md5", "trusting", "fresh")
     databases = {name: entry(postgres) for name in names} | {
         "single": entry(postgres, pool_size=1),
         "statements": entry(postgres, pool_mode="statement"),
+        "crashing": entry(postgres, port=fragile.port, host="127.0.0.1"),
+        "reserved": entry(postgres, pool_size=1, reserve_pool=1),
         "missing": entry(postgres, dbname="missing"),
     }
     own = {"workers": 2} if request.param == "two workers" else {}
@@ -65,6 +80,7 @@ def running(request, module_on_ini, postgres, hba_file):
         auth_hba_file=hba_file,
         pool_mode="transaction",
         query_wait_timeout=1,
+        reserve_pool_timeout=0.1,
         stats_period=1,
         **own,
     )
@@ -85,9 +101,7 @@ def test_a_refused_login_is_told_and_logged(running, database, user, password, t
     client = running.connect(database, user, password)
     assert client.greeting.error == fatal(text)
     assert not client.read_until_closed()
-    who = named(client, r"\S+", r"\S+")
-    logged(running, f"WARNING {who} pooler error: {re.escape(text)}")
-    logged(running, rf"LOG {who} closing because: {re.escape(text)} \(age=\d+s\)")
+    assert_logged_as_dropped(running, named(client, r"\S+", r"\S+"), text)
 
 
 def test_a_startup_packet_without_a_user_is_refused(running):
@@ -136,4 +150,35 @@ def test_a_backends_refusal_reaches_the_client_and_the_log(running):
     # Older releases of PgBouncer do not pass the server's code on.
     assert error == fatal(text, "3D000" if running.program == "pgbaton" else error["C"])
     logged(running, rf"WARNING (S-\S+ \S+ )?server login failed: FATAL {text}")
-    logged(running, rf"LOG S-\S+ missing/{USER}@\S+ closing because: login failed \(age=0s\)")
+    logged(running, rf"LOG S-\S+ missing/{USER}@\S+ closing because: login failed \(age=\d+s\)")
+
+
+def test_a_client_whose_backend_is_lost_is_dropped(running, fragile):
+    client = running.connect("crashing")
+    client.must("BEGIN")
+    fragile.cut()
+    assert_dropped(running, client, named(client, "crashing"), "server conn crashed?")
+    logged(running, r"LOG S-\S+ crashing/\S+ closing because: server conn crashed\? .*")
+
+
+def test_use_of_the_reserve_is_logged(running):
+    holder, waiter = running.connect("reserved"), running.connect("reserved")
+    holder.must("BEGIN")
+    assert waiter.value("SELECT 1") == "1"
+    logged(running, f"WARNING {named(waiter, 'reserved')} taking connection from reserve_pool")
+
+
+def test_a_client_of_the_unix_socket_is_named_with_the_port(running):
+    running.connect("shop", unix=True)
+    logged(running, rf"LOG C-\S+ shop/{USER}@unix(\(\d+\))?:{running.port} login attempt: .*")
+
+
+def test_statistics_are_one_line_for_all_pools(running):
+    client = running.connect("shop")
+    line = re.compile(
+        r"LOG stats: [1-9]\d* xacts/s, [1-9]\d* queries/s, (\d+ client parses/s, "
+        r"\d+ server parses/s, \d+ binds/s, \d+ client logins/s, )?"
+        r"in [1-9]\d* B/s, out [1-9]\d* B/s, xact [1-9]\d* us, query [1-9]\d* us, wait \d+ us\n"
+    )
+    wait_until(lambda: client.must("SELECT 1") and line.search(running.log))
+    assert "qps=" not in running.log

@@ -22,7 +22,7 @@ from pgbaton.actors.messages import (
     Outbox,
 )
 from pgbaton.actors.runtime.io.reactor import Peer
-from pgbaton.actors.runtime.leases import custody, session_state
+from pgbaton.actors.runtime.leases import custody, session_state, teardown
 from pgbaton.actors.runtime.leases.memory import MemoryBudget
 from pgbaton.actors.runtime.leases.shortlist import Shape
 from pgbaton.actors.runtime.login.connector import OpenedBackend
@@ -483,5 +483,6 @@ class BackendLink(Peer):
 
     def broke(self, text: str) -> None:
         if not self.closing:
+            teardown.close(self, text)  # Ahead of the pool, which does not know the reason.
             self.site.system.tell(BackendBroke(self.site.address, self.number))
         custody.give_up(self, text)

@@ -4,6 +4,7 @@ import asyncio
 from itertools import takewhile
 from typing import TYPE_CHECKING
 
+from pgbaton.actors import reasons
 from pgbaton.actors.pool.state import PoolState
 from pgbaton.actors.runtime.leases import custody
 from pgbaton.actors.runtime.reports.survey import in_slices
@@ -17,7 +18,6 @@ _PAUSE_S = 0.1
 _QUEUED = wire.notice_response(
     "00000", "No server connection available in postgres backend, client being queued"
 )
-_OUTDATED = "terminating connection because its backend is outdated (server_fast_close)"
 
 
 def queued_between(pool: PoolState, after_us: int, until_us: int) -> list[int]:
@@ -60,4 +60,4 @@ class Patrol:
                     link = site.backends.get(backend.number)
                     client = link.client if link and backend.epoch < pool.outdated_epoch else None
                     if client and client.welcomed and not (client.shares or client.dismissal):
-                        custody.dismiss(client, _OUTDATED)
+                        custody.dismiss(client, reasons.OUTDATED)

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, NamedTuple
 from pgbaton.actors.runtime.leases.links import ClientLink
 from pgbaton.actors.runtime.leases.patrol import Patrol
 from pgbaton.actors.runtime.reports.survey import in_slices
+from pgbaton.actors.runtime.site import Site
+from pgbaton.actors.runtime.wording import WaitLimit
 from pgbaton.actors.settings import Role, Section, Settings
 from pgbaton.protocol.causes import Cause
 
@@ -51,16 +53,20 @@ def first_expired(clocks: list[Clock], now_us: int, *levels: Section) -> Timeout
     return first
 
 
-def _limits_in_use(settings: Settings, timeouts: list[Timeout]) -> Iterator[int]:
+def _limits_in_use(settings: Settings, keys: list[str]) -> Iterator[int]:
     pools = settings.pools.values()
     users = (user for pool in pools for user in pool.users)
     for level in (settings.general, *pools, *users, *settings.users.values()):
-        yield from filter(None, (limit_ms(timeout.key, level) for timeout in timeouts))
+        yield from filter(None, (limit_ms(key, level) for key in keys))
 
 
 def sweep_pause_s(settings: Settings, timeouts: list[Timeout]) -> float | None:
+    return _pause_s(settings, [timeout.key for timeout in timeouts])
+
+
+def _pause_s(settings: Settings, keys: list[str]) -> float | None:
     """A tenth of the shortest limit, within bounds; None if there is nothing to sweep for."""
-    shortest_ms = min(_limits_in_use(settings, timeouts), default=0)
+    shortest_ms = min(_limits_in_use(settings, keys), default=0)
     if not shortest_ms:
         return None
     return min(max(shortest_ms // 10, _SHORTEST_PAUSE_MS), _LONGEST_PAUSE_MS) / 1000
@@ -83,6 +89,9 @@ class TimeoutSweep:
         busy: list[Timeout] = [timeout for timeout in Timeout if timeout is not Timeout.IDLE]
         if pause_s := sweep_pause_s(settings, busy):
             self._tasks.append(asyncio.create_task(self._sweep_leases(pause_s)))
+        for limit in self._host.wording.wait_limits:
+            if pause_s := _pause_s(settings, [limit.key]):
+                self._tasks.append(asyncio.create_task(self._sweep_waits(limit, pause_s)))
         if pause_s := sweep_pause_s(settings, [Timeout.IDLE]):
             self._tasks.append(asyncio.create_task(self._sweep_idle(pause_s)))
 
@@ -109,6 +118,23 @@ class TimeoutSweep:
             async for client in in_slices(self._host.clients.values()):
                 if _is_idle(client):
                     self._enforce(client, [Clock(Timeout.IDLE, client.active_us)])
+
+    async def _sweep_waits(self, limit: WaitLimit, pause_s: float) -> None:
+        while True:
+            await asyncio.sleep(pause_s)
+            async for site in in_slices(self._host.sites.values()):
+                if site.pool.waiters and (not limit.is_for_logins or _is_cut_off(site)):
+                    self._end_waits(site, limit)
+
+    def _end_waits(self, site: Site, limit: WaitLimit) -> None:
+        limit_us = limit_ms(limit.key, site.user, site.database, site.general) * 1000
+        cutoff_us = self._host.reactor.now_us() - limit_us
+        for waiter in list(site.pool.waiters) if limit_us else ():
+            client = self._host.clients.get(waiter.session)
+            if client is not None and not (limit.is_for_logins and client.welcomed):
+                since_us = client.connected_us if limit.is_for_logins else waiter.since_us
+                if since_us <= cutoff_us:
+                    client.fail(limit.sqlstate, limit.text)
 
     def _lease_clocks(self, client: ClientLink) -> list[Clock]:
         backend = client.backend
@@ -138,6 +164,10 @@ class TimeoutSweep:
         timeout = first_expired(clocks, now_us, *filter(None, (user, site.database, site.general)))
         if timeout is not None:
             client.fail(timeout.sqlstate, timeout.text, timeout.key)
+
+
+def _is_cut_off(site: Site) -> bool:
+    return not site.backends and bool(site.connecting or site.last_failure)
 
 
 def _is_idle(client: ClientLink) -> bool:

@@ -63,7 +63,7 @@ class Admission:
         self._crowds: dict[str | None, Crowd] = {}  # By pool; None for the top-level users.
         self.client_caps = ClientCaps(settings)
         self.auth_queries = AuthQueries(settings, host)
-        self.peers = PeerGroup(settings)
+        self.peers = PeerGroup(settings, host.wording)
         self.panel = Panel()
         self.stopping = False
         self.logging_in = 0

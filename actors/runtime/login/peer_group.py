@@ -1,17 +1,16 @@
 """Passes cancel requests to the other poolers that share our address."""
 
 import asyncio
-import logging
 import math
+import time
 from collections.abc import Callable
 
 from pgbaton.actors.runtime.leases.teardown import spawn
 from pgbaton.actors.runtime.login.connector import Address, send_cancel
+from pgbaton.actors.runtime.wording import NATIVE, Wording
 from pgbaton.actors.settings import Peer, Settings
 from pgbaton.protocol import peer_keys, wire
 from pgbaton.protocol.startup import CancelRequest
-
-log = logging.getLogger("pgbaton.client")
 
 
 class Route:
@@ -45,7 +44,8 @@ class Route:
 
 
 class PeerGroup:
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, wording: Wording = NATIVE) -> None:
+        self._wording = wording
         self.routes: dict[int, Route] = {}
         self.configure(settings)
 
@@ -73,6 +73,7 @@ class PeerGroup:
         return None
 
     async def _forward(self, owner: int, route: Route, key: bytes) -> None:
+        began = time.monotonic()
         problem = "it has run out of hops; do all peers have the same list?"
         if (onward := peer_keys.after_a_hop(key)) is not None:
             try:
@@ -82,4 +83,4 @@ class PeerGroup:
                 problem = "the connection failed"
             except TimeoutError:
                 problem = "cancel_wait_timeout"
-        log.warning("could not forward a cancel request to peer %d: %s", owner, problem)
+        self._wording.cancel_not_forwarded(owner, problem, time.monotonic() - began)

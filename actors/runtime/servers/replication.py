@@ -1,7 +1,6 @@
 """Replication connections: each gets a backend of its own, and bytes pass unread."""
 
 import asyncio
-import logging
 import secrets
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,7 +18,6 @@ from pgbaton.protocol.startup import CancelRequest, Startup
 if TYPE_CHECKING:
     from pgbaton.actors.runtime.site import Site
 
-log = logging.getLogger("pgbaton.client")
 
 # How long one side may take to read what was left for it when the other closed.
 _DRAIN_S = 30.0
@@ -66,6 +64,7 @@ class Tunnel:
         self.key = key
         self.backend: OpenedBackend | None = None
         self.ended = asyncio.Event()
+        self.end_reason = "the replication connection ended"
         self._client = _End(caller.transport, rest, self.ended.set)
 
     async def run(self, servers: Servers, login: Login) -> None:
@@ -76,9 +75,11 @@ class Tunnel:
                 self._join(backend)
                 await self.ended.wait()
         except ConnectFailed as failure:
-            log.warning("[%s] replication: %s", self.site.label, failure.message)
+            wording = self.site.wording
+            wording.backend_failed(self.site, failure, "replication: ")
+            sqlstate, self.end_reason = wording.login_error(failure)
             if not client.is_closing():
-                client.write(wire.error_response(failure.sqlstate or "08006", failure.message))
+                client.write(wording.fatal(sqlstate, self.end_reason))
         finally:
             _close(client)
             if self.backend is not None:
@@ -128,13 +129,16 @@ class Tunnels:
         key += secrets.token_bytes(32 if startup.minor_version >= 2 else 4)
         key = peer_keys.stamped(key, site.general.peer_id)
         self._open[key] = tunnel = Tunnel(site, key, caller, rest)
-        log.info("[%s] replication connection from %s", site.label, caller.address)
+        site.wording.replication_began(site, caller, startup)
         running = spawn(tunnel.run(self._servers, login))
         site.headcount.add(REPLICATION, 1)
-        running.add_done_callback(lambda _: self._forget(key))
+        running.add_done_callback(lambda _: self._forget(key, caller, startup))
 
-    def _forget(self, key: bytes) -> None:
-        self._open.pop(key).site.headcount.add(REPLICATION, -1)
+    def _forget(self, key: bytes, caller: Caller, startup: Startup) -> None:
+        tunnel = self._open.pop(key)
+        site = tunnel.site
+        site.headcount.add(REPLICATION, -1)
+        site.wording.unpooled_left(site.general, caller, startup, tunnel.end_reason)
 
     def cancel(self, request: CancelRequest, done: Callable[[], None]) -> bool:
         """False if the key is no tunnel's, and then `done` is not called."""
