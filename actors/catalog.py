@@ -7,6 +7,8 @@ from pgbaton.actors.settings import Database, General, Overrides, Role, Settings
 PoolKey = tuple[str, str]  # (database, user)
 WILDCARD = "*"
 NO_DATABASE = "3D000"  # The SQLSTATE.
+# In a set of names: the whole pooler, with the databases that a reload has yet to add.
+EVERY = ""
 # PostgreSQL cuts longer names short, so they would be other names for one database or role.
 MAX_NAME_BYTES = 63
 _NO_ROLE = Role()
@@ -48,7 +50,12 @@ def named_databases(settings: Settings) -> dict[str, Database]:
 
 def is_among(settings: Settings, name: str, names: Collection[str]) -> bool:
     """In `names`, the wildcard stands for every database that is made from it."""
-    return name in names or (WILDCARD in names and is_automatic(settings, name))
+    return name in names or EVERY in names or (WILDCARD in names and is_automatic(settings, name))
+
+
+def still_served(settings: Settings, names: Collection[str]) -> frozenset[str]:
+    """Without the databases that a reload has removed."""
+    return frozenset(name for name in names if name == EVERY or database_for(settings, name))
 
 
 def is_shared(database: Database, role: str) -> bool:

@@ -242,9 +242,10 @@ class CloseExpired(Message, frozen=True):
 
 
 class CloseIdle(Message, frozen=True):
-    """Makes room for the other generation of an upgrade."""
+    """Makes room for the other generation of an upgrade, or empties a paused pool."""
 
     backend: int
+    reason: str = "the upgrade needs its place"
 
 
 # Between a pool and the coordinator of a cap. A request bears the number of the backend it is for.

@@ -4,11 +4,14 @@ import hmac
 import ipaddress
 from typing import Literal
 
-from pgbaton.actors.settings import General
+from pgbaton.actors.catalog import ignores_names
+from pgbaton.actors.settings import General, Settings
 
 Role = Literal["admin", "stats"]
 
 CONSOLE_DATABASES = ("pgbaton", "pgdoorman")
+# Also the user that the pooler's own system account logs in as. A native pool may have this name.
+PGBOUNCER = "pgbouncer"
 DEFAULT_PASSWORD = General().admin_password
 
 
@@ -35,6 +38,21 @@ def account_of(general: General, username: str, peer_host: str | None) -> tuple[
         if name == username and password and (password != DEFAULT_PASSWORD or default_works):
             return role, password
     return None
+
+
+def reserved_names(general: General) -> tuple[str, ...]:
+    """Those that no pool may have. Any other name of a console yields to a pool."""
+    return (PGBOUNCER,) if general.dialect == "pgbouncer" else CONSOLE_DATABASES
+
+
+def console_role(settings: Settings, username: str, peer_host: str | None) -> Role | None:
+    """Of a user who has passed authentication."""
+    general = settings.general
+    if account := account_of(general, username, peer_host):
+        return account[0]
+    if username in general.admin_users:
+        return "admin"
+    return "stats" if ignores_names(general) or username in general.stats_users else None
 
 
 def role_of(general: General, username: str, password: str, peer_host: str | None) -> Role | None:

@@ -38,6 +38,7 @@ class Inheritance(Struct, frozen=True, kw_only=True):
     web_listeners: list[int] = []
     listening: dict[str, str] = {}
     paused: list[str] = []
+    disabled: list[str] = []
     log_filter: str = "default"
 
     def check(self, settings: Settings) -> None:

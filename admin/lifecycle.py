@@ -10,6 +10,7 @@ from pgbaton.actors.runtime.stopping import StopMode, StopOrder
 from pgbaton.actors.settings import Settings
 from pgbaton.admin import systemd
 from pgbaton.admin.config import ConfigError, ConfigSource, warnings_for
+from pgbaton.admin.console.pgbouncer.commands import pause_pooler, resume_pooler
 from pgbaton.admin.logs.reload import refresh_log
 from pgbaton.admin.signals import COMMAND_SIGNALS, STOP_SIGNALS, Command
 
@@ -40,8 +41,8 @@ class Lifecycle:
         commands: dict[Command, Callable[[str], object]] = {
             "reload": lambda _: self._start_change(self._source.read),
             "upgrade": lambda _: self._start_upgrade(),
-            "pause": lambda name: spawn(self._obey_signal(name, "PAUSE", self._control.pause)),
-            "resume": lambda name: spawn(self._obey_signal(name, "RESUME", self._control.resume)),
+            "pause": lambda name: spawn(self._obey_signal(name, "PAUSE", pause_pooler)),
+            "resume": lambda name: spawn(self._obey_signal(name, "RESUME", resume_pooler)),
         }
         for number, command in COMMAND_SIGNALS[dialect].items():
             loop.add_signal_handler(number, commands[command], number.name)
@@ -49,12 +50,12 @@ class Lifecycle:
             loop.add_signal_handler(number, self._stop_signalled, number.name, mode)
 
     async def _obey_signal(
-        self, signal: str, name: str, command: Callable[[None], Awaitable[None]]
+        self, signal: str, name: str, command: Callable[[Control], Awaitable[None]]
     ) -> None:
         try:
             self._refuse_if_stopping()
             log.info("Got %s: %s", signal, name)
-            await command(None)
+            await command(self._control)
         except ControlError as error:
             log.warning("%s: %s", name, error)
 

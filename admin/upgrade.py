@@ -19,6 +19,7 @@ from pgbaton.actors.runtime.daemon import until
 from pgbaton.actors.runtime.handover import packing
 from pgbaton.actors.runtime.handover.ledger import Handover, Ledger
 from pgbaton.actors.runtime.leases.teardown import spawn
+from pgbaton.actors.runtime.levers.terms import Levers
 from pgbaton.actors.settings import Settings
 from pgbaton.admin import systemd
 from pgbaton.admin.inheritance import READY, VARIABLE, Inheritance, listening_keys, sockets_of
@@ -44,7 +45,8 @@ class Generation(Protocol):
     @property
     def settings(self) -> Settings: ...
 
-    def paused_databases(self) -> frozenset[str]: ...
+    @property
+    def levers(self) -> Levers: ...
 
     async def inherit(self, handover: Handover, paused: list[str]) -> None:
         """Before it starts."""
@@ -68,6 +70,8 @@ class Upgrades:
             self._generation.listeners = sockets_of(inheritance.listeners)
             self._generation.owns_socket_file = False  # Until it is certain to succeed.
             await self._generation.inherit(Handover(self._folder, "new"), inheritance.paused)
+            for name in inheritance.disabled:
+                await self._generation.levers.flip("disabled", name, True)
 
     def ready(self, web: HttpServer | None) -> None:
         self._web = web
@@ -112,7 +116,9 @@ class Upgrades:
 
     async def _start_successor(self) -> int:
         generation = self._generation
-        paused = generation.paused_databases()
+        switches = await generation.levers.switches()
+        if switches.suspended:
+            raise ControlError("the pooler is suspended; RESUME first")
         ours, theirs = socket.socketpair()
         with ours, theirs:
             given = Inheritance(
@@ -122,7 +128,8 @@ class Upgrades:
                 listeners=[each.fileno() for each in generation.listeners],
                 web_listeners=self._web.descriptors() if self._web else [],
                 listening=listening_keys(generation.settings),
-                paused=sorted(paused),
+                paused=sorted(switches.paused),
+                disabled=sorted(switches.disabled),
                 log_filter=log_filter(),
             )
             process = subprocess.Popen(
@@ -145,8 +152,8 @@ class Upgrades:
         if failure == READY:
             if self._lifecycle.stop_order.given:
                 failure = "the pooler is shutting down"
-            elif paused != generation.paused_databases():
-                failure = "PAUSE or RESUME came while the new process was starting"
+            elif switches != await generation.levers.switches():
+                failure = "PAUSE or RESUME, or the like, came while the new process was starting"
             else:
                 return process.pid
             process.terminate()

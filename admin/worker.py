@@ -93,6 +93,7 @@ class Worker:
         wording = wording_for(orders.settings.general)
         daemon = self._daemon = Daemon(orders.settings, trace_file, member, wording)
         daemon.host.set_paused(list(orders.paused), True)
+        daemon.levers.bar(orders.disabled, orders.suspended)
         daemon.admission.console = self._console = _console_for(RemoteControl(self._peers, daemon))
         answer_reports(self._peers, daemon)
         if orders.handover is not None:
@@ -122,6 +123,7 @@ class Worker:
         if orders.reloads != before.reloads:
             await daemon.configure(orders.settings)
             await refresh_log(orders.settings.general)
+        daemon.levers.bar(orders.disabled, orders.suspended)
         for name, count in orders.reconnects.items():
             if count != before.reconnects.get(name) and database_for(daemon.settings, name):
                 await daemon.reconnect(name)

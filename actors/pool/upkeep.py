@@ -150,7 +150,7 @@ def handle(pool: PoolState, message: Message, now_us: int, out: Outbox) -> bool:
             _about_backend(pool, message, backend, now_us, out)
     elif isinstance(message, m.CloseIdle):
         if (backend := pool.backends.get(message.backend)) and backend.phase == IDLE:
-            pool.close(backend, "the upgrade needs its place", out)
+            pool.close(backend, message.reason, out)
     elif isinstance(message, m.Retain):
         if not pool.cut_off:
             _retain(pool, message.retainer, now_us, out)

@@ -6,6 +6,7 @@ from typing import Literal, Protocol
 from msgspec.structs import replace
 
 from pgbaton.actors.catalog import database_for
+from pgbaton.actors.runtime.levers.terms import Levers
 from pgbaton.actors.runtime.reports import views
 from pgbaton.actors.settings import Settings
 
@@ -32,9 +33,10 @@ WEB_RESTART_KEYS = ("enabled", "host", "port")
 class ControlError(Exception):
     """A command was refused or did not finish; the message says why."""
 
-    def __init__(self, message: str, sqlstate: str = "55000") -> None:
+    def __init__(self, message: str, sqlstate: str = "55000", detail: str = "") -> None:
         super().__init__(message)
         self.sqlstate = sqlstate
+        self.detail = detail
 
     @staticmethod
     def resumed_early() -> "ControlError":
@@ -85,6 +87,9 @@ class Control(Protocol):
 
     @property
     def reports(self) -> Reports: ...
+
+    @property
+    def levers(self) -> Levers: ...
 
     async def process(self) -> views.ProcessView: ...
 

@@ -29,6 +29,7 @@ from pgbaton.actors.runtime.io.listeners import (
 )
 from pgbaton.actors.runtime.leases import custody, links, teardown
 from pgbaton.actors.runtime.leases.timeouts import TimeoutSweep, limit_ms
+from pgbaton.actors.runtime.levers.local import LocalLevers
 from pgbaton.actors.runtime.login.admission import Admission
 from pgbaton.actors.runtime.login.handshake import Handshake
 from pgbaton.actors.runtime.reports import views
@@ -88,6 +89,7 @@ class Daemon:
         self._started_at = time.time()
         self._acceptor = Acceptor(self._accept, self._room_to_accept)
         self._timeouts = TimeoutSweep(self.host)
+        self.levers = LocalLevers(self, self._timeouts)
         self._memory_sweep: asyncio.Task[None] | None = None
         self._period_callbacks: list[Callable[[], None]] = []
         self._collector: asyncio.Task[None] | None = None
@@ -120,9 +122,6 @@ class Daemon:
         self._collector = teardown.spawn(self._collect_idle())
         if self.crew is None:
             announce(listeners, self.host.wording)
-
-    def paused_databases(self) -> frozenset[str]:
-        return frozenset(self.host.paused)
 
     async def inherit(self, handover: Handover, paused: list[str]) -> None:
         self.host.set_paused(paused, True)
@@ -259,11 +258,17 @@ class Daemon:
 
     async def process(self) -> views.ProcessView:
         phases, logins = self.host.connect_phases, self.host.server_logins
+        console, routes = self.admission.console, self.admission.peers.routes.items()
         return views.ProcessView(
             started_at=self._started_at,
             stopping=self.admission.stopping,
             memory_bytes=resident_bytes(),
             workers=1,
+            console_clients=console.clients if console else 0,
+            console_logins=console.logins if console else 0,
+            console_queries=console.queries if console else 0,
+            peer_cancels_waiting={number: each.waiting for number, each in routes},
+            peer_cancels_sent={number: each.in_flight for number, each in routes},
             posts=self.crew.uplink.posts if self.crew else 0,
             logging_in=self.admission.logging_in,
             connections=dict(self.admission.connections),
@@ -317,7 +322,8 @@ class Daemon:
             raise ControlError.still_lent(lent())
 
     async def resume(self, database: str | None) -> None:
-        self.host.set_paused(self._databases(database), False)
+        names = list(self.host.paused) if database is None else self._databases(database)
+        self.host.set_paused(names, False)
 
     async def reconnect(self, database: str | None) -> None:
         for site in self._sites(database):

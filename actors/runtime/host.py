@@ -132,7 +132,7 @@ class Host:
                 messages.append(m.Reconnect(site.address))
         for message in messages:
             self.system.tell(message)
-        self.paused = {name for name in self.paused if catalog.database_for(settings, name)}
+        self.paused = set(catalog.still_served(settings, self.paused))
         if removed:
             self.tunnels.end(removed)
             for client in [client for client in self.clients.values() if client.site in removed]:

@@ -4,7 +4,7 @@ import re
 
 from pgbaton.actors.hosts import endpoints_of
 from pgbaton.actors.settings import Database, General, Settings, User
-from pgbaton.admin.access import CONSOLE_DATABASES
+from pgbaton.admin.access import reserved_names
 from pgbaton.admin.config.cluster_keys import cluster_conflicts
 from pgbaton.admin.config.errors import Findings, KeyPath, format_key
 from pgbaton.admin.config.listener_keys import (
@@ -77,7 +77,7 @@ def _login_conflicts(general: General) -> Findings:
 def _database_conflicts(name: str, database: Database, general: General) -> Findings:
     key = ("pools", name)
     yield from _name_conflicts(key, name)
-    if name in CONSOLE_DATABASES:
+    if name in reserved_names(general):
         yield key, "this name is the console's; rename the pool and set server_database"
     yield from _name_conflicts((*key, "server_database"), database.server_database)
     host_key = (*key, "server_host")

@@ -20,6 +20,7 @@ log = logging.getLogger("pgbaton.console")
 MAX_NAMED = 256  # Of prepared statements, and of portals.
 MAX_SUSPENDED = 4  # Each holds a whole result.
 _SLICE_S = 0.001
+_WATCH_S = 0.5
 
 
 @dataclass
@@ -73,6 +74,8 @@ class Conversation:
         self._pooler = pooler
         self._who = who
         self._role = role
+        self.queries = 0
+        self.began_at = self.asked_at = time.monotonic()
         self._session = Session()
         self._portals: dict[bytes, _Portal] = {}
         self._running: asyncio.Future[Iterable[Row] | None] | None = None
@@ -102,9 +105,7 @@ class Conversation:
                     await handlers[kind](_Fields(body))
                 except ControlError as error:
                     awaiting_sync = kind != b"Q"
-                    await self.channel.send(
-                        wire.error_response(error.sqlstate, str(error), "ERROR")
-                    )
+                    await self._tell(b"E", "ERROR", error.sqlstate, str(error), error.detail)
                 if kind == b"Q":
                     await self._ready()
 
@@ -120,6 +121,14 @@ class Conversation:
 
     async def _send(self, kind: bytes, body: bytes = b"") -> None:
         await self.channel.send(wire.message(kind, body))
+
+    async def _tell(
+        self, kind: bytes, severity: str, sqlstate: str, text: str, detail: str = ""
+    ) -> None:
+        fields = wire.error_response(sqlstate, text, severity)[wire.HEADER_SIZE : -1]
+        if detail:
+            fields += b"D%b\0" % detail.replace("\0", "").encode(errors="replace")
+        await self._send(kind, fields + b"\0")
 
     async def _query(self, fields: _Fields) -> None:
         statements: list[Statement | None] = [*self._dialect.parse(fields.string())]
@@ -197,12 +206,18 @@ class Conversation:
         role = self._role()
         if not statement.command.read_only:
             if role != "admin":
-                raise ControlError(f"{statement.name} needs the admin login", "42501")
-            log.info("%s ran %s", self._who, f"{statement.name} {statement.argument or ''}".strip())
+                raise self._dialect.denied(statement)
+            argument = "" if statement.command.secret_argument else statement.argument or ""
+            log.info("%s ran %s", self._who, f"{statement.name} {argument}".strip())
+        self.asked_at = time.monotonic()
+        self.queries += 1
         call = Call(self._pooler, self._session, statement.argument)
         self._running = running = asyncio.ensure_future(statement.command.run(call))
         try:
-            await asyncio.wait([running])
+            # A command may wait for ever, and must not keep a departed client's place that long.
+            while not (await asyncio.wait([running], timeout=_WATCH_S))[0]:
+                if statement.command.open_ended and self.channel.transport.is_closing():
+                    raise ConnectionResetError
         finally:
             running.cancel()
             self._running = None
@@ -210,8 +225,9 @@ class Conversation:
             raise ControlError("canceling statement due to user request", "57014")
         portal.rows = iter(running.result() or ())
         while self._session.warnings:
-            warning = wire.error_response("01000", self._session.warnings.pop(0), "WARNING")
-            await self._send(b"N", warning[wire.HEADER_SIZE :])
+            await self._tell(b"N", "WARNING", "01000", self._session.warnings.pop(0))
+        while self._session.notices:
+            await self._tell(b"N", "NOTICE", "00000", *self._session.notices.pop(0))
 
     async def _send_rows(self, portal: _Portal, max_rows: int) -> None:
         if portal.statement is None or portal.rows is None:

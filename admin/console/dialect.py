@@ -37,6 +37,7 @@ class Session:
     prepared: dict[bytes, "Statement | None"] = field(default_factory=dict)
     in_transaction: bool = False
     warnings: list[str] = field(default_factory=list)  # Sent with the command's result.
+    notices: list[tuple[str, str]] = field(default_factory=list)  # Likewise; text and detail.
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,8 @@ class Command:
     argument: str = ""  # As help shows it: `[optional]`, `<required>`, or empty for none.
     summary: str = ""  # Without one, help leaves the command out.
     read_only: bool = False  # Anything else is for the admin alone.
+    open_ended: bool = False  # It may wait for ever, and loses nothing by being cut short.
+    secret_argument: bool = False  # It is kept out of the log.
 
 
 def report(run: Handler, shape: str, summary: str) -> Command:
@@ -74,11 +77,15 @@ class Statement:
 class Dialect:
     commands: Mapping[str, Command]  # By their keywords, in upper case.
     unknown: Callable[[str], ControlError]  # Given the first keyword of what matched nothing.
+    parameters: Mapping[bytes, bytes] = field(default_factory=dict)  # Reported at login.
+
+    def denied(self, statement: Statement) -> ControlError:
+        return ControlError(f"{statement.name} needs the admin login", "42501")
 
     def parse(self, sql: bytes) -> list[Statement]:
-        return [self._match(sql, words) for words in statements(sql)]
+        return [self.match(sql, words) for words in statements(sql)]
 
-    def _match(self, sql: bytes, words: list[Token]) -> Statement:
+    def match(self, sql: bytes, words: list[Token]) -> Statement:
         keywords = [_text(word.text).upper() if word.kind == WORD else "" for word in words]
         for length in range(min(len(words), _MAX_KEYWORDS), 0, -1):
             name = " ".join(keywords[:length])
@@ -89,14 +96,14 @@ class Dialect:
                 rest = rest[1:]
             if (rest and not command.argument) or (not rest and command.argument.startswith("<")):
                 raise ControlError(f"usage: {name} {command.argument}".rstrip(), "42601")
-            return Statement(name, command, _argument(sql, rest))
+            return Statement(name, command, argument_of(sql, rest))
         raise self.unknown(keywords[0])
 
 
 _TO = (b"=", b"TO")
 
 
-def _argument(sql: bytes, words: list[Token]) -> str | None:
+def argument_of(sql: bytes, words: list[Token]) -> str | None:
     """Unquoted text is taken as typed, since names of pools keep their case and punctuation."""
     if not words:
         return None

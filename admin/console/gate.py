@@ -4,34 +4,32 @@ import asyncio
 import hmac
 import logging
 import secrets
+import time
 from dataclasses import dataclass
 
+from msgspec.structs import replace
+
+from pgbaton.actors.runtime.login.admission import Admission
 from pgbaton.actors.runtime.login.caller import Caller
 from pgbaton.actors.runtime.login.credentials import Credentials
-from pgbaton.admin.access import CONSOLE_DATABASES, Role, account_of
+from pgbaton.actors.runtime.reports.sockets import caller_view
+from pgbaton.actors.runtime.reports.views import SocketView
+from pgbaton.admin.access import CONSOLE_DATABASES, PGBOUNCER, Role
 from pgbaton.admin.console.channel import Channel
 from pgbaton.admin.console.conversation import Conversation
-from pgbaton.admin.console.dialect import Dialect, Pooler
+from pgbaton.admin.console.dialect import Pooler
+from pgbaton.admin.console.logins import Logins
 from pgbaton.admin.console.native import NATIVE
-from pgbaton.admin.console.reports import VERSION
+from pgbaton.admin.console.pgbouncer import dialect_for
 from pgbaton.protocol import peer_keys, wire
 from pgbaton.protocol.startup import CancelRequest, Startup
 
 log = logging.getLogger("pgbaton.console")
 
-DIALECTS: dict[str, Dialect] = dict.fromkeys(CONSOLE_DATABASES, NATIVE)
+_NAMES = (*CONSOLE_DATABASES, PGBOUNCER)
 # For each role, so that monitoring cannot lock the admin out.
 MAX_CONNECTIONS = 32
 _FAREWELL_S = 1.0
-_PARAMETERS = {
-    b"server_version": VERSION.encode(),
-    b"server_encoding": b"UTF8",
-    b"client_encoding": b"UTF8",
-    b"DateStyle": b"ISO, MDY",
-    b"TimeZone": b"UTC",
-    b"integer_datetimes": b"on",
-    b"standard_conforming_strings": b"on",
-}
 
 
 @dataclass(frozen=True)
@@ -39,60 +37,78 @@ class _Guest:
     role: Role
     key: bytes
     conversation: Conversation
+    startup: Startup
+    caller: Caller
+
+    @property
+    def number(self) -> int:
+        return int.from_bytes(self.key[:4])
 
 
 class AdminConsole:
     """Implements `admission.Console`."""
 
     def __init__(self, pooler: Pooler) -> None:
+        self.logins = 0
+        self._past_queries = 0
         self._pooler = pooler
         self._guests: dict[asyncio.Task[None], _Guest] = {}
-        # Kept because each holds its password's SCRAM keys, which are slow to derive.
-        self._credentials: dict[Role, tuple[tuple[str, str], Credentials]] = {}
+        self._logins = Logins(lambda: pooler.control.settings)
+
+    @property
+    def clients(self) -> int:
+        return len(self._guests)
+
+    @property
+    def queries(self) -> int:
+        return self._past_queries + sum(each.conversation.queries for each in self._guests.values())
 
     def serves(self, database: str) -> bool:
-        return database in DIALECTS
+        return database in _NAMES and database not in self._pooler.control.settings.pools
 
-    def credentials_for(self, startup: Startup, caller: Caller) -> Credentials | None:
-        general = self._pooler.control.settings.general
-        if (account := account_of(general, startup.user, caller.direct_host)) is None:
-            return None
-        role, login = account[0], (startup.user, account[1])
-        if role not in self._credentials or self._credentials[role][0] != login:
-            self._credentials[role] = login, Credentials.plain(*login)
-        return self._credentials[role][1]
+    def to_prove(self, startup: Startup, caller: Caller) -> Startup | None:
+        return self._logins.to_prove(startup, caller)
+
+    async def credentials_for(
+        self, startup: Startup, caller: Caller, admission: Admission
+    ) -> Credentials | None:
+        return await self._logins.credentials_for(startup, caller, admission)
 
     def admit(self, startup: Startup, caller: Caller, rest: bytes) -> None:
-        host = caller.direct_host
-
-        def current_role() -> Role:
-            account = account_of(self._pooler.control.settings.general, startup.user, host)
-            if account is None:
-                raise wire.ProtocolError("this console login was removed by a reload", "28000")
-            return account[0]
-
-        role = current_role()
+        role, current_role = self._logins.admit(startup, caller)
         if startup.replication:
             raise wire.ProtocolError("the console takes no replication connections", "0A000")
         if sum(guest.role == role for guest in self._guests.values()) >= MAX_CONNECTIONS:
             text = f"too many console connections for this login (the limit is {MAX_CONNECTIONS})"
             raise wire.ProtocolError(text, "53300")
         who = f"[{startup.user}@{startup.database}] {caller.address}"
-        conversation = Conversation(
-            Channel(caller.transport, rest),
-            DIALECTS[startup.database],
-            self._pooler,
-            who,
-            current_role,
-        )
+        general, channel = self._pooler.control.settings.general, Channel(caller.transport, rest)
+        dialect = dialect_for(general) if startup.database == PGBOUNCER else NATIVE
+        conversation = Conversation(channel, dialect, self._pooler, who, current_role)
         # Between real process ids and those of pooled clients.
         key = wire.int32(1 << 29 | secrets.randbits(29)) + secrets.token_bytes(4)
-        key = peer_keys.stamped(key, self._pooler.control.settings.general.peer_id)
-        greeting = b"".join(wire.parameter_status(*each) for each in _PARAMETERS.items())
+        key = peer_keys.stamped(key, general.peer_id)
+        greeting = b"".join(wire.parameter_status(*each) for each in dialect.parameters.items())
         caller.transport.write(greeting + wire.message(b"K", key) + wire.READY_IDLE)
         task = asyncio.create_task(_attend(conversation, who))
-        self._guests[task] = _Guest(role, key, conversation)
-        task.add_done_callback(self._guests.pop)
+        self._guests[task] = _Guest(role, key, conversation, startup, caller)
+        task.add_done_callback(self._see_off)
+        self.logins += 1
+
+    def _see_off(self, task: asyncio.Task[None]) -> None:
+        self._past_queries += self._guests.pop(task).conversation.queries
+
+    def sockets(self) -> list[SocketView]:
+        port = self._pooler.control.settings.general.port
+        guests = self._guests.values()
+        return [_view(each, port) for each in guests if not each.caller.transport.is_closing()]
+
+    def dismiss(self, number: int, text: str) -> bool:
+        for guest in self._guests.values():
+            if guest.number == number:
+                guest.conversation.channel.close(wire.error_response("08P01", text))
+                return True
+        return False
 
     def cancel(self, request: CancelRequest) -> bool:
         key = wire.int32(request.process_id) + request.secret
@@ -111,6 +127,16 @@ class AdminConsole:
             _, late = await asyncio.wait(self._guests, timeout=_FAREWELL_S)
             for task in late:
                 task.cancel()
+
+
+def _view(guest: _Guest, port: int) -> SocketView:
+    conversation, now = guest.conversation, time.monotonic()
+    return replace(
+        caller_view(guest.number, guest.startup, guest.caller, port),
+        database=PGBOUNCER,
+        age_us=int((now - conversation.began_at) * 1e6),
+        quiet_us=int((now - conversation.asked_at) * 1e6),
+    )
 
 
 async def _attend(conversation: Conversation, who: str) -> None:

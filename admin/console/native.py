@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable
 
+from pgbaton.actors.catalog import EVERY
 from pgbaton.actors.runtime.control import ControlError
 from pgbaton.actors.runtime.trace.commands import TraceAction
 from pgbaton.admin.console.dialect import Call, Command, Dialect, Handler, report
 from pgbaton.admin.console.drivers import DRIVER_COMMANDS
-from pgbaton.admin.console.reports import REPORTS
+from pgbaton.admin.console.reports import REPORTS, VERSION
 from pgbaton.admin.console.resources import RESOURCE_REPORTS
 from pgbaton.admin.console.results import Row, columns
 from pgbaton.admin.logs import set_log_filter
@@ -27,7 +28,10 @@ async def _pause(call: Call) -> None:
 
 
 async def _resume(call: Call) -> None:
-    await call.pooler.control.resume(call.argument)
+    control = call.pooler.control
+    await control.resume(call.argument)
+    if call.argument is None and (await control.levers.switches()).suspended:
+        await control.levers.flip("suspended", EVERY, False)
 
 
 async def _reconnect(call: Call) -> None:
@@ -96,4 +100,13 @@ NATIVE = Dialect(
         ),
     },
     _unknown,
+    {
+        b"server_version": VERSION.encode(),
+        b"server_encoding": b"UTF8",
+        b"client_encoding": b"UTF8",
+        b"DateStyle": b"ISO, MDY",
+        b"TimeZone": b"UTC",
+        b"integer_datetimes": b"on",
+        b"standard_conforming_strings": b"on",
+    },
 )

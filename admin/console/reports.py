@@ -41,7 +41,7 @@ def _show_each_pool(name: str, summary: str, shape: str) -> Callable[[_PoolRow],
     return register
 
 
-def _mean(total: int, count: int) -> int:
+def mean(total: int, count: int) -> int:
     return total // count if count else 0
 
 
@@ -61,21 +61,21 @@ def _servers_of(pool: views.PoolView) -> Row:
     oldest_active_age_ms""",
 )
 def _pools(pool: views.PoolView) -> Row:
-    recent, _ = _recent(pool)
+    recent, _ = recent_period(pool)
     return (
         *(pool.database, pool.user, pool.mode),
         *(pool.clients_idle, pool.clients_active, pool.clients_waiting, pool.cancels),
         *_servers_of(pool),
         pool.size,
         *divmod(pool.oldest_wait_us, _SECOND_US),
-        _mean(recent.transaction_us, recent.transactions),
+        mean(recent.transaction_us, recent.transactions),
         str(int(pool.paused)),
         "0",  # A pool has one server, so it is never on a fallback.
         pool.oldest_active_us // 1000,
     )
 
 
-def _recent(pool: views.PoolView) -> tuple[views.Totals, int]:
+def recent_period(pool: views.PoolView) -> tuple[views.Totals, int]:
     """The last whole period and its length, or what there is so far of the first."""
     return (pool.last_period, pool.period_us) if pool.period_us else (pool.totals, pool.age_us)
 
@@ -174,15 +174,15 @@ def _stats(pool: views.PoolView) -> Row:
     def counts(of: views.Totals) -> tuple[int, ...]:
         return of.transactions, of.queries, of.bytes_received, of.bytes_sent
 
-    total, (recent, period_us) = pool.totals, _recent(pool)
+    total, (recent, period_us) = pool.totals, recent_period(pool)
     return (
         *(pool.database, pool.user),
         *counts(total),
         *(total.transaction_us, total.query_us, total.wait_us, total.errors),
-        *(_mean(count * _SECOND_US, period_us) for count in (*counts(recent), recent.errors)),
-        _mean(recent.transaction_us, recent.transactions),
-        _mean(recent.query_us, recent.queries),
-        _mean(recent.wait_us, recent.leases),
+        *(mean(count * _SECOND_US, period_us) for count in (*counts(recent), recent.errors)),
+        mean(recent.transaction_us, recent.transactions),
+        mean(recent.query_us, recent.queries),
+        mean(recent.wait_us, recent.leases),
     )
 
 

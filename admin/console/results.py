@@ -10,8 +10,8 @@ from pgbaton.protocol import wire
 Value = str | int | Decimal | None
 Row = Sequence[Value]
 
-TEXT, INT4, INT8, NUMERIC = 25, 23, 20, 1700
-_TYPE_OF_MARK = {"": NUMERIC, "t": TEXT, "i": INT4, "l": INT8}
+TEXT, INT4, INT8, NUMERIC, BYTEA = 25, 23, 20, 1700, 17
+_TYPE_OF_MARK = {"": NUMERIC, "t": TEXT, "i": INT4, "l": INT8, "b": BYTEA}
 _INTEGER_SIZES = {INT4: 4, INT8: 8}
 _NEGATIVE = 0x4000
 
@@ -22,7 +22,7 @@ class Column(NamedTuple):
 
 
 def columns(spelling: str) -> tuple[Column, ...]:
-    """Reads `name:t other`: a bare name is numeric, `:t` text, `:i` int4 and `:l` int8."""
+    """In `name:t other` a bare name is numeric, `:t` text, `:i` int4, `:l` int8, `:b` bytea."""
     parts = (word.partition(":") for word in spelling.split())
     return tuple(Column(name, _TYPE_OF_MARK[mark]) for name, _, mark in parts)
 

@@ -52,6 +52,9 @@ class RecordingGate:
     def opened(self, caller):
         self.transports.append(caller.transport)
 
+    def to_prove(self, startup, caller):
+        return startup
+
     async def credentials_for(self, startup, caller):
         return self.users.get(startup.user)
 

@@ -136,7 +136,7 @@ def show(console, report, **wanted):
 
 
 @contextmanager
-def _starter():
+def starter():
     with ExitStack() as cleanup:
 
         def start(program, databases, **keys):
@@ -153,11 +153,11 @@ def _starter():
 @pytest.fixture
 def on_ini():
     """`on_ini("pgbaton", {"shop": entry(postgres)}, pool_mode="transaction")`, for one test."""
-    with _starter() as start:
+    with starter() as start:
         yield start
 
 
 @pytest.fixture(scope="module")
 def module_on_ini():
-    with _starter() as start:
+    with starter() as start:
         yield start

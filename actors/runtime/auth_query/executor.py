@@ -124,5 +124,8 @@ class Executor:
 
     def close(self) -> None:
         self._closed = True
+        self.close_idle()
+
+    def close_idle(self) -> None:
         while self._idle:
             self._idle.pop().close()

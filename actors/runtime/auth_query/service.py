@@ -1,6 +1,6 @@
 """Keeps a directory for each database that has an `auth_query`."""
 
-from pgbaton.actors.catalog import WILDCARD, is_automatic
+from pgbaton.actors.catalog import WILDCARD, is_among, is_automatic
 from pgbaton.actors.runtime.auth_query.directory import Terms, UserDirectory
 from pgbaton.actors.runtime.host import Host
 from pgbaton.actors.runtime.reports.views import AuthQueryView
@@ -62,6 +62,11 @@ class AuthQueries:
                 self._automatic.pop(name).executor.close()
         for directory in self._every_directory():
             directory.executor.close_unused()
+
+    def close_idle(self, database: str) -> None:
+        for name, directory in (*self.directories.items(), *self._automatic.items()):
+            if is_among(self._settings, name, [database]):
+                directory.executor.close_idle()
 
     def close(self) -> None:
         for directory in self._every_directory():

@@ -19,7 +19,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from pgbaton.actors.catalog import database_for
+from pgbaton.actors.catalog import database_for, still_served
 from pgbaton.actors.runtime.cluster.node import take_part
 from pgbaton.actors.runtime.cluster.plan import key_for, plan_cluster
 from pgbaton.actors.runtime.control import ControlError, check_database, without_restart_keys
@@ -27,6 +27,7 @@ from pgbaton.actors.runtime.daemon import announce, resident_bytes, until
 from pgbaton.actors.runtime.fleet.census import Census
 from pgbaton.actors.runtime.fleet.charter import Charter
 from pgbaton.actors.runtime.fleet.hub_line import HubLine
+from pgbaton.actors.runtime.fleet.levers import FleetLevers
 from pgbaton.actors.runtime.fleet.orders import Enrolment, Orders, trace_file_of
 from pgbaton.actors.runtime.fleet.peers import MAIN, Peers, PeerUnreachable, worker_name
 from pgbaton.actors.runtime.fleet.remote_control import (
@@ -83,6 +84,7 @@ class Foreman:
         )
         self._hub = HubLine(self.peers, trace_file)
         self.reports = Census(self.roster, self.charter.workers, self.stage.caps)
+        self.levers = FleetLevers(self.roster, lambda: self._orders, self._order)
         self.listeners: Sequence[socket.socket] = ()
         self.owns_socket_file = True
         self._orders = Orders(settings=settings, log_filter=log_filter)
@@ -211,9 +213,6 @@ class Foreman:
             with contextlib.suppress(ProcessLookupError):
                 os.kill(pid, signal.SIGKILL)
 
-    def paused_databases(self) -> frozenset[str]:
-        return self._orders.paused
-
     async def inherit(self, handover: Handover, paused: list[str]) -> None:
         self._orders = replace(self._orders, handover=handover, paused=frozenset(paused))
 
@@ -273,9 +272,13 @@ class Foreman:
         except TlsConfigError as error:
             raise ControlError(str(error), "F0000") from None
         settings, waiting = without_restart_keys(settings, self.settings)
-        paused = frozenset(name for name in self._orders.paused if database_for(settings, name))
         try:
-            await self._order(settings=settings, paused=paused, reloads=self._orders.reloads + 1)
+            await self._order(
+                settings=settings,
+                paused=still_served(settings, self._orders.paused),
+                disabled=still_served(settings, self._orders.disabled),
+                reloads=self._orders.reloads + 1,
+            )
         except ControlError as error:
             log.warning("The new config is not in force everywhere: %s", error)
         return waiting
@@ -303,7 +306,8 @@ class Foreman:
             await asyncio.sleep(0.02)
 
     async def resume(self, database: str | None) -> None:
-        await self._order(paused=self._orders.paused - self._databases(database))
+        names = self._orders.paused if database is None else self._databases(database)
+        await self._order(paused=self._orders.paused - names)
 
     async def reconnect(self, database: str | None) -> None:
         counts = Counter(self._orders.reconnects)

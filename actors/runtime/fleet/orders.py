@@ -21,6 +21,8 @@ class Orders(Struct, frozen=True, kw_only=True):
     settings: Settings
     log_filter: str
     paused: frozenset[str] = frozenset()
+    disabled: frozenset[str] = frozenset()
+    suspended: frozenset[str] = frozenset()
     handover: Handover | None = None  # The latest upgrade, which may be over.
     version: int = 0
     reloads: int = 0  # A reload reads certificates again even if no setting changed.

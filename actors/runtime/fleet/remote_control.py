@@ -4,6 +4,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
 from pgbaton.actors.runtime.control import Control, ControlError
+from pgbaton.actors.runtime.fleet.levers import RemoteLevers, answer_levers
 from pgbaton.actors.runtime.fleet.peers import MAIN, Peers
 from pgbaton.actors.runtime.reports import views
 from pgbaton.actors.runtime.trace.commands import TraceAction
@@ -28,6 +29,7 @@ def answer_reports(peers: Peers, control: Control) -> None:
         offer(control.reports, verb)
     for verb in ("process", "auth_queries"):
         offer(control, verb)
+    answer_levers(peers, control.levers)
 
 
 def answer_commands(peers: Peers, control: Control) -> None:
@@ -43,6 +45,7 @@ class RemoteControl:
         self._peers = peers
         self._local = local
         self.reports = self
+        self.levers = RemoteLevers(peers)
 
     @property
     def settings(self) -> Settings:

@@ -74,11 +74,16 @@ class Roster:
         }
 
     async def demand(
-        self, verb: str, argument: object, kind: type[_T], timeout_s: float = 5
+        self,
+        verb: str,
+        argument: object,
+        kind: type[_T],
+        timeout_s: float = 5,
+        starting: bool = True,
     ) -> list[_T]:
         """Raises the first failure, once every worker has had its turn."""
         found = []
-        for answer in (await self.poll(verb, argument, kind, timeout_s)).values():
+        for answer in (await self.poll(verb, argument, kind, timeout_s, starting)).values():
             if isinstance(answer, ControlError):
                 raise answer
             found.append(answer)

@@ -8,6 +8,7 @@ import shutil
 from collections import Counter
 from collections.abc import Callable
 
+from pgbaton.actors.catalog import EVERY
 from pgbaton.actors.runtime.control import ControlError
 from pgbaton.actors.runtime.fleet.peers import Peers
 from pgbaton.actors.runtime.handover.berths import Berths
@@ -110,8 +111,10 @@ class Overlap:
     def _write(self, wants: list[Want]) -> None:
         host, lent = self._host, Counter[str]()
         for site in host.sites.values():
-            if site.name in host.paused:
+            if host.is_paused(site.name):
                 lent[site.name] += site.pool.leased
+        if EVERY in host.paused:
+            lent[EVERY] = lent.total()
         guests = self._admission.logging_in + self._movers.travelling + host.tunnels.count()
         page = Page(
             pid=os.getpid(),

@@ -11,7 +11,7 @@ from typing import Protocol
 from msgspec.structs import replace
 
 from pgbaton.actors.caps.clients import CLIENTS, LOGINS, ClientCaps
-from pgbaton.actors.catalog import database_for, entry_name, fits
+from pgbaton.actors.catalog import database_for, entry_name, fits, is_among, still_served
 from pgbaton.actors.runtime.auth_query.directory import Attempt
 from pgbaton.actors.runtime.auth_query.service import AuthQueries
 from pgbaton.actors.runtime.host import Host
@@ -27,6 +27,7 @@ from pgbaton.actors.runtime.login.peer_group import PeerGroup
 from pgbaton.actors.runtime.login.policy import LoginPolicy
 from pgbaton.actors.runtime.login.referees.panel import Panel
 from pgbaton.actors.runtime.login.roles import Roles
+from pgbaton.actors.runtime.reports.views import SocketView
 from pgbaton.actors.runtime.site import Site
 from pgbaton.actors.settings import Database, Settings
 from pgbaton.protocol import peer_keys, wire
@@ -40,9 +41,26 @@ log = logging.getLogger("pgbaton.client")
 class Console(Protocol):
     """Serves the database names that are not pools."""
 
+    logins: int
+
+    @property
+    def queries(self) -> int: ...
+
+    @property
+    def clients(self) -> int: ...
+
     def serves(self, database: str) -> bool: ...
 
-    def credentials_for(self, startup: Startup, caller: Caller) -> Credentials | None:
+    def to_prove(self, startup: Startup, caller: Caller) -> Startup | None: ...
+
+    def sockets(self) -> list[SocketView]: ...
+
+    def dismiss(self, number: int, text: str) -> bool:
+        """Returns whether the number was one of its own."""
+
+    async def credentials_for(
+        self, startup: Startup, caller: Caller, admission: "Admission"
+    ) -> Credentials | None:
         """None for a stranger. Raises ProtocolError to refuse."""
 
     def admit(self, startup: Startup, caller: Caller, rest: bytes) -> None: ...
@@ -66,6 +84,7 @@ class Admission:
         self.peers = PeerGroup(settings, host.wording)
         self.panel = Panel()
         self.stopping = False
+        self.disabled: frozenset[str] = frozenset()  # Databases that take no new clients.
         self.logging_in = 0
         self._reserved_descriptors = acceptor.descriptors_to_reserve(settings)
         self.connections: Counter[str] = Counter()
@@ -83,6 +102,7 @@ class Admission:
         self._crowds.clear()
         self.client_caps.configure(settings)
         self.peers.configure(settings)
+        self.disabled = still_served(settings, self.disabled)
         self.auth_queries.configure(settings)
         self._reserved_descriptors = acceptor.descriptors_to_reserve(settings)
 
@@ -112,28 +132,31 @@ class Admission:
             text = "sorry, too many clients already: the pooler is short of file descriptors"
             raise Refused(text, "53300", "too_many_clients")
 
-    async def credentials_for(self, startup: Startup, caller: Caller) -> Credentials | None:
+    def to_prove(self, startup: Startup, caller: Caller) -> Startup | None:
         if self.console is not None and self.console.serves(startup.database):
-            general = self.settings.general
-            if caller.refereed and startup.user in general.admin_users + general.stats_users:
-                return Credentials.plain(startup.user, "")
-            return self.console.credentials_for(startup, caller)
+            caller.at_console = True
+            return self.console.to_prove(startup, caller)
+        return startup
+
+    async def credentials_for(self, startup: Startup, caller: Caller) -> Credentials | None:
+        if self.console is not None and caller.at_console:
+            return await self.console.credentials_for(startup, caller, self)
         self._check_room()
         if self.policy.ignores_names:
             return Credentials.plain(startup.user, "")
         site = self.host.configured_site((startup.database, startup.user))
         if site is not None:
-            return self._hidden(startup, site.credentials)
+            return self.hidden(startup, site.credentials)
         if caller.refereed and self._is_open(startup.database) and fits(startup.user):
             caller.guest = Credentials.plain(startup.user, "")
             return caller.guest
         if credentials := self.role_for(startup.database, startup.user):
             caller.role = credentials
-            return self._hidden(startup, credentials)
+            return self.hidden(startup, credentials)
         if directory := self.auth_queries.directory_for(startup.database):
             caller.lookup = Attempt(directory, startup.user)
             return await caller.lookup.credentials()
-        return self._hidden(startup, None)
+        return self.hidden(startup, None)
 
     def role_for(self, name: str, user: str) -> Credentials | None:
         """Also for an unknown database, of which only those who prove themselves are told."""
@@ -143,7 +166,7 @@ class Admission:
         database = database_for(self.settings, name)
         return database is None or database.default_pool_size is not None
 
-    def _hidden(self, startup: Startup, credentials: Credentials | None) -> Credentials:
+    def hidden(self, startup: Startup, credentials: Credentials | None) -> Credentials:
         """A name without a password is challenged as the real users are."""
         if credentials is not None and credentials.has_secret:
             return credentials
@@ -159,7 +182,7 @@ class Admission:
         return self._crowds[key].hide(startup.user, credentials)
 
     def admit(self, startup: Startup, caller: Caller, rest: bytes) -> None:
-        if self.console is not None and self.console.serves(startup.database):
+        if self.console is not None and caller.at_console:
             self.console.admit(startup, caller, rest)
         else:
             with self.client_caps.headcount.exclusive():
@@ -171,6 +194,8 @@ class Admission:
 
     def _start_session(self, startup: Startup, caller: Caller, rest: bytes) -> ClientLink | None:
         self._check_room()
+        if is_among(self.settings, startup.database, self.disabled):
+            raise wire.ProtocolError(f'database "{startup.database}" is disabled', "08P01")
         if self.policy.ignores_names:
             startup = replace(startup, user=self._forced_role(startup))
         self.client_caps.check(startup.database, startup.user)

@@ -21,6 +21,7 @@ class Caller:
     certificate_name: str | None = None  # The common name of a verified client certificate.
     channel_binding: bytes | None = None  # tls-server-end-point.
     proxied: bool = False  # `host` is what a load balancer said, and empty if it did not say.
+    at_console: bool = False  # Decided once: a reload may give the console's name to a pool.
     lookup: "Attempt | None" = None  # Set if its user is looked up with auth_query.
     role: "Credentials | None" = None  # Set if its user is one of the top-level `users`.
     refereed: bool = False  # PAM or LDAP will judge it, so the config need not know its user.

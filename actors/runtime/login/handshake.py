@@ -35,6 +35,9 @@ class Gate(Directory, Protocol):
     def opened(self, caller: Caller) -> None:
         """A connection was accepted. It leaves through `admit` or `ended`."""
 
+    def to_prove(self, startup: Startup, caller: Caller) -> Startup | None:
+        """The login that the rules are applied to, or None if the caller need prove nothing."""
+
     def admit(self, startup: Startup, caller: Caller, rest: bytes) -> None:
         """Takes over after AuthenticationOk. Raises ProtocolError to refuse."""
 
@@ -197,7 +200,8 @@ class Handshake(asyncio.Protocol):
 
     async def _log_in(self, startup: Startup) -> None:
         with self._failing_as("protocol_error"):
-            last_reply = await authenticate(self, startup, self._gate)
+            claim = self._gate.to_prove(startup, self.caller)
+            last_reply = await authenticate(self, claim, self._gate) if claim else b""
             self._login = None
             self._admit(startup, last_reply)
 

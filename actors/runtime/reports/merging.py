@@ -18,7 +18,8 @@ _LARGEST = frozenset(
 _POOL_GAUGES = (
     "size min_size floor clients_idle clients_active clients_waiting cancels servers_active "
     "servers_idle servers_probing servers_login servers_closing servers_on_reserve oldest_wait_us "
-    "oldest_active_us period_us cached_statements cached_statement_bytes pinned shapes_listed"
+    "oldest_active_us period_us cached_statements cached_statement_bytes pinned shapes_listed "
+    "servers_unchecked servers_cancelled"
 )
 _LOOKUP_GAUGES = ("cache_entries", "dynamic_pools_current")
 
@@ -70,7 +71,15 @@ def pool_counters(pool: views.PoolView) -> views.PoolView:
 def process_counters(process: views.ProcessView) -> views.ProcessView:
     phases = {name: replace(each, recent=[]) for name, each in process.connect_phases.items()}
     return replace(
-        process, stopping=False, memory_bytes=0, logging_in=0, workers=0, connect_phases=phases
+        process,
+        stopping=False,
+        memory_bytes=0,
+        logging_in=0,
+        workers=0,
+        console_clients=0,
+        peer_cancels_waiting={},
+        peer_cancels_sent={},
+        connect_phases=phases,
     )
 
 

@@ -46,16 +46,20 @@ def durations(latency: Latency) -> views.Durations:
     )
 
 
-def _served(link: BackendLink) -> list[ClientLink]:
+def served_by(link: BackendLink) -> list[ClientLink]:
     if link.convoy is not None:
         return link.convoy.running()
     return [] if link.client is None else [link.client]
 
 
+def is_due_a_probe(pool: phases.PoolState, backend: phases.Backend) -> bool:
+    return now_us() - backend.checked_us > pool.idle_check_us
+
+
 def _pool(site: Site) -> views.PoolView:
     pool, now = site.pool, now_us()
     links = site.backends.values()
-    active = sum(len(_served(link)) for link in links)
+    active = sum(len(served_by(link)) for link in links)
     leases = [each.since_us for each in pool.backends.values() if each.phase == phases.LEASED]
     return views.PoolView(
         database=site.name,
@@ -71,6 +75,10 @@ def _pool(site: Site) -> views.PoolView:
         cancels=sum(link.cancels for link in links),
         servers_active=pool.leased,
         servers_idle=len(pool.idle),
+        servers_unchecked=sum(is_due_a_probe(pool, each) for each in pool.idle),
+        servers_cancelled=sum(
+            bool(link.cancels and link.client and not link.client.relaying) for link in links
+        ),
         servers_probing=pool.probing,
         servers_login=sum(each.phase == phases.CONNECTING for each in pool.opening),
         servers_closing=pool.closing,
@@ -171,7 +179,7 @@ def _server(link: BackendLink) -> views.ServerView | None:
         tls=link.tls,
         state=_SERVER_STATES.get(record.phase, "closing"),
         wait="write" if link.write_blocked else "read" if is_owed else "idle",
-        client=next((each.number for each in _served(link)), 0),
+        client=next((each.number for each in served_by(link)), 0),
         on_reserve=bool(record.reserve_of),
         outdated=record.epoch != site.pool.epoch,
         age_us=now - record.opened_us,

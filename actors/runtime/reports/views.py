@@ -86,6 +86,8 @@ class PoolView(Struct, kw_only=True):
     batch_requeues: int = 0
     batch_interruptions: int = 0
     shapes_listed: int = 0
+    servers_unchecked: int = 0  # Idle, and due a probe.
+    servers_cancelled: int = 0  # Lent, and held until a cancel lands.
 
 
 class CapView(Struct, kw_only=True):
@@ -180,6 +182,11 @@ class ProcessView(Struct, kw_only=True):
     memory_bytes: int = 0
     logging_in: int = 0
     workers: int = 0  # That answered.
+    console_clients: int = 0
+    console_logins: int = 0
+    console_queries: int = 0
+    peer_cancels_waiting: dict[int, int] = {}  # By peer.
+    peer_cancels_sent: dict[int, int] = {}
     posts: int = 0  # Messages between workers and coordinators.
     # total, plain, tls, cancel and errors, since the start.
     connections: dict[str, int] = field(default_factory=dict)
@@ -194,3 +201,40 @@ class ProcessView(Struct, kw_only=True):
 class AuthQueryView(Struct, frozen=True, kw_only=True):
     database: str
     counts: dict[str, int]  # By column of SHOW AUTH_QUERY, and `dropped_<reason>`. Absent is 0.
+
+
+class SocketEnds(Struct):
+    descriptor: int
+    host: str  # "unix" on a Unix socket.
+    port: int
+    local_host: str
+    local_port: int
+    process_id: int = 0  # Of the backend, or of the client on a Unix socket.
+
+
+class SocketView(Struct, kw_only=True):
+    kind: Literal["client", "server", "pooler"]  # The last is a listener.
+    number: int
+    user: str
+    database: str
+    state: str
+    ends: SocketEnds
+    replication: Literal["none", "logical", "physical"] = "none"
+    age_us: int = 0
+    quiet_us: int = 0  # Since its last request.
+    waited_us: int = 0
+    outdated: bool = False
+    partner: int = 0  # The number of the other end of its lease.
+    tls: str = ""
+    parameters: dict[str, str] = {}
+    statements: int = 0
+    bytes_held: int = 0  # Read, and not yet passed on.
+    message_left: int = 0  # Yet to be read of the message that is passing.
+    bytes_unsent: int = 0
+
+
+class NameView(Struct, kw_only=True):
+    name: str
+    addresses: tuple[str, ...]
+    ttl_s: int
+    resolving: bool

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from pgbaton.actors.caps.clients import REPLICATION
 from pgbaton.actors.runtime.io.sockets import tune
+from pgbaton.actors.runtime.io.syscalls import now_us
 from pgbaton.actors.runtime.leases.teardown import spawn
 from pgbaton.actors.runtime.login.caller import Caller
 from pgbaton.actors.runtime.login.connector import ConnectFailed, OpenedBackend, send_cancel
@@ -59,9 +60,15 @@ class _End(asyncio.Protocol):
 
 
 class Tunnel:
-    def __init__(self, site: "Site", key: bytes, caller: Caller, rest: bytes) -> None:
+    def __init__(
+        self, site: "Site", key: bytes, startup: Startup, caller: Caller, rest: bytes
+    ) -> None:
         self.site = site
         self.key = key
+        self.number = int.from_bytes(key[:4])
+        self.startup = startup
+        self.caller = caller
+        self.opened_us = now_us()
         self.backend: OpenedBackend | None = None
         self.ended = asyncio.Event()
         self.end_reason = "the replication connection ended"
@@ -128,17 +135,17 @@ class Tunnels:
         key = wire.int32(1 << 29 | secrets.randbits(29))
         key += secrets.token_bytes(32 if startup.minor_version >= 2 else 4)
         key = peer_keys.stamped(key, site.general.peer_id)
-        self._open[key] = tunnel = Tunnel(site, key, caller, rest)
+        self._open[key] = tunnel = Tunnel(site, key, startup, caller, rest)
         site.wording.replication_began(site, caller, startup)
         running = spawn(tunnel.run(self._servers, login))
         site.headcount.add(REPLICATION, 1)
-        running.add_done_callback(lambda _: self._forget(key, caller, startup))
+        running.add_done_callback(lambda _: self._forget(key))
 
-    def _forget(self, key: bytes, caller: Caller, startup: Startup) -> None:
+    def _forget(self, key: bytes) -> None:
         tunnel = self._open.pop(key)
         site = tunnel.site
         site.headcount.add(REPLICATION, -1)
-        site.wording.unpooled_left(site.general, caller, startup, tunnel.end_reason)
+        site.wording.unpooled_left(site.general, tunnel.caller, tunnel.startup, tunnel.end_reason)
 
     def cancel(self, request: CancelRequest, done: Callable[[], None]) -> bool:
         """False if the key is no tunnel's, and then `done` is not called."""
@@ -153,6 +160,9 @@ class Tunnels:
 
         spawn(forward())
         return True
+
+    def every(self) -> list[Tunnel]:
+        return list(self._open.values())
 
     def count(self) -> int:
         return len(self._open)

@@ -10,6 +10,7 @@ from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
 from dataclasses import dataclass
 
+from pgbaton.actors.runtime.reports.views import NameView
 from pgbaton.actors.settings import General
 
 log = logging.getLogger("pgbaton.server")
@@ -76,6 +77,17 @@ class Resolver:
         if answer.refresh is None and self._clock() >= answer.expires_at:
             answer.refresh = asyncio.create_task(self._refresh(host, answer, general))
         return answer
+
+    def views(self) -> list[NameView]:
+        return [
+            NameView(
+                name=name,
+                addresses=answer.addresses,
+                ttl_s=int(max(answer.expires_at - self._clock(), 0)),
+                resolving=answer.refresh is not None,
+            )
+            for name, answer in self._answers.items()
+        ]
 
     async def resolve(self, host: str, general: General) -> Answer:
         """Waits only for a name that has never had an address."""

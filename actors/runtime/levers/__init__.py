@@ -1,0 +1,1 @@
+"""The single steps that the PgBouncer console's commands are made of."""

@@ -1,0 +1,81 @@
+"""Who a console client must prove to be, and what role that gives."""
+
+import os
+from collections.abc import Callable
+
+from msgspec.structs import replace
+
+from pgbaton.actors.runtime.auth_query.directory import Attempt
+from pgbaton.actors.runtime.login.admission import Admission
+from pgbaton.actors.runtime.login.authentication import Refused
+from pgbaton.actors.runtime.login.caller import Caller
+from pgbaton.actors.runtime.login.credentials import Credentials
+from pgbaton.actors.runtime.reports.sockets import unix_peer
+from pgbaton.actors.settings import Settings
+from pgbaton.admin.access import PGBOUNCER, Role, account_of, console_role
+from pgbaton.protocol import wire
+from pgbaton.protocol.startup import Startup
+
+
+class Logins:
+    def __init__(self, settings: Callable[[], Settings]) -> None:
+        self._settings = settings
+        # Kept because each holds its password's SCRAM keys, which are slow to derive.
+        self._credentials: dict[Role, tuple[tuple[str, str], Credentials]] = {}
+
+    def _is_own_account(self, startup: Startup, caller: Caller) -> bool:
+        dialect = self._settings().general.dialect
+        if dialect != "pgbouncer" or startup.user != PGBOUNCER or caller.direct_host is not None:
+            return False
+        try:
+            return unix_peer(caller.transport.get_extra_info("socket"))[1] == os.getuid()
+        except (OSError, AttributeError):  # It has gone.
+            return False
+
+    def to_prove(self, startup: Startup, caller: Caller) -> Startup | None:
+        if self._is_own_account(startup, caller):
+            return None
+        # Rules written for the one name of the console must guard its other names too.
+        settings = self._settings()
+        if settings.general.dialect == "pgbouncer":
+            return replace(startup, database=PGBOUNCER)
+        if startup.database == PGBOUNCER:
+            return replace(startup, database="pgbaton")
+        return startup
+
+    async def credentials_for(
+        self, startup: Startup, caller: Caller, admission: Admission
+    ) -> Credentials | None:
+        settings, name = self._settings(), startup.user
+        general = settings.general
+        if account := account_of(general, name, caller.direct_host):
+            role, login = account[0], (name, account[1])
+            if role not in self._credentials or self._credentials[role][0] != login:
+                self._credentials[role] = login, Credentials.plain(*login)
+            return self._credentials[role][1]
+        if admission.policy.ignores_names or caller.refereed:
+            return Credentials.plain(name, "")
+        if general.dialect != "pgbouncer" and not (general.admin_users or general.stats_users):
+            return None
+        if credentials := admission.roles.credentials_of(name):
+            return admission.hidden(startup, credentials)
+        source = settings.origin.ini_settings.get("auth_dbname")
+        if source and (directory := admission.auth_queries.directory_for(source)):
+            caller.lookup = Attempt(directory, name)
+            return await caller.lookup.credentials()
+        return admission.hidden(startup, None)
+
+    def admit(self, startup: Startup, caller: Caller) -> tuple[Role, Callable[[], Role]]:
+        """The role now, and a way to ask again, since a reload may change or remove it."""
+        if self._is_own_account(startup, caller):
+            return "admin", lambda: "admin"
+        host = caller.direct_host
+
+        def current_role() -> Role:
+            if (role := console_role(self._settings(), startup.user, host)) is None:
+                raise wire.ProtocolError("this console login was removed by a reload", "28000")
+            return role
+
+        if console_role(self._settings(), startup.user, host) is None:
+            raise Refused("not allowed", "08P01", "refused")
+        return current_role(), current_role
