@@ -7,6 +7,8 @@ INSTALL := PGBATON_NO_COMPILE=1 $(BIN)/python -m pip install --quiet --disable-p
 SYSTEM_POSTGRES := $(shell command -v initdb) $(PGBATON_POSTGRES_BIN) \
 	$(wildcard /usr/lib/postgresql/*/bin/initdb $(shell pg_config --bindir 2>/dev/null)/initdb)
 POSTGRES := $(if $(strip $(SYSTEM_POSTGRES)),,$(VENV)/.extra-postgres)
+# python-ldap is built from source.
+LDAP := $(if $(wildcard /usr/include/sasl/sasl.h),$(if $(wildcard /usr/include/ldap.h),$(VENV)/.extra-ldap))
 NODE_DRIVER := $(if $(shell command -v npm),tests/compat/node_modules)
 
 .PHONY: help venv compile uncompile demo test lint bench soak fuzz
@@ -31,7 +33,7 @@ $(VENV)/.extra-%: pyproject.toml | $(BIN)/pip
 	$(INSTALL) --editable '.[$*]'
 	@touch $@
 
-venv: $(VENV)/.extra-compile $(VENV)/.extra-dev $(POSTGRES)
+venv: $(VENV)/.extra-compile $(VENV)/.extra-dev $(LDAP) $(POSTGRES)
 
 # Always runs: it rebuilds only what changed, and drops libraries that would shadow a source.
 compile: $(VENV)/.extra-compile

@@ -43,6 +43,7 @@ def slapd(folder, identity, passwords):
     """Only READER may search it. Like Active Directory, it takes a bind without a password."""
     if not _PROGRAM.exists():
         pytest.skip("slapd is not installed")
+    pytest.importorskip("ldap")
     config = folder / "slapd.conf"
     config.write_text(
         "include /etc/ldap/schema/core.schema\ninclude /etc/ldap/schema/cosine.schema\n"
