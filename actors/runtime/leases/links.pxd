@@ -69,6 +69,7 @@ cdef class BackendLink(Peer):
     cdef public bint has_foreign_sequences, resets
     cdef public bint reading, write_blocked, closing, closed
 
+    @cython.locals(convoy=Peer)
     cpdef data_received(self, bytes data)
     cpdef set_reading(self, bint wanted)
 

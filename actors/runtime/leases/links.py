@@ -448,7 +448,8 @@ class BackendLink(Peer):
                 elif not self.state.owed or conversation.terminated:
                     client.replies_passed()
             elif self.convoy is not None:
-                self.convoy.data_received(data)
+                convoy = self.convoy  # Compiled, only a local keeps it alive as it ends itself.
+                convoy.data_received(data)
             elif not self.closing:
                 custody.own_reply_received(self, data)
         except Exception as error:
