@@ -9,7 +9,7 @@ from msgspec import inspect
 from pgbaton.actors.settings import Settings
 from pgbaton.admin.config import ConfigError, load_settings, warnings_for
 from pgbaton.admin.config.text import MAX_FILE_SIZE
-from pgbaton.admin.config.unknown_keys import sections_of
+from pgbaton.admin.config.unknown_keys import keys_of, sections_of
 
 MANUAL = Path(__file__).parents[2] / "docs/configuration.md"
 SAMPLE = """\
@@ -198,9 +198,16 @@ def test_the_manuals_example_loads_without_warnings(load):
     assert warnings_for(load(example)) == []
 
 
+@pytest.mark.parametrize("value", ["{}", "{notes: [a]}", "{ini_settings: {conffile: other}}"])
+def test_no_file_can_set_what_the_reader_records(load, value):
+    message = refusal(load, f"{SAMPLE}origin: {value}\n")
+    assert message.startswith("10: origin: unknown key")
+    assert message.count("origin") == 1
+
+
 def test_the_manual_covers_every_key():
     sections = sections_of(inspect.type_info(Settings))
-    keys = {field.encode_name for _, section in sections for field in section.fields}
+    keys = {field.encode_name for _, section in sections for field in keys_of(section)}
     manual = MANUAL.read_text()
     assert {key for key in keys if f"`{key}`" not in manual} == set()
 

@@ -12,6 +12,7 @@ import yaml
 
 from pgbaton.admin.config import ConfigError, load_settings
 from pgbaton.admin.config.doorman.keys import KEYS
+from pgbaton.protocol.auth.hba import parse_hba
 from tests.support.certificates import Authority
 
 SAMPLE = Path(__file__).with_name("pg_doorman.toml")
@@ -94,8 +95,8 @@ def test_each_honoured_key_reaches_the_setting_of_its_name(every_key, load):
     loaded["prometheus"] = loaded["web"]
     for section, name in keys_that_are("honoured"):
         written, read = section_of(every_key, section)[name], section_of(loaded, section)[name]
-        if name == "pg_hba":
-            assert read["content"] == written["content"]
+        if name == "pg_hba":  # Loading spells the rules anew, to fill in each @file.
+            assert parse_hba(read["content"]) == parse_hba(written["content"]) != ()
         elif name not in ("users", "auth_query"):  # Sections of their own.
             assert read == READ_AS.get(str(written), written), (section, name)
 
