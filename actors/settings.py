@@ -73,6 +73,7 @@ class General(Section, frozen=True, kw_only=True):
     stats_password: Secret | None = None
     admin_users: tuple[str, ...] = ()
     stats_users: tuple[str, ...] = ()
+    console_auth_pool: str | None = None
     console_legacy_columns: bool = False
     suspend_timeout: PositiveMilliseconds = 10_000
     auth_type: AuthType = "md5"

@@ -15,6 +15,7 @@ from pgbaton.admin.config.listener_keys import (
 )
 from pgbaton.admin.config.log_keys import log_conflicts
 from pgbaton.admin.config.peer_keys import peer_concerns, peer_conflicts
+from pgbaton.admin.config.pgbouncer.wording import ini_warning
 from pgbaton.admin.config.role_keys import role_concerns, role_conflicts
 from pgbaton.admin.config.session_keys import session_conflicts
 from pgbaton.admin.config.sizing import sizing_concerns, sizing_conflicts
@@ -47,6 +48,8 @@ def conflicts_in(settings: Settings) -> Findings:
 
 def warnings_for(settings: Settings) -> list[str]:
     """What is allowed but probably not meant."""
+    if settings.origin.ini_settings:
+        return [ini_warning(key, concern) for key, concern in _concerns(settings)]
     return [f"{format_key(key)}: {concern}" for key, concern in _concerns(settings)]
 
 

@@ -16,6 +16,10 @@ def role_conflicts(settings: Settings) -> Findings:
         yield ("general", "auth_type"), "cert needs tls_ca_cert to check certificates"
     if general.scram_iterations > MAX_ITERATIONS:
         yield ("general", "scram_iterations"), f"expected at most {MAX_ITERATIONS}"
+    if general.console_auth_pool is not None:
+        asked = database_for(settings, general.console_auth_pool)
+        if asked is None or asked.auth_query is None:
+            yield ("general", "console_auth_pool"), "expected a pool that has an auth_query"
     for name, role in settings.users.items():
         if _is_jwt_key(role.password):
             yield ("users", name, "password"), _NO_JWT

@@ -59,7 +59,7 @@ class Logins:
             return None
         if credentials := admission.roles.credentials_of(name):
             return admission.hidden(startup, credentials)
-        source = settings.origin.ini_settings.get("auth_dbname")
+        source = general.console_auth_pool
         if source and (directory := admission.auth_queries.directory_for(source)):
             caller.lookup = Attempt(directory, name)
             return await caller.lookup.credentials()

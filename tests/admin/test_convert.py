@@ -55,6 +55,12 @@ def test_an_ini_keeps_its_meaning_its_files_and_its_secrets():
     assert "hba:1: skipped" in text
 
 
+@pytest.mark.parametrize("source", ["shop", "unlisted"])
+def test_the_console_still_looks_its_users_up(source):
+    save(NAME, ini(f"auth_user = a\nauth_dbname = {source}", rest="[databases]\n* = host=db"))
+    assert f"console_auth_pool: {source}" in assert_same_settings(NAME)
+
+
 @pytest.mark.parametrize(
     "example",
     [

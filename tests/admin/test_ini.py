@@ -12,6 +12,7 @@ from pgbaton.admin.access import account_of
 from pgbaton.admin.check import check
 from pgbaton.admin.config import ConfigError, ConfigSource, load_settings, warnings_for
 from pgbaton.admin.config.pgbouncer.own_keys import own_key
+from tests.support.certificates import Authority
 from tests.support.ini_files import (
     NAME,
     in_a_scratch_folder,  # noqa: F401
@@ -89,6 +90,8 @@ def test_integers_are_read_as_in_c(number):
         (ini("pool_mode = sesion"), "4: pool_mode: expected one of session, transaction,"),
         (ini("listen_port = 6432 ; usual"), "a comment needs a line of its own"),
         (ini("listen_port = 70000"), "4: listen_port: expected at most 65535"),
+        (ini("unix_socket_mode = 777"), "4: unix_socket_mode: expected permissions from 0000"),
+        (ini("console_auth_pool = shop"), "4: console_auth_pool: expected a pool that has an"),
         (ini("log_stats = on"), '4: log_stats: expected 0 or 1, found "on"'),
         (ini("query_timeout = 5s"), "4: query_timeout: expected a number of seconds"),
         (ini("default_pool_size = 0"), "4: default_pool_size: expected at least 1"),
@@ -258,3 +261,63 @@ def test_the_shipped_example_loads_without_warnings(monkeypatch):
     settings = load_settings(NAME)
     assert (warnings_for(settings), settings.origin.notes) == ([], ())
     assert settings.pools["shop"].min_guaranteed_pool_size == 5
+
+
+def test_numbers_in_a_connection_string_are_decimal():
+    rest = "[users]\nu = pool_size=010\n[peers]\n010 = host=a port=06432"
+    settings = load(ini("max_client_conn = 010", "port=05432 pool_size=09 min_pool_size=08", rest))
+    shop = settings.pools["shop"]
+    assert (shop.server_port, shop.default_pool_size, shop.default_min_pool_size) == (5432, 9, 8)
+    assert (settings.users["u"].pool_size, settings.peers[10].port) == (10, 6432)
+    assert settings.general.max_connections == 8
+    assert "2: shop.pool_size: expected a decimal number" in refusal(ini(shop="pool_size=0x10"))
+
+
+def test_a_size_of_minus_one_inherits():
+    main = "max_db_connections = 7\nmin_pool_size = 2\nreserve_pool_size = 1"
+    unset = "pool_size=-1 min_pool_size=-1 reserve_pool=-1 max_db_connections=-1"
+    assert load(ini(main, unset)) == load(ini(main))
+    assert "2: shop.port: expected" in refusal(ini(shop="port=-1"))
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        (ini("max_client_conn = 1\nmax_connections = 2"), "4: max_client_conn: is overridden by"),
+        (ini("min_pool_size = 1\ndefault_min_pool_size = 2"), "4: min_pool_size: is overridden by"),
+        (ini(shop="server_host=b"), "2: shop.host: is overridden by shop.server_host"),
+        (ini("server_tls_ca_file = absent"), "4: server_tls_ca_file: has no effect unless"),
+    ],
+)
+def test_a_key_that_another_defeats_is_noted(text, expected):
+    [note] = load(text).origin.notes
+    assert expected in note
+
+
+def test_only_the_verify_modes_check_a_server_and_by_default_as_the_system_does(
+    tmp_path, monkeypatch
+):
+    bundle = str(Authority(tmp_path).certificate)
+    monkeypatch.setenv("SSL_CERT_FILE", bundle)
+    assert load(ini("server_tls_sslmode = verify-full")).general.server_tls_ca_cert == bundle
+    unchecked = ini(f"server_tls_sslmode = require\nserver_tls_ca_file = {bundle}")
+    assert load(unchecked).general.server_tls_ca_cert is None
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("[pgbouncer]", "[databases]: is empty"),
+        (ini("auth_type = any"), "[databases] shop: has no user, so"),
+        (ini("listen_addr = db", "port=6432"), "[databases] shop.port: is the pooler's own"),
+        (ini("reserve_pool_size = 1\nquery_wait_timeout = 1"), "[pgbouncer] reserve_pool_timeout:"),
+        (ini(rest="[peers]\n1 = host=a"), "[peers]: no cancel request is forwarded until peer_id"),
+    ],
+)
+def test_warnings_use_the_ini_s_own_names(text, expected):
+    [warning] = warnings_for(load(text))
+    assert warning.startswith(expected)
+
+
+def test_yaml_named_as_an_ini_is_still_yaml():
+    assert load("general:\n  port: 7000\npools:\n  shop: {}").general.port == 7000

@@ -74,6 +74,7 @@ HONOURED = {
     "client_tls_ecdhcurve": ("tls_ecdh_curve", None, "secp384r1", "secp384r1"),
     **tls_of("client", "tls"),
     **tls_of("server", "server_tls"),
+    "server_tls_ca_file": ("server_tls_ca_cert", None, "a\nserver_tls_sslmode = verify-ca", "a"),
     "logfile": ("log_file", None, "/a", "/a"),
     "syslog": ("syslog_prog_name", None, "1", "pgbouncer"),
     "syslog_ident": ("syslog_prog_name", None, "a\nsyslog = 1", "a"),

@@ -129,3 +129,13 @@ def test_the_manual_gives_each_key_its_verdict():
     assert sorted(listed) == sorted(
         (*key, support) for support in VERDICTS.values() for key in keys_that_are(support)
     )
+
+
+def test_its_yaml_is_told_of_addresses_that_have_another_default_here(load):
+    tree = {"general": {"worker_threads": 4}, "prometheus": {"enabled": True}, "pools": {}}
+    assert load(tree).origin.notes[1:] == (
+        "general.host is left out, so it is 127.0.0.1; pg_doorman's is 0.0.0.0",
+        "general.port is left out, so it is 6432; pg_doorman's is 5432",
+        "web.host is left out, so it is 127.0.0.1; pg_doorman's is 0.0.0.0",
+    )
+    assert load(tree | {"general": {}}).origin.notes == ()

@@ -1,13 +1,15 @@
 """Takes the keys that only pg_doorman has out of a tree, and says what became of each."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
+from pgbaton.actors.settings import General, Web
 from pgbaton.admin.config.doorman.keys import DEFAULTS, KEYS
 from pgbaton.admin.config.errors import KeyPath, Mistake
 from pgbaton.admin.config.scalars import BOOLEANS
 from pgbaton.admin.config.tree import Entry, Items, Node, Null, Table, Text
 
 _SECTION_OF = {"general": "general", "web": "web", "prometheus": "web", "talos": "talos"}
+_OWN_DEFAULTS = {"general": General(), "web": Web()}
 _CACHE_SIZES = ("prepared_statements_cache_size", "server_prepared_statements_cache_size")
 
 
@@ -30,7 +32,23 @@ def adapt(root: Table, doorman_defaults: bool) -> tuple[Table, Iterable[str]]:
         # pg_doorman keeps the file's own name in `path`, whatever the file says.
         if name not in ("talos", "path"):
             entries[name] = Entry(entry.line, value)
-    return Table(root.line, entries), adapter.notes
+    # A key that only pg_doorman has shows whose file this was.
+    unsaid = _addresses_left_out(entries) if adapter.notes else ()
+    return Table(root.line, entries), [*adapter.notes, *unsaid]
+
+
+def _addresses_left_out(sections: dict[str, Entry]) -> Iterator[str]:
+    for name, entry in sections.items():
+        section = _SECTION_OF.get(name, "")
+        if section not in _OWN_DEFAULTS or not isinstance(entry.value, Table):
+            continue
+        given = {key: each.value for key, each in entry.value.entries.items()}
+        if section == "web" and _is_off(given.get("enabled", Null(entry.line))):
+            continue
+        for key in ("host", "port"):
+            if key in DEFAULTS[section] and isinstance(given.get(key), Null | None):
+                ours, theirs = getattr(_OWN_DEFAULTS[section], key), DEFAULTS[section][key]
+                yield f"{section}.{key} is left out, so it is {ours}; pg_doorman's is {theirs}"
 
 
 class _Adapter:

@@ -1,21 +1,14 @@
 """The native tree that an ini becomes, with the way back from each value to its line."""
 
-import re
-
 from pgbaton.admin.config.errors import ConfigError, Mistake
 from pgbaton.admin.config.pgbouncer.keys import KEYS
 from pgbaton.admin.config.pgbouncer.syntax import Written
 from pgbaton.admin.config.pgbouncer.values import Value
+from pgbaton.admin.config.pgbouncer.wording import in_main_names
 from pgbaton.admin.config.references import escape_references
 from pgbaton.admin.config.tree import Entry, Items, Node, Table, Text
 
 Steps = tuple[str, ...]
-
-_INI_NAMES = {
-    key.native: name
-    for name, key in KEYS.items()
-    if key.native and "_" in key.native and key.native not in KEYS
-}
 
 
 class Draft:
@@ -63,12 +56,7 @@ class Draft:
         """A mistake found in the tree, told in the ini's own names."""
         source = self._sources[mistake.line or 0]
         if source.key in KEYS:
-            problem = re.sub(
-                r"(?<![/\w.])\w+(?![/\w.])",
-                lambda word: _INI_NAMES.get(word[0], word[0]),
-                mistake.problem,
-            )
-            return source.error(problem)
+            return source.error(in_main_names(mistake.problem))
         if mistake.key and str(mistake.key[-1]) not in source.key and "required" in mistake.problem:
             return source.error(f"needs {mistake.key[-1]}")
         return source.error(mistake.problem)

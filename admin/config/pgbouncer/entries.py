@@ -8,6 +8,7 @@ from pgbaton.actors.settings import Database, Peer, Role
 from pgbaton.admin.config.pgbouncer import values
 from pgbaton.admin.config.pgbouncer.draft import Draft, Steps
 from pgbaton.admin.config.pgbouncer.keys import (
+    COUNTS,
     DATABASE_KEYS,
     KEYS,
     OLD_NAMES,
@@ -24,6 +25,16 @@ from pgbaton.admin.config.pgbouncer.syntax import Entries, Ini, Written, parse_p
 _LOOKUP_HABITS = {"cache_ttl": 0, "cache_failure_ttl": 0, "min_interval": 0, "by_position": True}
 
 
+def _pairs_of(entry: Written) -> Entries:
+    pairs = {OLD_NAMES.get(key, key): pair for key, pair in parse_pairs(entry).items()}
+    for name in [name for name in pairs if name in COUNTS]:
+        if pairs[name].text == "-1" and name != "port":  # PgBouncer's own mark for "unset".
+            del pairs[name]
+        else:
+            pairs[name] = pairs[name]._replace(text=str(values.decimal(pairs[name])))
+    return pairs
+
+
 class EntrySections:
     def __init__(self, ini: Ini, main: MainSection, draft: Draft) -> None:
         self._ini, self._main, self._draft = ini, main, draft
@@ -36,22 +47,20 @@ class EntrySections:
         ]
 
     def _parsed(self, section: str) -> dict[str, Entries]:
-        return {
-            name: {OLD_NAMES.get(key, key): pair for key, pair in parse_pairs(entry).items()}
-            for name, entry in self._ini.sections[section].items()
-        }
+        return {name: _pairs_of(entry) for name, entry in self._ini.sections[section].items()}
 
     def translate(self) -> None:
         sections = self._ini.sections
         self._draft.section(("pools",), Written("", "", self._ini.file))
         for name, pairs in self.databases.items():
             self._database(sections["databases"][name], pairs)
+        self._console_lookup()
         for name, pairs in self.users.items():
             self._draft.section(("users", name), sections["users"][name])
             self._put_pairs(("users", name), sections["users"][name], pairs, USER_KEYS, Role)
         for name, pairs in self._parsed("peers").items():
             entry = sections["peers"][name]
-            steps = ("peers", str(values.integer(entry._replace(text=name), "a peer's number")))
+            steps = ("peers", str(values.decimal(entry._replace(text=name), "a peer's number")))
             if "host" not in pairs:
                 raise entry.error("a peer needs a host")
             self._draft.put((*steps, "pool_size"), self._main.value("default_pool_size"), entry)
@@ -81,6 +90,7 @@ class EntrySections:
             after_password |= "password" in name
         for name, written in pairs.items():
             if name not in keys and (own := own_key(struct, name)):
+                self._draft.notes += own.displaced(written, pairs, keys)
                 own.put(self._draft, section, written)
 
     def _database(self, entry: Written, pairs: Entries) -> None:
@@ -133,6 +143,14 @@ class EntrySections:
             self._draft.put((*lookup, name), habit, user)
         if (wanted := self._inherited("auth_dbname", pairs)).text:
             self._draft.put((*lookup, "pool"), self._lookup_pool(wanted), wanted)
+
+    def _console_lookup(self) -> None:
+        wanted = self._main["auth_dbname"]
+        entry = wanted.text if wanted.text in self.databases else "*"
+        steps = ("general", "console_auth_pool")
+        can_answer = self._draft.has(("pools", entry, "auth_query"))
+        if wanted.text and can_answer and not self._draft.has(steps):
+            self._draft.put(steps, self._lookup_pool(wanted), wanted)
 
     def _lookup_pool(self, wanted: Written) -> str:
         if wanted.text == "pgbouncer":

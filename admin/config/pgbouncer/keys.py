@@ -129,7 +129,7 @@ KEYS: dict[str, Key] = {
     "server_tls_sslmode": Key("prefer", _SERVER_TLS, "server_tls_mode"),
     "server_tls_key_file": Key("", v.text, "server_tls_private_key"),
     "server_tls_cert_file": Key("", v.text, "server_tls_certificate"),
-    "server_tls_ca_file": Key("", v.text, "server_tls_ca_cert"),
+    "server_tls_ca_file": _by_hand("", v.text, "server_tls_ca_cert"),
     "server_tls_protocols": Key("secure", v.tls_protocols, "server_tls_protocols"),
     "server_tls_ciphers": Key("default", v.tls_ciphers, "server_tls_ciphers"),
     "server_tls13_ciphers": _unsupported(None, _TLS13),
@@ -226,3 +226,8 @@ PEER_KEYS: dict[str, Key] = {
     "port": Key(None, v.integer, "port"),
     "pool_size": Key(None, v.integer, "pool_size"),
 }
+
+# In a connection string their numbers are decimal, whatever they start with.
+COUNTS = frozenset(
+    name for name, key in (DATABASE_KEYS | USER_KEYS).items() if key.read in (v.integer, _CAP)
+)

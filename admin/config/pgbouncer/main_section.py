@@ -1,5 +1,6 @@
 """Translates `[pgbouncer]`, and the sections that only pgbaton has."""
 
+import ssl
 from pathlib import Path
 
 from msgspec import Struct
@@ -54,6 +55,7 @@ class MainSection:
             if key.native and not key.by_hand and not key.native.startswith("pools."):
                 self._put(key.native, value, self[name])
         self._translate_logins()
+        self._translate_authorities()
         self._translate_switches()
         for name, written in self.written.items():
             if name not in KEYS:
@@ -82,6 +84,18 @@ class MainSection:
             self._put("pg_hba.path", self._path("auth_hba_file"), self["auth_hba_file"])
             self._put("auth_ident_file", self._path("auth_ident_file"), self["auth_ident_file"])
 
+    def _translate_authorities(self) -> None:
+        """Only the verify modes check a server, against the system's authorities by default."""
+        mode, file = self["server_tls_sslmode"], self["server_tls_ca_file"]
+        if not mode.text.lower().startswith("verify"):
+            if file.text:
+                remark = "has no effect unless server_tls_sslmode is verify-ca or verify-full"
+                self._draft.notes.append(file.note(remark))
+        elif file.text:
+            self._put("server_tls_ca_cert", file.text, file)
+        else:
+            self._put("server_tls_ca_cert", ssl.get_default_verify_paths().cafile, mode)
+
     def _translate_switches(self) -> None:
         """The values that turn something off, or mean more than their number."""
         statements = self["max_prepared_statements"]
@@ -101,8 +115,10 @@ class MainSection:
 
     def _put_own(self, name: str, written: Written) -> None:
         if own := own_key(General, name):
+            self._draft.notes += own.displaced(written, self.written, KEYS)
             return own.put(self._draft, ("general",), written)
         if own := own_key(Database, name):
+            self._draft.notes += own.displaced(written, self.written, KEYS, "pools.")
             return self.pool_defaults.append((own, written))
         section, _, rest = name.removeprefix(PREFIX).partition("_")
         if section in _OWN_STRUCTS and (own := own_key(_OWN_STRUCTS[section], rest)):

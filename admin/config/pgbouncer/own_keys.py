@@ -1,7 +1,7 @@
 """pgbaton's own settings inside an ini. The settings structs alone say which there are."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cache
 from typing import NamedTuple
 
@@ -9,7 +9,8 @@ from msgspec import Struct, inspect
 
 from pgbaton.admin.config.pgbouncer import values
 from pgbaton.admin.config.pgbouncer.draft import Draft, Steps
-from pgbaton.admin.config.pgbouncer.syntax import Written
+from pgbaton.admin.config.pgbouncer.keys import Key
+from pgbaton.admin.config.pgbouncer.syntax import Entries, Written
 
 PREFIX = "pgbaton."
 _FIXED = ("dialect",)
@@ -30,6 +31,17 @@ class OwnKey(NamedTuple):
             # It would be seconds to whoever reads the ini, and milliseconds in the manual.
             raise written.error(f"expected a unit, as in {written.text}s or {written.text}ms")
         draft.put((*section, *self.steps), value, written, literal=False)
+
+    def displaced(
+        self, written: Written, beside: Entries, keys: Mapping[str, Key], within: str = ""
+    ) -> list[str]:
+        """A note on each of PgBouncer's keys in `beside` that sets the same thing, and loses."""
+        native = within + ".".join(self.steps)
+        return [
+            rival.note(f"is overridden by {written.key}")
+            for name, rival in beside.items()
+            if name in keys and keys[name].native == native
+        ]
 
 
 def own_key(struct: type[Struct], name: str) -> OwnKey | None:

@@ -20,6 +20,7 @@ _HEADER = re.compile(r"\[([^\]]*)\]\s*(?:[;#].*)?")
 _ONLY_IN_AN_INI = re.compile(
     r"^[^\S\n]*(\[ *(pgbouncer|databases) *\]|%include\s)", re.IGNORECASE | re.MULTILINE
 )
+_YAML_POOLS = re.compile(r"""^[ {"']*pools["']? *:""", re.MULTILINE)
 _INCLUDE = re.compile(r"%include\s+(.+)", re.IGNORECASE)
 _ASSIGNMENT = re.compile(r"(?:'([^']+)'|([\w.*-]+))\s*=(.*)")
 _PAIR = re.compile(r"\s*([\w.]+)\s*=\s*(?:'((?:[^']|'')*+)'|([^\s']\S*))")
@@ -55,9 +56,9 @@ class Ini:
 
 
 def is_ini(path: Path, text: str) -> bool:
-    if (ending := path.suffix.lower()) in (".ini", ".yaml", ".yml", ".toml"):
-        return ending == ".ini"
-    return bool(_ONLY_IN_AN_INI.search(text))
+    if (ending := path.suffix.lower()) in (".yaml", ".yml", ".toml"):
+        return False
+    return bool(_ONLY_IN_AN_INI.search(text)) or (ending == ".ini" and not _YAML_POOLS.search(text))
 
 
 def parse_ini(text: str, file: str, with_default: Collection[str]) -> Ini:

@@ -49,6 +49,12 @@ def integer(written: Written, expected: str = "a whole number, 0 or more") -> in
     return int(written.text, 16 if number["hex"] else 8 if number["octal"] else 10)
 
 
+def decimal(written: Written, expected: str = "a decimal number, 0 or more") -> int:
+    if not re.fullmatch(r"\+?[0-9]{1,20}", written.text):
+        raise _unexpected(written, expected)
+    return int(written.text)
+
+
 def flag(written: Written) -> bool:
     return bool(integer(written, "0 or 1"))
 
@@ -86,7 +92,9 @@ def addresses(written: Written) -> str:
 
 
 def permissions(written: Written) -> str:
-    return f"{integer(written):04o}"
+    if (bits := integer(written)) > 0o777:
+        raise _unexpected(written, "permissions from 0000 to 0777, with the leading 0")
+    return f"{bits:04o}"
 
 
 def packet_size(written: Written) -> int:
