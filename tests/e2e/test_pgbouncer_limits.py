@@ -42,6 +42,7 @@ def test_each_timeout_has_its_own_text(impatient):
     open_ended = impatient.connect("shop")
     open_ended.must("BEGIN")
     idle, silent = impatient.connect("shop"), impatient.open()
+    silent.socket.sendall(b"\0")  # Until then, tcp_defer_accept leaves it with the kernel.
     with ThreadPoolExecutor() as threads:
         stranded = threads.submit(impatient.connect, "down")
         holder, waiter = impatient.connect("single"), impatient.connect("single")

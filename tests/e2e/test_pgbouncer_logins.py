@@ -8,7 +8,6 @@ from pathlib import Path
 import psycopg
 import pytest
 
-from pgbaton.admin.scratch_postgres import free_port
 from tests.support.certificates import Authority
 from tests.support.client import md5_hash
 from tests.support.pgbouncer import PROGRAMS, entry
@@ -131,7 +130,7 @@ def ruled(request, module_on_ini, postgres, secrets, files):
     keys = {"auth_type": "hba", "auth_hba_file": folder / "hba", "client_tls_sslmode": "allow"}
     if request.param == "pgbaton":  # Release 1.18 has neither maps nor auth_dbname.
         keys |= {"auth_ident_file": folder / "ident"}
-        databases["elsewhere"] = entry(postgres, port=free_port(), auth_dbname="lookup", **lookup)
+        databases["elsewhere"] = entry(postgres, dbname="absent", auth_dbname="lookup", **lookup)
         databases["renaming"] = entry(postgres, auth_query="'SELECT $1 || 1, 2'", **lookup)
     return module_on_ini(request.param, databases, passwords=secrets, **keys, **tls)
 
@@ -274,9 +273,9 @@ def test_a_failed_search_looks_like_a_wrong_password(ruled, database, user):
 
 @only_pgbaton
 def test_auth_dbname_asks_the_server_of_another_entry(ruled):
-    """Its own server is down, where a lookup would end in "bouncer config error"."""
+    """Its own database is missing, where a lookup would end in "bouncer config error"."""
     assert result(ruled, "elsewhere", "unlisted_scram", "wrong") == "SASL authentication failed"
-    assert result(ruled, "elsewhere", "unlisted_scram") == "connect failed"
+    assert result(ruled, "elsewhere", "unlisted_scram") == 'database "absent" does not exist'
 
 
 @only_pgbaton

@@ -206,16 +206,18 @@ def test_suspend_drops_a_client_that_does_not_read_within_suspend_timeout(ours):
     stuck, idle = ours.connect(), ours.connect()
     stuck.send(query("SELECT repeat('x', 1000000) FROM generate_series(1, 1000)"))
     ours.admin.must("SET suspend_timeout = 0.05")
+    port = str(stuck.socket.getsockname()[1])
 
-    def unsent():
-        rows = show(ours.admin, "ACTIVE_SOCKETS", database=ours.database, type="C")
-        return [row["send_remain"] for row in rows]
+    def is_dropped_by_a_suspension():
+        """One that finds room in the kernel's buffers has flushed the client, and keeps it."""
+        ours.admin.must("SUSPEND")
+        assert state(ours.admin) == "suspended"
+        assert "suspended" in ours.admin.query("UPGRADE").error["M"]
+        ours.admin.must("RESUME")
+        return not show(ours.admin, "CLIENTS", port=port)
 
-    wait_until(lambda: (before := unsent()) and not idle.has_input(0.05) and before == unsent())
-    ours.admin.must("SUSPEND")
-    assert state(ours.admin) == "suspended"
-    assert "suspended" in ours.admin.query("UPGRADE").error["M"]
-    ours.admin.must("RESUME; RELOAD")
+    wait_until(is_dropped_by_a_suspension)
+    ours.admin.must("RELOAD")
     assert "Z" not in stuck.read_until_closed().kinds
     assert idle.value("SELECT 1") == "1"
 
