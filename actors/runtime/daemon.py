@@ -48,6 +48,7 @@ __all__ = ["Daemon", "StartError", "is_compiled"]
 
 log = logging.getLogger("pgbaton.daemon")
 
+_URGENT_CLOSE_S = 1.0  # Time for cancels to arrive; a silent server must not delay a stop.
 _POLL_S = 0.01
 _FORGET_S = 15
 
@@ -215,7 +216,13 @@ class Daemon:
             for backend in list(site.backends.values()):
                 custody.give_up(backend, reasons.STOPPING)
             self.host.system.tell(m.RetirePool(site.address))
-        await until(lambda: not any(s.backends for s in sites), general.connect_timeout / 1000)
+        urgent_end = time.monotonic() + _URGENT_CLOSE_S
+
+        def is_over() -> bool:
+            is_late = order.mode == "now" and time.monotonic() >= urgent_end
+            return is_late or not any(site.backends for site in sites)
+
+        await until(is_over, general.connect_timeout / 1000)
         for task in (self._periods, self._forgetting, self._memory_sweep):
             if task is not None:
                 task.cancel()

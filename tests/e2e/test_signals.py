@@ -1,5 +1,6 @@
 """What signals mean to a pooler that runs on a pgbouncer.ini."""
 
+import os
 import signal
 import socket
 
@@ -83,3 +84,14 @@ def test_an_open_transaction_does_not_delay_an_urgent_stop(on_ini, postgres, sig
         wait_until_deaf(running)
     assert holder.read_until_closed().kinds == "E"
     assert running.process.wait(15) == 0
+
+
+def test_a_silent_server_does_not_delay_an_urgent_stop(on_ini, postgres):
+    running = start(on_ini, postgres, server_connect_timeout=600)
+    backend = int(running.connect("shop").backend_pid())
+    os.kill(backend, signal.SIGSTOP)
+    try:
+        running.process.send_signal(signal.SIGQUIT)
+        assert running.process.wait(15) == 0
+    finally:
+        os.kill(backend, signal.SIGCONT)
