@@ -3,6 +3,7 @@ import pytest
 
 from pgbaton.actors.runtime.simulation.demand import Crowd
 from pgbaton.actors.runtime.trace.reader import TraceReader
+from pgbaton.actors.settings import Database, Settings
 from pgbaton.admin.config import ConfigError
 from pgbaton.admin.replay.what_if import read_scenario
 from pgbaton.admin.replay.what_if.overrides import settings_with
@@ -73,3 +74,14 @@ def test_a_user_goes_by_name_or_position(user):
 def test_a_bad_assignment_is_explained(assignment, complaint):
     with pytest.raises(ConfigError, match=complaint):
         settings_with(RECORDED, [assignment])
+
+
+def test_pools_that_clients_start_are_predicted_too(tmp_path):
+    """As under a pgbouncer.ini, which lists no users in a pool."""
+    template = Settings(pools={"*": Database(default_pool_size=2, max_db_connections=5)})
+    record_crowds(tmp_path / "t", template, CROWD)
+    _, predicted = compared(tmp_path / "t", "pools.*.default_pool_size=3")
+    assert predicted.connects == 3 and not predicted.errors
+    note = "leave the limits of every pool and cap as they were"
+    assert note not in replay(tmp_path / "t", "--set", "pools.*.default_pool_size=3").stdout
+    assert note in replay(tmp_path / "t", "--set", "pools.*.default_pool_size=2").stdout

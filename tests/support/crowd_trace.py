@@ -14,6 +14,8 @@ def record_crowds(path, settings, crowds):
     """Returns the simulator's own tallies."""
     simulator = Simulator(settings, 1, checked=False)
     network = simulator.network
+    for crowd in crowds:
+        simulator.route(crowd.pool)
     pools = simulator.population.addresses.values()
     with TraceWriter(path, new_header(settings, 1, 0)) as writer:
         writer.write(Snapshot(0, [capture(network.actors[pool]) for pool in pools], []))

@@ -37,12 +37,12 @@ class Clients:
         self,
         network: Network,
         servers: Servers,
-        routes: dict[PoolKey, str],
+        route: Callable[[PoolKey], str | None],
         tallies: defaultdict[PoolKey, Tally],
     ) -> None:
         self.network = network
         self.servers = servers
-        self.routes = routes
+        self.route = route
         self.tallies = tallies
         self.connected: dict[int, Client] = {}
         self.unfinished = 0
@@ -125,11 +125,11 @@ class Clients:
         del self._thinking[client]
         network = self.network
         if not client.session:
-            if client.script.pool not in self.routes:
+            if (pool := self.route(client.script.pool)) is None:
                 self.tallies[client.script.pool].errors["no_such_pool"] += 1
                 self._plan_next(client, _RETRY_US)
                 return
-            client.session, client.pool = next(self._numbers), self.routes[client.script.pool]
+            client.session, client.pool = next(self._numbers), pool
             self.connected[client.session] = client
             network.actors[client.session] = Session(client.session, client.pool)
         client.asked_us = network.now_us

@@ -6,6 +6,7 @@ from functools import partial
 
 from pgbaton.actors import messages as m
 from pgbaton.actors.actor import Actor
+from pgbaton.actors.catalog import entry_of, template_for
 from pgbaton.actors.messages import HOST, Message, Outbox
 from pgbaton.actors.runtime.invariants import Invariants, require
 from pgbaton.actors.runtime.population import Population
@@ -39,7 +40,7 @@ class Simulator(Actor):
         self.population = Population(network.actors, seed, seat=seat)
         self.tallies: defaultdict[PoolKey, Tally] = defaultdict(Tally)
         self.servers = Servers(network)
-        self.clients = Clients(network, self.servers, self.population.addresses, self.tallies)
+        self.clients = Clients(network, self.servers, self.route, self.tallies)
         self.invariants = Invariants(network.actors, network.in_flight.values(), seat is None)
         self._checked = checked
         self._keys: dict[str, PoolKey] = {}  # Of every pool there has been, by address.
@@ -54,10 +55,24 @@ class Simulator(Actor):
             self.clients.add(script)
 
     def reload(self, settings: Settings) -> None:
+        self._settings = settings
         messages = self.population.configure(settings)
-        for key, address in self.population.addresses.items():
+        self._bring_up(self.population.addresses, messages)
+
+    def route(self, key: PoolKey) -> str | None:
+        """The address of a pool, which is started if the settings have a template for it."""
+        population = self.population
+        if key not in population.addresses and (user := template_for(self._settings, key)):
+            _, messages = population.start_pool(key, user)
+            self._bring_up([key], messages + population.update_retainer())
+        return population.addresses.get(key)
+
+    def _bring_up(self, keys: Iterable[PoolKey], messages: list[Message]) -> None:
+        settings = self._settings
+        for key in keys:
+            address = self.population.addresses[key]
             self._keys[address] = key
-            own_ms = settings.pools[key[0]].connect_timeout
+            own_ms = entry_of(settings, key[0]).connect_timeout
             timeout_ms = inherited(own_ms, settings.general.connect_timeout)
             self.servers.connect_timeouts_us[address] = timeout_ms * 1000
             shares = self.population.pool_limits[key].caps

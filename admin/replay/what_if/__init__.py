@@ -2,12 +2,14 @@
 
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from pgbaton.actors import messages as m
+from pgbaton.actors.catalog import template_for
 from pgbaton.actors.runtime.trace.format import Reconfigured, Snapshot, Spawn, Step
 from pgbaton.actors.runtime.trace.reader import TraceReader
-from pgbaton.actors.topology import PoolKey, plan
+from pgbaton.actors.settings import Settings
+from pgbaton.actors.topology import Planner, PoolKey, Topology
 from pgbaton.admin.replay.pool_states import pools_in
 from pgbaton.admin.replay.progress import LOG_PERIOD_S, with_progress
 from pgbaton.admin.replay.what_if.overrides import settings_with
@@ -19,12 +21,22 @@ from pgbaton.admin.replay.what_if.report import comparison
 def what_if(reader: TraceReader, assignments: Sequence[str]) -> str:
     """Raises ConfigError for a mistake in `assignments`."""
     scenario = read_scenario(reader, assignments)
-    before, after = plan(settings_with(reader.header.settings, ())), plan(scenario.settings)
+    before = _plan(settings_with(reader.header.settings, ()), scenario.pools)
+    after = _plan(scenario.settings, scenario.pools)
     batching = [key for key, limits in after.pools.items() if limits.batch_size > 1]
     text = comparison(scenario.pools, predict(scenario, _progress()), batching)
     if before == after and not scenario.reloads:
         text += "\n\nThese settings leave the limits of every pool and cap as they were."
     return text
+
+
+def _plan(settings: Settings, keys: Iterable[PoolKey]) -> Topology:
+    """With the pools that the trace's clients started."""
+    planner = Planner(settings)
+    for key in keys:
+        if key not in planner.topology.pools and (user := template_for(settings, key)):
+            planner.add(key[0], user)
+    return planner.topology
 
 
 def read_scenario(reader: TraceReader, assignments: Sequence[str]) -> Scenario:

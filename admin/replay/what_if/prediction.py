@@ -48,8 +48,8 @@ def predict(scenario: Scenario, progress: Callable[[float], None]) -> dict[PoolK
     )
 
     def command(key: PoolKey, message: m.Message) -> None:
-        if key in simulator.population.addresses:
-            network.send(replace(message, to=simulator.population.addresses[key]))
+        if address := simulator.route(key):
+            network.send(replace(message, to=address))
 
     for at_us, settings in scenario.reloads:
         network.at(start_us + at_us, partial(simulator.reload, settings))
@@ -80,7 +80,7 @@ def _span(durations_us: Iterable[int], usual: Span) -> Span:
 def _warm_up(simulator: Simulator, scenario: Scenario) -> None:
     """Opens the backends the trace began with, as far as the new settings allow, at their ages."""
     addresses = simulator.population.addresses
-    initial = {key: pool for key, pool in scenario.initial.items() if key in addresses}
+    initial = {key: pool for key, pool in scenario.initial.items() if simulator.route(key)}
     for key, recorded in initial.items():
         count = min(recorded.open_count(), simulator.population.pool_limits[key].size)
         simulator.add(Script(key, iter([Turn(0, 0, _WARM_HOLD_US)])) for _ in range(count))
