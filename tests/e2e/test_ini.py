@@ -88,6 +88,19 @@ def test_an_auth_user_with_a_hash_in_the_list_finds_others(running):
     assert client.value("SELECT current_user") == "ini_found"
 
 
+def test_the_console_looks_its_users_up_where_auth_dbname_says(on_ini, postgres, roles):
+    running = on_ini(
+        "pgbaton",
+        {"shop": entry(postgres)},
+        passwords=roles,
+        auth_user="ini_asker",
+        auth_dbname="shop",
+        stats_users="ini_found",
+    )
+    assert running.connect("pgbouncer", "ini_found", "wrong").greeting.sqlstates
+    assert show(running.connect("pgbouncer", "ini_found", "found"), "DATABASES", name="shop")
+
+
 def test_a_user_s_settings_beat_the_general_ones(running):
     client = running.connect("listed", "ini_asker", "asks")
     client.send(frontend.query("BEGIN"))
