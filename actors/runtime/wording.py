@@ -83,6 +83,9 @@ class Wording:
     def replication_began(self, site: "Site", caller: "Caller", startup: Startup) -> None:
         client_log.info("[%s] replication connection from %s", site.label, caller.address)
 
+    def console_opened(self, general: General, caller: "Caller", startup: Startup) -> None:
+        client_log.debug("[%s@%s] %s connected", startup.user, startup.database, caller.address)
+
     def unpooled_left(
         self, general: General, caller: "Caller", startup: Startup, reason: str
     ) -> None:

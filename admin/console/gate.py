@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
+from pgbaton.actors import reasons
 from pgbaton.actors.runtime.login.admission import Admission
 from pgbaton.actors.runtime.login.caller import Caller
 from pgbaton.actors.runtime.login.credentials import Credentials
@@ -21,6 +22,7 @@ from pgbaton.admin.console.dialect import Pooler
 from pgbaton.admin.console.logins import Logins
 from pgbaton.admin.console.native import NATIVE
 from pgbaton.admin.console.pgbouncer import dialect_for
+from pgbaton.admin.logs.pgbouncer import wording_for
 from pgbaton.protocol import peer_keys, wire
 from pgbaton.protocol.startup import CancelRequest, Startup
 
@@ -32,13 +34,14 @@ MAX_CONNECTIONS = 32
 _FAREWELL_S = 1.0
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Guest:
     role: Role
     key: bytes
     conversation: Conversation
     startup: Startup
     caller: Caller
+    dismissal: str = ""
 
     @property
     def number(self) -> int:
@@ -52,7 +55,7 @@ class AdminConsole:
         self.logins = 0
         self._past_queries = 0
         self._pooler = pooler
-        self._guests: dict[asyncio.Task[None], _Guest] = {}
+        self._guests: dict[asyncio.Task[str], _Guest] = {}
         self._logins = Logins(lambda: pooler.control.settings)
 
     @property
@@ -90,13 +93,17 @@ class AdminConsole:
         key = peer_keys.stamped(key, general.peer_id)
         greeting = b"".join(wire.parameter_status(*each) for each in dialect.parameters.items())
         caller.transport.write(greeting + wire.message(b"K", key) + wire.READY_IDLE)
+        wording_for(general).console_opened(general, caller, startup)
         task = asyncio.create_task(_attend(conversation, who))
         self._guests[task] = _Guest(role, key, conversation, startup, caller)
         task.add_done_callback(self._see_off)
         self.logins += 1
 
-    def _see_off(self, task: asyncio.Task[None]) -> None:
-        self._past_queries += self._guests.pop(task).conversation.queries
+    def _see_off(self, task: asyncio.Task[str]) -> None:
+        guest, general = self._guests.pop(task), self._pooler.control.settings.general
+        self._past_queries += guest.conversation.queries
+        reason = guest.dismissal or (reasons.STOPPING if task.cancelled() else task.result())
+        wording_for(general).unpooled_left(general, guest.caller, guest.startup, reason)
 
     def sockets(self) -> list[SocketView]:
         port = self._pooler.control.settings.general.port
@@ -106,6 +113,7 @@ class AdminConsole:
     def dismiss(self, number: int, text: str) -> bool:
         for guest in self._guests.values():
             if guest.number == number:
+                guest.dismissal = text
                 guest.conversation.channel.close(wire.error_response("08P01", text))
                 return True
         return False
@@ -139,12 +147,13 @@ def _view(guest: _Guest, port: int) -> SocketView:
     )
 
 
-async def _attend(conversation: Conversation, who: str) -> None:
-    last_words, reason = b"", "the client left"
+async def _attend(conversation: Conversation, who: str) -> str:
+    """Returns why the connection ended."""
+    last_words, reason = b"", reasons.CLIENT_CLOSED
     try:
         await conversation.run()
     except ConnectionResetError:
-        reason = "the connection was lost"
+        reason = reasons.CLIENT_VANISHED
     except wire.ProtocolError as error:
         last_words, reason = wire.error_response(error.sqlstate, error.message), error.message
     except Exception:
@@ -153,4 +162,4 @@ async def _attend(conversation: Conversation, who: str) -> None:
         log.exception("%s: %s", who, reason)
     finally:
         conversation.channel.close(last_words)
-        log.debug("%s disconnected: %s", who, reason)
+    return reason

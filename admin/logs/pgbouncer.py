@@ -103,6 +103,9 @@ class PgbouncerWording(PgbouncerErrors):
     def replication_began(self, site: "Site", caller: Caller, startup: Startup) -> None:
         _log_caller(site.general, caller, startup)
 
+    def console_opened(self, general: General, caller: Caller, startup: Startup) -> None:
+        _log_caller(general, caller, startup)
+
     def unpooled_left(
         self, general: General, caller: Caller, startup: Startup | None, reason: str
     ) -> None:

@@ -9,7 +9,9 @@ from prometheus_client.parser import text_string_to_metric_families
 from pgbaton.admin.scratch_postgres import free_port
 from tests.support.client import WireClient
 from tests.support.console import edit_config
+from tests.support.frontend import message
 from tests.support.pgbouncer import ADMIN, WATCHER, entry, show
+from tests.support.pgbouncer_log import logged, named
 from tests.support.pooler import PASSWORD, USER, pool
 from tests.support.waiting import wait_until
 
@@ -25,6 +27,16 @@ def test_only_listed_users_with_their_passwords_get_in(each):
     assert (error["C"], error["M"]) == ("08P01", "not allowed")
     for user, password in ((ADMIN, "wrong"), ("admin", "admin"), ("pgbouncer", "")):
         assert each.connect("pgbouncer", user=user, password=password).greeting.sqlstates
+
+
+def test_arrivals_and_departures_are_logged_like_any_clients(each):
+    polite, abrupt = each.console(), each.console()
+    first, second = (named(client, "pgbouncer", ADMIN) for client in (polite, abrupt))
+    logged(each.running, f"LOG {first} login attempt: db=pgbouncer user={ADMIN} tls=no.*")
+    polite.socket.sendall(message("X"))
+    abrupt.close()
+    logged(each.running, rf"LOG {first} closing because: client close request \(age=\d+s\)")
+    logged(each.running, rf"LOG {second} closing because: client unexpected eof \(age=\d+s\)")
 
 
 def test_the_poolers_own_account_needs_no_password_on_the_unix_socket(ours):
