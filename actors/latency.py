@@ -35,7 +35,8 @@ class Latency:
         bucket = bucket_of(duration_us)
         if bucket >= len(self.current):
             self.current.extend([0] * (bucket + 1 - len(self.current)))
-        self.current[bucket] += 1
+        counted = self.current[bucket]
+        self.current[bucket] = counted + 1
         self.count += 1
         self.total_us += duration_us
 

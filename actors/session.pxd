@@ -1,11 +1,18 @@
-from pgbaton.actors.actor cimport Actor
+cimport cython
 
-cdef object Attach, BackendWanted, Board, Checkin, Checkout, HOST, Lease, LeaseEnded, NO_BACKEND
+from pgbaton.actors.actor cimport Actor
+from pgbaton.actors.messages cimport BackendWanted, Lease, LeaseEnded
+
+cdef object Attach, Board, Checkin, Checkout, HOST
+cdef Py_ssize_t NO_BACKEND
 
 cdef class Session(Actor):
-    cdef public object address, pool, backend, pins
-    cdef public Py_ssize_t ticket
+    cdef public object address, pool, pins, ticket
+    cdef public Py_ssize_t backend
     cdef public bint waiting, shared, client_left
 
+    @cython.locals(ended=LeaseEnded)
     cpdef handle(self, message, long long now_us, list out)
+    cdef _ask(self, BackendWanted wanted, list out)
+    cdef _take(self, Lease lease, list out)
     cdef _give_back(self, reusable, list out)

@@ -44,21 +44,12 @@ class Session(Actor):
 
     def handle(self, message: Message, now_us: int, out: Outbox) -> None:
         if type(message) is BackendWanted:
-            if self.waiting or self.backend != NO_BACKEND:
-                raise AssertionError("a session holds or awaits one backend at most")
-            self.waiting = True
-            self.ticket += 1
-            out.append(Checkout(self.pool, self.address, self.ticket, message.company))
+            self._ask(message, out)
         elif type(message) is Lease:
-            if self.waiting and message.ticket == self.ticket:
-                self.waiting = False
-                self.backend = message.backend
-                self.shared = message.shared
-                out.append((Board if self.shared else Attach)(HOST, self.address, self.backend))
-            else:
-                out.append(unused(message))
+            self._take(message, out)
         elif type(message) is LeaseEnded:
-            self._give_back(message.reusable, out)
+            ended = message
+            self._give_back(ended.reusable, out)
         elif type(message) is LeaseDeclined:
             if not self.client_left:
                 self.waiting = True
@@ -84,6 +75,22 @@ class Session(Actor):
             self.pins = message.reasons
         else:
             raise TypeError(f"a session cannot handle {type(message).__name__}")
+
+    def _ask(self, wanted: BackendWanted, out: Outbox) -> None:
+        if self.waiting or self.backend != NO_BACKEND:
+            raise AssertionError("a session holds or awaits one backend at most")
+        self.waiting = True
+        self.ticket += 1
+        out.append(Checkout(self.pool, self.address, self.ticket, wanted.company))
+
+    def _take(self, lease: Lease, out: Outbox) -> None:
+        if self.waiting and lease.ticket == self.ticket:
+            self.waiting = False
+            self.backend = lease.backend
+            self.shared = lease.shared
+            out.append((Board if self.shared else Attach)(HOST, self.address, self.backend))
+        else:
+            out.append(unused(lease))
 
     def _give_back(self, reusable: bool, out: Outbox) -> None:
         out.append(Checkin(self.pool, self.backend, reusable, self.address if self.shared else 0))

@@ -1,5 +1,6 @@
 """Runs the daemon in this process until a signal or the console stops it."""
 
+import gc
 import logging
 import socket
 from collections.abc import AsyncIterator, Callable
@@ -67,6 +68,7 @@ def serve(settings: Settings, source: ConfigSource, given: Circumstances) -> Non
     for warning in (*settings.origin.notes, *warnings_for(settings)):
         log.warning("%s", warning)
     _make_room_for_connections(settings)
+    gc.freeze()  # No collection need ever walk the modules.
     uvloop.run(_run_until_stopped(settings, source, given))
 
 

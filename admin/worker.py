@@ -1,6 +1,7 @@
 """One worker of several: `python -m pgbaton.admin.worker CHARTER INDEX`, run by its supervisor."""
 
 import asyncio
+import gc
 import logging
 import os
 import shutil
@@ -179,6 +180,7 @@ def main() -> None:
     charter, index = msgspec.json.decode(sys.argv[1], type=Charter), int(sys.argv[2])
     raise_descriptor_limit()
     try:
+        gc.freeze()  # No collection need ever walk the modules.
         uvloop.run(Worker(charter, index).run())
     except (ControlError, OSError) as error:
         sys.exit(f"pgbaton: {worker_name(index)} cannot start: {error}")

@@ -1,20 +1,24 @@
 cimport cython
 
+from pgbaton.actors.messages cimport Checkin, Checkout
 from pgbaton.actors.pool.state cimport Backend, PoolState, Waiter
+from pgbaton.protocol cimport queues
 
 cdef int FLOWING, IDLE, LEASED, NOTHING_IDLE, STUCK, YOUNG_IDLE
-cdef object Checkin, Checkout, Lease, Tick
+cdef object Lease, Tick
 
 cdef class Pool(PoolState):
     cpdef handle(self, message, long long now_us, list out)
-    cdef _checkout(self, message, long long now_us, list out)
+
+    @cython.locals(backend=Backend, waiter=Waiter)
+    cdef _checkout(self, Checkout message, long long now_us, list out)
 
     @cython.locals(backend=Backend)
-    cdef _checkin(self, message, long long now_us, list out)
+    cdef _checkin(self, Checkin message, long long now_us, list out)
     cdef _pass_on(self, Backend backend, long long now_us, list out)
 
     @cython.locals(riders=list, index=Py_ssize_t, rider=Waiter)
-    cdef bint _others_ride_on(self, Backend backend, message) except -1
+    cdef bint _others_ride_on(self, Backend backend, Checkin message) except -1
 
     @cython.locals(waiter=Waiter)
     cdef Waiter _next_waiter(self)

@@ -19,6 +19,7 @@ from pgbaton.actors.pool.state import (
     PoolState,
     Waiter,
 )
+from pgbaton.protocol import queues
 
 _MEASURE_EVERY_US = 1_000_000
 
@@ -43,7 +44,9 @@ class Pool(PoolState):
                 return
         if self.retry_at_us and login_pause.turns_away(self, message, now_us, out):
             return
-        self.waiters.append(Waiter(message.session, message.ticket, now_us, message.company))
+        waiter = Waiter.__new__(Waiter)
+        waiter.fill(message.session, message.ticket, now_us, message.company)
+        queues.push(self.waiters, waiter)
         if self.pace:
             if self.pace == STUCK:
                 self.needed_at_us = now_us
@@ -114,7 +117,7 @@ class Pool(PoolState):
             if index == len(riders):
                 return True  # A failed session's lease may be handed back twice.
             rider = riders[index]
-        del riders[index]
+        queues.remove_at(riders, index)
         if not riders:
             backend.riders = None
             return False
@@ -124,7 +127,7 @@ class Pool(PoolState):
         return True
 
     def _next_waiter(self) -> Waiter:
-        waiter = self.waiters.popleft()
+        waiter = queues.pop(self.waiters)
         if waiter.phase:
             self.waiter_left(waiter)
             self.anticipation_served += waiter.phase == ANTICIPATING
@@ -135,7 +138,7 @@ class Pool(PoolState):
     def _next_company(self) -> int:
         if not self.waiters:
             return 0
-        waiter = self.waiters[0]
+        waiter = queues.first(self.waiters)
         return waiter.company
 
     def _hand_off(self, backend: Backend, now_us: int, out: Outbox) -> None:
@@ -178,7 +181,7 @@ class Pool(PoolState):
             if now_us >= backend.expires_at_us:
                 self.close(backend, reasons.LIFETIME_OVER, out)
                 continue
-            del self.idle[index]
+            queues.remove_at(self.idle, index)
             if now_us - backend.checked_us <= self.idle_check_us:
                 return backend
             backend.phase = PROBING

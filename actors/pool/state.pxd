@@ -18,6 +18,8 @@ cdef class Waiter:
     cdef public Py_ssize_t spins_left
     cdef public bint anticipated
 
+    cdef fill(self, session, ticket, long long since_us, long long company)
+
 cdef class PoolState(Actor):
     cdef public str address, connect_error
     cdef public object random_state, limits, waiters

@@ -72,6 +72,10 @@ class Backend:
 
 class Waiter:
     def __init__(self, session: int, ticket: int, since_us: int, company: int = 0) -> None:
+        self.fill(session, ticket, since_us, company)
+
+    def fill(self, session: int, ticket: int, since_us: int, company: int) -> None:
+        """Compiled, `__new__` and this cost a third of a call to the class."""
         self.session = session
         self.ticket = ticket
         self.since_us = since_us

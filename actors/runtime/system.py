@@ -7,8 +7,9 @@ import msgspec
 from pgbaton.actors.actor import Actor
 from pgbaton.actors.messages import HOST, Address, Lease, Message, unused
 from pgbaton.actors.runtime.io import syscalls
+from pgbaton.actors.runtime.trace import packing
+from pgbaton.protocol import queues
 
-_PACK_ENTRIES = 48
 _FULL_ENTRIES = 4096
 
 
@@ -21,20 +22,24 @@ class ActorSystem:
         self.mailbox: list[Message] = []
         self.running = False
         self.now_us = 0
-        # For the recorder: the time of each drain, then each message and how many it added.
-        self.log: list[object] | None = None
-        # Older entries, encoded while they were still in the cache: a list without its header.
+        # For the recorder. The log has the time of each drain, then each message and how many it
+        # added, and notes between drains. It is a msgpack list without its header.
+        self.recording = False
         self.packed = bytearray()
+        self.packed_size = 0
         self.packed_count = 0
-        self.packing = True
         self.encode_into = msgspec.msgpack.Encoder().encode_into
         self.on_log_full: Callable[[], None] = lambda: None
         self.notes: list[object] = []
 
     def note(self, entry: object) -> None:
         """Adds to the log, between drains."""
-        if self.log is not None:
-            (self.notes if self.running else self.log).append(entry)
+        if self.recording and self.running:
+            self.notes.append(entry)
+        elif self.recording:
+            self.encode_into(entry, self.packed, self.packed_size)
+            self.packed_size = len(self.packed)
+            self.packed_count += 1
 
     def tell(self, message: Message) -> None:
         """Delivers `message` and all that follows from it; from an effect, only queues it."""
@@ -44,18 +49,20 @@ class ActorSystem:
             return
         self.running = True
         self.now_us = syscalls.now_us()
-        log = self.log
-        if log is not None:
-            log.append(self.now_us)
+        recording = self.recording
+        if recording:
+            self.packed_size = packing.put_number(self.packed, self.packed_size, self.now_us)
+            self.packed_count += 1
         index = 0
         try:
             while index < len(mailbox):
-                message = mailbox[index]
+                message = delivered = mailbox[index]
                 index += 1
                 size = len(mailbox)
-                actor = self.actors.get(message.to)
+                actor = self.actors.get(delivered.to)
                 try:
                     if actor is not None:
+                        actor._recorded = None
                         actor.handle(message, self.now_us, mailbox)
                     elif type(message) is Lease:
                         mailbox.append(unused(message))
@@ -67,34 +74,25 @@ class ActorSystem:
                         del mailbox[size:]  # A handler that fails has said nothing.
                     self.supervise(message, error)
                     added = -1 - (len(mailbox) - size)
-                if log is not None:
-                    log.append(message)
-                    log.append(added)
+                if recording:
+                    self._record(message, added)
         finally:
-            del mailbox[:index]
+            queues.forget(mailbox, index)
             self.running = False
-        if log is not None:
-            if self.notes:
-                log.extend(self.notes)
-                self.notes.clear()
-            if len(log) >= _PACK_ENTRIES and self.packing:
-                self.pack()
-            if len(log) + self.packed_count >= _FULL_ENTRIES:
-                self.on_log_full()
+        if self.notes:
+            notes, self.notes = self.notes, []
+            for entry in notes:
+                self.note(entry)
+        if self.packed_count >= _FULL_ENTRIES:
+            self.on_log_full()
 
-    def pack(self) -> None:
-        log, start = self.log, len(self.packed)
-        if log:
-            self.encode_into(log, self.packed, start)
-            header_size = 1 if len(log) < 16 else 3 if len(log) < 65536 else 5
-            del self.packed[start : start + header_size]
-            self.packed_count += len(log)
-            del log[:]
+    def _record(self, message: Message, added: int) -> None:
+        size = packing.put_message(self.packed, self.packed_size, message, self.encode_into)
+        self.packed_size = packing.put_number(self.packed, size, added)
+        self.packed_count += 2
 
     def take_log(self) -> bytes:
         """All entries so far, as one msgpack list; empty if there are none."""
-        self.pack()
-        count, self.packed_count = self.packed_count, 0
-        encoded = b"\xdd" + count.to_bytes(4) + self.packed if count else b""
-        self.packed = bytearray()
-        return encoded
+        count, size = self.packed_count, self.packed_size
+        self.packed_count = self.packed_size = 0
+        return b"\xdd" + count.to_bytes(4) + memoryview(self.packed)[:size] if count else b""

@@ -1,5 +1,6 @@
 cimport cython
 
+from pgbaton.protocol cimport octets
 from pgbaton.protocol.relay cimport requests
 from pgbaton.protocol.relay.conversation cimport Conversation, ServerState
 from pgbaton.protocol.relay.statements cimport Plan, Statement

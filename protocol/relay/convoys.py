@@ -5,7 +5,7 @@ Such a batch is called a convoy here, because a batch is also what a Sync ends.
 
 from typing import Final
 
-from pgbaton.protocol import wire
+from pgbaton.protocol import octets, wire
 from pgbaton.protocol.relay import requests
 from pgbaton.protocol.relay.conversation import Conversation, ServerState
 from pgbaton.protocol.relay.statements import Statement
@@ -25,8 +25,8 @@ def _end_of(data: bytes, position: int, kind: int) -> int:
 
 def _named_in_bind(c: Conversation, data: bytes) -> Statement | None:
     """For a Bind to the unnamed portal at the start of `data`."""
-    name_end = data.find(b"\0", 6)
-    return c.named.get(data[6:name_end]) if name_end > 6 else None
+    name_end = octets.find_nul(data, 6, len(data))
+    return c.named.get(octets.piece(data, 6, name_end)) if name_end > 6 else None
 
 
 def shape_of_request(c: Conversation, data: bytes) -> bytes | None:
@@ -50,7 +50,7 @@ def shape_of_request(c: Conversation, data: bytes) -> bytes | None:
         return None
     if bind:
         parse_end = _end_of(data, 0, 80)
-        text_end = data.find(b"\0", 6, parse_end)
+        text_end = octets.find_nul(data, 6, parse_end)
         if data[5] != 0 or data[bind + 6] != 0 or text_end < 0:
             return None
         return shapes.shape_of_text(data, 6, text_end)
@@ -92,19 +92,15 @@ class ReplySplitter:
         position = min(self.message_left, total)
         self.message_left -= position
         while total - position >= 5:
-            length = (
-                (data[position + 1] & 127) << 24
-                | data[position + 2] << 16
-                | data[position + 3] << 8
-                | data[position + 4]
-            )
-            if length < 4 or data[position + 1] > 127:
+            length = octets.int32_at(data, position + 1)
+            if length < 4:
                 raise wire.ProtocolError("invalid message length from the server")
             end = position + length + 1
             if data[position] == 90:
                 if end > total:
                     break
-                replies.append(self.take(data[start:end]) if self.size else data[start:end])
+                ending = octets.piece(data, start, end)
+                replies.append(self.take(ending) if self.size else ending)
                 start = end
             elif end > total:
                 self.message_left = end - total
@@ -113,7 +109,7 @@ class ReplySplitter:
         if position > start:
             self.pieces.append(data[start:position])
             self.size += position - start
-        self.carry = data[position:]
+        self.carry = octets.piece(data, position, total)
         return replies
 
     def take(self, ending: bytes) -> bytes:

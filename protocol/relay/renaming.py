@@ -5,7 +5,7 @@ statement that a backend lacks is prepared again, and runs only if its columns a
 Each function follows the convention of `requests._request`.
 """
 
-from pgbaton.protocol import session_state, wire
+from pgbaton.protocol import octets, queues, session_state, wire
 from pgbaton.protocol.relay import resets, slots
 from pgbaton.protocol.relay.conversation import Conversation, ServerState
 from pgbaton.protocol.relay.slots import Slot
@@ -48,17 +48,11 @@ def _statement_request(kind: bytes, name: bytes) -> bytes:
     return wire.message(kind, b"S" + name + b"\0")
 
 
-def _find_nul(data: bytes, start: int, end: int) -> int:
-    """For names, which are too short to be worth a call to `find`."""
-    while start < end and data[start] != 0:
-        start += 1
-    return start if start < end else -1
-
-
 def _book(server: ServerState, kind: int, hidden: bool, name: bytes | None) -> Slot:
-    slot = Slot(kind, hidden)
+    slot = Slot.__new__(Slot)
+    slot.fill(kind, hidden)
     slot.name = name
-    server.owed.append(slot)
+    queues.push(server.owed, slot)
     return slot
 
 
@@ -120,24 +114,25 @@ def note_unmapped(c: Conversation, effects: Effects | None) -> None:
 
 
 def parse(c: Conversation, server: ServerState, data: bytes, start: int, end: int) -> bytes | None:
-    name_end = _find_nul(data, start + 5, end)
-    text_end = data.find(b"\0", name_end + 1, end) if name_end >= 0 else -1
+    name_end = octets.find_nul(data, start + 5, end)
+    text_end = octets.find_nul(data, name_end + 1, end) if name_end >= 0 else -1
     if text_end < 0:
-        server.owed.append(_PLAIN)  # Malformed: the server says how.
+        queues.push(server.owed, _PLAIN)  # Malformed: the server says how.
         return None
-    effects = scan.effects_of(data[name_end + 1 : text_end])
+    effects = scan.effects_between(data, name_end + 1, text_end)
     if effects is not None and effects.flags & sql.STATEMENTS:
         preparation = lend_names(c, server, effects, False)
         if c.stalled:
             return preparation
-    statement = Statement(data[name_end + 1 : end], effects)
+    statement = Statement.__new__(Statement)
+    statement.fill(octets.piece(data, name_end + 1, end), effects)
     if name_end == start + 5:
         replace_unnamed(c, server, _book(server, slots.PARSE_UNNAMED, False, None), statement)
         return None
     if not c.aliases:
         note_unmapped(c, effects)
         c.dirty |= sql.PINS
-        server.owed.append(_PLAIN)
+        queues.push(server.owed, _PLAIN)
         return None
     if _names_unsettled(c) or (c.prepared_in_sql and c.changes):
         return wait(c)
@@ -249,17 +244,17 @@ def _restore_unnamed(c: Conversation, server: ServerState) -> bytes:
 
 
 def bind(c: Conversation, server: ServerState, data: bytes, start: int, end: int) -> bytes | None:
-    portal_end = _find_nul(data, start + 5, end)
-    name_end = _find_nul(data, portal_end + 1, end) if portal_end >= 0 else -1
+    portal_end = octets.find_nul(data, start + 5, end)
+    name_end = octets.find_nul(data, portal_end + 1, end) if portal_end >= 0 else -1
     if name_end < 0:
         if int.from_bytes(data[start + 1 : start + 5]) >= end - start:
             return _force_error(c, server, _LONG_NAME_ERROR)  # It could name anyone's statement.
-        server.owed.append(_PLAIN)
+        queues.push(server.owed, _PLAIN)
         return None
     if c.shape_changed:
         return _force_error(c, server, _SHAPE_ERROR)
     unnamed = name_end == portal_end + 1
-    name = data[portal_end + 1 : name_end]
+    name = octets.piece(data, portal_end + 1, name_end)
     if unnamed:
         statement = c.unnamed
     elif _names_unsettled(c):
@@ -284,8 +279,8 @@ def bind(c: Conversation, server: ServerState, data: bytes, start: int, end: int
             if c.stalled:
                 return preparation
             replacement = preparation + data[start:end]
-        c.portal_of_unnamed = data[start + 5 : portal_end]
-        server.owed.append(_PLAIN)
+        c.portal_of_unnamed = octets.piece(data, start + 5, portal_end)
+        queues.push(server.owed, _PLAIN)
     else:
         if statement is None:
             alias: bytes | None = _unknown(c, name)
@@ -298,20 +293,10 @@ def bind(c: Conversation, server: ServerState, data: bytes, start: int, end: int
         server.cache.hits += statement is not None
         c.portal_of_unnamed = None
         _book(server, slots.PLAIN, False, name).statement = statement
-        replacement = _renamed_bind(data, start, portal_end + 1, name_end, end, alias)
+        replacement = octets.renamed(data, start, end, portal_end + 1, name_end, alias)
     if effects is not None or c.portals is not None:
         _note_portal(c, data[start + 5 : portal_end], effects, data[name_end + 1 : end])
     return replacement
-
-
-def _renamed_bind(
-    data: bytes, start: int, name_start: int, name_end: int, end: int, alias: bytes
-) -> bytes:
-    length = data[start + 1] << 24 | data[start + 2] << 16 | data[start + 3] << 8 | data[start + 4]
-    length += len(alias) - (name_end - name_start)
-    return b"".join(
-        (b"B", wire.int32(length), data[start + 5 : name_start], alias, data[name_end:end])
-    )
 
 
 def _note_portal(c: Conversation, portal: bytes, effects: Effects | None, rest: bytes) -> None:
@@ -358,10 +343,10 @@ def describe(
 ) -> bytes | None:
     if end - start < 7 or data[start + 5] != 83 or data[end - 1] != 0:  # Not S: a portal.
         statement = c.unnamed
-        if statement is not None and c.portal_of_unnamed == data[start + 6 : end - 1]:
+        if statement is not None and c.portal_of_unnamed == octets.piece(data, start + 6, end - 1):
             _book(server, slots.DESCRIBE_UNNAMED, False, None).statement = statement
         else:
-            server.owed.append(_PLAIN)
+            queues.push(server.owed, _PLAIN)
         return None
     if c.shape_changed:
         return _force_error(c, server, _SHAPE_ERROR)
@@ -394,7 +379,7 @@ def describe(
 def close(c: Conversation, server: ServerState, data: bytes, start: int, end: int) -> bytes | None:
     c.dirty |= sql.UNPINS  # It may close a held cursor, or a statement prepared in SQL.
     if end - start < 7 or data[start + 5] != 83 or data[end - 1] != 0:
-        server.owed.append(_PLAIN)
+        queues.push(server.owed, _PLAIN)
         return None
     name = data[start + 6 : end - 1][: sql.NAME_LIMIT]
     if not name:

@@ -1,5 +1,6 @@
 cimport cython
 
+from pgbaton.protocol cimport octets, queues
 from pgbaton.protocol.relay cimport outcomes, slots
 from pgbaton.protocol.relay.conversation cimport Conversation, ServerState
 from pgbaton.protocol.relay.slots cimport Slot

@@ -1,9 +1,8 @@
 """Server to client: matches replies to slots, and forwards whole runs of bytes."""
 
-from pgbaton.protocol import wire
+from pgbaton.protocol import octets, queues, wire
 from pgbaton.protocol.relay import outcomes, slots
 from pgbaton.protocol.relay.conversation import Conversation, ServerState
-from pgbaton.protocol.relay.slots import Slot
 
 # An error or notice is passed on in pieces once this much of it has come.
 _REPORT_HOLD_LIMIT = 64 * 1024
@@ -25,13 +24,8 @@ def forward_replies(c: Conversation, server: ServerState, data: bytes) -> bytes:
 
     while total - position >= 5:
         kind = data[position]
-        length = (
-            (data[position + 1] & 127) << 24
-            | data[position + 2] << 16
-            | data[position + 3] << 8
-            | data[position + 4]
-        )
-        if length < 4 or data[position + 1] > 127:
+        length = octets.int32_at(data, position + 1)
+        if length < 4:
             raise wire.ProtocolError("invalid message length from the server")
         end = position + length + 1
         if kind in (68, 100, 86):  # DataRow, CopyData, FunctionCallResponse
@@ -49,7 +43,7 @@ def forward_replies(c: Conversation, server: ServerState, data: bytes) -> bytes:
         if replacement is not None:
             if pieces is None:
                 pieces = []
-            pieces.append(data[run_start:position])
+            pieces.append(octets.piece(data, run_start, position))
             pieces.append(replacement)
             run_start = end
         position = end
@@ -58,7 +52,7 @@ def forward_replies(c: Conversation, server: ServerState, data: bytes) -> bytes:
         server.partial = data[position:]
     if pieces is None:
         return data if position == total else data[:position]
-    pieces.append(data[run_start:position])
+    pieces.append(octets.piece(data, run_start, position))
     return b"".join(pieces)
 
 
@@ -94,7 +88,7 @@ def _reply(
             return None
         raise wire.ProtocolError(f"unexpected message type {kind} from the server")
 
-    slot: Slot = server.owed[0]
+    slot = queues.first(server.owed)
     if kind == 67:  # CommandComplete
         if end - start > 6 and data[start + 5] in (68, 80):  # DEALLOCATE, DISCARD, PREPARE
             outcomes.completed(c, server, data[start + 5 : end - 1])
@@ -122,19 +116,21 @@ def _reply(
         return None
     if slot.kind == slots.SYNC:
         raise wire.ProtocolError(f"message type {kind} from the server answers no request")
-    server.owed.popleft()
+    queues.pop(server.owed)
     if slot.kind > slots.EXECUTE or slot.blocks:
-        outcomes.succeeded(c, server, slot, data[start:end] if kind in (84, 110) else b"")
+        outcomes.succeeded(
+            c, server, slot, octets.piece(data, start, end if kind in (84, 110) else 0)
+        )
     _drop_markers(server)
     return b"" if slot.hidden else None
 
 
 def _drop_markers(server: ServerState) -> None:
     while server.owed:
-        slot: Slot = server.owed[0]
+        slot = queues.first(server.owed)
         if slot.kind != slots.COPY_END:
             return
-        server.owed.popleft()
+        queues.pop(server.owed)
 
 
 def _ready(c: Conversation, server: ServerState, status: int) -> None:
@@ -148,12 +144,12 @@ def _ready(c: Conversation, server: ServerState, status: int) -> None:
         elif not server.in_doubt:
             raise wire.ProtocolError("ReadyForQuery from the server answers no request")
         return
-    slot: Slot = server.owed[0]
+    slot = queues.first(server.owed)
     if slot.kind == slots.FENCE:
         return
     if slot.kind > slots.QUERY:
         raise wire.ProtocolError("ReadyForQuery from the server came before an owed reply")
-    server.owed.popleft()
+    queues.pop(server.owed)
     if slot.blocks or slot.count:
         outcomes.succeeded(c, server, slot, b"")
     _drop_markers(server)

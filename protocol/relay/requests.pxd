@@ -1,5 +1,6 @@
 cimport cython
 
+from pgbaton.protocol cimport octets, queues
 from pgbaton.protocol.relay cimport renaming, slots
 from pgbaton.protocol.relay.conversation cimport Conversation, ServerState
 from pgbaton.protocol.relay.slots cimport Slot
@@ -9,6 +10,8 @@ cdef Slot _SYNC, _QUERY, _PLAIN, _EXECUTE
 
 @cython.locals(kind=int, length=Py_ssize_t)
 cpdef Py_ssize_t request_size(bytes data, Py_ssize_t position) except -2
+
+@cython.locals(size=Py_ssize_t)
 cpdef bint starts_with_whole_request(bytes data) except -1
 cpdef Py_ssize_t bytes_to_decide(Conversation c, int kind, Py_ssize_t size) except -1
 

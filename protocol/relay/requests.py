@@ -1,6 +1,6 @@
 """Client to server: frames the input, and books a slot for each reply it will cause."""
 
-from pgbaton.protocol import wire
+from pgbaton.protocol import octets, queues, wire
 from pgbaton.protocol.relay import renaming, resets, screening, slots
 from pgbaton.protocol.relay.conversation import Conversation, ServerState
 from pgbaton.protocol.relay.slots import Slot
@@ -24,15 +24,8 @@ _QUERY_OVERLAP = 256
 def request_size(data: bytes, position: int) -> int:
     """The whole size of the request at `position`, or -1 if PostgreSQL would hang up on it."""
     kind = data[position]
-    if data[position + 1] >= 64:
-        return -1
-    length = (
-        data[position + 1] << 24
-        | data[position + 2] << 16
-        | data[position + 3] << 8
-        | data[position + 4]
-    )
-    if length < 4:
+    length = octets.int32_at(data, position + 1)
+    if length < 4 or length >> 30:
         return -1
     if kind in (81, 80, 66, 70, 100):  # Query, Parse, Bind, FunctionCall, CopyData
         return length + 1
@@ -43,7 +36,8 @@ def request_size(data: bytes, position: int) -> int:
 
 def starts_with_whole_request(data: bytes) -> bool:
     """The usual case: input that begins with a complete Query, Parse or Bind."""
-    return len(data) >= 5 and data[0] in (81, 80, 66) and 0 < request_size(data, 0) <= len(data)
+    size = request_size(data, 0) if len(data) >= 5 and data[0] in (81, 80, 66) else 0
+    return 0 < size <= len(data)
 
 
 def bad_request(kind: int) -> wire.ProtocolError:
@@ -108,7 +102,7 @@ def forward_requests(c: Conversation, server: ServerState, data: bytes) -> bytes
         if replacement is not None:
             if pieces is None:
                 pieces = []
-            pieces.append(data[run_start:position])
+            pieces.append(octets.piece(data, run_start, position))
             pieces.append(replacement)
             run_start = position if c.stalled else end
         if c.stalled:
@@ -119,10 +113,10 @@ def forward_requests(c: Conversation, server: ServerState, data: bytes) -> bytes
         position = end
 
     if position < total and not c.terminated:
-        c.hold(data[position:])
+        c.hold(octets.piece(data, position, total))
     if pieces is None:
-        return data if run_start == 0 and position == total else data[run_start:position]
-    pieces.append(data[run_start:position])
+        return octets.piece(data, run_start, position)
+    pieces.append(octets.piece(data, run_start, position))
     return b"".join(pieces)
 
 
@@ -175,7 +169,7 @@ def _extended(
         c.fence_after_sync = False  # This may be another COPY, which a fence would break.
         if c.portals is not None:
             return renaming.execute(c, server, data, start, end)
-        server.owed.append(_EXECUTE)
+        queues.push(server.owed, _EXECUTE)
         return None
     if kind == 66:
         return renaming.bind(c, server, data, start, end)
@@ -187,7 +181,7 @@ def _extended(
 
 
 def _end_batch(c: Conversation, server: ServerState, slot: Slot) -> None:
-    server.owed.append(slot)
+    queues.push(server.owed, slot)
     c.unsynced = c.fence_after_sync = False
     c.batch += 1
 
@@ -240,7 +234,7 @@ def _query(
         c.scope = None
         _scan_streamed_query(c, data[start:end])
     else:
-        effects = scan.effects_of(data[start + 5 : end - 1])
+        effects = scan.effects_between(data, start + 5, end - 1)
     if c.unnamed_changes and c.unnamed_batch != c.batch and c.unsynced:
         return renaming.wait(c)  # This Query may be skipped, and then must destroy nothing.
     if effects is None:

@@ -12,3 +12,5 @@ cdef class Slot:
     cdef public Plan plan
     cdef public object effects
     cdef public list hidden_statements, insertions
+
+    cdef fill(self, int kind, bint hidden)

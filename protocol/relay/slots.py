@@ -31,6 +31,10 @@ SYNC_IN_COPY = 18
 
 class Slot:
     def __init__(self, kind: int, hidden: bool = False) -> None:
+        self.fill(kind, hidden)
+
+    def fill(self, kind: int, hidden: bool) -> None:
+        """Compiled, `__new__` and this cost a third of a call to the class."""
         self.kind = kind
         self.hidden = hidden
         self.blocks = False  # Later requests wait for this one's outcome.

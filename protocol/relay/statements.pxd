@@ -9,9 +9,12 @@ cdef class Statement:
     cdef public object effects
     cdef public Plan plan
 
+    cdef fill(self, bytes body, effects)
+
 cdef class StatementCache:
     cdef public Py_ssize_t limit, size_bytes, aliases_made, parses, hits, misses
     cdef public object aliases
+    cdef Plan newest
     cdef public list to_close
 
     cpdef bytes find(self, Plan plan)

@@ -56,6 +56,9 @@ class Statement:
     """One Parse of one client."""
 
     def __init__(self, body: bytes, effects: Effects | None) -> None:
+        self.fill(body, effects)
+
+    def fill(self, body: bytes, effects: Effects | None) -> None:
         self.body = body
         self.effects = effects
         self.plan: Plan | None = None  # Named statements only.
@@ -73,6 +76,7 @@ class StatementCache:
     def __init__(self, limit: int) -> None:
         self.limit = limit
         self.aliases: OrderedDict[Plan, bytes] = OrderedDict()
+        self.newest: Plan | None = None  # The last of them, if known.
         self.size_bytes = 0
         self.to_close: list[bytes] = []  # Exist on the backend, and nobody may use them.
         self.aliases_made = 0
@@ -83,7 +87,9 @@ class StatementCache:
     def find(self, plan: Plan) -> bytes | None:
         alias = self.aliases.get(plan)
         if alias is not None:
-            self.aliases.move_to_end(plan)
+            if plan is not self.newest:
+                self.aliases.move_to_end(plan)
+                self.newest = plan
             plan.uses += 1
         return alias
 
@@ -101,6 +107,7 @@ class StatementCache:
         self.aliases[plan] = alias
 
     def take(self, plan: Plan) -> bytes | None:
+        self.newest = None
         alias = self.aliases.pop(plan, None)
         if alias is not None:
             self.size_bytes -= len(plan.body)
@@ -118,4 +125,5 @@ class StatementCache:
 
     def forget_all(self) -> None:
         self.aliases.clear()
+        self.newest = None
         self.size_bytes = 0

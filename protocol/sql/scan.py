@@ -8,12 +8,28 @@ _TEMP = re.compile(rb"temp(?:orary|_\d+)?\b", re.IGNORECASE)
 _SUSPECT_IN_LARGE_TEXT = re.compile(
     rb'set_config|setseed|dblink_connect|\bset\s+(?:session\s+)?"?[\w$]+"?\s*\.', re.IGNORECASE
 )
+# How each suspect begins. A byte has a bit for each of these that it can begin, or continue.
+_OPENINGS = (b"se", b"te", b"cu", b"la", b"ad", b"db", b'&"', b";")
 
 
-def _spells(sql: bytes, position: int, word: bytes) -> bool:
+def _bits(place: int) -> bytes:
+    return bytes(
+        sum(
+            1 << bit
+            for bit, opening in enumerate(_OPENINGS)
+            if opening[place : place + 1] in (b"", bytes([byte]).lower())
+        )
+        for byte in range(256)
+    )
+
+
+_FIRST_BYTES, _SECOND_BYTES = _bits(0), _bits(1)
+
+
+def _spells(sql: bytes, position: int, end: int, word: bytes) -> bool:
     """Whether `word`, in any letter case, starts at `position`."""
     size = len(word)
-    if position + size > len(sql):
+    if position + size > end:
         return False
     index = 0
     while index < size and sql[position + index] | 32 == word[index] | 32:
@@ -21,60 +37,63 @@ def _spells(sql: bytes, position: int, word: bytes) -> bool:
     return index == size
 
 
-def _is_ordinary_command(sql: bytes, position: int) -> bool:
+def _is_ordinary_command(sql: bytes, position: int, end: int) -> bool:
     return (
-        _spells(sql, position, b"select")
-        or _spells(sql, position, b"update")
-        or _spells(sql, position, b"insert")
-        or _spells(sql, position, b"begin")
-        or _spells(sql, position, b"commit")
-        or _spells(sql, position, b"end")
-        or _spells(sql, position, b"delete")
-        or _spells(sql, position, b"with")
-        or _spells(sql, position, b"rollback")
+        _spells(sql, position, end, b"select")
+        or _spells(sql, position, end, b"update")
+        or _spells(sql, position, end, b"insert")
+        or _spells(sql, position, end, b"begin")
+        or _spells(sql, position, end, b"commit")
+        or _spells(sql, position, end, b"end")
+        or _spells(sql, position, end, b"delete")
+        or _spells(sql, position, end, b"with")
+        or _spells(sql, position, end, b"rollback")
     )
 
 
-def _is_suspect(sql: bytes, position: int, letter: int) -> bool:
+def _is_suspect(sql: bytes, position: int, end: int, letter: int) -> bool:
     if letter == 115:  # s
-        return _spells(sql, position, b"set") and (
-            _spells(sql, position, b"set_config")
-            or _spells(sql, position, b"settings")
-            or _spells(sql, position, b"setseed")
+        return _spells(sql, position, end, b"set") and (
+            _spells(sql, position, end, b"set_config")
+            or _spells(sql, position, end, b"settings")
+            or _spells(sql, position, end, b"setseed")
         )
     if letter == 116:  # t
-        return _spells(sql, position, b"temp") and _TEMP.match(sql, position) is not None
-    if letter == 118:  # v
-        return position >= 4 and (
-            _spells(sql, position - 4, b"currval") or _spells(sql, position - 4, b"lastval")
-        )
+        return _spells(sql, position, end, b"temp") and _TEMP.match(sql, position, end) is not None
+    if letter == 99:  # c
+        return _spells(sql, position, end, b"currval")
+    if letter == 108:  # l
+        return _spells(sql, position, end, b"lastval")
     if letter == 97:  # a
-        return _spells(sql, position, b"advisory_")
-    return _spells(sql, position, b"dblink_")
+        return _spells(sql, position, end, b"advisory_")
+    return _spells(sql, position, end, b"dblink_")
 
 
 def effects_of(sql: bytes) -> Effects | None:
     """What `sql` may do to its session; None when it does nothing."""
-    size = len(sql)
-    position = 0
-    while position < size and sql[position] <= 32:
+    return effects_between(sql, 0, len(sql))
+
+
+def effects_between(data: bytes, start: int, end: int) -> Effects | None:
+    end = min(end, len(data))
+    view, position = data, start
+    while position < end and view[position] <= 32:
         position += 1
-    if not _is_ordinary_command(sql, position):
-        return analyse(sql)
-    after_semicolon = False
-    while position < size:
-        byte = sql[position]
-        letter = byte | 32
-        if after_semicolon and byte > 32:
-            return analyse(sql)
-        if byte == 59:
-            after_semicolon = True
-        elif byte == 38 and position + 1 < size and sql[position + 1] == 34:
-            return analyse(sql)  # U&"..." can spell any name.
-        elif letter in (115, 116, 118, 97, 100) and _is_suspect(sql, position, letter):
-            return analyse(sql)
+    if not _is_ordinary_command(data, position, end):
+        return analyse(data[start:end])
+    firsts, seconds = _FIRST_BYTES, _SECOND_BYTES
+    while position + 1 < end:
+        if firsts[view[position]] & seconds[view[position + 1]]:
+            if view[position] == 59:
+                break
+            # U&"..." can spell any name.
+            if view[position] == 38 or _is_suspect(data, position, end, view[position] | 32):
+                return analyse(data[start:end])
         position += 1
-    return None
+    position += 1
+    while position < end and view[position] <= 32:
+        position += 1
+    return analyse(data[start:end]) if position < end else None
 
 
 def may_hide_state(piece: bytes) -> bool:

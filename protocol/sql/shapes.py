@@ -9,7 +9,8 @@ def _is_in_name(byte: int) -> bool:
 
 
 def _after(data: bytes, position: int, end: int, byte: int) -> int:
-    while position < end and data[position] != byte:
+    view = data
+    while position < end and view[position] != byte:
         position += 1
     return position + 1
 
@@ -33,13 +34,14 @@ def shape_of_text(data: bytes, position: int, end: int) -> bytes | None:
 
     None for long text, and where settings or dollar quotes decide where a string ends.
     """
+    end = min(end, len(data))
     if end - position > TEXT_LIMIT or _after(data, position, end, 92) <= end:
         return None
-    shape = _scratch
+    view, shape = data, _scratch
     size = 0
     while position < end:
-        byte = data[position]
-        following = data[position + 1] if position + 1 < end else 0
+        byte = view[position]
+        following = view[position + 1] if position + 1 < end else 0
         stop = position + 1
         if byte == 39:
             position = _after(data, stop, end, 39)
@@ -53,7 +55,7 @@ def shape_of_text(data: bytes, position: int, end: int) -> bytes | None:
             size += 1
             continue
         if 48 <= byte <= 57:
-            while position < end and 48 <= data[position] <= 57:
+            while position < end and 48 <= view[position] <= 57:
                 position += 1
             shape[size] = 48
             size += 1
@@ -63,14 +65,14 @@ def shape_of_text(data: bytes, position: int, end: int) -> bytes | None:
             if stop > end:
                 return None
         elif _is_in_name(byte):
-            while stop < end and _is_in_name(data[stop]):
-                if data[stop] == 36:
+            while stop < end and _is_in_name(view[stop]):
+                if view[stop] == 36:
                     return None
                 stop += 1
             if byte == 36 and not 48 <= following <= 57:
                 return None
         while position < stop:
-            shape[size] = data[position]
+            shape[size] = view[position]
             size += 1
             position += 1
     return bytes(shape[:size]) if position == end else None

@@ -1,6 +1,7 @@
 cimport cython
 
 from pgbaton.actors.runtime.io cimport syscalls
+from pgbaton.protocol cimport queues
 
 cdef int _READABLE, _WRITABLE
 cdef Py_ssize_t _HIGH_WATER, _JOINED_WRITE_LIMIT
@@ -26,7 +27,8 @@ cdef class Channel:
 
 cdef class Reactor:
     cdef public object loop, poller
-    cdef public list channels, unflushed
+    cdef public list channels, unflushed, heard
+    cdef public int descriptor
     cdef public bint flush_planned
     cdef public long long round_us
 
@@ -36,7 +38,7 @@ cdef class Reactor:
     @cython.locals(index=Py_ssize_t, channel=Channel)
     cpdef flush(self)
 
-    @cython.locals(index=Py_ssize_t, channel=Channel, ready=list)
+    @cython.locals(index=Py_ssize_t, channel=Channel, count=int)
     cpdef run_round(self)
     cdef _read(self, Channel channel, int events)
     cdef _deliver(self, Channel channel)

@@ -15,6 +15,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from pgbaton.actors.runtime.io import syscalls
+from pgbaton.protocol import queues
 
 log = logging.getLogger("pgbaton.io")
 
@@ -204,8 +205,10 @@ class Reactor:
     def __init__(self) -> None:
         self.loop = asyncio.get_running_loop()
         self.poller = select.epoll()
+        self.descriptor = self.poller.fileno()
         self.channels: list[Channel | None] = []  # By descriptor.
         self.unflushed: list[Channel] = []
+        self.heard: list[Channel] = []  # Those that were read in this round.
         self.flush_planned = False
         self.round_us = 0  # When the present round began; 0 between rounds.
         self.loop.add_reader(self.poller.fileno(), self.run_round)
@@ -256,25 +259,22 @@ class Reactor:
                 index += 1
                 channel.flush()
         finally:
-            del self.unflushed[:index]
+            queues.forget(self.unflushed, index)
             self.flush_planned = bool(self.unflushed)
             if self.flush_planned:
                 self.loop.call_soon(self.flush)
 
     def run_round(self) -> None:
-        descriptors: list[int] = []
-        events: list[int] = []
-        syscalls.wait(self.poller, 0, descriptors, events)
-        ready = [self.channels[descriptor] for descriptor in descriptors]
+        count = syscalls.wait(self.poller, self.descriptor, 0)
         self.flush_planned = True
         self.round_us = syscalls.now_us()
-        for index in range(len(ready)):
-            channel = ready[index]
+        for index in range(count):
+            channel = self.channels[syscalls.ready_descriptor(index)]
             if channel is not None:
-                self._read(channel, events[index])
-        for channel in ready:
-            if channel is not None and channel.received is not None:
-                self._deliver(channel)
+                self._read(channel, syscalls.ready_events(index))
+        for channel in self.heard:
+            self._deliver(channel)
+        queues.forget(self.heard, len(self.heard))
         self.round_us = 0
         self.flush()
 
@@ -286,10 +286,12 @@ class Reactor:
                 channel.received = channel.receive()
             except OSError as error:
                 channel.lose(error)
+            if channel.received is not None:
+                self.heard.append(channel)
 
     def _deliver(self, channel: Channel) -> None:
         data, channel.received = channel.received, None
-        if channel.closing:
+        if channel.closing or data is None:
             return
         try:
             if data:

@@ -27,17 +27,20 @@ cdef extern from *:
     Py_ssize_t pgbaton_recv(int fd)
     Py_ssize_t pgbaton_send(int fd, char *data, Py_ssize_t size)
 
-cdef inline wait(poller, int timeout_ms, list descriptors, list events):
-    cdef int fd = poller.fileno()
-    cdef int count, index
+cdef inline int wait(poller, int descriptor, int timeout_ms) noexcept:
+    cdef int count
     if timeout_ms:
         with nogil:
-            count = pgbaton_wait(fd, timeout_ms)
+            count = pgbaton_wait(descriptor, timeout_ms)
     else:
-        count = pgbaton_wait(fd, 0)
-    for index in range(count):
-        descriptors.append(pgbaton_ready_fd(index))
-        events.append(pgbaton_ready_events(index))
+        count = pgbaton_wait(descriptor, 0)
+    return max(count, 0)
+
+cdef inline int ready_descriptor(int index) noexcept:
+    return pgbaton_ready_fd(index)
+
+cdef inline int ready_events(int index) noexcept:
+    return pgbaton_ready_events(index)
 
 cdef inline bytes read(int descriptor):
     cdef Py_ssize_t size = pgbaton_recv(descriptor)

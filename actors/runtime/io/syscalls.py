@@ -6,13 +6,21 @@ import time
 
 READ_SIZE = 256 * 1024
 MAX_EVENTS = 128
+_ready: list[tuple[int, int]] = []
 
 
-def wait(poller: select.epoll, timeout_ms: int, descriptors: list[int], events: list[int]) -> None:
-    """Appends each ready descriptor and its events."""
-    for descriptor, ready in poller.poll(timeout_ms / 1000, MAX_EVENTS):
-        descriptors.append(descriptor)
-        events.append(ready)
+def wait(poller: select.epoll, descriptor: int, timeout_ms: int) -> int:
+    """How many descriptors are ready. The next two functions name them, until the next wait."""
+    _ready[:] = poller.poll(timeout_ms / 1000, MAX_EVENTS)
+    return len(_ready)
+
+
+def ready_descriptor(index: int) -> int:
+    return _ready[index][0]
+
+
+def ready_events(index: int) -> int:
+    return _ready[index][1]
 
 
 def read(descriptor: int) -> bytes | None:

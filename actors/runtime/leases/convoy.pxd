@@ -1,9 +1,11 @@
 cimport cython
 
 from pgbaton.actors.actor cimport Actor
+from pgbaton.actors.messages cimport Board
 from pgbaton.actors.runtime.io.reactor cimport Peer
 from pgbaton.actors.runtime.leases.links cimport BackendLink, ClientLink
 from pgbaton.actors.runtime.leases.shortlist cimport Shape
+from pgbaton.protocol cimport queues
 from pgbaton.protocol.relay cimport convoys, replies, requests
 from pgbaton.protocol.relay.conversation cimport Conversation, ServerState
 from pgbaton.protocol.relay.convoys cimport ReplySplitter
@@ -16,6 +18,8 @@ cdef class Rider:
     cdef public list slots
     cdef public Shape shape
     cdef public bint runs_again, reply_dropped
+
+    cdef fill(self, ClientLink client, bytes request, Shape shape)
 
 cdef class Convoy(Peer):
     cdef public BackendLink backend
@@ -40,7 +44,7 @@ cdef class Usher(Actor):
     cdef dict clients
     cdef set backends
 
-    @cython.locals(client=ClientLink, backend=BackendLink)
+    @cython.locals(client=ClientLink, backend=BackendLink, board=Board)
     cpdef handle(self, message, long long now_us, list out)
 
     @cython.locals(convoy=Convoy)

@@ -8,12 +8,12 @@ import asyncio
 from collections import deque
 
 from pgbaton.actors.actor import Actor
-from pgbaton.actors.messages import LeaseDeclined, LeaseEnded, Message, Outbox
+from pgbaton.actors.messages import Board, LeaseDeclined, LeaseEnded, Message, Outbox
 from pgbaton.actors.runtime.io.reactor import Peer
 from pgbaton.actors.runtime.leases import custody, teardown
 from pgbaton.actors.runtime.leases.links import BackendLink, ClientLink
 from pgbaton.actors.runtime.leases.shortlist import Shape
-from pgbaton.protocol import wire
+from pgbaton.protocol import queues, wire
 from pgbaton.protocol.relay import convoys, replies, requests
 from pgbaton.protocol.relay.convoys import ReplySplitter
 from pgbaton.protocol.relay.slots import Slot
@@ -32,10 +32,10 @@ _UNCONFIRMED = (
 
 
 class Rider:
-    def __init__(self, client: ClientLink, request: bytes, slots: list[Slot], shape: Shape) -> None:
+    def fill(self, client: ClientLink, request: bytes, shape: Shape) -> None:
         self.client = client
         self.request = request
-        self.slots = slots  # The replies it is owed.
+        self.slots: list[Slot] = []  # The replies it is owed.
         self.shape = shape
         self.runs_again = False
         self.reply_dropped = False
@@ -61,15 +61,16 @@ class Convoy(Peer):
         conversation.server = server
         conversation.foreign_sequences_batch = -1
         request = conversation.take_held()
-        rider = Rider(client, request, [], shape)
-        self.riders.append(rider)
+        rider = Rider.__new__(Rider)
+        rider.fill(client, request, shape)
+        queues.push(self.riders, rider)
         client.convoy = self
         client.active_us = client.query_began_us = client.transaction_began_us = now_us
         output = requests.forward_requests(conversation, server, request)
         if conversation.stalled or conversation.held_size:
             raise AssertionError("a batched request must not wait for a reply")
-        rider.slots.extend(server.owed)
-        server.owed.clear()
+        while server.owed:
+            rider.slots.append(queues.pop(server.owed))
         backend.transport.write(output)
         backend.bytes_sent += len(output)
         client.traffic.bytes_sent += len(output)
@@ -87,7 +88,7 @@ class Convoy(Peer):
             self._reply_is_large()
 
     def _answer(self, reply: bytes) -> None:
-        rider: Rider = self.riders[0]
+        rider = queues.first(self.riders)
         client, backend = rider.client, self.backend
         conversation, server = client.conversation, backend.state
         now_us = backend.transport.reactor.now_us()
@@ -98,14 +99,15 @@ class Convoy(Peer):
         if self.interrupted is not None and not rider.reply_dropped:
             reply = self._after_cancel(rider, reply)
         if not (rider.runs_again or rider.reply_dropped):
-            server.owed.extend(rider.slots)
+            for slot in rider.slots:
+                queues.push(server.owed, slot)
             output = replies.forward_replies(conversation, server, reply)
             if server.status != 73 or conversation.reported_change or server.owed:
                 rider.shape.disqualify()
                 raise wire.ProtocolError("a batched statement changed the state of its session")
             client.write(output)
             client.count_ready(backend)
-        self.riders.popleft()
+        queues.pop(self.riders)
         if self.riders:
             self._alight(rider)
         elif backend.cancels:
@@ -213,8 +215,10 @@ class Usher(Actor):
         self.backends: set[BackendLink] = set()  # Those that had a convoy since the last sweep.
 
     def handle(self, message: Message, now_us: int, out: Outbox) -> None:
-        client = self.clients[message.session]  # type: ignore[attr-defined]
-        backend: BackendLink = client.backends[message.backend]  # type: ignore[attr-defined]
+        assert type(message) is Board
+        board = message
+        client = self.clients[board.session]
+        backend: BackendLink = client.backends[board.backend]
         conversation, shape = client.conversation, client.shape
         if client.left:
             client.waiting = False

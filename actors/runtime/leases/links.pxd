@@ -1,6 +1,7 @@
 cimport cython
 
 from pgbaton.actors.actor cimport Actor
+from pgbaton.actors.messages cimport Attach
 from pgbaton.actors.runtime.io.reactor cimport Channel, Peer
 from pgbaton.actors.runtime.system cimport ActorSystem
 from pgbaton.actors.runtime.leases.shortlist cimport Shape, Shortlist
@@ -73,12 +74,12 @@ cdef class BackendLink(Peer):
     cpdef data_received(self, bytes data)
     cpdef set_reading(self, bint wanted)
 
-cdef object Attach, BackendWanted, Board
+cdef object BackendWanted, Board
 
 cdef class Switchboard(Actor):
     cdef dict clients
     cdef Actor usher
     cdef object others
 
-    @cython.locals(client=ClientLink)
+    @cython.locals(client=ClientLink, attach=Attach)
     cpdef handle(self, message, long long now_us, list out)

@@ -390,8 +390,9 @@ class Switchboard(Actor):
 
     def handle(self, message: Message, now_us: int, out: Outbox) -> None:
         if type(message) is Attach:
-            client = self.clients[message.session]
-            client.attach(client.backends[message.backend])
+            attach = message
+            client = self.clients[attach.session]
+            client.attach(client.backends[attach.backend])
         elif type(message) is Board:
             self.usher.handle(message, now_us, out)
         else:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import msgspec
 from msgspec.structs import replace
 
-from pgbaton.actors.messages import HOST, Address, Message
+from pgbaton.actors.messages import HOST, Address
 from pgbaton.actors.runtime.io.syscalls import now_us
 from pgbaton.actors.runtime.system import ActorSystem
 from pgbaton.actors.runtime.trace import format as layout
@@ -22,6 +22,7 @@ from pgbaton.actors.runtime.trace.writer import RotatingWriter, create_private
 from pgbaton.actors.settings import Settings
 
 _SEGMENTS = 2  # More would forget less at a time, and cost more snapshots.
+_LOG_PER_ACTOR = 1024  # Or a crowd of clients would spend its time being captured.
 _SLICE_US = 1000
 _FLUSH_S = 0.5
 # A log that fills faster than this is kept uncompressed: a busy pooler has no time to spare.
@@ -48,7 +49,6 @@ class Recorder:
         self._snapshot_size = 0
         self._flushed_us = 0
         self._preparing: asyncio.Task[None] | None = None
-        self._prepared: dict[Address, msgspec.Raw] = {}
         self._ticker: asyncio.TimerHandle | None = None
         system.on_log_full = self.flush
 
@@ -56,8 +56,7 @@ class Recorder:
         """Call when the actors that the settings need exist, and before they hear of them."""
         self._general = settings.general
         self._header = layout.new_header(settings, self._seed, now_us(), self._process)
-        if self.system.log is not None:
-            self.system.log.append(layout.Reconfigured(now_us(), self._header.settings))
+        self.system.note(layout.Reconfigured(now_us(), self._header.settings))
         if self._ticker is None:
             self._tick()
         self._switch()
@@ -68,10 +67,11 @@ class Recorder:
             self._segments.clear()
             self._sizes.clear()
         if not (self._general.flight_recorder_size or self.file):
-            self.system.log = None
-        elif self.system.log is None or (self._general.flight_recorder_size and not self._segments):
-            self.system.log = []
-            self._prepared.clear()
+            self.system.recording = False
+        elif not self.system.recording or (
+            self._general.flight_recorder_size and not self._segments
+        ):
+            self.system.recording = True
             self.begin_segment()
 
     def _tick(self) -> None:
@@ -79,26 +79,24 @@ class Recorder:
         self.flush()
 
     def spawned(self, address: Address) -> None:
-        if self.system.log is not None:
-            self._prepared.pop(address, None)
+        self.system.actors[address]._recorded = None
+        if self.system.recording:
             self.system.note(layout.Spawn(now_us(), capture(self.system.actors[address])))
 
     def despawned(self, address: Address) -> None:
-        if self.system.log is not None:
+        if self.system.recording:
             self.system.note(layout.Despawn(now_us(), address))
 
     def flush(self) -> None:
-        if self._prepared:
-            for entry in self.system.log or ():
-                if isinstance(entry, Message):
-                    self._prepared.pop(entry.to, None)
         encoded = self.system.take_log()
         if not encoded:
             return
         busy, self._flushed_us = now_us() - self._flushed_us < _BUSY_US, now_us()
         self._keep(_Unframed(encoded) if busy and self.file is None else layout.frame_of(encoded))
         segment_limit = max(
-            self._general.flight_recorder_size // _SEGMENTS, 2 * self._snapshot_size
+            self._general.flight_recorder_size // _SEGMENTS,
+            2 * self._snapshot_size,
+            _LOG_PER_ACTOR * len(self.system.actors),
         )
         if self._preparing is None and (self._must_rotate() or self._last_size() > segment_limit):
             self._preparing = asyncio.get_running_loop().create_task(self._prepare_segment())
@@ -120,16 +118,18 @@ class Recorder:
                 self._segments.popleft()
                 self._sizes.popleft()
 
-    def _encoded(self, address: Address) -> msgspec.Raw:
-        return msgspec.Raw(msgspec.msgpack.encode(capture(self.system.actors[address])))
+    def _encoded(self, address: Address) -> object:
+        actor = self.system.actors[address]
+        if getattr(actor, "_recorded", None) is None:
+            actor._recorded = msgspec.Raw(msgspec.msgpack.encode(capture(actor)))
+        return actor._recorded
 
     async def _prepare(self) -> None:
         """Captures actors a slice at a time. Only those that then change are captured again."""
         until_us = now_us() + _SLICE_US
         for address in list(self.system.actors):
             if address != HOST and address in self.system.actors:
-                self.system.packing = False  # `flush` must see who has had a message since.
-                self._prepared[address] = self._encoded(address)
+                self._encoded(address)
             if now_us() > until_us:
                 await asyncio.sleep(0)
                 until_us = now_us() + _SLICE_US
@@ -143,16 +143,10 @@ class Recorder:
 
     def begin_segment(self, first_file: RotatingWriter | None = None) -> None:
         """Not from inside a delivery, when messages are in flight."""
-        self.system.packing = True
-        if self.system.log is None:
+        if not self.system.recording:
             return
         self.flush()
-        prepared, self._prepared = self._prepared, {}
-        states: list[Any] = [
-            prepared.get(address) or self._encoded(address)
-            for address in self.system.actors
-            if address != HOST
-        ]
+        states: list[Any] = [self._encoded(each) for each in self.system.actors if each != HOST]
         header = replace(self._header, start_us=now_us(), wall_us=time.time_ns() // 1000)
         opening = layout.opening(header)
         snapshot = layout.frame([layout.Snapshot(header.start_us, states, [])])
@@ -170,10 +164,8 @@ class Recorder:
     async def start_file(self, path: Path) -> None:
         """Raises OSError if the file cannot be made."""
         file = await asyncio.to_thread(RotatingWriter, path, self._general.trace_files_kept)
-        if self.system.log is None:
-            self.system.log = []
         await self._prepare()
-        self.system.log = self.system.log or []
+        self.system.recording = True
         self.begin_segment(file)
 
     async def stop_file(self) -> RotatingWriter | None:

@@ -1,6 +1,7 @@
 """Turns an actor's state into plain values and back, by the names of its attributes."""
 
 import functools
+import operator
 from collections import deque
 from collections.abc import Callable
 from types import GetSetDescriptorType
@@ -56,9 +57,18 @@ def _layout_of(owner: object) -> tuple[str, tuple[str, ...]]:
     return _layout(cls)
 
 
+@functools.cache
+def _reader(names: tuple[str, ...]) -> tuple[list[str], Callable[[object], tuple[Any, ...]]]:
+    ordered = sorted(name for name in names if name[0] != "_")
+    return ordered, operator.attrgetter(*ordered, "__class__")  # Two names give a tuple.
+
+
 def _fields(owner: object, seen: dict[int, int]) -> dict[str, Any]:
-    names = sorted((*_layout_of(owner)[1], *getattr(owner, "__dict__", ())))
-    return {name: _flatten(getattr(owner, name), seen) for name in names}
+    names, read = _reader((*_layout_of(owner)[1], *getattr(owner, "__dict__", ())))
+    return {
+        name: value if type(value) in _PLAIN else _flatten(value, seen)
+        for name, value in zip(names, read(owner), strict=False)
+    }
 
 
 def _flatten(value: Any, seen: dict[int, int]) -> Any:
