@@ -87,8 +87,11 @@ def sample_progress(lines, pids, seconds, metrics_url=None, warm_up=1):
         output.append(line)
         if TROUBLE.search(line):
             break
-        if (report := PROGRESS.match(line)) and (warm_up := warm_up - 1) <= 0:
-            moment, tps = map(float, report.groups())
+        if not (report := PROGRESS.match(line)):
+            continue
+        moment, tps = map(float, report.groups())
+        warm_up -= tps > 0  # Until then, the clients are logging in.
+        if warm_up <= 0:
             total = samples[-1].transactions + tps * (moment - samples[-1].moment) if samples else 0
             # Metrics are fetched outside the span whose CPU time counts.
             messages = messages_so_far(metrics_url) if metrics_url and not samples else None

@@ -27,6 +27,12 @@ def test_warm_up_is_not_counted():
     assert (last.moment - first.moment, last.transactions) == (3, 200)
 
 
+def test_the_warm_up_begins_once_the_clients_have_logged_in():
+    rates = (0, 0, 5, 100, 100)
+    lines = [f"progress: {at}.0 s, {tps}.0 tps" for at, tps in enumerate(rates)]
+    assert sample_progress(lines, None, seconds=2)[1].transactions == 200
+
+
 def test_a_failing_client_fails_the_run():
     lines = ["progress: 1.0 s, 5.0 tps", "client 3 aborted", "progress: 2.0 s, 5.0 tps"]
     with pytest.raises(BenchError, match="client 3 aborted"):
