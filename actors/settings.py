@@ -150,6 +150,7 @@ class General(Section, frozen=True, kw_only=True):
     max_pinned_backends: Count | None = None
     startup_parameters: dict[str, str] = field(default_factory=dict)
     pooler_check_query: str = ";"
+    io_uring: bool = True
     tcp_no_delay: bool = True
     tcp_defer_accept: bool = False
     tcp_socket_buffer_size: SizeOrZero = 0

@@ -111,6 +111,7 @@ class Host:
         for address in [each for each in self.system.actors if each not in before]:
             self.recorder.spawned(address)
         self.recorder.configure(settings)
+        self.reactor.use_ring(settings.general.io_uring)
         self.budget.limit = settings.general.max_memory_usage
         addresses = self.population.addresses
         removed = {self.routes.pop(key) for key in self.routes.keys() - addresses.keys()}

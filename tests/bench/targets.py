@@ -195,6 +195,7 @@ def chosen_targets(names, worker_counts):
 DEFAULT_TARGETS = {"direct": direct, "pgbouncer": pgbouncer, "pgbaton": pgbaton}
 TARGETS = DEFAULT_TARGETS | {
     "batched": partial(pgbaton, statement_batching="reads"),
+    "no-io-uring": partial(pgbaton, io_uring=False),
     "no-recorder": partial(pgbaton, flight_recorder_size=0),
     "tracing": partial(pgbaton, trace=True),
 }

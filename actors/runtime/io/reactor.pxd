@@ -1,6 +1,6 @@
 cimport cython
 
-from pgbaton.actors.runtime.io cimport syscalls
+from pgbaton.actors.runtime.io cimport syscalls, uring
 from pgbaton.protocol cimport queues
 
 cdef int _READABLE, _WRITABLE
@@ -14,7 +14,7 @@ cdef class Peer:
 cdef class Channel:
     cdef public Reactor reactor
     cdef public Peer peer
-    cdef public int descriptor, interest
+    cdef public int descriptor, interest, slot
     cdef public bytes output, received
     cdef public list backlog
     cdef public Py_ssize_t offset, backlog_size
@@ -22,11 +22,11 @@ cdef class Channel:
 
     cpdef write(self, bytes data)
     cpdef flush(self)
-    cpdef Py_ssize_t send(self, bytes data, Py_ssize_t offset) except -1
     cpdef bytes receive(self)
+    cpdef bytes decode(self, bytes data)
 
 cdef class Reactor:
-    cdef public object loop, poller
+    cdef public object loop, poller, ring
     cdef public list channels, unflushed, heard
     cdef public int descriptor
     cdef public bint flush_planned
@@ -35,10 +35,16 @@ cdef class Reactor:
     cpdef long long now_us(self) except -1
     cpdef flush_soon(self, Channel channel)
 
-    @cython.locals(index=Py_ssize_t, channel=Channel)
+    @cython.locals(index=Py_ssize_t, end=Py_ssize_t, channel=Channel)
     cpdef flush(self)
+
+    @cython.locals(index=Py_ssize_t, count=int, channel=Channel)
+    cdef _write_together(self, ring, Py_ssize_t start, Py_ssize_t end)
 
     @cython.locals(index=Py_ssize_t, channel=Channel, count=int)
     cpdef run_round(self)
-    cdef _read(self, Channel channel, int events)
+    cdef _sort(self, Channel channel, int events)
+
+    @cython.locals(slot=int, count=Py_ssize_t, channel=Channel, data=bytes)
+    cdef _read_all(self)
     cdef _deliver(self, Channel channel)

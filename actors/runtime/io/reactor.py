@@ -2,7 +2,8 @@
 
 A write wakes another process, which on a busy machine takes the core and its caches. With one
 write after each message, as asyncio transports do, our own code always runs cold and costs twice
-as much. The reactor's epoll descriptor is one reader of the event loop, which does all the rest.
+as much. With io_uring, a round's reads are one system call and its writes another. The reactor's
+epoll descriptor is one reader of the event loop, which does all the rest.
 """
 
 import asyncio
@@ -14,7 +15,7 @@ import socket
 from collections.abc import Iterator
 from typing import Any
 
-from pgbaton.actors.runtime.io import syscalls
+from pgbaton.actors.runtime.io import syscalls, uring
 from pgbaton.protocol import queues
 
 log = logging.getLogger("pgbaton.io")
@@ -56,6 +57,7 @@ class Channel:
         self.offset = 0
         self.backlog: list[bytes] | None = None  # What follows it.
         self.backlog_size = 0
+        self.slot = -1  # In the ring, while its output is there.
         self.received: bytes | None = None  # Read in this round.
         self.interest = 0
         self.wants_input = False
@@ -83,7 +85,8 @@ class Channel:
     def flush(self) -> None:
         while self.output is not None:
             try:
-                self.offset += self.send(self.output, self.offset)
+                if self.offset < len(self.output):
+                    self.offset += syscalls.write(self.descriptor, self.output, self.offset)
             except OSError as error:
                 self._write_failed(error)
                 return
@@ -100,11 +103,12 @@ class Channel:
         if self.blocked or self.closing or self.eof_due:
             self._drained()
 
-    def send(self, data: bytes, offset: int) -> int:
-        return syscalls.write(self.descriptor, data, offset)
-
     def receive(self) -> bytes | None:
-        return syscalls.read(self.descriptor)
+        return self.decode(syscalls.read(self.descriptor))
+
+    def decode(self, data: bytes | None) -> bytes | None:
+        """What the peer gets of a read. In both, None is nothing yet and empty is the end."""
+        return data
 
     def _write_failed(self, error: OSError) -> None:
         # The reason that the other end hung up may still be there to read.
@@ -208,7 +212,8 @@ class Reactor:
         self.descriptor = self.poller.fileno()
         self.channels: list[Channel | None] = []  # By descriptor.
         self.unflushed: list[Channel] = []
-        self.heard: list[Channel] = []  # Those that were read in this round.
+        self.heard: list[Channel] = []  # Those that are read in this round.
+        self.ring: uring.Ring | None = None
         self.flush_planned = False
         self.round_us = 0  # When the present round began; 0 between rounds.
         self.loop.add_reader(self.poller.fileno(), self.run_round)
@@ -216,6 +221,13 @@ class Reactor:
     def stop(self) -> None:
         self.flush()
         self.loop.remove_reader(self.poller.fileno())
+        self.ring = None
+
+    def use_ring(self, wanted: bool) -> None:
+        try:
+            self.ring = (self.ring or uring.create()) if wanted else None
+        except OSError as error:
+            log.info("Not using io_uring, so each query costs more: %s", error.strerror or error)
 
     def adopt(self, transport: Any, peer: Peer) -> Channel:
         """Takes over an asyncio transport that has nothing left to write. It is not yet read."""
@@ -252,9 +264,13 @@ class Reactor:
             self.loop.call_soon(self.flush)
 
     def flush(self) -> None:
-        index = 0
+        index = end = 0
         try:
             while index < len(self.unflushed):  # A flush may let a peer write more.
+                if index == end:
+                    end = min(len(self.unflushed), index + uring.slots())
+                    if self.ring is not None and end - index > 1:
+                        self._write_together(self.ring, index, end)
                 channel = self.unflushed[index]
                 index += 1
                 channel.flush()
@@ -264,6 +280,22 @@ class Reactor:
             if self.flush_planned:
                 self.loop.call_soon(self.flush)
 
+    def _write_together(self, ring: "uring.Ring", start: int, end: int) -> None:
+        """Only moves offsets. Each channel's own flush sees to what is left, and to errors."""
+        count = 0
+        for index in range(start, end):
+            channel = self.unflushed[index]
+            if channel.output is not None and channel.slot < 0:  # It may be listed twice.
+                channel.slot = count
+                uring.add_write(ring, count, channel.descriptor, channel.output, channel.offset)
+                count += 1
+        uring.run(ring, count)
+        for index in range(start, end):
+            channel = self.unflushed[index]
+            if channel.slot >= 0:
+                channel.offset += uring.was_written(ring, channel.slot)
+                channel.slot = -1
+
     def run_round(self) -> None:
         count = syscalls.wait(self.poller, self.descriptor, 0)
         self.flush_planned = True
@@ -271,23 +303,35 @@ class Reactor:
         for index in range(count):
             channel = self.channels[syscalls.ready_descriptor(index)]
             if channel is not None:
-                self._read(channel, syscalls.ready_events(index))
+                self._sort(channel, syscalls.ready_events(index))
+        self._read_all()
         for channel in self.heard:
             self._deliver(channel)
         queues.forget(self.heard, len(self.heard))
         self.round_us = 0
         self.flush()
 
-    def _read(self, channel: Channel, events: int) -> None:
+    def _sort(self, channel: Channel, events: int) -> None:
         if channel.blocked and events != _READABLE:
             self.unflushed.append(channel)
         if channel.interest & _READABLE and events != _WRITABLE:
+            self.heard.append(channel)
+
+    def _read_all(self) -> None:
+        count = len(self.heard)
+        ring = self.ring if 1 < count <= uring.slots() else None
+        if ring is not None:
+            for slot in range(count):
+                channel = self.heard[slot]
+                uring.add_read(ring, slot, channel.descriptor)
+            uring.run(ring, count)
+        for slot in range(count):
+            channel = self.heard[slot]
             try:
-                channel.received = channel.receive()
+                data = None if ring is None else uring.was_read(ring, slot)
+                channel.received = channel.receive() if data is None else channel.decode(data)
             except OSError as error:
                 channel.lose(error)
-            if channel.received is not None:
-                self.heard.append(channel)
 
     def _deliver(self, channel: Channel) -> None:
         data, channel.received = channel.received, None

@@ -12,7 +12,7 @@ class TlsChannel(Channel):
     """Queues encrypted bytes, so partial writes and backpressure are those of any channel."""
 
     def __init__(self, cipher: Cipher, reactor: Reactor, descriptor: int, peer: Peer) -> None:
-        super().__init__(reactor, descriptor, peer)
+        Channel.__init__(self, reactor, descriptor, peer)
         self.cipher = cipher
 
     def write(self, data: bytes) -> None:
@@ -25,16 +25,15 @@ class TlsChannel(Channel):
 
     def _queue(self, records: bytes) -> None:
         if records:
-            super().write(records)
+            Channel.write(self, records)
 
-    def receive(self) -> bytes | None:
+    def decode(self, data: bytes | None) -> bytes | None:
         if self.cipher.peer_finished:
             return b""
-        records = super().receive()
-        if not records:
-            return records
+        if not data:
+            return data
         # Replies, such as to a key update, go out with the next write.
-        text = self.cipher.decrypt(records)
+        text = self.cipher.decrypt(data)
         if self.cipher.peer_finished:
             # The socket may stay open; this makes it readable, to report the end next round.
             with contextlib.suppress(OSError), self.borrowed_socket() as connection:
@@ -43,8 +42,8 @@ class TlsChannel(Channel):
 
     def write_eof(self) -> None:
         self._queue(self.cipher.finish())
-        super().write_eof()
+        Channel.write_eof(self)
 
     def close(self) -> None:
         self._queue(self.cipher.finish())
-        super().close()
+        Channel.close(self)

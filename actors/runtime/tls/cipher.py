@@ -49,18 +49,22 @@ class Cipher:
     def decrypt(self, data: bytes) -> bytes:
         """The text of every record that `data` completes. `take_output` may then have a reply."""
         pieces: list[bytes] = []
-        for start in range(0, len(data), _RECORD_SIZE):
-            self._incoming.write(data[start : start + _RECORD_SIZE])
-            if not self.established:
-                self.advance_handshake()
-            if self.established:
-                self._read_records(pieces)
+        if len(data) <= _RECORD_SIZE:
+            self._read_records(data, pieces)
+        else:
+            for start in range(0, len(data), _RECORD_SIZE):
+                self._read_records(data[start : start + _RECORD_SIZE], pieces)
         return b"".join(pieces)
 
-    def _read_records(self, pieces: list[bytes]) -> None:
+    def _read_records(self, records: bytes, pieces: list[bytes]) -> None:
+        self._incoming.write(records)
+        if not self.established:
+            self.advance_handshake()
         try:
-            while self._incoming.pending or self.state.pending():
-                if not (piece := self.state.read(_RECORD_SIZE)):
+            # A read takes a record whole, so none is left half read.
+            while self.established and self._incoming.pending:
+                piece = self.state.read(_RECORD_SIZE)
+                if not piece:
                     raise ssl.SSLZeroReturnError
                 pieces.append(piece)
         except ssl.SSLWantReadError:
@@ -69,11 +73,12 @@ class Cipher:
             self.peer_finished = True
 
     def encrypt(self, data: bytes) -> bytes:
-        records = []
-        for start in range(0, len(data), _RECORD_SIZE):
-            self.state.write(data[start : start + _RECORD_SIZE])
-            records.append(self._outgoing.read())
-        return b"".join(records)
+        if len(data) > _RECORD_SIZE:
+            starts = range(0, len(data), _RECORD_SIZE)
+            return b"".join([self.encrypt(data[at : at + _RECORD_SIZE]) for at in starts])
+        if data:
+            self.state.write(data)
+        return self._outgoing.read()
 
     def take_output(self) -> bytes:
         """What TLS itself has to say: handshake messages and alerts."""
