@@ -61,6 +61,8 @@ class Latency:
 
 def _added(left: list[int], right: list[int]) -> list[int]:
     longer, shorter = (left, right) if len(left) > len(right) else (right, left)
+    if not shorter:
+        return list(longer)
     return [a + b for a, b in zip(longer, shorter, strict=False)] + longer[len(shorter) :]
 
 

@@ -3,7 +3,6 @@
 import asyncio
 from typing import TYPE_CHECKING
 
-from pgbaton.actors.runtime.io.reactor import Channel
 from pgbaton.protocol.relay.detached import whole_size_needed
 
 if TYPE_CHECKING:
@@ -22,10 +21,9 @@ def usage_of(client: "ClientLink") -> int:
     statements = conversation.named_bytes
     if conversation.unnamed is not None:
         statements += len(conversation.unnamed.body)
-    channels: list[Channel] = [client.transport]
+    unwritten = client.transport.get_write_buffer_size()
     if client.backend is not None:
-        channels.append(client.backend.transport)
-    unwritten = sum([channel.get_write_buffer_size() for channel in channels])
+        unwritten += client.backend.transport.get_write_buffer_size()
     return conversation.held_size + unwritten + max(0, statements - STATEMENT_ALLOWANCE)
 
 
@@ -81,7 +79,9 @@ class MemoryBudget:
     def _measure(self, numbers: list[int]) -> None:
         for number in numbers:
             client = self._clients.get(number)
-            self._record(number, 0 if client is None else usage_of(client))
+            size = 0 if client is None else usage_of(client)
+            if size or number in self._usage:
+                self._record(number, size)
 
     def _record(self, number: int, size: int) -> None:
         self._total += size - self._usage.pop(number, 0)

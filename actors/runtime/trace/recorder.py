@@ -7,12 +7,15 @@ destinations hold segments that each begin with a snapshot.
 import asyncio
 import time
 from collections import deque
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
 from msgspec.structs import replace
 
+from pgbaton.actors.actor import Actor
 from pgbaton.actors.messages import HOST, Address
 from pgbaton.actors.runtime.io.syscalls import now_us
 from pgbaton.actors.runtime.system import ActorSystem
@@ -29,12 +32,16 @@ _FLUSH_S = 0.5
 _BUSY_US = 400_000
 
 
-class _Unframed(NamedTuple):
-    encoded: bytes
+# A frame, or what makes it when it is wanted, which for most is never.
+_Piece = bytes | Callable[[], bytes]
 
 
-def _framed(piece: bytes | _Unframed) -> bytes:
-    return layout.frame_of(piece.encoded) if isinstance(piece, _Unframed) else piece
+def _framed(piece: _Piece) -> bytes:
+    return piece if isinstance(piece, bytes) else piece()
+
+
+def _is_captured(actor: Actor) -> bool:
+    return getattr(actor, "_recorded", None) is not None
 
 
 class Recorder:
@@ -44,7 +51,7 @@ class Recorder:
         self._seed = seed
         self._process = process
         # Each starts with a file's opening.
-        self._segments: deque[list[bytes | _Unframed]] = deque()
+        self._segments: deque[list[_Piece]] = deque()
         self._sizes: deque[int] = deque()
         self._snapshot_size = 0
         self._flushed_us = 0
@@ -92,7 +99,11 @@ class Recorder:
         if not encoded:
             return
         busy, self._flushed_us = now_us() - self._flushed_us < _BUSY_US, now_us()
-        self._keep(_Unframed(encoded) if busy and self.file is None else layout.frame_of(encoded))
+        if busy and self.file is None:
+            self._keep(partial(layout.frame_of, encoded), len(encoded))
+        else:
+            frame = layout.frame_of(encoded)
+            self._keep(frame, len(frame))
         segment_limit = max(
             self._general.flight_recorder_size // _SEGMENTS,
             2 * self._snapshot_size,
@@ -108,27 +119,28 @@ class Recorder:
         limit = max(self._general.trace_file_size, 2 * self._snapshot_size)
         return self.file is not None and not self.file.failure and self.file.size > limit
 
-    def _keep(self, data: bytes | _Unframed) -> None:
+    def _keep(self, data: _Piece, size: int) -> None:
         if self.file is not None:
             self.file.write(_framed(data))
         if self._segments:
             self._segments[-1].append(data)
-            self._sizes[-1] += len(data.encoded if isinstance(data, _Unframed) else data)
+            self._sizes[-1] += size
             while len(self._sizes) > 1 and sum(self._sizes) > self._general.flight_recorder_size:
                 self._segments.popleft()
                 self._sizes.popleft()
 
     def _encoded(self, address: Address) -> object:
         actor = self.system.actors[address]
-        if getattr(actor, "_recorded", None) is None:
+        if not _is_captured(actor):
             actor._recorded = msgspec.Raw(msgspec.msgpack.encode(capture(actor)))
         return actor._recorded
 
     async def _prepare(self) -> None:
         """Captures actors a slice at a time. Only those that then change are captured again."""
         until_us = now_us() + _SLICE_US
-        for address in list(self.system.actors):
-            if address != HOST and address in self.system.actors:
+        actors = self.system.actors
+        for address in [key for key, actor in actors.items() if not _is_captured(actor)]:
+            if address != HOST and address in actors:
                 self._encoded(address)
             if now_us() > until_us:
                 await asyncio.sleep(0)
@@ -148,18 +160,22 @@ class Recorder:
         self.flush()
         states: list[Any] = [self._encoded(each) for each in self.system.actors if each != HOST]
         header = replace(self._header, start_us=now_us(), wall_us=time.time_ns() // 1000)
-        opening = layout.opening(header)
-        snapshot = layout.frame([layout.Snapshot(header.start_us, states, [])])
-        self._snapshot_size = len(snapshot)
+        opening: _Piece = partial(layout.opening, header)
+        snapshot: _Piece = partial(layout.frame, [layout.Snapshot(header.start_us, states, [])])
+        # Unframed, it shares the state of every actor that has not changed since.
+        self._snapshot_size = 0
+        if first_file is not None or self.file is not None:
+            opening, snapshot = _framed(opening), _framed(snapshot)
+            self._snapshot_size = len(snapshot)
         if self._general.flight_recorder_size:
             self._segments.append([opening])
             self._sizes.append(0)
         if first_file is not None:
             self.file = first_file
-            first_file.write(opening)
+            first_file.write(_framed(opening))
         elif self.file is not None and self._must_rotate():
-            self.file.write(opening, in_new_file=True)
-        self._keep(snapshot)
+            self.file.write(_framed(opening), in_new_file=True)
+        self._keep(snapshot, self._snapshot_size)
 
     async def start_file(self, path: Path) -> None:
         """Raises OSError if the file cannot be made."""
