@@ -29,7 +29,7 @@ cdef class Reactor:
     cdef public object loop, poller, ring
     cdef public list channels, unflushed, heard
     cdef public int descriptor
-    cdef public bint flush_planned
+    cdef public bint flush_planned, hurried
     cdef public long long round_us
 
     cpdef long long now_us(self) except -1

@@ -73,6 +73,12 @@ class Channel:
         if self.output is None:
             self.output = data
             self.reactor.flush_soon(self)
+            if self.reactor.hurried:
+                self.reactor.hurried = False
+                try:  # noqa: SIM105
+                    self.offset = syscalls.write(self.descriptor, data, 0)
+                except OSError:
+                    pass  # The flush meets it again, when the peer can be told.
         elif self.backlog is None and len(self.output) + len(data) <= _JOINED_WRITE_LIMIT:
             self.output += data
         else:
@@ -215,6 +221,8 @@ class Reactor:
         self.heard: list[Channel] = []  # Those that are read in this round.
         self.ring: uring.Ring | None = None
         self.flush_planned = False
+        # With one socket to serve, the first write does not wait for the bookkeeping behind it.
+        self.hurried = False
         self.round_us = 0  # When the present round began; 0 between rounds.
         self.loop.add_reader(self.poller.fileno(), self.run_round)
 
@@ -305,10 +313,12 @@ class Reactor:
             if channel is not None:
                 self._sort(channel, syscalls.ready_events(index))
         self._read_all()
+        self.hurried = count == 1
         for channel in self.heard:
             self._deliver(channel)
         queues.forget(self.heard, len(self.heard))
         self.round_us = 0
+        self.hurried = False
         self.flush()
 
     def _sort(self, channel: Channel, events: int) -> None:

@@ -133,6 +133,19 @@ def test_a_reset_connection_is_lost_alone(run, found_by):
     run(scenario)
 
 
+def test_a_write_that_fails_in_a_round_of_its_own_is_reported_afterwards(run):
+    async def scenario(reactor, connect):
+        (speaker, end), (broken, gone) = connect(), connect()
+        broken.channel.pause_reading()
+        reset(gone)
+        speaker.data_received = broken.channel.write
+        end.sendall(b"text")
+        assert isinstance(await broken.lost, ConnectionError)
+        assert not speaker.channel.closing
+
+    run(scenario)
+
+
 def test_the_end_of_input_closes_only_its_channel(run):
     async def scenario(reactor, connect):
         (ended, end), (_, other) = connect(), connect()
