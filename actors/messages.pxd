@@ -33,6 +33,8 @@ cdef extern from *:
     ctypedef class pgbaton.actors.messages.BackendWanted [object PyObject, check_size ignore]:
         @property
         cdef inline company(self): return field(self, "company")
+        @property
+        cdef inline rush(self): return field(self, "rush")
 
     ctypedef class pgbaton.actors.messages.LeaseEnded [object PyObject, check_size ignore]:
         @property
@@ -57,6 +59,8 @@ cdef extern from *:
         cdef inline ticket(self): return field(self, "ticket")
         @property
         cdef inline company(self): return field(self, "company")
+        @property
+        cdef inline rush(self): return field(self, "rush")
 
     ctypedef class pgbaton.actors.messages.Lease [object PyObject, check_size ignore]:
         @property

@@ -39,6 +39,7 @@ class BackendWanted(Message, frozen=True):
     """The client has a request ready."""
 
     company: int = 0  # If not 0, it may run in one batch with others of the same number.
+    rush: int = 0  # If not 0, it may join a batch of the same number although backends are idle.
 
 
 class LeaseEnded(Message, frozen=True):
@@ -110,6 +111,7 @@ class Checkout(Message, frozen=True):
     session: int
     ticket: int
     company: int = 0
+    rush: int = 0
 
 
 class Withdraw(Message, frozen=True):

@@ -81,7 +81,7 @@ class Session(Actor):
             raise AssertionError("a session holds or awaits one backend at most")
         self.waiting = True
         self.ticket += 1
-        out.append(Checkout(self.pool, self.address, self.ticket, wanted.company))
+        out.append(Checkout(self.pool, self.address, self.ticket, wanted.company, wanted.rush))
 
     def _take(self, lease: Lease, out: Outbox) -> None:
         if self.waiting and lease.ticket == self.ticket:

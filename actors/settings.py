@@ -144,7 +144,7 @@ class General(Section, frozen=True, kw_only=True):
     prepared_statements_cache_size: PositiveCount = 8192
     server_prepared_statements_cache_size: PositiveCount | None = None
     statement_batching: Batching = "off"
-    statement_batch_size: Annotated[int, Meta(ge=2, le=256)] = 16
+    statement_batch_size: Annotated[int, Meta(ge=2, le=256)] = 32
     statement_batch_timeout: Annotated[int, Meta(ge=10, extra={"unit": "duration"})] = 100
     session_state: SessionState = "track"
     max_pinned_backends: Count | None = None

@@ -13,6 +13,12 @@ cdef class Pool(PoolState):
     @cython.locals(backend=Backend, waiter=Waiter)
     cdef _checkout(self, Checkout message, long long now_us, list out)
 
+    @cython.locals(backend=Backend, rider=Waiter)
+    cdef bint _board_in_rush(self, Checkout message, long long now_us, list out) except -1
+
+    @cython.locals(first=Waiter)
+    cdef bint _has_seat(self, Backend backend, Checkout message) except -1
+
     @cython.locals(backend=Backend)
     cdef _checkin(self, Checkin message, long long now_us, list out)
     cdef _pass_on(self, Backend backend, long long now_us, list out)
@@ -26,9 +32,8 @@ cdef class Pool(PoolState):
     @cython.locals(waiter=Waiter)
     cdef long long _next_company(self) except -1
 
-    @cython.locals(rider=Waiter)
-    cdef _fill_batch(self, Backend backend, list riders, long long company, long long now_us,
-                     list out)
+    cdef _begin_batch(self, Backend backend, Waiter first)
+    cdef _add_rider(self, Backend backend, Waiter rider, long long now_us, list out)
 
     @cython.locals(waiter=Waiter)
     cdef _hand_off(self, Backend backend, long long now_us, list out)

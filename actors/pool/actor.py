@@ -37,6 +37,8 @@ class Pool(PoolState):
             donation.update_offer(self, now_us, out)
 
     def _checkout(self, message: Checkout, now_us: int, out: Outbox) -> None:
+        if message.rush and self._board_in_rush(message, now_us, out):
+            return
         if self.idle and not self.paused and not self.waiters:
             backend = self._take_idle(now_us, out)
             if backend is not None:
@@ -55,6 +57,35 @@ class Pool(PoolState):
             growth.advance(self, now_us, out)
         else:
             self.wake_at(now_us + self.patience_us, out)
+
+    def _board_in_rush(self, message: Checkout, now_us: int, out: Outbox) -> bool:
+        """Joins the batch that this rush has begun, or begins one on an idle backend."""
+        if self.paused or self.waiters or self.batch_size == 1 or not message.company:
+            return False
+        rider = Waiter.__new__(Waiter)
+        rider.fill(message.session, message.ticket, now_us, message.company)
+        backend = self.backends.get(self.boarding)
+        if backend is not None and self._has_seat(backend, message):
+            self._add_rider(backend, rider, now_us, out)
+            return True
+        backend = self._take_idle(now_us, out)
+        if backend is None:
+            return False
+        self.boarding, backend.rush = backend.number, message.rush
+        self._begin_batch(backend, rider)
+        self._lend(backend, rider.session, rider.ticket, now_us, now_us, out)
+        return True
+
+    def _has_seat(self, backend: Backend, message: Checkout) -> bool:
+        if backend.riders is None or backend.phase != LEASED or backend.spoiled:
+            return False
+        first = backend.riders[0]
+        return (
+            backend.rush == message.rush
+            and first.company == message.company
+            and len(backend.riders) < self.batch_size
+            and backend.epoch == self.epoch
+        )
 
     def _checkin(self, message: Checkin, now_us: int, out: Outbox) -> None:
         backend = self.backends.get(message.backend)
@@ -119,7 +150,7 @@ class Pool(PoolState):
             rider = riders[index]
         queues.remove_at(riders, index)
         if not riders:
-            backend.riders = None
+            backend.riders, backend.rush = None, 0
             return False
         rider = riders[0]
         backend.holder = rider.session
@@ -144,22 +175,27 @@ class Pool(PoolState):
     def _hand_off(self, backend: Backend, now_us: int, out: Outbox) -> None:
         waiter = self._next_waiter()
         if waiter.company and self.batch_size > 1 and self._next_company() == waiter.company:
-            backend.riders = [waiter]
-            self.batches += 1
+            self._begin_batch(backend, waiter)
         self._lend(backend, waiter.session, waiter.ticket, waiter.since_us, now_us, out)
-        if backend.riders is not None:
-            self._fill_batch(backend, backend.riders, waiter.company, now_us, out)
+        # Only from the front of the queue, so nobody is overtaken.
+        while (
+            backend.riders is not None
+            and len(backend.riders) < self.batch_size
+            and self._next_company() == waiter.company
+        ):
+            self._add_rider(backend, self._next_waiter(), now_us, out)
 
-    def _fill_batch(
-        self, backend: Backend, riders: list[Waiter], company: int, now_us: int, out: Outbox
-    ) -> None:
-        """Only from the front of the queue, so nobody is overtaken."""
-        while len(riders) < self.batch_size and self._next_company() == company:
-            rider = self._next_waiter()
-            riders.append(rider)
-            self.waits.add(now_us - rider.since_us, now_us)
-            out.append(Lease(rider.session, self.address, backend.number, rider.ticket, True))
-        self.batched += len(riders)
+    def _begin_batch(self, backend: Backend, first: Waiter) -> None:
+        backend.riders = [first]
+        self.batches += 1
+        self.batched += 1
+
+    def _add_rider(self, backend: Backend, rider: Waiter, now_us: int, out: Outbox) -> None:
+        assert backend.riders is not None
+        backend.riders.append(rider)
+        self.batched += 1
+        self.waits.add(now_us - rider.since_us, now_us)
+        out.append(Lease(rider.session, self.address, backend.number, rider.ticket, True))
 
     def _lend(
         self, backend: Backend, session: int, ticket: int, asked_us: int, now_us: int, out: Outbox

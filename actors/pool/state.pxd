@@ -9,7 +9,7 @@ cdef class Backend:
     cdef public list riders
     cdef public str reserve_of, awaited_cap
     cdef public bint last_call_made, after_anticipation, replaced, overflows, spoiled
-    cdef public long long leases
+    cdef public long long leases, rush
 
 cdef class Waiter:
     cdef public object session, ticket
@@ -22,7 +22,7 @@ cdef class Waiter:
 
 cdef class PoolState(Actor):
     cdef public str address, connect_error
-    cdef public object random_state, limits, waiters
+    cdef public object random_state, boarding, limits, waiters
     cdef public long long epoch, reconnected_us, timer_us, wait_timeout_us, idle_check_us, needed_at_us
     cdef public long long offered_p95_us, p95_us, p99_us, measure_at_us, eviction_age_us
     cdef public bint paused, retired, round_robin, capped, has_connected, cut_off

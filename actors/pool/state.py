@@ -65,6 +65,7 @@ class Backend:
         self.overflows = False  # Its permit is beyond the pool_size that workers share.
         self.riders: list[Waiter] | None = None  # All its holders, in order, during a batch.
         self.spoiled = False  # By one of them.
+        self.rush = 0  # Of the checkout that began the batch.
 
     def holders(self) -> list[int]:
         return [rider.session for rider in self.riders] if self.riders else [self.holder]
@@ -105,6 +106,7 @@ class PoolState(Actor):
         self.opening: list[Backend] = []
         self.idle: list[Backend] = []  # Longest idle first.
         self.leased = 0
+        self.boarding = 0  # The number of the backend that last began a batch in a rush.
         self.probing = 0
         self.closing = 0
         self.replaced = 0  # Open backends whose successor may exceed `size`.

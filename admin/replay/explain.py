@@ -129,6 +129,9 @@ class Explanation:
                 at_once = isinstance(message, m.Checkout) and message.session == self._client
                 waited = self._end_wait()
                 when = "at once" if at_once else f"after {waited}"
+                if at_once and output.shared:
+                    yield self._rush(output)
+                    continue
                 source = self._source(message, output.backend)
                 yield f"It gets connection {output.backend} {when}, {source}."
                 if output.shared:
@@ -138,6 +141,15 @@ class Explanation:
                 yield f"It is refused after {self._end_wait()} ({output.cause}{detail})."
                 if output.cause == "login_failing":
                     yield "The pool is empty, and opens nothing until server_login_retry is over."
+
+    def _rush(self, lease: m.Lease) -> str:
+        pool = self._replayer.actors[lease.pool]
+        assert isinstance(pool, PoolState)
+        place = len(pool.backends[lease.backend].holders())
+        return (
+            f"It shares connection {lease.backend} at once, as number {place} of those"
+            " that ask together while the pooler is behind."
+        )
 
     def _source(self, cause: m.Message, connection: int) -> str:
         giver = self._last_holders.get((cause.to, connection))

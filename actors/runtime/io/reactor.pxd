@@ -3,7 +3,7 @@ cimport cython
 from pgbaton.actors.runtime.io cimport syscalls, uring
 from pgbaton.protocol cimport queues
 
-cdef int _READABLE, _WRITABLE
+cdef int _READABLE, _WRITABLE, _LARGE_ROUND, _BEHIND_ROUNDS
 cdef Py_ssize_t _HIGH_WATER, _JOINED_WRITE_LIMIT
 
 cdef class Reactor
@@ -30,9 +30,12 @@ cdef class Reactor:
     cdef public list channels, unflushed, heard
     cdef public int descriptor
     cdef public bint flush_planned, hurried
-    cdef public long long round_us
+    cdef public long long round_us, rounds, strain
 
     cpdef long long now_us(self) except -1
+
+    @cython.locals(is_behind=bint)
+    cpdef long long rush(self) except -1
     cpdef flush_soon(self, Channel channel)
 
     @cython.locals(index=Py_ssize_t, end=Py_ssize_t, channel=Channel)
@@ -41,7 +44,7 @@ cdef class Reactor:
     @cython.locals(index=Py_ssize_t, count=int, channel=Channel)
     cdef _write_together(self, ring, Py_ssize_t start, Py_ssize_t end)
 
-    @cython.locals(index=Py_ssize_t, channel=Channel, count=int)
+    @cython.locals(index=Py_ssize_t, channel=Channel, count=int, step=int)
     cpdef run_round(self)
     cdef _sort(self, Channel channel, int events)
 

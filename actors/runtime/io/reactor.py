@@ -24,6 +24,8 @@ _READABLE = select.EPOLLIN
 _WRITABLE = select.EPOLLOUT
 _HIGH_WATER = 64 * 1024
 _JOINED_WRITE_LIMIT = 64 * 1024
+_LARGE_ROUND = 16  # Ready sockets.
+_BEHIND_ROUNDS = 32  # More large ones than small ones by this many is no mere burst.
 
 
 class Peer:
@@ -223,6 +225,8 @@ class Reactor:
         self.flush_planned = False
         # With one socket to serve, the first write does not wait for the bookkeeping behind it.
         self.hurried = False
+        self.rounds = 0
+        self.strain = 0  # Rises with each large round, and falls with each small one.
         self.round_us = 0  # When the present round began; 0 between rounds.
         self.loop.add_reader(self.poller.fileno(), self.run_round)
 
@@ -264,6 +268,11 @@ class Reactor:
 
     def now_us(self) -> int:
         return self.round_us or syscalls.now_us()
+
+    def rush(self) -> int:
+        """The number of the present round if the process is behind with its sockets, or 0."""
+        is_behind = self.strain >= _BEHIND_ROUNDS and len(self.heard) > 1
+        return self.rounds if is_behind else 0
 
     def flush_soon(self, channel: Channel) -> None:
         self.unflushed.append(channel)
@@ -308,6 +317,9 @@ class Reactor:
         count = syscalls.wait(self.poller, self.descriptor, 0)
         self.flush_planned = True
         self.round_us = syscalls.now_us()
+        self.rounds += 1
+        step = 1 if count >= _LARGE_ROUND else -1
+        self.strain = min(max(self.strain + step, 0), 2 * _BEHIND_ROUNDS)
         for index in range(count):
             channel = self.channels[syscalls.ready_descriptor(index)]
             if channel is not None:

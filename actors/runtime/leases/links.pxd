@@ -40,7 +40,7 @@ cdef class ClientLink(Peer):
     cpdef bint is_free(self) except -1
     cpdef want_backend(self)
 
-    @cython.locals(shape=Shape, is_plain=bint)
+    @cython.locals(shape=Shape, is_plain=bint, rush=cython.longlong)
     cdef _want_company(self, bytes request)
 
     @cython.locals(now_us=cython.longlong)

@@ -175,7 +175,8 @@ class ClientLink(Peer):
         self.reply_size = 0
         self.waiting = True
         if shape is not None and shortlist.is_listed(shape, self.transport.reactor.now_us()):
-            self.system.tell(BackendWanted(self.number, shortlist.company_for(conversation)))
+            rush = self.transport.reactor.rush()
+            self.system.tell(shortlist.wanted(self.number, conversation, shape, rush))
         else:
             self.system.tell(self._wanted)
 

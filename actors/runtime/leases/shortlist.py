@@ -1,5 +1,6 @@
 """Which of a pool's statement shapes have lately been quick and small enough to batch."""
 
+from pgbaton.actors.messages import BackendWanted
 from pgbaton.protocol.relay import convoys
 from pgbaton.protocol.relay.conversation import Conversation
 from pgbaton.protocol.sql.self_contained import is_self_contained
@@ -17,6 +18,7 @@ class Shape:
         self.text = text
         self.quick_runs = 0
         self.ran_us = 0
+        self.usual_us = 0  # A running average.
         self.banned_until_us = 0
         self.judged = False
         self.self_contained = False
@@ -39,6 +41,8 @@ class Shortlist:
         self.text_size = 0
         self.company = 0  # The latest, and its settings.
         self.settings: object = None
+        self.company_us = 0  # How long its statements usually take, in all.
+        self.rush = 0  # In which that company last asked.
         self.interruptions = 0
 
     def configure(self, mode: str, timeout_us: int) -> None:
@@ -68,15 +72,27 @@ class Shortlist:
             shape.self_contained = is_self_contained(shape.text, self.mode == "all")
         return shape.self_contained
 
-    def company_for(self, conversation: Conversation) -> int:
-        """Equal for clients that ask one after another with equal settings."""
-        if conversation.settings is not self.settings:
+    def wanted(
+        self, session: int, conversation: Conversation, shape: Shape, rush: int
+    ) -> BackendWanted:
+        """A company asks one after another with equal settings, and fits well in the timeout."""
+        self.company_us += shape.usual_us
+        if conversation.settings is not self.settings or 2 * self.company_us > self.timeout_us:
             self.settings = conversation.settings
             self.company += 1
-        return self.company
+            self.company_us = shape.usual_us
+            self.rush = 0
+        # The first of a rush may have no followers, and a batch of one gains nothing.
+        follows, self.rush = rush == self.rush, rush
+        return BackendWanted(session, self.company, rush if follows else 0)
 
     def ran(self, shape: Shape, took_us: int, reply_size: int, now_us: int) -> None:
-        if took_us > self.quick_us or reply_size > SMALL_REPLY:
+        # On a busy server any one run may wait for a CPU, so the average has the tighter limit.
+        if shape.quick_runs:
+            shape.usual_us += (took_us - shape.usual_us) // QUICK_RUNS
+        else:
+            shape.usual_us = took_us
+        if took_us > self.timeout_us or shape.usual_us > self.quick_us or reply_size > SMALL_REPLY:
             shape.ban(took_us, now_us)
         elif now_us >= shape.banned_until_us:
             is_recent = now_us - shape.ran_us <= _RECENT_US

@@ -98,6 +98,7 @@ def _conditions(random: Random, beat_us: int) -> Conditions:
         cancel=random.choice((0, 0.1)),
         spoil=random.choice((0, 0.05)),
         decline=random.choice((0, 0.2)),
+        rush=random.choice((0, 0.8)),
     )
 
 

@@ -16,6 +16,7 @@ from pgbaton.actors.session import Session
 from pgbaton.actors.topology import PoolKey
 
 # A client that asked again at once after an error could keep virtual time from moving.
+_RUSH_US = 5_000
 _RETRY_US = 10_000
 
 
@@ -133,7 +134,8 @@ class Clients:
             self.connected[client.session] = client
             network.actors[client.session] = Session(client.session, client.pool)
         client.asked_us = network.now_us
-        network.send(m.BackendWanted(client.session, client.company))
+        rush = 1 + network.now_us // _RUSH_US if network.happens(network.conditions.rush) else 0
+        network.send(m.BackendWanted(client.session, client.company, rush))
         soon = (0, 2 * client.hold_us)
         if network.happens(network.conditions.vanish):
             self._later(client, soon, self._leave)

@@ -18,6 +18,7 @@ class Conditions(Struct, frozen=True, kw_only=True):
     cancel: float = 0
     spoil: float = 0  # The client leaves its backend unfit for another.
     decline: float = 0  # A request does not run in its batch.
+    rush: float = 0  # A request finds the pooler behind, so it joins a batch if it can.
     move_failure: float = 0  # A backend cannot travel to another worker.
     # For each letter between an embassy and the registrar. Stragglers and repeats are overtaken.
     letter_loss: float = 0

@@ -66,3 +66,49 @@ def test_a_lease_handed_back_twice_does_not_end_the_others():
     stage.finish(waiters[0])
     stage.tell(m.Checkin("a", 1, True, waiters[0].address))
     assert served(waiters) == [1]
+
+
+def rush_on_idle_backends(*requests, **keys):
+    """Each request is a company and a rush."""
+    stage = Stage({"a": 4}, **{"statement_batching": "all", "statement_batch_size": 3, **keys})
+    stage.warm(4)
+    return stage, [ask_in_rush(stage, *request) for request in requests]
+
+
+def ask_in_rush(stage, company, rush):
+    session = stage.session("a")
+    stage.tell(m.BackendWanted(session.address, company, rush))
+    return session
+
+
+def backends_used(sessions):
+    """Numbered from 0, in the order of first use."""
+    numbers = list(dict.fromkeys(each.backend for each in sessions))
+    return [numbers.index(each.backend) for each in sessions]
+
+
+def test_a_rush_fills_one_backend_before_it_takes_the_next():
+    _, sessions = rush_on_idle_backends(*[(7, 1)] * 5)
+    assert backends_used(sessions) == [0, 0, 0, 1, 1]
+
+
+def test_only_the_same_company_in_the_same_rush_joins_a_batch():
+    for stranger in ((8, 1), (7, 2), (7, 0), (0, 1)):
+        _, sessions = rush_on_idle_backends((7, 1), stranger)
+        assert backends_used(sessions) == [0, 1]
+
+
+def test_a_pool_that_does_not_batch_ignores_a_rush():
+    _, sessions = rush_on_idle_backends((7, 1), (7, 1), statement_batching="off")
+    assert backends_used(sessions) == [0, 1]
+
+
+def test_a_rush_overtakes_no_waiter():
+    stage, _ = rush_on_idle_backends((7, 1), *[(0, 0)] * 4)
+    assert not ask_in_rush(stage, 7, 1).backend
+
+
+def test_a_rush_does_not_join_a_backend_that_is_unfit():
+    stage, (first, second) = rush_on_idle_backends((7, 1), (7, 1))
+    stage.finish(first, reusable=False)
+    assert backends_used([second, ask_in_rush(stage, 7, 1)]) == [0, 1]

@@ -30,11 +30,40 @@ def shape(shortlist):
     return found
 
 
-@pytest.mark.parametrize(("took_us", "size"), [(26 * MS, 100), (MS, 17_000)])
+@pytest.mark.parametrize(("took_us", "size"), [(101 * MS, 100), (MS, 17_000)])
 def test_one_slow_or_large_run_takes_a_shape_off_the_list(shortlist, shape, took_us, size):
     shortlist.ran(shape, took_us, size, SECOND)
     assert not run_quickly(shortlist, shape, 7, 2 * SECOND)
     assert run_quickly(shortlist, shape, 1, 2 * SECOND)
+
+
+def test_one_run_that_waited_for_a_cpu_does_not_take_a_shape_off(shortlist, shape):
+    shortlist.ran(shape, 60 * MS, 100, SECOND)
+    assert shortlist.is_listed(shape, SECOND)
+
+
+def test_a_shape_that_averages_over_a_quarter_of_the_timeout_is_never_listed(shortlist):
+    shape = shortlist.find(CLIENT, query("SELECT 1"))
+    for second in range(1, 30):
+        shortlist.ran(shape, 26 * MS, 100, second * SECOND)
+        assert not shortlist.is_listed(shape, second * SECOND)
+
+
+def test_a_listed_shape_that_slows_down_comes_off(shortlist, shape):
+    for _ in range(3):
+        shortlist.ran(shape, 90 * MS, 100, SECOND)
+    assert not shortlist.is_listed(shape, SECOND)
+
+
+def test_a_company_has_no_more_work_than_fits_half_the_timeout(shortlist):
+    shape = shortlist.find(CLIENT, query("SELECT 1"))
+    shortlist.ran(shape, 20 * MS, 100, SECOND)
+    assert [shortlist.wanted(1, CLIENT, shape, 0).company for _ in range(5)] == [1, 1, 2, 2, 3]
+
+
+def test_only_those_who_follow_another_in_a_rush_are_part_of_it(shortlist, shape):
+    rushes = [shortlist.wanted(1, CLIENT, shape, rush).rush for rush in (0, 0, 5, 5, 5, 6, 7)]
+    assert rushes == [0, 0, 0, 5, 5, 0, 0]
 
 
 def test_a_shape_stays_off_for_as_long_as_its_slow_run_took(shortlist, shape):
