@@ -18,6 +18,7 @@ from tests.support.client import WireClient, md5_hash
 from tests.support.console import Operator
 from tests.support.login import SSL_REQUEST
 from tests.support.pooler import PASSWORD, USER, pool
+from tests.support.waiting import wait_until
 
 RULES = """\
 host  pgbaton all           127.0.0.1/32 md5
@@ -230,7 +231,7 @@ def test_rules_and_logs_use_the_address_that_the_proxy_names(proxied):
     assert not through_proxy(proxied, "TCP4 192.0.2.9")
     assert through_proxy(proxied, "TCP4 198.51.100.1") == ["28000"]
     assert through_proxy(proxied, "UNKNOWN") == ["28000"]
-    assert "login from 198.51.100.1:4000 failed" in proxied.log
+    wait_until(lambda: "login from 198.51.100.1:4000 failed" in proxied.log)
 
 
 def test_only_a_proxy_may_send_a_header_and_it_must(proxied, ruled):

@@ -84,7 +84,7 @@ def test_the_role_of_connect_query_comes_back_for_the_next_client(connect, serve
 def test_an_error_in_connect_query_is_only_logged(connect, server):
     client = connect("faulty", server)
     assert (client.value("SELECT 1"), client.status) == ("1", "I")
-    assert "connect_query failed: division by zero" in server.log
+    wait_until(lambda: "connect_query failed: division by zero" in server.log)
 
 
 def test_login_parameters_are_defaults_that_a_client_may_override(connect, server):
@@ -149,4 +149,4 @@ def test_a_failing_reset_query_costs_only_the_backend(connect, postgres, pooler)
     )
     client = connect("db", server)
     assert len({client.backend_pid() for _ in range(3)}) == 3
-    assert "server_reset_query failed: syntax error" in server.log
+    wait_until(lambda: "server_reset_query failed: syntax error" in server.log)

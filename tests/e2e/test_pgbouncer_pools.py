@@ -6,6 +6,7 @@ import pytest
 
 from tests.support.frontend import SYNC, parse_and_run, query
 from tests.support.pgbouncer import PROGRAMS, entry
+from tests.support.waiting import wait_until
 
 
 @pytest.fixture(scope="module", params=PROGRAMS)
@@ -31,7 +32,8 @@ def bouncer(request, postgres, module_on_ini):
 def test_the_reserve_serves_one_more_client(bouncer):
     first, second, third = (bouncer.connect("reserved") for _ in range(3))
     pids = {first.hold_backend(), second.hold_backend()}
-    assert len(pids) == 2 and "taking connection from reserve_pool" in bouncer.log
+    assert len(pids) == 2
+    wait_until(lambda: "taking connection from reserve_pool" in bouncer.log)
     third.send(query("SELECT pg_backend_pid()"))
     assert not third.has_input(within=0.4)
     first.must("COMMIT")

@@ -187,7 +187,7 @@ def test_verify_full_admits_only_clients_with_a_certificate(pooler, postgres, tm
     with pytest.raises(psycopg.OperationalError):
         connect(strict, "db", sslmode="require")
     assert backend_of(strict, "db", sslcert=certificate, sslkey=key)
-    assert "did not return a certificate" in strict.log
+    wait_until(lambda: "did not return a certificate" in strict.log)
 
 
 def test_generate_and_check_insist_on_tls_when_told_to(server, postgres, tmp_path):
