@@ -183,7 +183,7 @@ class Daemon:
             await wait(math.inf, connected)
         if order.mode == "wait_for_servers":
             for client in list(clients.values()):
-                if client.backend is None:
+                if not client.holds_lease():
                     client.fail("57P01", SHUTDOWN_TEXT)
                 elif client.site.mode != "session":  # A session keeps its backend to its end.
                     custody.dismiss(client, SHUTDOWN_TEXT)

@@ -124,8 +124,13 @@ def _messages(reply: bytes) -> list[tuple[bytes, bytes]]:
     return list(iter(reader.next, None))
 
 
-def _is_cancel(kind: bytes, body: bytes, wanted: bytes) -> bool:
-    return kind == wanted and wire.error_fields(body).get(b"C") == _CANCELLED
+def _is_cancel(kind: bytes, body: bytes) -> bool:
+    return kind == b"E" and wire.error_fields(body).get(b"C") == _CANCELLED
+
+
+def _ends_standby_wait(kind: bytes, body: bytes) -> bool:
+    """That warning has no SQLSTATE of its own, and its text is translated."""
+    return kind == b"N" and wire.error_fields(body).get(b"R") == b"SyncRepWaitForLSN"
 
 
 def after_cancel(request: bytes, reply: bytes) -> tuple[str, bytes]:
@@ -135,9 +140,9 @@ def after_cancel(request: bytes, reply: bytes) -> tuple[str, bytes]:
     standby was cut short, and otherwise `unharmed`.
     """
     messages = _messages(reply)
-    if any(_is_cancel(*message, b"N") for message in messages):
+    if any(_ends_standby_wait(*message) for message in messages):
         return "unconfirmed", reply
-    kept = [message for message in messages if not _is_cancel(*message, b"E")]
+    kept = [message for message in messages if not _is_cancel(*message)]
     if len(kept) == len(messages):
         return "unharmed", reply
     # A Query's command tag follows its commit; an Execute's does not.

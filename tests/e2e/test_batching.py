@@ -1,4 +1,4 @@
-"""Statement batching, with batches made to order: requests queue while their pool is paused."""
+"""Statement batching: what shares a batch, and what one client's trouble means to the others."""
 
 import json
 import subprocess
@@ -10,21 +10,13 @@ from pathlib import Path
 import pytest
 
 from tests.chaos.links import reset_on_close
-from tests.support.activity import backends, terminate
-from tests.support.console import Operator
+from tests.support.activity import terminate
+from tests.support.batches import BUMP, READ, SETUP, Depot, bump, hits, read, wait_until_blocked
 from tests.support.differential import QUICK_LOGIN, Endpoint
 from tests.support.frontend import SYNC, parse, parse_and_run, query, run
 from tests.support.pooler import pool
 from tests.support.waiting import wait_until
 
-QUICK_RUNS = 8
-READ = "SELECT note FROM notes WHERE id = {}"
-BUMP = "UPDATE notes SET hits = hits + 1 WHERE id = {} RETURNING id"
-SETUP = """
-DROP TABLE IF EXISTS notes, locked CASCADE;
-CREATE TABLE notes AS SELECT id, 'note ' || id note, 0 hits FROM generate_series(0, 9) id;
-CREATE TABLE locked AS SELECT 'free' state;
-"""
 POOLS = 24
 _pools = count()
 
@@ -46,67 +38,17 @@ def server(postgres, module_pooler, tmp_path_factory):
     )
 
 
-class Depot:
-    """A fresh pool of one backend, with its clients."""
-
-    def __init__(self, server, mode, cleanup):
-        self.name = f"{mode}{next(_pools)}"
-        self.operator = cleanup.enter_context(Operator(server))
-        self.connect = cleanup.enter_context(Endpoint(server, self.name)).connect
-        self.clients = [self.connect() for _ in range(4)]
-        self.pid = self.clients[0].backend_pid()
-
-    def teach(self, *requests):
-        for request in requests:
-            for _ in range(QUICK_RUNS):
-                self.clients[0].exchange(request)
-
-    def queue(self, *requests):
-        """The first clients send one each, in order, before any gets the backend."""
-        self.operator.must(f"PAUSE {self.name}")
-        for position, (client, request) in enumerate(zip(self.clients, requests, strict=False)):
-            client.send(request)
-            wait_until(lambda queued=position + 1: self.waiting() == queued)
-        self.operator.must(f"RESUME {self.name}")
-
-    def together(self, *requests):
-        self.queue(*requests)
-        return [client.replies() for client in self.clients[: len(requests)]]
-
-    def waiting(self):
-        return self.operator.figure("POOLS", "cl_waiting", database=self.name)
-
-    def figures(self, *columns):
-        return [self.operator.figure("BATCHING", each, database=self.name) for each in columns]
-
-
 @pytest.fixture
 def depot(server, observer):
     observer.must(SETUP)
     with ExitStack() as cleanup:
-        yield lambda mode="all": Depot(server, mode, cleanup)
+        yield lambda mode="all": Depot(server, f"{mode}{next(_pools)}", cleanup)
 
 
 @pytest.fixture
 def locker(postgres):
     with Endpoint(postgres, "postgres") as direct:
         yield direct.connect()
-
-
-def read(number):
-    return query(READ.format(number))
-
-
-def bump(number):
-    return query(BUMP.format(number))
-
-
-def hits(observer):
-    return dict(observer.must("SELECT id, hits FROM notes WHERE id > 0 AND hits > 0").rows)
-
-
-def wait_until_blocked(observer, pool):
-    wait_until(lambda: backends(observer, f"pid = {pool.pid} AND wait_event_type = 'Lock'"))
 
 
 def test_each_protocol_shares_a_batch_and_each_client_gets_its_own_reply(depot):
@@ -187,6 +129,18 @@ def test_a_blocked_statement_is_set_aside_and_takes_effect_once(depot, observer,
     assert pool.clients[1].replies().kinds == "TDCZ"
     assert hits(observer) == {"1": "1", "2": "1", "3": "1"}
     assert pool.figures("requeued", "interrupted", "shapes") == [1, 1, 0]
+
+
+def test_a_blocked_statement_with_nobody_behind_it_is_left_to_finish(depot, observer, locker):
+    pool = depot()
+    pool.teach(bump(0))
+    locker.must(f"BEGIN; {BUMP.format(2)}")
+    pool.queue(bump(1), bump(2))
+    assert pool.clients[0].replies().value == "1"
+    wait_until(lambda: pool.figures("shapes") == [0], "the batch's timeout")
+    assert pool.figures("requeued", "interrupted") == [0, 0]
+    pool.clients[1].cancel()
+    assert pool.clients[1].replies().sqlstates == ["57014"]
 
 
 def test_a_blocked_prepared_statement_is_set_aside_too(depot, observer, locker):

@@ -82,7 +82,7 @@ class Movers:
     def _hold(self, client: ClientLink) -> bool:
         """Keeps it from starting another transaction here. Returns whether it can go now."""
         movable = packing.client_can_move(client)
-        if client.backend is None and not movable:
+        if not (movable or client.holds_lease()):
             _let_go(client)
         else:
             client.held_back = client.welcomed
@@ -187,5 +187,5 @@ class Movers:
 def _let_go(client: ClientLink) -> None:
     if client.held_back:
         client.held_back = False
-        if client.backend is None:
+        if not client.holds_lease():
             client.look_at_input()

@@ -146,7 +146,7 @@ def client_can_move(link: ClientLink) -> bool:
     conversation, transport = link.conversation, link.transport
     going = link.left or link.hung_up or link.dismissal or transport.is_closing()
     midway = conversation.skipping or conversation.request_left or transport.get_write_buffer_size()
-    return link.welcomed and link.backend is None and not (link.tls or going or midway)
+    return link.welcomed and not (link.holds_lease() or link.tls or going or midway)
 
 
 def pack_client(link: ClientLink) -> PackedClient:

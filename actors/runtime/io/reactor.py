@@ -228,12 +228,14 @@ class Reactor:
         self.rounds = 0
         self.strain = 0  # Rises with each large round, and falls with each small one.
         self.round_us = 0  # When the present round began; 0 between rounds.
+        self.start()
+
+    def start(self) -> None:
         self.loop.add_reader(self.poller.fileno(), self.run_round)
 
     def stop(self) -> None:
         self.flush()
         self.loop.remove_reader(self.poller.fileno())
-        self.ring = None
 
     def use_ring(self, wanted: bool) -> None:
         try:

@@ -142,6 +142,7 @@ class Convoy(Peer):
         if rider.runs_again and client.cancel_due:
             custody.honour_cancel(client)
         elif rider.runs_again and not client.left:
+            client.shape, client.reply_size = rider.shape, 0  # So that its run alone is timed.
             client.system.tell(LeaseDeclined(client.number, reusable))
             return
         client.waiting = client.cancel_due = False
@@ -159,10 +160,15 @@ class Convoy(Peer):
 
     def check(self, now_us: int) -> None:
         """Two sweeps must see the same statement, as its reply may be there and not yet read."""
-        if self.riders and now_us - self.sent_us >= self.riders[0].client.shortlist.timeout_us:
-            if self.overdue is self.riders[0]:
-                self.interrupt(now_us)
-            self.overdue = self.riders[0]
+        if not self.riders or now_us - self.sent_us < self.riders[0].client.shortlist.timeout_us:
+            return
+        rider = self.riders[0]
+        if rider is not self.overdue:
+            self.overdue = rider
+        elif len(self.riders) > 1 or rider.client.cancel_due or rider.client.left:
+            self.interrupt(now_us)
+        else:
+            rider.shape.ban(_BAN_US, now_us)  # It holds nobody up, so it may as well finish.
 
     def interrupt(self, now_us: int) -> None:
         """The request may hit a later statement instead, which then runs again just the same."""

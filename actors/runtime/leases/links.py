@@ -163,6 +163,9 @@ class ClientLink(Peer):
             and not (self.waiting or self.write_blocked or self.held_back)
         )
 
+    def holds_lease(self) -> bool:
+        return self.backend is not None or self.convoy is not None
+
     def want_backend(self) -> None:
         self.waiting = True
         self.shape = None

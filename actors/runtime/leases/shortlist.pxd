@@ -3,7 +3,7 @@ cimport cython
 from pgbaton.protocol.relay cimport convoys
 from pgbaton.protocol.relay.conversation cimport Conversation
 
-cdef long long QUICK_RUNS, SMALL_REPLY, _RECENT_US
+cdef long long QUICK_RUNS, SMALL_REPLY, _RECENT_US, _STEADY_REQUESTS
 cdef object BackendWanted
 
 cdef class Shape:
@@ -15,7 +15,7 @@ cdef class Shortlist:
     cdef public bint enabled
     cdef public str mode
     cdef public long long timeout_us, quick_us, text_size, interruptions
-    cdef public long long company, company_us, rush
+    cdef public long long company, company_us, alike, rush
     cdef public dict shapes
     cdef public object settings
 

@@ -9,6 +9,7 @@ QUICK_RUNS = 8  # In a row, to get on the list.
 SMALL_REPLY = 16 * 1024
 _RECENT_US = 10_000_000
 _LONGEST_BAN_US = 60_000_000
+_STEADY_REQUESTS = 8
 _SHAPES_KEPT = 1024
 _TEXT_KEPT = 1 << 20
 
@@ -42,7 +43,8 @@ class Shortlist:
         self.company = 0  # The latest, and its settings.
         self.settings: object = None
         self.company_us = 0  # How long its statements usually take, in all.
-        self.rush = 0  # In which that company last asked.
+        self.alike = 0  # Requests in a row with those settings.
+        self.rush = 0  # Of the latest request.
         self.interruptions = 0
 
     def configure(self, mode: str, timeout_us: int) -> None:
@@ -77,13 +79,15 @@ class Shortlist:
     ) -> BackendWanted:
         """A company asks one after another with equal settings, and fits well in the timeout."""
         self.company_us += shape.usual_us
-        if conversation.settings is not self.settings or 2 * self.company_us > self.timeout_us:
+        self.alike = self.alike + 1 if conversation.settings is self.settings else 0
+        if not self.alike or 2 * self.company_us > self.timeout_us:
             self.settings = conversation.settings
             self.company += 1
             self.company_us = shape.usual_us
             self.rush = 0
-        # The first of a rush may have no followers, and a batch of one gains nothing.
-        follows, self.rush = rush == self.rush, rush
+        # The first of a rush may have no followers. Among mixed clients, an idle backend is
+        # unlikely to have the right settings, and the whole batch would be turned back.
+        follows, self.rush = rush == self.rush and self.alike >= _STEADY_REQUESTS, rush
         return BackendWanted(session, self.company, rush if follows else 0)
 
     def ran(self, shape: Shape, took_us: int, reply_size: int, now_us: int) -> None:

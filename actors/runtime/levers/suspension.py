@@ -31,8 +31,8 @@ class Suspension:
     def end(self) -> None:
         if self._keeper is not None:
             self._keeper.cancel()
-            self._keeper, reactor = None, self._reactor
-            reactor.loop.add_reader(reactor.poller.fileno(), reactor.run_round)
+            self._keeper = None
+            self._reactor.start()
             self._timeouts.configure(self._admission.settings)
 
     def _blocked(self) -> list[Channel]:

@@ -42,8 +42,6 @@ def run(request):
 
         reactor = Reactor()
         reactor.use_ring(request.param == "ring")
-        if request.param == "ring" and reactor.ring is None:
-            pytest.skip("io_uring is not available")
         with socket.create_server(("127.0.0.1", 0)) as listener, contextlib.ExitStack() as cleanup:
             await asyncio.wait_for(scenario(reactor, connect), 30)
         reactor.stop()
@@ -157,6 +155,18 @@ def test_the_end_of_input_closes_only_its_channel(run):
     run(scenario)
 
 
+def test_a_reactor_that_is_stopped_and_started_keeps_its_ring(run):
+    async def scenario(reactor, connect):
+        ring, (_, end) = reactor.ring, connect()
+        reactor.stop()
+        end.sendall(b"text")
+        reactor.start()
+        assert await received(end, 4) == b"text"
+        assert reactor.ring is ring
+
+    run(scenario)
+
+
 def test_turning_the_ring_off_gives_its_descriptor_back(run):
     async def scenario(reactor, connect):
         reactor.use_ring(False)
@@ -168,7 +178,6 @@ def test_turning_the_ring_off_gives_its_descriptor_back(run):
     run(scenario)
 
 
-@pytest.mark.skipif(not is_compiled(), reason="only compiled code uses io_uring")
 def test_a_ring_that_the_kernel_refuses_is_logged_and_done_without(run, caplog):
     async def scenario(reactor, connect):
         ends = [connect()[1] for _ in range(2)]
@@ -179,7 +188,7 @@ def test_a_ring_that_the_kernel_refuses_is_logged_and_done_without(run, caplog):
             reactor.use_ring(True)
         finally:
             resource.setrlimit(resource.RLIMIT_NOFILE, limits)
-        assert "Not using io_uring" in caplog.text
+        assert ("Not using io_uring" in caplog.text) == is_compiled()
         for end in ends:
             end.sendall(b"text")
         assert [await received(end, 4) for end in ends] == [b"text"] * 2

@@ -10,6 +10,7 @@ from tests.support.frontend import FLUSH, SYNC, message
 SELECT = "SELECT 1"
 READY = message("Z", b"I")
 DONE = message("C", b"UPDATE 1\0")
+STANDBY_WARNING = b"SWARNING\0C01000\0Mcanceling wait\0RSyncRepWaitForLSN\0\0"
 CANCELLED = wire.error_response("57014", "canceling statement", "ERROR")
 
 
@@ -66,7 +67,7 @@ def test_replies_are_cut_at_ready_for_query_wherever_the_packets_end():
         (f.query(SELECT), CANCELLED + READY, "undone", None),
         (f.query(SELECT), DONE + CANCELLED + READY, "unharmed", DONE + READY),
         (f.run() + SYNC, DONE + CANCELLED + READY, "undone", None),
-        (f.run() + SYNC, b"N" + CANCELLED[1:] + DONE + READY, "unconfirmed", None),
+        (f.run() + SYNC, DONE + f.message("N", STANDBY_WARNING) + READY, "unconfirmed", None),
     ],
 )
 def test_only_a_statement_that_was_rolled_back_runs_again(request_, reply, fate, passed_on):

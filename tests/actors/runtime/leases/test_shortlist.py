@@ -2,7 +2,7 @@ import pytest
 
 from pgbaton.actors.runtime.leases.shortlist import Shortlist
 from pgbaton.protocol.relay.conversation import Conversation
-from pgbaton.protocol.values import NO_VALUES
+from pgbaton.protocol.values import NO_VALUES, shared
 from tests.actors.stage import MS, SECOND
 from tests.support.frontend import query
 
@@ -62,8 +62,16 @@ def test_a_company_has_no_more_work_than_fits_half_the_timeout(shortlist):
 
 
 def test_only_those_who_follow_another_in_a_rush_are_part_of_it(shortlist, shape):
+    for _ in range(8):
+        shortlist.wanted(1, CLIENT, shape, 0)
     rushes = [shortlist.wanted(1, CLIENT, shape, rush).rush for rush in (0, 0, 5, 5, 5, 6, 7)]
     assert rushes == [0, 0, 0, 5, 5, 0, 0]
+
+
+def test_clients_with_mixed_settings_make_no_rush(shortlist, shape):
+    other = Conversation(shared({b"application_name": b"other"}), True, 1 << 20)
+    mixed = [CLIENT, CLIENT, CLIENT, other, other] * 5
+    assert not any(shortlist.wanted(1, each, shape, 5).rush for each in mixed)
 
 
 def test_a_shape_stays_off_for_as_long_as_its_slow_run_took(shortlist, shape):
