@@ -71,7 +71,7 @@ def run_scenario(postgres, name, options):
     plans = {target: plan for target in targets if (plan := scenario_for(target, scenario))}
     results = {target: [] for target in plans}
     for target, plan in plans.items():
-        if plan != scenario:
+        if plan.protocol != scenario.protocol:
             print(f"This version of {target} runs the {plan.protocol} protocol instead.")
     if scenario.script in STREAMS:
         print("A megabyte counts as a transaction.")
@@ -104,7 +104,8 @@ def main():
     raise_descriptor_limit()
     chosen = [SCENARIOS[name] for name in names if name in SCENARIOS]
     direct = [each.clients for each in chosen if scenario_for("direct", each)]
-    connections = max([*direct, *(each.backends + each.pools for each in chosen), 0]) + 50
+    plans = [scenario_for(target, each) for target in options.targets for each in chosen]
+    connections = max([*direct, *(each.backends + each.pools for each in plans if each), 0]) + 50
     with ScratchPostgres({"max_connections": connections, "shared_buffers": "256MB"}) as postgres:
         print(describe_setup(postgres, options))
         address = ["-h", postgres.host, "-p", str(postgres.port), "-U", postgres.user, "postgres"]

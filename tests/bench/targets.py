@@ -58,6 +58,8 @@ def scenario_for(target, scenario):
     if target == "pgbouncer" and scenario.protocol == "prepared":
         can_prepare = pgbouncer_version() >= FIRST_PGBOUNCER_WITH_PREPARED
         return scenario if can_prepare else scenario._replace(protocol="extended")
+    if target == "among-1000-pools":
+        return scenario._replace(pools=1000)
     if target == "batched" and not (scenario.batched_goal or scenario.clients == 1):
         return None
     return scenario
@@ -195,6 +197,7 @@ def chosen_targets(names, worker_counts):
 DEFAULT_TARGETS = {"direct": direct, "pgbouncer": pgbouncer, "pgbaton": pgbaton}
 TARGETS = DEFAULT_TARGETS | {
     "batched": partial(pgbaton, statement_batching="reads"),
+    "among-1000-pools": pgbaton,
     "no-io-uring": partial(pgbaton, io_uring=False),
     "no-recorder": partial(pgbaton, flight_recorder_size=0),
     "tracing": partial(pgbaton, trace=True),
