@@ -52,6 +52,7 @@ def test_a_burst_is_spread_over_idle_backends(crowd):
 
 def test_a_pooler_that_is_behind_batches_what_arrives_together(crowd):
     running, clients, operator = crowd
+    all_at_once(running, clients, "SELECT {}")  # Shows that their settings are alike.
     operator.must("TRACE START")
     for _ in range(ROUNDS_TO_FALL_BEHIND):
         all_at_once(running, clients, ";")

@@ -174,8 +174,14 @@ class ClientLink(Peer):
     def _want_company(self, request: bytes) -> None:
         conversation, shortlist = self.conversation, self.shortlist
         is_plain = self.shares and not (self.strict or self.checking or conversation.dirty)
-        self.shape = shape = shortlist.find(conversation, request) if is_plain else None
         self.reply_size = 0
+        if self.transport.reactor.hurried and self.site.pool.idle and not self.site.pool.paused:
+            # A lone request is on its way before its shape is looked up, only to be timed.
+            self.want_backend()
+            if is_plain and self.relaying:
+                self.shape = shortlist.find(conversation, request)
+            return
+        self.shape = shape = shortlist.find(conversation, request) if is_plain else None
         self.waiting = True
         if shape is not None and shortlist.is_listed(shape, self.transport.reactor.now_us()):
             rush = self.transport.reactor.rush()
