@@ -1,7 +1,6 @@
 """What a batch that is under way makes of an upgrade, a shutdown and a standby that is away."""
 
 import os
-import re
 import signal
 from contextlib import ExitStack
 
@@ -39,7 +38,7 @@ def blocked(postgres, pooler, observer):
         wait_until_blocked(observer, depot)
         assert depot.figures("statements") == [3]
         yield running, depot, lambda: locker.must("COMMIT")
-        for pid in map(int, re.findall(r"handing over to pid=(\d+)", running.log)):
+        for pid in running.successors():
             os.kill(pid, signal.SIGINT)
             wait_until(lambda pid=pid: not is_alive(pid))
 

@@ -174,8 +174,7 @@ def test_clients_and_their_passwords_move_in_an_upgrade(postgres, pooler, direct
         for client, database in zip(clients, ("own", "listed", "forced"), strict=True):
             client.log_in(database, ANN, PASSWORDS[ANN])
         running.process.send_signal(signal.SIGUSR2)
-        wait_until(lambda: "handing over to pid=" in running.log)
-        successor = int(re.search(r"handing over to pid=(\d+)", running.log)[1])
+        successor = wait_until(running.successors)[0]
         cleanup.callback(wait_until, lambda: not is_running(successor))
         cleanup.callback(os.kill, successor, signal.SIGTERM)
         running.process.wait(30)

@@ -26,17 +26,13 @@ from tests.support.waiting import wait_until
 pytestmark = pytest.mark.timeout(120)
 
 
-def successors(running):
-    return [int(pid) for pid in re.findall(r"handing over to pid=(\d+)", running.log)]
-
-
 @pytest.fixture
 def upgradable(postgres, observer, pooler):
     """A pool `db` whose role PostgreSQL itself limits to `size`: the pool's, or its cap's."""
     with ExitStack() as cleanup:
 
         def stop_successors(running):
-            for pid in filter(is_running, successors(running)):
+            for pid in filter(is_running, running.successors()):
                 os.kill(pid, signal.SIGTERM)
                 wait_until(lambda pid=pid: not is_running(pid), "the successor to stop")
             assert "too many connections" not in running.log
@@ -130,7 +126,7 @@ def test_sessions_listeners_and_the_pause_survive(observer, upgradable, tmp_path
 
             running.process.send_signal(signal.SIGUSR2)
             assert running.process.wait(60) == 0
-            (pid,) = successors(running)
+            (pid,) = running.successors()
             told = [systemd.recv(100).decode() for _ in range(2)]
             assert told == ["READY=1", f"MAINPID={pid}\nREADY=1"]
             with pytest.raises(BlockingIOError):
@@ -164,7 +160,7 @@ def test_the_old_process_carries_on_when_the_new_one_fails(upgradable):
             assert client.value("SELECT 1") == "1"
     with client_of(running) as newcomer:
         assert newcomer.value("SELECT 1") == "1"
-    assert not successors(running)
+    assert not running.successors()
 
 
 def both_keep_going(*executors):

@@ -57,6 +57,10 @@ class Pooler:
         )
         assert self.process.poll() is None, f"the pooler did not start:\n{self.log}"
 
+    def successors(self):
+        """The processes that it has handed over to in upgrades."""
+        return [int(pid) for pid in re.findall(r"handing over to pid=(\d+)", self.log)]
+
     def memory(self, measure="VmRSS"):
         """Resident bytes now, or at their peak with `VmHWM`."""
         status = Path(f"/proc/{self.pid}/status").read_text()

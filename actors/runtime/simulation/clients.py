@@ -16,8 +16,8 @@ from pgbaton.actors.session import Session
 from pgbaton.actors.topology import PoolKey
 
 # A client that asked again at once after an error could keep virtual time from moving.
-_RUSH_US = 5_000
 _RETRY_US = 10_000
+_RUSH_US = 5_000  # Requests within one such span count as read in one round.
 
 
 class Client:

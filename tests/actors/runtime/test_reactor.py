@@ -4,12 +4,12 @@ import os
 import random
 import resource
 import socket
-import struct
 
 import pytest
 
 from pgbaton.actors.runtime.daemon import is_compiled
 from pgbaton.actors.runtime.io.reactor import Channel, Peer, Reactor
+from tests.chaos.links import reset_on_close
 
 MORE_THAN_A_RING = 300
 
@@ -60,7 +60,7 @@ async def received(connection, size):
 
 
 def reset(connection):
-    connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    reset_on_close(connection)
     connection.close()
 
 
