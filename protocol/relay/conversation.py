@@ -1,5 +1,6 @@
 """What the relay remembers about one client and about one backend."""
 
+import re
 import sys
 from collections import deque
 from collections.abc import Callable
@@ -30,6 +31,11 @@ class ServerState:
 
     def owes_ready(self) -> bool:
         return any(slot.kind <= slots.QUERY for slot in self.owed)
+
+    def has_pipeline_blocks(self) -> bool:
+        """Whether an Execute opens a transaction block that a lone statement does not end."""
+        major = re.match(rb"\d+", self.parameters.items.get(b"server_version", b""))
+        return major is None or int(major[0]) >= 18
 
 
 class Conversation:

@@ -122,6 +122,9 @@ def failed(c: Conversation, server: ServerState, error: bytes) -> bytes:
         c.saw_fatal = server.in_doubt = True
     else:
         slot = owed[0]
+        if slot.kind == slots.QUERY and slot.hidden:
+            text = fields.get(b"M", b"").decode(errors="replace")
+            raise wire.ProtocolError(f"{text}, in a statement of the connection pooler")
         error = _for_client(server, slot, fields) or error
         _skip_after_error(c, server)
     c.note_error(wire.error_fields(error[wire.HEADER_SIZE :]).get(b"C", b""))

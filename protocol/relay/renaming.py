@@ -5,8 +5,8 @@ statement that a backend lacks is prepared again, and runs only if its columns a
 Each function follows the convention of `requests._request`.
 """
 
-from pgbaton.protocol import octets, queues, session_state, wire
-from pgbaton.protocol.relay import resets, slots
+from pgbaton.protocol import octets, queues, wire
+from pgbaton.protocol.relay import resets, sequences, slots
 from pgbaton.protocol.relay.conversation import Conversation, ServerState
 from pgbaton.protocol.relay.slots import Slot
 from pgbaton.protocol.relay.statements import (
@@ -124,6 +124,8 @@ def parse(c: Conversation, server: ServerState, data: bytes, start: int, end: in
         preparation = lend_names(c, server, effects, False)
         if c.stalled:
             return preparation
+    if effects is not None and (preparation := sequences.before_first_request(c, server, effects)):
+        return preparation + wait(c)
     statement = Statement.__new__(Statement)
     statement.fill(octets.piece(data, name_end + 1, end), effects)
     if name_end == start + 5:
@@ -174,20 +176,6 @@ def refuse_pin(c: Conversation, server: ServerState, effects: Effects) -> bytes 
     if effects.flags & sql.WILL_PIN and c.pin_refusal is not None and (text := c.pin_refusal()):
         return _force_error(c, server, wire.error_response("53400", text, "ERROR"))
     return None
-
-
-def forget_foreign_sequences(c: Conversation, server: ServerState, effects: Effects) -> bytes:
-    if not effects.flags & sql.SEQUENCES or c.foreign_sequences_batch < 0:
-        return b""
-    has_run = c.foreign_sequences_batch != c.batch or any(
-        slot.kind == slots.EXECUTE for slot in server.owed
-    )
-    if has_run and (server.status == ord("E") or server.owes_ready()):
-        return b""  # In a failed transaction our requests would make the server skip a Query.
-    c.foreign_sequences_batch = -1
-    if has_run:
-        return resets.run_hidden(server, session_state.FORGET_UNUSED_SEQUENCES)
-    return resets.run_hidden(server, session_state.FORGET_SEQUENCES)
 
 
 def _verify(c: Conversation, server: ServerState, alias: bytes, plan: Plan) -> bytes:
@@ -269,7 +257,7 @@ def bind(c: Conversation, server: ServerState, data: bytes, start: int, end: int
     if effects is not None:
         if (refusal := refuse_pin(c, server, effects)) is not None:
             return refusal
-        if preparation := forget_foreign_sequences(c, server, effects):
+        if preparation := sequences.before_first_request(c, server, effects):
             return preparation + wait(c)
 
     replacement = None
@@ -305,7 +293,7 @@ def _note_portal(c: Conversation, portal: bytes, effects: Effects | None, rest: 
     if effects is None:
         return
     c.note_effects(effects)
-    if effects.flags & (sql.STATEMENTS | sql.RESETS):
+    if effects.flags & (sql.STATEMENTS | sql.RESETS) or sequences.may_read_foreign(c, effects):
         c.portals = c.portals or {}
         c.portals[portal] = effects
     if effects.name_parameters:
@@ -334,8 +322,9 @@ def execute(
     preparation = lend_names(c, server, effects, False)
     if c.stalled:
         return preparation
+    preparation = sequences.before_execute(c, server, effects)
     server.owed.append(blocking_slot(c, slots.EXECUTE, effects))
-    return data[start:end] + resets.after_execute(c, server, effects) + wire.FLUSH
+    return preparation + data[start:end] + resets.after_execute(c, server, effects) + wire.FLUSH
 
 
 def describe(

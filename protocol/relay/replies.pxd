@@ -17,4 +17,4 @@ cdef bytes _reply(Conversation c, ServerState server, int kind, bytes data, Py_s
 cdef _drop_markers(ServerState server)
 
 @cython.locals(slot=Slot)
-cdef _ready(Conversation c, ServerState server, int status)
+cdef bytes _ready(Conversation c, ServerState server, int status)

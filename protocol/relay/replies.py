@@ -70,8 +70,7 @@ def _reply(
 ) -> bytes | None:
     """None forwards the message; bytes go in its place."""
     if kind == 90:
-        _ready(c, server, data[end - 1])
-        return None
+        return _ready(c, server, data[end - 1])
     if kind == 69:  # ErrorResponse
         error = outcomes.failed(c, server, data[start:end])
         _drop_markers(server)
@@ -113,7 +112,7 @@ def _reply(
         if slot.hidden_statements:
             hidden = slot.hidden_statements.pop() if kind == 67 else slot.hidden_statements[-1]
             return b"" if hidden else None
-        return None
+        return b"" if slot.hidden else None
     if slot.kind == slots.SYNC:
         raise wire.ProtocolError(f"message type {kind} from the server answers no request")
     queues.pop(server.owed)
@@ -133,23 +132,27 @@ def _drop_markers(server: ServerState) -> None:
         queues.pop(server.owed)
 
 
-def _ready(c: Conversation, server: ServerState, status: int) -> None:
+def _ready(c: Conversation, server: ServerState, status: int) -> bytes | None:
     server.status = status
+    slot = queues.first(server.owed) if server.owed else None
+    if slot is not None and slot.hidden and slot.kind == slots.QUERY:
+        queues.pop(server.owed)
+        return b""
     c.queries += 1
     c.transactions += status == 73
-    if not server.owed:
+    if slot is None:
         if c.ready_in_doubt:
             c.ready_in_doubt = c.skipping = c.unsynced = c.fence_after_sync = False
             c.fence_due = True
         elif not server.in_doubt:
             raise wire.ProtocolError("ReadyForQuery from the server answers no request")
-        return
-    slot = queues.first(server.owed)
+        return None
     if slot.kind == slots.FENCE:
-        return
+        return None
     if slot.kind > slots.QUERY:
         raise wire.ProtocolError("ReadyForQuery from the server came before an owed reply")
     queues.pop(server.owed)
     if slot.blocks or slot.count:
         outcomes.succeeded(c, server, slot, b"")
     _drop_markers(server)
+    return None

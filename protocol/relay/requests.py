@@ -1,7 +1,7 @@
 """Client to server: frames the input, and books a slot for each reply it will cause."""
 
 from pgbaton.protocol import octets, queues, wire
-from pgbaton.protocol.relay import renaming, resets, screening, slots
+from pgbaton.protocol.relay import renaming, resets, screening, sequences, slots
 from pgbaton.protocol.relay.conversation import Conversation, ServerState
 from pgbaton.protocol.relay.slots import Slot
 from pgbaton.protocol.relay.statements import MISSING_ALIAS, UNKNOWN_STATEMENT
@@ -155,8 +155,8 @@ def _request(
         _end_batch(c, server, _QUERY)
         replacement = None
     else:
-        c.unsynced = True
         replacement = _extended(c, server, kind, data, start, end)
+        c.unsynced = True
     if closes is None:
         return replacement
     return closes + (data[start:end] if replacement is None else replacement)
@@ -272,7 +272,7 @@ def _query_with_effects(
             return _discard(c, server, effects, slot)
     elif effects.flags & sql.RESETS:
         request = resets.rewritten_query(c, server, effects, request[5:-1], slot) or request
-    request = renaming.forget_foreign_sequences(c, server, effects) + request
+    request = sequences.before_query(c, server, effects) + request
     _book_query(c, server, slot)
     return request
 

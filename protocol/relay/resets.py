@@ -4,15 +4,11 @@ Hidden statements follow the client's own in the same transaction, so they share
 """
 
 from pgbaton.protocol import session_state, wire
-from pgbaton.protocol.relay import slots
+from pgbaton.protocol.relay import hidden, slots
 from pgbaton.protocol.relay.conversation import Conversation, ServerState
 from pgbaton.protocol.relay.slots import Slot
 from pgbaton.protocol.sql.effects import EVERYTHING, Effects, Reset, read_as
 from pgbaton.protocol.sql.encodings import character_count, without_false_backslashes
-
-_NO_PARAMETERS = bytes(2)
-_NO_VALUES = bytes(6)
-_ALL_ROWS = bytes(4)
 
 
 def _restoring(c: Conversation, reset: Reset) -> list[bytes]:
@@ -26,27 +22,11 @@ def _restoring(c: Conversation, reset: Reset) -> list[bytes]:
     return [session_state.set_sql(name, startup[name], reset.local) for name in names]
 
 
-def _run(name: bytes, sql: bytes) -> bytes:
-    """Parse, Bind and Execute, with a statement and a portal both called `name`."""
-    name += b"\0"
-    return (
-        wire.message(b"P", name + sql + b"\0" + _NO_PARAMETERS)
-        + wire.message(b"B", name + name + _NO_VALUES)
-        + wire.message(b"E", name + _ALL_ROWS)
-    )
-
-
-def run_hidden(server: ServerState, sql: bytes) -> bytes:
-    """Requests that run `sql`, which returns no rows, inside the client's batch."""
-    alias = server.cache.new_alias()
-    server.cache.to_close.append(alias)
-    server.owed.extend([slots.HIDDEN_PLAIN] * 4)
-    return _run(alias, sql) + wire.message(b"C", b"P" + alias + b"\0")
-
-
 def after_execute(c: Conversation, server: ServerState, effects: Effects) -> bytes:
     statements = [sql for reset in effects.resets for sql in _restoring(c, reset)]
-    return b"".join([run_hidden(server, sql) for sql in statements])
+    if statements and is_lone_discard(effects):
+        statements = [b"BEGIN", *statements, b"COMMIT"]  # It has committed, and so must these.
+    return b"".join([hidden.execute(server, sql) for sql in statements])
 
 
 def is_lone_discard(effects: Effects) -> bool:
@@ -56,7 +36,7 @@ def is_lone_discard(effects: Effects) -> bool:
 def discard_as_batch(c: Conversation, server: ServerState, effects: Effects, slot: Slot) -> bytes:
     """DISCARD ALL refuses company in a Query, but not in a batch. The caller adds the Sync."""
     server.owed.extend([slots.HIDDEN_PLAIN, slots.HIDDEN_PLAIN, slot])
-    return _run(b"", b"DISCARD ALL") + after_execute(c, server, effects)
+    return hidden.parse_bind_execute(b"", b"DISCARD ALL") + after_execute(c, server, effects)
 
 
 def rewritten_query(
@@ -69,7 +49,7 @@ def rewritten_query(
         escapes = reported.get(b"standard_conforming_strings") == b"off"
         effects = read_as(without_false_backslashes(sql, encoding), escapes)
     pieces = []
-    hidden = [False] * effects.statement_count
+    ours = [False] * effects.statement_count
     insertions = []
     position = characters = added = 0
     for reset in effects.resets:
@@ -80,12 +60,12 @@ def rewritten_query(
         pieces += [sql[position : reset.end], text]
         characters += character_count(sql[position : reset.end], encoding)
         position = reset.end
-        hidden[reset.ordinal + added + 1 : reset.ordinal + added + 1] = [True] * len(statements)
+        ours[reset.ordinal + added + 1 : reset.ordinal + added + 1] = [True] * len(statements)
         added += len(statements)
         insertions.append((characters, len(text)))
     if not pieces:
         return None
-    slot.hidden_statements = hidden[::-1]
+    slot.hidden_statements = ours[::-1]
     slot.insertions = insertions
     return wire.query(b"".join(pieces) + sql[position:])
 

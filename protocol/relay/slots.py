@@ -52,3 +52,4 @@ class Slot:
 
 # For modules that are not compiled: once this one is, they cannot see the kinds.
 HIDDEN_PLAIN = Slot(PLAIN, True)
+HIDDEN_QUERY = Slot(QUERY, True)
