@@ -1,6 +1,7 @@
 """Runs the actors under the event loop: carries out their effects, and supervises them."""
 
 import logging
+import os
 import secrets
 from collections import Counter, defaultdict
 from collections.abc import Callable
@@ -24,7 +25,9 @@ from pgbaton.actors.runtime.population import Population
 from pgbaton.actors.runtime.reports.narration import NarratedCoordinator, narrate_effect
 from pgbaton.actors.runtime.reports.server_logins import ServerLogins
 from pgbaton.actors.runtime.servers import connect_query
+from pgbaton.actors.runtime.servers.failures import connect_failure
 from pgbaton.actors.runtime.servers.health import rest_s
+from pgbaton.actors.runtime.servers.race import hang_up
 from pgbaton.actors.runtime.servers.replication import Tunnels
 from pgbaton.actors.runtime.servers.selection import Servers
 from pgbaton.actors.runtime.servers.watch import Watch
@@ -323,23 +326,55 @@ class Host:
             self.on_session_end(client)
 
     async def _open(self, site: Site, number: int) -> None:
+        """Whatever goes wrong, the pool is told: it holds permits and a slot of its gate."""
         try:
             if self.berths is not None and not await self.berths.claim(site):
                 self.system.tell(
                     m.OpenFailed(site.address, number, False, NO_ROOM, 1000, attempted=False)
                 )
                 return
-            opened = await self.servers.open(site)
+            backend = await self._connect(site, number)
+        except Exception as error:
+            self._open_failed(site, number, connect_failure(error))
+            return
+        finally:
+            site.connecting -= 1
+        self.enter_backend(backend)
+
+    async def _connect(self, site: Site, number: int) -> BackendLink:
+        opened, backend = await self.servers.open(site), None
+        try:
             if sql := site.database.connect_query:
                 opened = await connect_query.prepare(site, opened, sql)
-        except ConnectFailed as failure:
-            site.last_failure = failure
+            tune(opened.transport, site.general)
+            own_address = opened.transport.get_extra_info("sockname")
+            backend = BackendLink(site, number, opened)
+            self.server_logins.opened(self._settings, site, opened)
+            for phase, seconds in opened.phase_seconds.items():
+                self.connect_phases[phase].add(int(seconds * 1e6), self.reactor.now_us())
+            self.wording.backend_opened(backend, own_address)
+            site.greeter.backend_opened(backend.state.parameters)
+        except BaseException:
+            if backend is None:
+                hang_up(opened)
+            else:
+                os.close(backend.transport.detach())
+            raise
+        site.failed_opens, site.last_failure = 0, None
+        return backend
+
+    def _open_failed(self, site: Site, number: int, failure: ConnectFailed) -> None:
+        site.last_failure = failure
+        site.failed_opens += 1
+        retry_us = int(rest_s(site.failed_opens) * 1e6) if failure.transient else 0
+        reason = ""
+        try:
+            reason = self.wording.failure_text(failure)
             self.wording.backend_failed(site, failure)
             if failure.sqlstate.startswith("28"):
                 self.on_login_refused(site)
             self.server_logins.failed(self._settings, site, failure)
-            site.failed_opens += 1
-            retry_us = int(rest_s(site.failed_opens) * 1e6) if failure.transient else 0
+        finally:
             self.system.tell(
                 m.OpenFailed(
                     site.address,
@@ -348,28 +383,15 @@ class Host:
                     failure.message,
                     retry_us,
                     failure.sqlstate,
-                    self.wording.failure_text(failure),
+                    reason,
                 )
             )
-            return
-        finally:
-            site.connecting -= 1
-        site.failed_opens, site.last_failure = 0, None
-        self.server_logins.opened(self._settings, site, opened)
-        for phase, seconds in opened.phase_seconds.items():
-            self.connect_phases[phase].add(int(seconds * 1e6), self.reactor.now_us())
-        tune(opened.transport, site.general)
-        own_address = opened.transport.get_extra_info("sockname")
-        backend = BackendLink(site, number, opened)
-        self.wording.backend_opened(backend, own_address)
-        site.greeter.backend_opened(backend.state.parameters)
-        self.enter_backend(backend)
 
     def enter_backend(self, backend: BackendLink) -> None:
         site, number = backend.site, backend.number
         site.backends[number] = backend
-        self._watch.cover(site)
         if site.address in self.system.actors:
             self.system.tell(m.BackendOpened(site.address, number))
+            self._watch.cover(site)
         else:
             teardown.close(backend, "its pool is gone")

@@ -5,7 +5,6 @@ The two ends may run different releases. A new field needs a default; any other 
 """
 
 import asyncio
-import socket
 from typing import Final
 
 from msgspec import Struct
@@ -70,13 +69,7 @@ class _Inherited(asyncio.Transport):
     """As much of a transport as the reactor needs to adopt a descriptor."""
 
     def __init__(self, descriptor: int) -> None:
-        super().__init__({"socket": socket.socket(fileno=descriptor)})
-
-    def set_protocol(self, protocol: asyncio.BaseProtocol) -> None:
-        """Nothing is read before the adoption."""
-
-    def close(self) -> None:
-        self.get_extra_info("socket").close()
+        super().__init__({"descriptor": descriptor})
 
 
 def _pack_plan(plan: Plan) -> PackedPlan:

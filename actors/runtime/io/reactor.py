@@ -245,6 +245,9 @@ class Reactor:
 
     def adopt(self, transport: Any, peer: Peer) -> Channel:
         """Takes over an asyncio transport that has nothing left to write. It is not yet read."""
+        # One from another process needs no copy, for which there may be no descriptor left.
+        if (inherited := transport.get_extra_info("descriptor")) is not None:
+            return self.add(Channel(self, inherited, peer))
         # A TLS transport names the transport under it, and a channel that carries on its work.
         transport, make_channel = transport.get_extra_info("handover") or (transport, Channel)
         descriptor = os.dup(transport.get_extra_info("socket").fileno())

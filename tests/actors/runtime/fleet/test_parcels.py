@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import resource
 import socket
 import tempfile
 from contextlib import asynccontextmanager
@@ -98,6 +99,21 @@ def test_a_parcel_is_live_in_neither_worker_until_it_is_given():
         parcel = await shipped(sender, heir)
         assert not (sender.site.backends or heir.site.backends)
         heir.give(parcel)
+        assert len(heir.site.pool.idle) == len(heir.site.backends) == 1
+
+    run()
+
+
+def test_a_parcel_that_took_the_last_descriptor_is_still_used():
+    @scenario
+    async def run(sender, heir, server):
+        parcel = await shipped(sender, heir)
+        usual = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (0, usual[1]))
+        try:
+            heir.give(parcel)
+        finally:
+            resource.setrlimit(resource.RLIMIT_NOFILE, usual)
         assert len(heir.site.pool.idle) == len(heir.site.backends) == 1
 
     run()
