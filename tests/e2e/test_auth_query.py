@@ -97,6 +97,11 @@ def test_an_expired_password_is_refused_until_it_is_extended(running, role, post
     assert ask(running, "shared", name) == "app"
 
 
+@pytest.mark.parametrize("moment", ["9999-12-31 23:59:59-12", "294276-01-01"])
+def test_a_password_may_expire_after_the_year_9999(running, role, moment):
+    assert ask(running, "shared", role(extra=f"VALID UNTIL '{moment}'")) == "app"
+
+
 @pytest.mark.parametrize("method", ["scram", "md5"])
 def test_a_new_password_replaces_the_cached_one(running, role, postgres, method):
     name = role(method)

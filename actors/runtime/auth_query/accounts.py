@@ -53,6 +53,8 @@ def _deadline(text: str | None) -> float:
         return inf
     if text == "-infinity" or text.endswith(" BC"):
         return -inf
+    if text.find("-") > 4:  # A year past 9999, which Python cannot hold.
+        return inf
     try:
         moment = datetime.fromisoformat(text)
     except ValueError:
