@@ -1,20 +1,28 @@
 """TLS on both sides, between libpq and a real PostgreSQL."""
 
+import asyncio
 import signal
 import socket
 import ssl
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
 from pathlib import Path
 
 import psycopg
 import pytest
 
+from pgbaton.actors.runtime.login.connector import ConnectFailed, open_backend
+from pgbaton.actors.runtime.login.credentials import Credentials
+from pgbaton.actors.runtime.tls.policy import load_server_tls
+from pgbaton.actors.settings import Database, General
 from pgbaton.admin.config import load_settings
 from pgbaton.admin.scratch_postgres import ScratchPostgres, free_port
+from pgbaton.protocol import wire
 from tests.support.certificates import Authority
-from tests.support.frontend import GSS_REQUEST, SSL_REQUEST
+from tests.support.frontend import GSS_REQUEST, PROTOCOL_3_0, SSL_REQUEST, startup
+from tests.support.login import on_uvloop
 from tests.support.metrics import scrape
 from tests.support.pooler import PASSWORD, USER, pool
 from tests.support.waiting import wait_until
@@ -156,6 +164,72 @@ def test_direct_tls_needs_alpn(secured):
     context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
     with context.wrap_socket(socket.create_connection((secured.host, secured.port), 10)) as client:
         assert b"ALPN" in client.recv(1000)
+
+
+def test_a_renegotiation_is_refused_at_once(pooler, postgres, authority):
+    hba = {"content": "host all all all trust"}
+    running = pooler({"db": pool(postgres)}, pg_hba=hba, **authority.pooler_keys())
+    command = ["openssl", "s_client", "-tls1_2", "-starttls", "postgres", "-connect"]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    with subprocess.Popen([*command, f"{running.host}:{running.port}"], bufsize=0, **pipes) as peer:
+        try:
+            peer.stdin.write(startup({"user": USER, "database": "db"}, PROTOCOL_3_0))
+            seen = b""
+            while b"Z\0\0\0\5I" not in seen:
+                seen += (piece := peer.stdout.read(1 << 16))
+                assert piece, seen
+            peer.stdin.write(b"R\n")
+            peer.wait(10)
+            assert b"no renegotiation" in peer.stdout.read()
+        finally:
+            peer.kill()
+
+
+@pytest.mark.parametrize(
+    ("common_name", "alternatives", "host", "is_accepted"),
+    [
+        ("127.0.0.1", [], "127.0.0.1", True),
+        ("127.0.0.1", ["localhost"], "127.0.0.1", True),
+        ("127.0.0.1", ["127.0.0.2"], "127.0.0.1", False),
+        ("127.0.0.2", [], "127.0.0.1", False),
+        ("other", ["127.0.0.1"], "127.0.0.1", True),
+        ("DB.example.test", [], "db.example.test", True),
+        ("db.example.test", ["127.0.0.1"], "db.example.test", True),
+        ("db.example.test", ["other.example.test"], "db.example.test", False),
+        ("other", ["*.example.test"], "db.example.test", True),
+        ("other", ["*.test"], "db.test", True),
+        ("other", ["*.example.test"], "a.db.example.test", False),
+        ("other", ["*.example.test"], "example.test", False),
+        ("other", ["d*.example.test"], "db.example.test", False),
+    ],
+)
+@on_uvloop
+async def test_verify_full_matches_names_as_libpq_does(
+    authority, common_name, alternatives, host, is_accepted
+):
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(*authority.issue(common_name, alternatives))
+
+    async def serve(reader, writer):
+        with closing(writer), suppress(OSError):
+            await reader.read(8)
+            writer.write(b"S")
+            await writer.start_tls(context)
+            await reader.read(1 << 16)
+            writer.write(wire.error_from_fields({b"S": b"FATAL", b"M": b"reached the login"}))
+
+    general = General(server_tls_mode="verify-full", server_tls_ca_cert=authority.certificate)
+    tls, user = load_server_tls(general, Database(users=[])), Credentials.plain(USER, "")
+    async with await asyncio.start_server(serve, "127.0.0.1", 0) as server:
+        port = server.sockets[0].getsockname()[1]
+        with pytest.raises(ConnectFailed) as ours:
+            await open_backend(host, port, "db", user, {}, 30, tls, ip="127.0.0.1")
+        options = {"sslmode": "verify-full", "sslrootcert": authority.certificate}
+        with pytest.raises(psycopg.OperationalError) as libpq:
+            await asyncio.to_thread(
+                psycopg.connect, host=host, hostaddr="127.0.0.1", port=port, **options
+            )
+    assert ["reached the login" in str(each.value) for each in (ours, libpq)] == [is_accepted] * 2
 
 
 def test_a_reload_recycles_only_backends_whose_certificate_changed(secured, authority):

@@ -46,7 +46,7 @@ class Authority:
         path.write_bytes(
             key.private_bytes(PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
         )
-        names = x509.SubjectAlternativeName([_host(host) for host in hosts])
+        names = x509.SubjectAlternativeName([_host(host) for host in hosts]) if hosts else None
         return Identity(self._sign(name, key, names), str(path))
 
     def pooler_keys(self):
@@ -77,7 +77,9 @@ class Authority:
             x509.random_serial_number(),
             (now - day).replace(tzinfo=None),
             (now + day).replace(tzinfo=None),
-        ).add_extension(extension, critical=False)
+        )
+        if extension:
+            builder = builder.add_extension(extension, critical=False)
         path = self._folder / f"{name}.crt"
         path.write_bytes(builder.sign(self._key, hashes.SHA384()).public_bytes(PEM))
         return str(path)

@@ -12,6 +12,7 @@ from typing import Literal, NamedTuple, cast
 from pgbaton.actors.runtime.login.credentials import Credentials, UnanswerableChallenge, new_nonce
 from pgbaton.actors.runtime.tls.certificates import end_point_binding
 from pgbaton.actors.runtime.tls.cipher import Cipher, explain
+from pgbaton.actors.runtime.tls.host_names import name_mismatch
 from pgbaton.actors.runtime.tls.policy import ServerTls
 from pgbaton.actors.runtime.tls.transport import TlsTransport
 from pgbaton.protocol import startup, wire
@@ -25,8 +26,9 @@ Address = tuple[str, int] | str
 
 _MAX_LOGIN_MESSAGE_SIZE = 1 << 16
 _MAX_SERVER_PARAMETERS = 256
-# Shutting down, crashed, starting up, and full.
-_TRANSIENT_SQLSTATES = ("57P01", "57P02", "57P03", "53300")
+_MAX_OLD_ERROR_SIZE = 1000
+# Shutting down, crashed, starting up, full, and short of memory or descriptors.
+_TRANSIENT_SQLSTATES = ("57P01", "57P02", "57P03", "53300", "53200", "53000")
 _NOT_AUTHORIZED = "28000"
 
 
@@ -37,6 +39,7 @@ class Encryption:
     context: ssl.SSLContext
     server_name: str
     required: bool = True
+    checks_name: bool = False
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,10 @@ class ConnectFailed(Exception):
 
 class _TlsFailed(OSError):
     """The server agreed to TLS, and the handshake failed."""
+
+
+class _HandshakeCut(ConnectionResetError):
+    """The server agreed to TLS, and hung up without saying why."""
 
 
 class _TlsDeclined(OSError):
@@ -139,8 +146,12 @@ class _Link(asyncio.Protocol):
         self.send(startup.ssl_request())
         while not (self.reader.buffer or self.closed):
             await self.wait()
-        # The text of an error is not shown: nothing proves yet who wrote it.
         answer = self.reader.take_rest()
+        if not answer:
+            raise self.error or ConnectionResetError("the server closed the connection")
+        if answer.startswith(b"E"):
+            # As when it cannot fork. The text is not shown: nothing proves yet who wrote it.
+            raise ConnectionRefusedError("the server answered the TLS request with an error")
         if answer == b"N":
             if encryption.required:
                 raise _TlsDeclined("the server does not support TLS")
@@ -159,9 +170,27 @@ class _Link(asyncio.Protocol):
             await self.wait()
         if not cipher.established:
             cause = self.error
-            text = _describe(cause) if isinstance(cause, OSError) else "the server hung up"
-            raise _TlsFailed(f"TLS handshake failed: {text}")
+            if isinstance(cause, ssl.SSLError) and not isinstance(cause, ssl.SSLZeroReturnError):
+                raise _TlsFailed(f"TLS handshake failed: {explain(cause)}")
+            raise _HandshakeCut("the server closed the connection during the TLS handshake")
+        if encryption.checks_name:
+            state = cipher.state
+            if problem := name_mismatch(state.getpeercert() or {}, state.server_hostname or ""):
+                raise _TlsFailed(f"TLS handshake failed: certificate verify failed: {problem}")
         self.cipher = cipher
+
+    async def check_first_answer(self) -> None:
+        """A postmaster that cannot fork says so in the version 2 format: E, text, a zero byte."""
+        buffer = self.reader.buffer
+        while len(buffer) < 2 and not self.closed:
+            await self.wait()
+        # In version 3 a length would follow, and any that we accept begins with a zero byte.
+        if len(buffer) < 2 or buffer[0] != ord("E") or buffer[1] == 0:
+            return
+        while not (0 in buffer or self.closed or len(buffer) > _MAX_OLD_ERROR_SIZE):
+            await self.wait()
+        text = bytes(buffer[1:_MAX_OLD_ERROR_SIZE]).partition(b"\0")[0].decode(errors="replace")
+        raise ConnectionRefusedError(" ".join(text.split()))
 
     async def receive(self) -> tuple[bytes, bytes]:
         """The next message that is not a notice. An ErrorResponse is raised."""
@@ -282,13 +311,13 @@ async def _log_in_by_mode(
     attempt = partial(_log_in, target, credentials, parameters)
     if tls is None or isinstance(target, str):
         return await attempt(None)
-    encryption = Encryption(tls.context, host)
+    encryption = Encryption(tls.context, host, checks_name=tls.mode == "verify-full")
     if tls.required:
         return await attempt(encryption)
     prefers = tls.mode == "prefer"
     try:
         return await attempt(replace(encryption, required=False) if prefers else None)
-    except (_ServerError, _TlsFailed, ssl.SSLError) as first:
+    except (_ServerError, _TlsFailed, _HandshakeCut, ssl.SSLError) as first:
         if isinstance(first, _ServerError) and first.sqlstate != _NOT_AUTHORIZED:
             raise
         try:
@@ -313,6 +342,7 @@ async def _log_in(
             await link.secure(encryption)
         secured = time.monotonic()
         link.send(startup.startup_packet(parameters))
+        await link.check_first_answer()
         await _authenticate(link, credentials)
         authenticated = time.monotonic()
         reported, key = await _read_until_ready(link)

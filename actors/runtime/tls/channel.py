@@ -32,8 +32,10 @@ class TlsChannel(Channel):
             return b""
         if not data:
             return data
-        # Replies, such as to a key update, go out with the next write.
         text = self.cipher.decrypt(data)
+        if not (self.closing or self.eof_due):
+            # The peer may be waiting for TLS's own reply, such as our refusal to renegotiate.
+            self._queue(self.cipher.take_output())
         if self.cipher.peer_finished:
             # The socket may stay open; this makes it readable, to report the end next round.
             with contextlib.suppress(OSError), self.borrowed_socket() as connection:

@@ -85,7 +85,6 @@ def _load(mode: str, files: Files, algorithms: Algorithms) -> ServerTls | None:
         raise files.error("mode", f"{mode} needs server_tls_ca_cert beside it")
     digest = files.digest()
     context = files.context(accepting=False)
-    context.check_hostname = mode == "verify-full"
     algorithms.restrict(context)
     return ServerTls(mode, digest, context, algorithms)
 

@@ -6,6 +6,8 @@ import pytest
 
 from pgbaton.actors.runtime.login.connector import ConnectFailed, open_backend, send_cancel
 from pgbaton.actors.runtime.login.credentials import Credentials
+from pgbaton.actors.runtime.tls.policy import load_server_tls
+from pgbaton.actors.settings import Database, General
 from pgbaton.protocol import wire
 from pgbaton.protocol.auth import messages
 from pgbaton.protocol.auth.messages import Request
@@ -161,6 +163,51 @@ async def test_a_misbehaving_server_is_named_and_hung_up_on(reply, complaint):
         assert complaint in error.message
         assert error.sqlstate == ""
         await left.wait()
+
+
+NO_FORK = b"Ecould not fork new process for connection: Resource temporarily unavailable\n\0"
+
+
+@asynccontextmanager
+async def server_that_hangs_up(*replies):
+    """Answers each packet with the next reply, then closes."""
+
+    async def serve(reader, writer):
+        for reply in replies:
+            await reader.read(1 << 16)
+            writer.write(reply)
+        writer.close()
+
+    async with await asyncio.start_server(serve, "127.0.0.1", 0) as server:
+        yield server.sockets[0].getsockname()[1]
+
+
+async def failure_under(mode, port):
+    tls = load_server_tls(General(server_tls_mode=mode), Database(users=[]))
+    with pytest.raises(ConnectFailed) as caught:
+        await open_backend("127.0.0.1", port, "postgres", SUPERUSER, {}, 30, tls)
+    return caught.value
+
+
+@pytest.mark.parametrize("mode", ["disable", "allow", "prefer", "require"])
+@pytest.mark.parametrize("replies", [[], [b""], [NO_FORK], [b"S", b""]])
+@on_uvloop
+async def test_a_server_that_hangs_up_or_cannot_fork_is_waited_for(mode, replies):
+    if replies[:1] == [b"S"] and mode in ("disable", "allow"):
+        replies = [b"R"]  # Cut short at the same early point.
+    async with server_that_hangs_up(*replies) as port:
+        error = await failure_under(mode, port)
+    assert error.transient, error.message
+    # Ahead of a handshake, anyone could have written the text.
+    is_shown = replies == [NO_FORK] and mode in ("disable", "allow")
+    assert ("could not fork" in error.message) == is_shown
+
+
+@pytest.mark.parametrize("replies", [[b"N"], [b"Sx"], [b"S", b"HTTP/1.1 400 Bad Request"]])
+@on_uvloop
+async def test_a_server_that_cannot_do_tls_is_not_waited_for(replies):
+    async with server_that_hangs_up(*replies) as port:
+        assert not (await failure_under("require", port)).transient
 
 
 @on_uvloop
