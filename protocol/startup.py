@@ -1,11 +1,11 @@
 """The untyped packets that open a connection: startup, cancel and encryption requests."""
 
-import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 from msgspec import Struct, field
 
 from pgbaton.protocol import wire
+from pgbaton.protocol.startup_options import combined_date_style, option_settings
 from pgbaton.protocol.wire import ProtocolError
 
 MAX_STARTUP_SIZE = 10_000
@@ -17,8 +17,6 @@ _CANCEL_CODE = 1234 << 16 | 5678
 _SSL_CODE = 1234 << 16 | 5679
 _ENCRYPTION_CODES = {_SSL_CODE: "SSL", 1234 << 16 | 5680: "GSSAPI encryption"}
 TLS_HANDSHAKE_RECORD = b"\x16"
-_OPTION_WORD = re.compile(rb"(?:\\.?|[^\s\\])+", re.DOTALL)
-_OPTION_ESCAPE = re.compile(rb"\\(.?)", re.DOTALL)
 
 
 class Startup(Struct, frozen=True):
@@ -142,11 +140,13 @@ def _parse_login(version: int, body: bytes, ignored: set[bytes]) -> LoginRequest
         raise ProtocolError(text, "28000", "no_user_name")
 
     settings: dict[bytes, bytes] = {}
-    for name, value in (*_option_settings(special[b"options"], b"options" in ignored), *direct):
+    for name, value in (*option_settings(special[b"options"], b"options" in ignored), *direct):
         if name.lower() in ignored:
             continue
         # A repeated setting takes effect at its last position.
-        settings.pop(name.lower(), None)
+        earlier = settings.pop(name.lower(), None)
+        if earlier is not None and name.lower() == b"datestyle":
+            value = combined_date_style(earlier, value)
         settings[name.lower()] = value
 
     # Version 3.1 was never released.
@@ -188,28 +188,6 @@ def _wants_replication(value: bytes) -> bool:
         if word in (b"0", b"of", b"off") or b"false".startswith(word) or b"no".startswith(word):
             return False
     raise ProtocolError(f'invalid value for parameter "replication": "{_text(value)}"', "22023")
-
-
-def _option_settings(options: bytes, lenient: bool) -> Iterator[tuple[bytes, bytes]]:
-    """The settings in `options`, which is a server command line."""
-    words = [_OPTION_ESCAPE.sub(rb"\1", word) for word in _OPTION_WORD.findall(options)]
-    if words[-1:] == [b"--"]:
-        words.pop()
-    remaining = iter(words)
-    for word in remaining:
-        switch = word[:2]
-        assignment = word[2:] or (next(remaining, b"") if switch == b"-c" else b"")
-        name, equals, value = assignment.partition(b"=")
-        if lenient and not (switch in (b"-c", b"--") and name and equals):
-            continue
-        if switch not in (b"-c", b"--") or not assignment:
-            raise ProtocolError(
-                f"invalid command-line argument for server process: {_text(word)}", "42601"
-            )
-        if not equals:
-            prefix = "-c " if switch == b"-c" else "--"
-            raise ProtocolError(f"{prefix}{_text(assignment)} requires a value", "42601")
-        yield name.replace(b"-", b"_"), value
 
 
 def _text(raw: bytes) -> str:

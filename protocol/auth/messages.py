@@ -7,8 +7,8 @@ from pgbaton.protocol.wire import ProtocolError
 
 # PostgreSQL's own ceiling on one step of a SASL exchange. An MD5 answer is shorter.
 MAX_AUTH_MESSAGE_SIZE = 1024
-# The same for a token sent in clear.
-MAX_TOKEN_SIZE = 65535
+# The same for a password or token sent in clear.
+MAX_PASSWORD_SIZE = 65535
 SCRAM_MECHANISM = b"SCRAM-SHA-256"
 SCRAM_PLUS_MECHANISM = b"SCRAM-SHA-256-PLUS"
 

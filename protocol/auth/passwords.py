@@ -5,7 +5,9 @@ from dataclasses import dataclass, field
 from hashlib import md5, sha256
 
 from scramp import ScramException
-from scramp.utils import b64dec, h, hi, hmac, saslprep
+from scramp.utils import b64dec, h, hi, hmac
+
+from pgbaton.protocol.auth import saslprep
 
 SCRAM_KEY_SIZE = 32
 DEFAULT_ITERATIONS = 4096
@@ -14,6 +16,11 @@ MAX_ITERATIONS = 10_000_000
 
 _MD5_HASH = re.compile(r"md5[0-9a-f]{32}")
 _VERIFIER = re.compile(r"SCRAM-SHA-256\$([1-9][0-9]{0,9}):([^$]+)\$([^:]+):(.+)")
+
+
+def raw(password: str) -> bytes:
+    """The bytes that the client sent, which need not be UTF-8."""
+    return password.encode(errors="surrogateescape")
 
 
 @dataclass(frozen=True)
@@ -27,7 +34,7 @@ class Md5Hash:
 
     @classmethod
     def of(cls, user: str, password: str) -> "Md5Hash":
-        return cls(md5((password + user).encode()).hexdigest().encode())
+        return cls(md5(raw(password + user)).hexdigest().encode())
 
     def answer(self, salt: bytes) -> bytes:
         """The PasswordMessage body that answers an MD5 challenge."""
@@ -76,12 +83,7 @@ def _parse_verifier(text: str) -> ScramVerifier | None:
 
 def derive_keys(password: str, salt: bytes, iterations: int) -> ScramKeys:
     """Slow by design (PBKDF2): keep it off the event loop."""
-    try:
-        prepared = saslprep(password) or password
-    except ScramException:
-        # PostgreSQL and libpq use a password that SASLprep rejects as it is.
-        prepared = password
-    salted = hi(sha256, prepared.encode(), salt, iterations)
+    salted = hi(sha256, raw(saslprep.prepared(password)), salt, iterations)
     client_key = hmac(sha256, salted, b"Client Key")
     server_key = hmac(sha256, salted, b"Server Key")
     return ScramKeys(ScramVerifier(iterations, salt, h(sha256, client_key), server_key), client_key)

@@ -167,6 +167,8 @@ def test_a_token_must_be_signed_current_and_for_this_user(ruled, key, files):
     now = int(time.time())
     good = {"preferred_username": "bearer", "exp": now + 600, "aud": "x", "roles": "r" * 5000}
     assert attempt(ruled, "bearer", jwt.encode(good, key, "RS256")) == "ok"
+    for unusual in ({"sub": 42, "jti": 7}, {"nbf": now + 20, "iat": now + 20}):
+        assert attempt(ruled, "bearer", jwt.encode(good | unusual, key, "RS256")) == "ok"
     changes = ({"exp": now - 5}, {"nbf": now + 600}, {"preferred_username": USER})
     for token in (
         *(jwt.encode(good | change, key, "RS256") for change in changes),

@@ -118,13 +118,13 @@ async def _account_of(caller: Caller) -> str | None:
         return None
 
 
-async def _clear_text(line: Line, startup: Startup, max_size: int) -> str:
+async def _clear_text(line: Line, startup: Startup, errors: str = "strict") -> str:
     request = messages.request(Request.PASSWORD)
-    answer = await line.ask(request, "password", max_size)
+    answer = await line.ask(request, "password", messages.MAX_PASSWORD_SIZE)
     if not answer or answer.find(0) != len(answer) - 1:
         raise wire.ProtocolError("invalid password packet size")
     try:
-        return answer[:-1].decode()
+        return answer[:-1].decode(errors=errors)
     except UnicodeDecodeError:
         raise wrong_password(startup) from None
 
@@ -132,7 +132,7 @@ async def _clear_text(line: Line, startup: Startup, max_size: int) -> str:
 async def _consult(
     line: Line, startup: Startup, credentials: Credentials, referee: Referee, panel: Panel
 ) -> None:
-    password = await _clear_text(line, startup, messages.MAX_AUTH_MESSAGE_SIZE)
+    password = await _clear_text(line, startup)
     if not password:  # To LDAP it would be an anonymous bind, which succeeds.
         raise Refused(
             "empty password returned by client", "28P01", "authentication", "empty_password"
@@ -157,14 +157,13 @@ async def _consult(
 
 async def _challenge(line: Line, startup: Startup, credentials: Credentials, method: str) -> bytes:
     if key := credentials.client_token_key:
-        token = (await _clear_text(line, startup, messages.MAX_TOKEN_SIZE)).encode()
+        token = (await _clear_text(line, startup)).encode()
         if not await asyncio.to_thread(key.vouches_for, token, startup.user):
             text = "JWT token validation failed. Please provide a valid token."
             raise Refused(text, "28P01", "authentication")
         return b""
     if method == "password":
-        # Far shorter than a token, because SASLprep runs in Python, character by character.
-        password = await _clear_text(line, startup, messages.MAX_AUTH_MESSAGE_SIZE)
+        password = await _clear_text(line, startup, errors="surrogateescape")
         if not await credentials.check_password(password):
             raise wrong_password(startup, "wrong_password" if password else "empty_password")
         return b""

@@ -18,6 +18,7 @@ from pgbaton.protocol.auth.passwords import (
     Secret,
     derive_keys,
     parse_secret,
+    raw,
 )
 from pgbaton.protocol.auth.scram import ScramServer
 
@@ -185,7 +186,7 @@ class Credentials:
         if not password or secret is None:
             return False
         if isinstance(secret, PlainPassword):
-            return hmac.compare_digest(password.encode(), secret.text.encode())
+            return hmac.compare_digest(raw(password), raw(secret.text))
         if isinstance(secret, Md5Hash):
             given = Md5Hash.of(self.username, password)
             return hmac.compare_digest(given.hex_digest, secret.hex_digest)

@@ -13,6 +13,11 @@ PRIVATE_KEY_PREFIX = "jwt-priv-key-fpath:"
 _ALGORITHM = "RS256"
 _LIFETIME_S = 120
 _MIN_KEY_BITS = 2048
+_CLOCK_SKEW_S = 60
+# Claims that decide nothing here may have any form.
+_CHECKS: Any = {"require": ["exp"]} | {
+    f"verify_{claim}": False for claim in ("aud", "iat", "sub", "jti")
+}
 
 
 class TokenKey:
@@ -46,14 +51,13 @@ class TokenKey:
 
         try:
             claims = jwt.decode(
-                token,
-                self._key,
-                [_ALGORITHM],
-                options={"require": ["exp"], "verify_aud": False, "verify_iat": False},
+                token, self._key, [_ALGORITHM], options=_CHECKS, leeway=_CLOCK_SKEW_S
             )
+            # Skew spoils a token that was just made. It is no reason to let one outlive its term.
+            is_current = int(claims["exp"]) > time.time()
         except (jwt.PyJWTError, ValueError, TypeError, OverflowError, RecursionError):
             return False
-        return bool(claims.get("preferred_username") == user)
+        return is_current and bool(claims.get("preferred_username") == user)
 
     def issue(self, user: str) -> str:
         import jwt
