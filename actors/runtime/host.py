@@ -273,7 +273,9 @@ class Host:
         elif type(effect) is m.CloseBackend:
             narrate_effect(effect)
             backend = self.sites[effect.pool].backends.get(effect.backend)
-            if backend is not None:
+            if backend is not None and (backend.client is not None or backend.convoy is not None):
+                custody.give_up(backend, effect.reason)  # Or they would hear that they cancelled.
+            elif backend is not None:
                 teardown.close(backend, effect.reason)
         elif type(effect) is m.SendBackend and self.parcels is not None:
             self.parcels.send(effect)

@@ -31,6 +31,7 @@ class Cluster:
     def __init__(self, postgres, hosts, nodes):
         self.postgres, self.hosts, self.nodes = postgres, hosts, nodes
         self.served = Counter()
+        self.errors = set()  # Of queries: the node, the SQLSTATE and the text.
         self.backends = Counter()  # By node, as PostgreSQL sees them; without those for the lock.
         self.peak = 0
 
@@ -52,7 +53,11 @@ class Cluster:
             dsn = self.nodes[name].dsn("shop")
             with suppress(psycopg.Error), psycopg.connect(dsn, autocommit=True) as client:
                 while not done.is_set():
-                    client.execute("SELECT pg_sleep(0.05)")
+                    try:
+                        client.execute("SELECT pg_sleep(0.05)")
+                    except psycopg.Error as error:
+                        self.errors.add((name, error.sqlstate, error.diag.message_primary))
+                        raise
                     self.served[name] += 1
             done.wait(0.05)
 
@@ -179,6 +184,8 @@ def test_a_node_that_is_cut_off_keeps_only_its_static_share(cluster):
         cluster.hosts[lonely].heal()
         cluster.wait_until_holding([lonely], 3)
     assert cluster.peak == CAP
+    assert (lonely, "08006", "this node is cut off from its cluster") in cluster.errors
+    assert "57014" not in {sqlstate for _, sqlstate, _ in cluster.errors}
 
 
 def test_a_leader_that_loses_its_lock_is_succeeded(cluster):
