@@ -15,7 +15,6 @@ RESTART_KEYS = (
     "host",
     "port",
     "backlog",
-    "dialect",
     "so_reuseport",
     "run_as_user",
     "pid_file",
