@@ -20,6 +20,7 @@ from pgbaton.actors.limits import CapLimits
 from pgbaton.actors.runtime.fleet.charter import Charter
 from pgbaton.actors.runtime.fleet.frames import Frames, framed
 from pgbaton.actors.runtime.fleet.uplink import uplink_path
+from pgbaton.actors.runtime.io.pidfd import pidfd_open
 from pgbaton.actors.runtime.thespian.stage import Stage
 from pgbaton.actors.sharing import letters
 
@@ -52,7 +53,7 @@ def run_worker(charter, index):
     listener = socket.create_server(str(path), family=socket.AF_UNIX)
     configure = m.ConfigureCap(cap, CapLimits(kind="database", name="d", size=3))
     held = [m.PermitHeld(cap, pool, os.getpid(), 0, False)]
-    main, line, session, confirmed = os.pidfd_open(charter.main_pid), None, 0, 0
+    main, line, session, confirmed = pidfd_open(charter.main_pid), None, 0, 0
     while main not in (ready := select.select([main, listener], [], [], 0.03)[0]):
         if listener in ready:
             line, frames = listener.accept()[0], Frames()

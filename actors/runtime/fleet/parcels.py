@@ -19,6 +19,7 @@ from pgbaton.actors.runtime.control import ControlError
 from pgbaton.actors.runtime.fleet.member import Member
 from pgbaton.actors.runtime.handover import packing
 from pgbaton.actors.runtime.host import Host
+from pgbaton.actors.runtime.io.pidfd import pidfd_open
 from pgbaton.actors.runtime.leases import teardown
 from pgbaton.actors.runtime.leases.links import BackendLink
 from pgbaton.actors.runtime.servers.roles import EXCLUSIVE_TARGETS
@@ -175,7 +176,7 @@ class Parcels:
         """A dead worker's permits are granted again at once, so its parcels must go with it."""
         if pid not in self._senders:
             with contextlib.suppress(OSError):  # The shelf life still holds.
-                self._senders[pid] = os.pidfd_open(pid)
+                self._senders[pid] = pidfd_open(pid)
                 self._loop.add_reader(self._senders[pid], self._sender_died, pid)
 
     def _sender_died(self, pid: int) -> None:

@@ -5,7 +5,10 @@ address, logs to a fixed file, outlives its starter and gives up on an address a
 """
 
 import hmac
+import importlib.metadata
+import importlib.util
 import logging
+import operator
 import os
 import pickle
 import secrets
@@ -17,6 +20,7 @@ import threading
 import time
 from collections import OrderedDict
 from datetime import timedelta
+from types import CodeType
 from typing import Any
 from unittest.mock import patch
 
@@ -27,7 +31,42 @@ FRESH_S = 30  # Also how far apart the clocks of two nodes may be.
 _TAG_SIZE = 32
 _HEADER = struct.Struct("!4sHd16s")  # The recipient's address and port, the time, a nonce.
 
+# By module of `thespian.system`: what we replace or rely on. Assigning to a name that a release has
+# dropped would succeed, and guard nothing.
+INTERNALS = {
+    "addressManager": ("ActorAddressManager.deadAddress",),
+    "multiprocCommon": ("startChild",),
+    "timing": ("ExpirationTimer",),
+    "transport": ("MAX_BACKOFF_DELAY", "MIN_BACKOFF_DELAY", "TransmitIntent"),
+    "transport.IPBase": ("IPActorAddress.bindArgs", "thisSystem._myAddresses"),
+    "transport.TCPTransport": (
+        *("MAX_INCOMING_SOCKET_PERIOD", "ReceiveBuffer"),
+        *("TCPTransport.getAddressFromString", "TCPTransport.serializer"),
+    ),
+    "transport.streamBuffer": (
+        *("ReceiveBuffer.addMore", "ReceiveBuffer.completed", "ReceiveBuffer.isDone"),
+        *("ackDataErrPacket", "ackPacket", "toSendBuffer"),
+    ),
+    "utilis": ("thesplog",),
+}
+# Likewise, the environment variables and instance attributes that a module's code must name.
+MENTIONS = {
+    "admin.convention": ("CONVENTION_REREGISTRATION_PERIOD",),
+    "transport": ("_quitTime", "transmit_retry_period"),
+    "transport.IPBase": ("THESPIAN_BASE_IPADDR",),
+    "transport.asyncTransportBase": ("THESPIAN_MAX_PENDING_TRANSMITS",),
+    "transport.streamBuffer": ("_buf", "_size"),
+}
+
 Endpoint = tuple[str, int]
+
+
+class UnknownThespian(Exception):
+    def __init__(self, missing: str) -> None:
+        super().__init__(
+            f"refusing to start Thespian {importlib.metadata.version('thespian')}: it has no "
+            f"{missing}, so it cannot be confined; install a release that pgbaton allows"
+        )
 
 
 class Refused(Exception):
@@ -77,22 +116,55 @@ def contain(key: bytes, host: str, fixed_ports: dict[str, int], lifeline: socket
     """Call before the actor system starts. It holds in every process forked later.
 
     `fixed_ports` is by the name of an actor's class. All exit when `lifeline` reaches its end.
+    Raises UnknownThespian.
     """
     os.environ["THESPIAN_BASE_IPADDR"] = host
     os.environ["THESPIAN_MAX_PENDING_TRANSMITS"] = "500"  # Absent peers must not hold up the rest.
     os.environ["CONVENTION_REREGISTRATION_PERIOD"] = "0:5"
+    _check_mentions()
+    # The import would look up this host's names, and treat all their addresses as one.
+    with patch("socket.getfqdn", lambda: host), patch("socket.gethostname", lambda: host):
+        _import_internals()
     _route_log()
     _bind_only(host, fixed_ports)
     _authenticate(Seal(key))
     _keep_trying()
-    _exit_with(lifeline)
-    os.register_at_fork(after_in_child=lambda: _exit_with(lifeline))
+    starter_group = os.getpgrp()
+    _exit_with(lifeline, starter_group)
+    os.register_at_fork(after_in_child=lambda: _exit_with(lifeline, starter_group))
 
 
 def actor_address(endpoint: Endpoint) -> Any:
     from thespian.system.transport.TCPTransport import TCPTransport
 
     return TCPTransport.getAddressFromString(endpoint)
+
+
+def _check_mentions() -> None:
+    """Imports none of them: without its variable, IPBase would ask the network for our address."""
+    for module, names in MENTIONS.items():
+        path = f"thespian.system.{module}"
+        try:
+            spec: Any = importlib.util.find_spec(path)
+            code = spec.loader.get_code(path)
+        except (ImportError, AttributeError):
+            raise UnknownThespian(path) from None
+        if missing := sorted(set(names) - _names_in(code)):
+            raise UnknownThespian(f"{missing[0]} in {path}")
+
+
+def _names_in(code: CodeType) -> set[object]:
+    inner = (_names_in(each) for each in code.co_consts if isinstance(each, CodeType))
+    return {*code.co_names, *code.co_consts}.union(*inner)
+
+
+def _import_internals() -> None:
+    for module, names in INTERNALS.items():
+        for name in names:
+            try:
+                operator.attrgetter(name)(importlib.import_module(f"thespian.system.{module}"))
+            except (ImportError, AttributeError):
+                raise UnknownThespian(f"thespian.system.{module}.{name}") from None
 
 
 def _route_log() -> None:
@@ -111,10 +183,8 @@ def _route_log() -> None:
 
 
 def _bind_only(host: str, fixed_ports: dict[str, int]) -> None:
-    # The import would look up this host's names, and treat all their addresses as one.
-    with patch("socket.getfqdn", lambda: host), patch("socket.gethostname", lambda: host):
-        from thespian.system.transport import IPBase
     from thespian.system import multiprocCommon
+    from thespian.system.transport import IPBase
 
     IPBase.thisSystem._myAddresses = {host}
     own_port = 0
@@ -214,12 +284,15 @@ def _keep_trying() -> None:
     transport.MAX_BACKOFF_DELAY = timedelta(milliseconds=100)
 
 
-def _exit_with(lifeline: socket.socket) -> None:
+def _exit_with(lifeline: socket.socket, starter_group: int) -> None:
     def wait() -> None:
         signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
         try:
             lifeline.recv(1)
         finally:
+            # The admin makes a group for itself and its actors, of which some may be frozen.
+            if os.getpgrp() != starter_group:
+                os.killpg(0, signal.SIGKILL)
             os._exit(0)
 
     threading.Thread(target=wait, daemon=True).start()

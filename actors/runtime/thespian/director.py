@@ -15,16 +15,24 @@ from typing import Any
 import msgspec
 from thespian.actors import ActorSystem, ActorSystemException
 
+from pgbaton.actors.runtime.io.pidfd import pidfd_open
 from pgbaton.actors.runtime.thespian.backoff import Backoff
-from pgbaton.actors.runtime.thespian.containment import contain
+from pgbaton.actors.runtime.thespian.containment import UnknownThespian, contain
 from pgbaton.actors.runtime.thespian.hub import Hub
-from pgbaton.actors.runtime.thespian.script import PACKET_LIMIT, Cast, Cue, Logged, Script, encode
+from pgbaton.actors.runtime.thespian.script import (
+    ADMIN,
+    PACKET_LIMIT,
+    Cast,
+    Cue,
+    Logged,
+    Script,
+    encode,
+)
 from pgbaton.actors.runtime.thespian.supervisor import Supervisor
 
 log = logging.getLogger("pgbaton.daemon")
 
 _CUE_TIMEOUT_S = 20
-ADMIN = "admin"
 
 
 class ToMain(logging.Handler):
@@ -53,6 +61,7 @@ class Director:
         capabilities: dict[str, object] = {
             "Admin Port": script.admin_port,
             "node": script.charter.node,
+            "Process Startup Method": "fork",  # Any other would leave the containment behind.
         }
         if cluster := script.charter.cluster:
             admins = [f"{host}:{port}" for _, (host, port) in sorted(cluster.nodes.items())]
@@ -90,7 +99,7 @@ class Director:
             self._watch(ADMIN, answer[1])
 
     def _watch(self, part: str, pid: int) -> None:
-        descriptor = os.pidfd_open(pid)
+        descriptor = pidfd_open(pid)
         self._pids[part] = pid
         self._watched[descriptor] = (part, time.monotonic())
         self._exits.register(descriptor, select.POLLIN)
@@ -109,9 +118,11 @@ def main() -> None:
     key, script = msgspec.msgpack.decode(channel.recv(PACKET_LIMIT), type=tuple[bytes, Script])
     logging.getLogger().addHandler(ToMain(channel))
     logging.getLogger("pgbaton").setLevel(logging.DEBUG)  # The main process filters.
-    contain(key, script.host, {Hub.__name__: script.hub_port}, channel)
     try:
+        contain(key, script.host, {Hub.__name__: script.hub_port}, channel)
         Director(script, channel).run()
+    except UnknownThespian as error:
+        log.error("%s", error)
     except (ActorSystemException, OSError) as error:
         log.error("Thespian failed on %s:%d: %s", script.host, script.admin_port, error)
     os._exit(1)  # Thespian's exit handlers would wait for actors that are gone.

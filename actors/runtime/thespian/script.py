@@ -9,6 +9,7 @@ from pgbaton.actors.runtime.cluster.plan import Rules
 from pgbaton.actors.runtime.fleet.charter import Charter
 from pgbaton.actors.runtime.reports.views import CapView
 
+ADMIN = "admin"  # Among the pids of a `Cast`.
 PACKET_LIMIT = 1 << 16  # Between the main process and the others.
 
 

@@ -5,6 +5,7 @@ import contextlib
 import logging
 import os
 import secrets
+import signal
 import socket
 import subprocess
 import sys
@@ -15,10 +16,12 @@ from pgbaton.actors.runtime.fleet.charter import Charter
 from pgbaton.actors.runtime.fleet.desk import HUB
 from pgbaton.actors.runtime.fleet.peers import MAIN, Peers, PeerUnreachable
 from pgbaton.actors.runtime.io.listeners import StartError
+from pgbaton.actors.runtime.io.pidfd import pidfd_open
 from pgbaton.actors.runtime.leases.teardown import spawn
 from pgbaton.actors.runtime.reports.views import CapView
 from pgbaton.actors.runtime.thespian.backoff import Backoff
 from pgbaton.actors.runtime.thespian.script import (
+    ADMIN,
     PACKET_LIMIT,
     Cast,
     Logged,
@@ -45,6 +48,7 @@ class Stage:
         self._cluster_key = cluster_key
         self.charter = charter
         self.pids: dict[str, int] = {}  # Of the director, the admin, the hub and the supervisors.
+        self._group: int | None = None  # The process group of all of those but the director.
         self._peers = Peers(Path(charter.folder), MAIN)
         self._caps: list[CapView] = []
         self._cast = asyncio.Event()
@@ -71,6 +75,9 @@ class Stage:
     async def stop_restarting(self) -> None:
         with contextlib.suppress(FileNotFoundError):  # Without the folder, none was started.
             final_curtain(self.charter).touch()
+
+    async def resume_restarting(self) -> None:
+        final_curtain(self.charter).unlink(missing_ok=True)
 
     async def stop(self) -> None:
         self._stopping.set()
@@ -121,13 +128,17 @@ class Stage:
                 channel.shutdown(socket.SHUT_WR)
                 await asyncio.wait([listening], timeout=_EXIT_TIMEOUT_S)
             finally:
+                group, self._group = self._group, None
+                if group is not None and not listening.done():  # Some are frozen.
+                    with contextlib.suppress(ProcessLookupError):
+                        os.killpg(group, signal.SIGKILL)
                 listening.cancel()
                 director.kill()
                 director.wait()
                 await asyncio.wait([listening])
 
     async def _stop_or_exit(self, pid: int) -> None:
-        loop, exited, descriptor = asyncio.get_running_loop(), asyncio.Event(), os.pidfd_open(pid)
+        loop, exited, descriptor = asyncio.get_running_loop(), asyncio.Event(), pidfd_open(pid)
         loop.add_reader(descriptor, exited.set)
         waits = [asyncio.ensure_future(each.wait()) for each in (exited, self._stopping)]
         try:
@@ -146,4 +157,6 @@ class Stage:
                     logging.getLogger(note.logger).log(note.level, "%s", note.text)
                 elif isinstance(note, Cast):
                     self.pids = note.pids
+                    with contextlib.suppress(ProcessLookupError):
+                        self._group = self._group or os.getpgid(note.pids[ADMIN])
                     self._cast.set()

@@ -136,7 +136,9 @@ class Supervisor(Player):
         self._running, self._started, self._child = True, time.monotonic(), None
         try:
             self._child = subprocess.Popen(
-                self._charter.command_for(self._index), pass_fds=[pid_file.fileno()]
+                self._charter.command_for(self._index),
+                pass_fds=[pid_file.fileno()],
+                start_new_session=True,  # It outlives Thespian's process group.
             )
         except OSError as error:
             log.error("cannot start %s: %s", self._name, error)

@@ -1,8 +1,12 @@
+import re
+import shutil
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
+import thespian
 
 from pgbaton.actors.runtime.thespian.containment import FRESH_S, Refused, Seal
 
@@ -68,3 +72,39 @@ modules = [vars(each) for name, each in sys.modules.items() if name.startswith("
 assert {each["thesplog"].__name__ for each in modules if "thesplog" in each} == {"forward"}
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+@pytest.fixture(scope="module")
+def other_release(tmp_path_factory):
+    """Starts the containment on a copy of Thespian in which one name has been changed."""
+    copy = tmp_path_factory.mktemp("release") / "thespian"
+    unused = shutil.ignore_patterns("test", "__pycache__")
+    shutil.copytree(Path(thespian.__file__).parent, copy, ignore=unused)
+    program = """
+import socket
+from pgbaton.actors.runtime.thespian.containment import contain
+lifeline, other_end = socket.socketpair()
+contain(b"key", "127.0.0.1", {}, lifeline)
+"""
+
+    def start_without(name):
+        sources = {path: path.read_text() for path in copy.rglob("*.py")}
+        changed = {path: text for path, text in sources.items() if name in text}
+        for path, text in changed.items():
+            path.write_text(text.replace(name, f"{name}2"))
+        command = [sys.executable, "-B", "-c", program]
+        done = subprocess.run(command, cwd=copy.parent, capture_output=True, text=True)
+        for path, text in changed.items():
+            path.write_text(text)
+        return done
+
+    return start_without
+
+
+@pytest.mark.parametrize(
+    "name", ["bindArgs", "serializer", "_quitTime", "THESPIAN_MAX_PENDING_TRANSMITS"]
+)
+def test_a_release_that_renames_what_we_patch_is_refused(other_release, name):
+    done = other_release(name)
+    assert done.returncode == 1
+    assert re.search(rf"refusing to start Thespian \S+: it has no \S*{name}\b", done.stderr)

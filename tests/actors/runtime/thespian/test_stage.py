@@ -118,13 +118,14 @@ def test_a_frame_without_the_secret_is_refused_before_it_is_decoded(fleet):
     assert "it was not made with the secret" in fleet.log.read_text()
 
 
-def test_a_worker_that_stays_dead_loses_its_permits_and_stopping_ends_thespian():
+def test_a_worker_that_stays_dead_loses_its_permits_and_stopping_ends_even_a_frozen_hub():
     with running_fleet() as fleet:
         thespian, victim = fleet.thespian(), fleet.pid("worker-0")
         (fleet.folder / "stopping").touch()
         os.kill(victim, signal.SIGKILL)
         wait_until(lambda: fleet.said("main", "used") == [1])
         assert fleet.pid("worker-0") == victim
+        os.kill(fleet.pid("hub"), signal.SIGSTOP)  # It cannot notice that it should exit.
         (fleet.folder / "quit").touch()
         assert fleet.main.wait(15) == 0
         wait_until(lambda: not any(map(is_alive, thespian)))
