@@ -15,6 +15,7 @@ from pgbaton.actors.settings import Settings
 
 VARIABLE = "PGBATON_INHERITANCE"
 READY = "ready"
+STOPPING = "stopping"
 # Of `general`: they describe the sockets, the account and the file that an heir takes over.
 _KEPT_KEYS = (
     *("host", "port", "so_reuseport", "unix_socket_dir", "unix_socket_mode", "unix_socket_group"),
@@ -49,7 +50,7 @@ class Inheritance(Struct, frozen=True, kw_only=True):
                 raise StartError(f"{key} has changed, which takes a restart")
 
     def answer(self, text: str) -> None:
-        """`READY`, or why not."""
+        """`READY` and in the end `STOPPING`, or why it cannot start."""
         with contextlib.suppress(OSError):
             os.write(self.answer_to, text.encode(errors="replace")[:4000])
 

@@ -2,13 +2,14 @@
 
 import asyncio
 import logging
+import math
 import os
 import shutil
 import socket
 import subprocess
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Protocol
 
@@ -17,15 +18,23 @@ import msgspec
 from pgbaton.actors.runtime.control import ControlError
 from pgbaton.actors.runtime.daemon import until
 from pgbaton.actors.runtime.handover import packing
-from pgbaton.actors.runtime.handover.ledger import Handover, Ledger
+from pgbaton.actors.runtime.handover.ledger import Handover, Ledger, Page
 from pgbaton.actors.runtime.leases.teardown import spawn
 from pgbaton.actors.runtime.levers.terms import Levers
 from pgbaton.actors.settings import Settings
 from pgbaton.admin import systemd
-from pgbaton.admin.inheritance import READY, VARIABLE, Inheritance, listening_keys, sockets_of
+from pgbaton.admin.inheritance import (
+    READY,
+    STOPPING,
+    VARIABLE,
+    Inheritance,
+    listening_keys,
+    sockets_of,
+)
 from pgbaton.admin.lifecycle import Lifecycle
 from pgbaton.admin.logs import log_filter
 from pgbaton.admin.process.pid_file import pass_on
+from pgbaton.admin.successor import Successor
 from pgbaton.admin.web.http import HttpServer
 
 log = logging.getLogger("pgbaton")
@@ -54,6 +63,9 @@ class Generation(Protocol):
     async def follow(self, handover: Handover) -> None:
         """Once "leaving", it accepts no more connections."""
 
+    async def take_back(self, handover: Handover, listeners: Sequence[socket.socket]) -> None:
+        """Undoes "leaving"."""
+
 
 class Upgrades:
     def __init__(self, generation: Generation, lifecycle: Lifecycle, pid_file: Path | None) -> None:
@@ -81,6 +93,11 @@ class Upgrades:
         else:
             self._generation.owns_socket_file = True
             self._inheritance.answer(READY)
+            spawn(self._announce_stop(self._inheritance))
+
+    async def _announce_stop(self, inheritance: Inheritance) -> None:
+        await self._lifecycle.stop_order.wait()
+        inheritance.answer(STOPPING)
 
     def close(self) -> None:
         """Once every backend is closed."""
@@ -94,54 +111,59 @@ class Upgrades:
             raise ControlError(text, "0A000")
         if self._folder and Path(self._folder).exists():
             raise ControlError("the process before this one still serves clients", "55006")
+        successor = Successor()
         try:
             self._folder = tempfile.mkdtemp(prefix="pgbaton-upgrade-")
             await generation.follow(Handover(self._folder, "serving"))
-            pid = await self._start_successor()
+            pid = await self._start_successor(successor)
         except (ControlError, OSError) as error:
+            successor.close()
             shutil.rmtree(self._folder, ignore_errors=True)
             raise ControlError(f"the upgrade failed, and nothing has changed: {error}") from None
-        if self._pid_file is not None:
-            pass_on(self._pid_file, pid)
-        systemd.hand_over(pid)
-        self._lifecycle.superseded = True
-        generation.owns_socket_file = False
+        self._put_in_charge(pid)
         log.info("Upgraded: handing over to pid=%d", pid)
         if self._web is not None:
             self._web.stop_listening()
         try:
             await generation.follow(Handover(self._folder, "leaving"))
         finally:
-            spawn(self._stop_when_empty())
+            spawn(self._drain(successor))
 
-    async def _start_successor(self) -> int:
+    def _put_in_charge(self, pid: int) -> None:
+        if self._pid_file is not None:
+            pass_on(self._pid_file, pid)
+        systemd.hand_over(pid)
+        self._lifecycle.superseded = pid != os.getpid()
+        self._generation.owns_socket_file = pid == os.getpid()
+
+    async def _start_successor(self, successor: Successor) -> int:
         generation = self._generation
         switches = await generation.levers.switches()
         if switches.suspended:
             raise ControlError("the pooler is suspended; RESUME first")
-        ours, theirs = socket.socketpair()
-        with ours, theirs:
+        listeners = [each.fileno() for each in generation.listeners]
+        web_listeners = self._web.descriptors() if self._web else []
+        with successor.open(listeners, web_listeners) as theirs:
             given = Inheritance(
                 version=packing.VERSION,
                 answer_to=theirs.fileno(),
                 folder=self._folder,
-                listeners=[each.fileno() for each in generation.listeners],
-                web_listeners=self._web.descriptors() if self._web else [],
+                listeners=listeners,
+                web_listeners=web_listeners,
                 listening=listening_keys(generation.settings),
                 paused=sorted(switches.paused),
                 disabled=sorted(switches.disabled),
                 log_filter=log_filter(),
             )
-            process = subprocess.Popen(
+            process = successor.process = subprocess.Popen(
                 [sys.executable, *sys.orig_argv[1:]],
                 env=os.environ | {VARIABLE: msgspec.json.encode(given).decode()},
                 pass_fds=(given.answer_to, *given.listeners, *given.web_listeners),
             )
             theirs.close()
-            ours.setblocking(False)
             try:
                 async with asyncio.timeout(_START_S):
-                    answer = await asyncio.get_running_loop().sock_recv(ours, 4096)
+                    answer = await asyncio.get_running_loop().sock_recv(successor.channel, 4096)
                 failure = answer.decode(errors="replace")
             except TimeoutError:
                 failure = f"the new process was not ready within {_START_S} s"
@@ -163,19 +185,50 @@ class Upgrades:
         status = process.returncode
         raise ControlError(failure or f"the new process ended with status {status}; see the log")
 
-    async def _stop_when_empty(self) -> None:
+    async def _drain(self, successor: Successor) -> None:
+        """Stops this generation once it is empty, unless the new process dies first."""
         limit_s = self._generation.settings.general.upgrade_timeout / 1000
-        loop, ledger = asyncio.get_running_loop(), Ledger(self._folder)
-        deadline = loop.time() + limit_s
-        while not limit_s or loop.time() < deadline:
+        loop, lifecycle = asyncio.get_running_loop(), self._lifecycle
+        deadline = loop.time() + (limit_s or math.inf)
+        while True:
             await asyncio.sleep(_POLL_S)
-            try:
-                old = [page for page in ledger.pages() if page.role != "new"]
-            except FileNotFoundError:
-                old = []  # Our workers have died.
-            except OSError:
-                continue
-            if all(page.role == "leaving" and not page.clients for page in old):
-                self._lifecycle.stop("the end of the upgrade")
+            if lifecycle.stop_order.given:
+                successor.close()
+            if successor.has_died():
+                await self._take_back(successor)
                 return
-        self._lifecycle.stop("upgrade_timeout")
+            if loop.time() >= deadline:
+                lifecycle.stop("upgrade_timeout")
+            elif self._all_pages(lambda page: page.role == "new" or _is_drained(page)):
+                lifecycle.stop("the end of the upgrade")
+
+    def _all_pages(self, condition: Callable[[Page], bool]) -> bool:
+        try:
+            return all(map(condition, Ledger(self._folder).pages()))
+        except FileNotFoundError:
+            return True  # Our workers have died.
+        except OSError:
+            return False
+
+    async def _take_back(self, successor: Successor) -> None:
+        pid, status = successor.process.pid, successor.process.returncode
+        log.error("The new process, pid=%d, ended with status %d; serving again", pid, status)
+        listeners, web_listeners = successor.take_listeners()
+        self._put_in_charge(os.getpid())
+        try:
+            await self._generation.take_back(Handover(self._folder, "serving"), listeners)
+        except ControlError as error:
+            log.error("Not every worker serves again: %s", error)
+        try:
+            for listener in web_listeners:
+                assert self._web is not None
+                await self._web.start_on(listener)
+            # The backends of its workers count against the caps until those have gone too.
+            while not self._all_pages(lambda page: page.role != "new"):
+                await asyncio.sleep(_POLL_S)
+        finally:
+            shutil.rmtree(self._folder, ignore_errors=True)
+
+
+def _is_drained(page: Page) -> bool:
+    return page.role == "leaving" and not page.clients

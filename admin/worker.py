@@ -1,6 +1,7 @@
 """One worker of several: `python -m pgbaton.admin.worker CHARTER INDEX`, run by its supervisor."""
 
 import asyncio
+import contextlib
 import gc
 import logging
 import os
@@ -26,10 +27,12 @@ from pgbaton.actors.runtime.fleet.remote_control import (
     answer_reports,
 )
 from pgbaton.actors.runtime.fleet.roster import is_running
+from pgbaton.actors.runtime.handover.ledger import Handover
 from pgbaton.actors.runtime.leases.teardown import spawn
 from pgbaton.actors.runtime.stopping import StopMode, StopOrder
 from pgbaton.actors.runtime.trace.commands import TraceAction
 from pgbaton.admin.console import AdminConsole, Pooler
+from pgbaton.admin.console.dialect import ShutDown
 from pgbaton.admin.limits import raise_descriptor_limit
 from pgbaton.admin.logs import configure_logging, set_log_filter
 from pgbaton.admin.logs.pgbouncer import wording_for
@@ -39,6 +42,7 @@ from pgbaton.admin.signals import IGNORED_BY_WORKERS, STOP_SIGNALS
 log = logging.getLogger("pgbaton.daemon")
 
 _WATCH_S = 0.2
+_LINGER_S = 0.05
 _ENROL_S = 90
 
 
@@ -53,11 +57,13 @@ class Worker:
         self._peers = Peers(Path(charter.folder), worker_name(index))
         self._begun = asyncio.Event()
         self._stop_order = StopOrder()
+        self._shutdowns: list[asyncio.Task[None]] = []  # Passed on from the console.
 
     async def run(self) -> None:
         peers = self._peers
         asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, self._terminated)
         peers.answer("begin", Enrolment, self._begin)
+        peers.answer("take_back", Handover, self._take_back)
         answer_plainly(peers, "obey", Orders, self._obey)
         answer_plainly(peers, "lent", str | None, self._lent)
         answer_plainly(peers, "trace", TraceAction, self._trace)
@@ -67,10 +73,20 @@ class Worker:
         watching = spawn(self._watch_main())
         await self._stop_order.wait()
         await self._daemon.stop(self._stop_order)
+        await self._keep_consoles()
         await self._console.close()
+        await asyncio.gather(*self._shutdowns)
         watching.cancel()
         if not is_running(self._charter.main_pid):
             shutil.rmtree(peers.folder, ignore_errors=True)
+
+    async def _keep_consoles(self) -> None:
+        """The operator may yet want to watch or hasten the stop of the other workers."""
+        with contextlib.suppress(ControlError):
+            while self._console.clients and self._stop_order.mode != "now":
+                if await self._peers.call(MAIN, "drained", os.getpid(), bool):
+                    return
+                await asyncio.sleep(_LINGER_S)
 
     async def _watch_main(self) -> None:
         while is_running(self._charter.main_pid):
@@ -95,7 +111,8 @@ class Worker:
         daemon = self._daemon = Daemon(orders.settings, trace_file, member, wording)
         daemon.host.set_paused(list(orders.paused), True)
         daemon.levers.bar(orders.disabled, orders.suspended)
-        daemon.admission.console = self._console = _console_for(RemoteControl(self._peers, daemon))
+        remote = RemoteControl(self._peers, daemon)
+        daemon.admission.console = self._console = _console_for(remote, self._shut_down)
         answer_reports(self._peers, daemon)
         if orders.handover is not None:
             await daemon.follow(orders.handover)
@@ -129,6 +146,19 @@ class Worker:
             if count != before.reconnects.get(name) and database_for(daemon.settings, name):
                 await daemon.reconnect(name)
 
+    async def _take_back(self, handover: Handover, descriptors: list[int]) -> None:
+        await self._begun.wait()
+        await self._daemon.take_back(handover, [socket.socket(fileno=each) for each in descriptors])
+
+    def _shut_down(self, mode: StopMode = "default") -> None:
+        async def pass_on() -> None:
+            try:
+                await self._peers.call(MAIN, "shutdown", mode, type(None))
+            except ControlError as error:
+                log.warning("SHUTDOWN did not reach the main process: %s", error)
+
+        self._shutdowns.append(spawn(pass_on()))
+
     async def _lent(self, database: str | None) -> int:
         await self._begun.wait()
         return self._daemon.lent(database)
@@ -146,7 +176,7 @@ class Worker:
         self._stop_order.give(STOP_SIGNALS[dialect][signal.SIGTERM])
 
 
-def _console_for(main: RemoteControl) -> AdminConsole:
+def _console_for(main: RemoteControl, shut_down: ShutDown) -> AdminConsole:
     async def reload() -> list[str]:
         return await main.call("reload", None, list[str])
 
@@ -158,9 +188,6 @@ def _console_for(main: RemoteControl) -> AdminConsole:
 
     async def set_setting(key: str, value: str) -> list[str]:
         return await main.call("set", (key, value), list[str])
-
-    def shut_down(mode: StopMode = "default") -> None:
-        spawn(main.call("shutdown", mode, type(None)))
 
     return AdminConsole(
         Pooler(

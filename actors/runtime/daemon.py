@@ -114,8 +114,7 @@ class Daemon:
         if self.crew is not None:
             self._acceptor.fair_share = self.crew.fair_share
             await self.crew.start()
-        for listener in listeners:
-            self._acceptor.listen(listener, general.backlog or general.max_connections)
+        self._listen()
         self._timeouts.configure(self.settings)
         self._memory_sweep = teardown.spawn(self.host.budget.sweep())
         self._periods = teardown.spawn(self._count_periods())
@@ -123,6 +122,11 @@ class Daemon:
         self._collector = teardown.spawn(self._collect_idle())
         if self.crew is None:
             announce(listeners, self.host.wording)
+
+    def _listen(self) -> None:
+        general = self.settings.general
+        for listener in self.listeners:
+            self._acceptor.listen(listener, general.backlog or general.max_connections)
 
     async def inherit(self, handover: Handover, paused: list[str]) -> None:
         self.host.set_paused(paused, True)
@@ -137,6 +141,14 @@ class Daemon:
             self._overlap = Overlap(self.admission, handover)
             self._overlap.start()
         if handover.role == "leaving":
+            self._acceptor.close()
+
+    async def take_back(self, handover: Handover, listeners: Sequence[socket.socket]) -> None:
+        self._acceptor.close()
+        await self.follow(handover)
+        self.listeners = listeners
+        self._listen()
+        if self.admission.stopping:
             self._acceptor.close()
 
     def lent(self, database: str | None) -> int:

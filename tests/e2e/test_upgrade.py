@@ -1,5 +1,6 @@
 """UPGRADE and SIGUSR2, as clients and PostgreSQL see them."""
 
+import errno
 import os
 import re
 import select
@@ -161,6 +162,42 @@ def test_the_old_process_carries_on_when_the_new_one_fails(upgradable):
     with client_of(running) as newcomer:
         assert newcomer.value("SELECT 1") == "1"
     assert not running.successors()
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_the_old_process_serves_again_when_the_new_one_dies_but_not_when_it_stops(
+    upgradable, tmp_path, workers
+):
+    web = {"enabled": True, "host": "127.0.0.1", "port": free_port()}
+    pid_file = tmp_path / "pid"
+    running = upgradable(3, workers=workers, web=web, pid_file=str(pid_file))
+
+    def is_refused():
+        with socket.socket() as probe:
+            return probe.connect_ex((running.host, running.port)) == errno.ECONNREFUSED
+
+    with client_of(running) as pinned:
+        pinned.must("CREATE TEMP TABLE kept AS SELECT 7 AS n")
+        upgrade(running)
+        (first,) = running.successors()
+        its_workers = re.findall(r"Started worker-\d, pid=(\d+)", running.log)[2:]
+        os.kill(first, signal.SIGKILL)
+        wait_until(lambda: not any(is_running(int(pid)) for pid in (first, *its_workers)))
+        with client_of(running) as newcomer:
+            assert newcomer.value("SELECT 1") == "1"
+        assert not os.path.exists(f"/proc/{first}")
+        assert int(pid_file.read_text()) == running.pid
+        with urlopen(f"http://127.0.0.1:{web['port']}/ready", timeout=15) as answer:
+            assert answer.status == 200
+        assert not command(running, "RELOAD").sqlstates
+
+        wait_until(lambda: not command(running, "UPGRADE").sqlstates, "another upgrade")
+        second = running.successors()[1]
+        os.kill(second, signal.SIGTERM)
+        wait_until(lambda: not os.path.exists(f"/proc/{second}"), "it to be reaped")
+        assert is_refused()
+        assert pinned.value("SELECT n FROM kept") == "7"
+    assert running.process.wait(30) == 0
 
 
 def both_keep_going(*executors):

@@ -36,7 +36,7 @@ from pgbaton.actors.runtime.fleet.remote_control import (
     answer_reports,
 )
 from pgbaton.actors.runtime.fleet.roster import Roster
-from pgbaton.actors.runtime.handover.ledger import Handover
+from pgbaton.actors.runtime.handover.ledger import Handover, Ledger
 from pgbaton.actors.runtime.io.listeners import StartError, open_listeners, remove_unix_socket
 from pgbaton.actors.runtime.leases.teardown import spawn
 from pgbaton.actors.runtime.reports import views
@@ -98,6 +98,7 @@ class Foreman:
         self._enrolments: Counter[int] = Counter()
         self._start_failure = ""
         self._stopping = False
+        self._drained: set[int] | None = None  # The pids with no clients left, during a stop.
         self._started_at = time.time()
         self._period_callbacks: list[Callable[[], None]] = []
         self._chores: list[asyncio.Task[None]] = []
@@ -127,6 +128,7 @@ class Foreman:
         answer_reports(self.peers, self)
         answer_commands(self.peers, self)
         answer_plainly(self.peers, "enrol", tuple[int, int], lambda who: self._enrol(*who))
+        answer_plainly(self.peers, "drained", int, self._may_exit)
         try:
             self.peers.folder.mkdir(mode=0o700)
             self.peers.listen()
@@ -168,10 +170,17 @@ class Foreman:
         self.roster.serving.add(pid)
         log.info("Started %s, pid=%d", name, pid)
 
+    async def _may_exit(self, pid: int) -> bool:
+        """A worker keeps its console sessions for as long as another has clients."""
+        if self._drained is None:
+            return True
+        self._drained.add(pid)
+        return self._drained.issuperset(self.roster.running().values())
+
     async def stop(self, order: StopOrder) -> None:
         if not order.given:
             order.give("default")
-        self._stopping = True
+        self._stopping, self._drained = True, set()
         general = self.settings.general
         for listener in self.listeners:
             listener.close()
@@ -207,6 +216,7 @@ class Foreman:
                 told = None
             else:
                 await until(moved_on, math.inf)
+        self._drained = None
         await until(lambda: not running(), general.connect_timeout / 1000 + _EXIT_S)
         for index, pid in running().items():
             log.warning("Killing %s, which did not stop", worker_name(index))
@@ -223,6 +233,20 @@ class Foreman:
             for listener in listeners:
                 listener.close()
         await self._order(handover=handover)
+
+    async def take_back(self, handover: Handover, listeners: Sequence[socket.socket]) -> None:
+        self.listeners = listeners
+        await self.stage.resume_restarting()
+        paused = self._orders.paused
+        with contextlib.suppress(OSError):
+            # The workers have followed PAUSE and RESUME on the other generation's console.
+            if own := [page for page in Ledger(handover.folder).pages() if page.role != "new"]:
+                paused = frozenset(name for page in own for name in page.paused)
+        descriptors = [each.fileno() for each in listeners]
+        await asyncio.gather(
+            self._order(handover=handover, paused=paused),
+            self.roster.demand("take_back", handover, type(None), descriptors=descriptors),
+        )
 
     async def _count_periods(self) -> None:
         while True:

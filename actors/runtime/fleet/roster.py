@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TypeVar
 
@@ -50,13 +50,14 @@ class Roster:
         kind: type[_T],
         timeout_s: float = 5,
         starting: bool = True,
+        descriptors: Sequence[int] = (),
     ) -> dict[int, _T | ControlError]:
         """Each worker's answer or failure. One that has died meanwhile is left out."""
 
         async def ask(index: int) -> _T | ControlError:
             try:
                 return await self.peers.call(
-                    worker_name(index), verb, argument, kind, (), timeout_s
+                    worker_name(index), verb, argument, kind, descriptors, timeout_s
                 )
             except PeerUnreachable as error:
                 await asyncio.sleep(0.05)  # A dying process closes its sockets first.
@@ -80,10 +81,12 @@ class Roster:
         kind: type[_T],
         timeout_s: float = 5,
         starting: bool = True,
+        descriptors: Sequence[int] = (),
     ) -> list[_T]:
         """Raises the first failure, once every worker has had its turn."""
         found = []
-        for answer in (await self.poll(verb, argument, kind, timeout_s, starting)).values():
+        answers = await self.poll(verb, argument, kind, timeout_s, starting, descriptors)
+        for answer in answers.values():
             if isinstance(answer, ControlError):
                 raise answer
             found.append(answer)

@@ -48,6 +48,7 @@ class Movers:
         self._introduced: set[tuple[str, Introduction]] = set()
         self._staying: set[bytes] = set()  # The keys of clients that were turned away.
         self._batches = 0
+        self._holding = False
         self.travelling = 0
         peers.answer("introduce", list[Introduction], self._meet)
         peers.answer("adopt", list[PackedClient], self._adopt_all)
@@ -69,6 +70,7 @@ class Movers:
         if strangers := [each for each in people if (heir, each) not in self._introduced]:
             await self._peers.call(heir, "introduce", strangers, type(None), (), _TIMEOUT_S)
             self._introduced.update((heir, each) for each in strangers)
+        self._holding = True
         ready = [client for client in candidates if self._hold(client)]
         batch, size = [], 0
         for client in ready[: min(MAX_DESCRIPTORS, -(-len(ready) // len(heirs)))]:
@@ -90,8 +92,10 @@ class Movers:
 
     def release_all(self) -> None:
         """For when there is nobody to send them to."""
-        for client in list(self._host.clients.values()):
-            _let_go(client)
+        if self._holding:
+            self._holding = False
+            for client in list(self._host.clients.values()):
+                _let_go(client)
 
     async def _send(self, batch: list[ClientLink], heir: str) -> None:
         packed = [packing.pack_client(client) for client in batch]

@@ -61,6 +61,7 @@ class Overlap:
         self._host.berths = None
         self._admission.forward_cancel = self._forward_at_home
         self._berths.grant_all()
+        self._movers.release_all()
 
     def lent_by_old(self, database: str | None) -> int:
         """What PAUSE must still wait for. A process yet to hear of the pause counts as one."""
@@ -133,9 +134,11 @@ class Overlap:
         while self.handover.role != "new":
             # Looking at every client takes time, so many are looked at less often.
             await asyncio.sleep(_TICK_S * (1 + len(self._host.clients) / 1000))
-            if self.handover.role != "leaving":
-                continue
-            if not self._counterparts or self._admission.stopping:
+            if (
+                self.handover.role != "leaving"
+                or not self._counterparts
+                or self._admission.stopping
+            ):
                 self._movers.release_all()
                 continue
             try:
