@@ -6,7 +6,8 @@ FOLDERS := actors admin protocol
 INSTALL := PGBATON_NO_COMPILE=1 $(BIN)/python -m pip install --quiet --disable-pip-version-check
 SYSTEM_POSTGRES := $(shell command -v initdb) $(PGBATON_POSTGRES_BIN) \
 	$(wildcard /usr/lib/postgresql/*/bin/initdb $(shell pg_config --bindir 2>/dev/null)/initdb)
-POSTGRES := $(if $(strip $(SYSTEM_POSTGRES)),,$(VENV)/.extra-postgres)
+POSTGRES := $(if $(strip $(PG) $(SYSTEM_POSTGRES)),,$(VENV)/.extra-postgres)
+ON_PG := $(if $(PG),folder=$$(.ci/find-postgres '$(PG)') && PGBATON_POSTGRES_BIN="$$folder")
 # python-ldap is built from source.
 LDAP := $(if $(wildcard /usr/include/sasl/sasl.h),$(if $(wildcard /usr/include/ldap.h),$(VENV)/.extra-ldap))
 NODE_DRIVER := $(if $(shell command -v npm),tests/compat/node_modules)
@@ -24,6 +25,7 @@ help:
 	@echo "make venv       install pgbaton and the development tools into $(VENV)"
 	@echo "make compile    build the compiled modules beside their sources"
 	@echo "make uncompile  remove them"
+	@echo "PG=18           with demo, test, bench or soak: use that major version of PostgreSQL"
 
 $(BIN)/pip:
 	$(if $(PYTHON),,$(error Python 3.11 or later is needed; name it with PYTHON=/path/to/python))
@@ -43,20 +45,20 @@ uncompile:
 	find $(FOLDERS) -name '*.so' -delete
 
 demo: compile $(POSTGRES)
-	$(BIN)/pgbaton demo $(ARGS)
+	$(ON_PG) $(BIN)/pgbaton demo $(ARGS)
 
 tests/compat/node_modules: tests/compat/package.json
 	cd tests/compat && npm install --no-package-lock --no-audit --no-fund --ignore-scripts
 	@touch $@
 
 test: venv compile $(NODE_DRIVER)
-	$(BIN)/python -m pytest -n 2 $(ARGS)
+	$(ON_PG) $(BIN)/python -m pytest -n 2 $(ARGS)
 
 bench: venv compile
-	$(BIN)/python -m tests.bench $(ARGS)
+	$(ON_PG) $(BIN)/python -m tests.bench $(ARGS)
 
 soak: venv compile
-	$(BIN)/python -m tests.chaos $(ARGS)
+	$(ON_PG) $(BIN)/python -m tests.chaos $(ARGS)
 
 # Coverage guides the fuzzer, and compiled modules report none.
 fuzz: $(VENV)/.extra-fuzz uncompile

@@ -6,6 +6,7 @@ import resource
 import socket
 
 import pytest
+import uvloop
 
 from pgbaton.actors.runtime.daemon import is_compiled
 from pgbaton.actors.runtime.io.reactor import Channel, Peer, Reactor
@@ -195,3 +196,22 @@ def test_a_ring_that_the_kernel_refuses_is_logged_and_done_without(run, caplog):
 
     caplog.set_level("INFO", "pgbaton.io")
     run(scenario)
+
+
+def test_what_the_event_loop_was_given_goes_out_ahead_of_what_follows_adoption():
+    """Some releases of uvloop hold a write back until the end of the loop's turn."""
+
+    async def scenario():
+        loop, reactor = asyncio.get_running_loop(), Reactor()
+        near, far = socket.socketpair()
+        with far:
+            far.setblocking(False)
+            transport, _ = await loop.connect_accepted_socket(asyncio.Protocol, near)
+            transport.write(b"first ")
+            channel = reactor.adopt(transport, Peer())
+            channel.write(b"second")
+            reactor.stop()
+            channel.close()
+            assert await loop.sock_recv(far, 100) == b"first second"
+
+    uvloop.run(scenario())
