@@ -78,6 +78,14 @@ def poolers_log_no_traceback():
         running.check_log()
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The wire and session-state tests share one pooler. Any other test joins by the marker."""
+    for item in items:
+        if "shared_pooler" in item.fixturenames:
+            item.add_marker("every_postgres")
+
+
 def fail_if_skipped_in_ci(report):
     if report.skipped and os.environ.get("CI", "").lower() in ("true", "1"):
         report.outcome = "failed"

@@ -9,6 +9,8 @@ from tests.support.console import Operator, edit_config
 from tests.support.pooler import pool
 from tests.support.waiting import wait_until
 
+pytestmark = pytest.mark.every_postgres
+
 QUERY = """SELECT passwd, valuntil,
     pg_catalog.shobj_description(usesysid, 'pg_authid') AS startup_parameters
     FROM pg_catalog.pg_shadow WHERE usename OPERATOR(pg_catalog.=) $1"""

@@ -17,6 +17,8 @@ from tests.support.frontend import SYNC, parse, parse_and_run, query, run
 from tests.support.pooler import pool
 from tests.support.waiting import wait_until
 
+pytestmark = pytest.mark.every_postgres
+
 POOLS = 24
 _pools = count()
 

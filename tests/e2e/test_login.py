@@ -6,6 +6,8 @@ import pytest
 from tests.support.client import WireClient, md5_hash
 from tests.support.pooler import pool
 
+pytestmark = pytest.mark.every_postgres
+
 SECRET = "correct-horse"
 # Role: its group in pg_hba.conf, and how PostgreSQL stores its password.
 ROLES = {

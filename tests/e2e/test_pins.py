@@ -13,6 +13,8 @@ from tests.support.pooler import pool
 from tests.support.replaying import replay
 from tests.support.waiting import wait_until
 
+pytestmark = pytest.mark.every_postgres
+
 # By reason: what makes the pin, what needs it, and what ends it.
 PINS = {
     "temporary object": ("CREATE TEMP TABLE mine (n int)", "TABLE mine", "DROP TABLE mine"),

@@ -8,6 +8,8 @@ from tests.support import frontend
 from tests.support.client import WireClient
 from tests.support.pooler import USER, pool
 
+pytestmark = pytest.mark.every_postgres
+
 SHOWN = (
     "SELECT string_agg(name || '=' || setting, ' ' ORDER BY name) FROM pg_settings"
     " WHERE name ~* '^(enable_|debug_print|log_.*_stats|log_statement$|log_min_messages)'"
