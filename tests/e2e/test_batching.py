@@ -19,7 +19,7 @@ from tests.support.waiting import wait_until
 
 pytestmark = pytest.mark.every_postgres
 
-POOLS = 24
+POOLS = 32
 _pools = count()
 
 
@@ -196,20 +196,49 @@ def test_a_client_that_vanishes_changes_nothing_for_the_others(depot, observer, 
     assert pool.clients[0].backend_pid() == pool.pid
 
 
-def test_when_the_backend_dies_each_client_gets_the_error_it_would_get_alone(
+def test_terminating_the_backend_ends_only_the_client_whose_statement_was_running(
     depot, observer, locker
 ):
     pool = depot()
-    wait = query("SELECT state FROM locked")
-    pool.teach(read(0), wait)
-    locker.must("BEGIN; LOCK locked")
-    pool.queue(read(1), wait, wait)
+    pool.teach(bump(0))
+    locker.must(f"BEGIN; {BUMP.format(2)}")
+    pool.queue(bump(1), bump(2), bump(3), bump(4))
     wait_until_blocked(observer, pool)
     terminate(observer, pool.pid)
-    assert pool.clients[0].replies().value == "note 1"
-    for client in pool.clients[1:3]:
-        assert client.read_until_closed().sqlstates == ["57P01"]
+    assert pool.clients[1].read_until_closed().sqlstates == ["57P01"]
+    assert [pool.clients[n].replies().value for n in (0, 2, 3)] == ["1", "3", "4"]
+    assert hits(observer) == {"1": "1", "3": "1", "4": "1"}
     assert pool.clients[0].backend_pid() != pool.pid
+
+
+def test_prepared_statements_that_had_not_started_survive_their_backend(depot, observer, locker):
+    pool = depot()
+    for client in pool.clients:
+        client.exchange(parse("bump", BUMP.format("$1")), SYNC)
+    pool.teach(run("bump", 0) + SYNC)
+    locker.must(f"BEGIN; {BUMP.format(1)}")
+    unnamed = parse_and_run("", BUMP.format("$1"), 3) + SYNC
+    pool.queue(run("bump", 1) + SYNC, run("bump", 2) + SYNC, unnamed)
+    wait_until_blocked(observer, pool)
+    terminate(observer, pool.pid)
+    assert pool.clients[0].read_until_closed().sqlstates == ["57P01"]
+    assert [each.replies().kinds for each in pool.clients[1:3]] == ["2DCZ", "12DCZ"]
+    assert pool.clients[2].exchange(run("", 4), SYNC).value == "4"
+    assert hits(observer) == {"2": "1", "3": "1", "4": "1"}
+
+
+def test_writes_in_both_protocols_commit_one_by_one(depot, observer, locker):
+    pool = depot()
+    extended = [parse_and_run("", BUMP.format("$1"), n) + SYNC for n in range(4)]
+    pool.teach(bump(0), extended[0])
+    locker.must(f"BEGIN; {BUMP.format(4)}")
+    pool.queue(extended[1], bump(2), extended[3], bump(4))
+    assert [client.replies().value for client in pool.clients[:3]] == ["1", "2", "3"]
+    assert hits(observer) == {"1": "1", "2": "1", "3": "1"}
+    locker.must("ROLLBACK")
+    assert pool.clients[3].replies().value == "4"
+    assert hits(observer) == {"1": "1", "2": "1", "3": "1", "4": "1"}
+    assert pool.figures("statements") == [4]
 
 
 def test_a_large_reply_to_a_client_that_is_not_reading_delays_nobody(depot, observer):
@@ -245,6 +274,65 @@ def test_a_setting_changed_out_of_sight_ends_the_batch_and_reaches_nobody(depot,
     pool.queue(query(sly.format(1)), date)
     assert pool.clients[1].read_until_closed().sqlstates == ["08006"]
     assert pool.clients[2].exchange(date).value == "2001-02-03"
+
+
+@pytest.mark.parametrize(("own", "first"), [(True, "NULL"), (False, "'German'")])
+def test_a_reset_out_of_sight_is_not_taken_for_a_reload(depot, observer, own, first):
+    pool = depot()
+    observer.must(
+        "CREATE VIEW sly AS SELECT id, CASE"
+        f" WHEN id = 1 THEN set_config('DateStyle', {first}, false)"
+        " WHEN id = 2 THEN set_config('DateStyle', NULL, false) END FROM notes"
+    )
+    for client in pool.clients if own else ():
+        client.must("SET DateStyle = SQL")
+    sly, date = "SELECT * FROM sly WHERE id = {}", query("SELECT '2001-02-03'::date")
+    pool.teach(query(sly.format(0)), date)
+    pool.queue(query(sly.format(1)), date, query(sly.format(2)))
+    assert pool.clients[1].read_until_closed().sqlstates == ["08006"]
+
+
+@pytest.fixture
+def reload_date_style(postgres, observer):
+    def reload(change, expected):
+        observer.must(f"ALTER SYSTEM {change}")
+        observer.must("SELECT pg_reload_conf()")
+        # The postmaster signals its children before it takes another connection.
+        wait_until(lambda: postgres.sql("SHOW DateStyle").startswith(expected))
+
+    yield lambda: reload("SET DateStyle = German", "German")
+    reload("RESET DateStyle", "ISO")
+
+
+def test_a_reload_of_the_servers_config_reaches_every_client_and_ends_none(
+    depot, observer, reload_date_style
+):
+    pool = depot()
+    dated = "UPDATE notes SET hits = hits + 1 WHERE id = {} RETURNING '2001-02-03'::date"
+    pool.teach(query(dated.format(0)))
+    reload_date_style()
+    replies = pool.together(*(query(dated.format(n)) for n in range(1, 5)))
+    assert [each.value for each in replies] == ["03.02.2001"] * 4
+    assert {client.parameters["DateStyle"] for client in pool.clients} == {"German, DMY"}
+    assert hits(observer) == dict.fromkeys("1234", "1")
+    assert pool.figures("statements", "shapes") == [4, 1]
+    assert pool.clients[0].backend_pid() == pool.pid
+
+
+@pytest.mark.parametrize("blocked", [0, 1])
+def test_a_blocked_statement_holds_nobody_up_after_a_reload(
+    depot, observer, locker, reload_date_style, blocked
+):
+    pool = depot()
+    pool.teach(bump(0))
+    locker.must(f"BEGIN; {BUMP.format(blocked + 1)}")
+    reload_date_style()
+    pool.queue(bump(1), bump(2))
+    assert pool.clients[1 - blocked].replies().value == str(2 - blocked)
+    locker.must("ROLLBACK")
+    assert pool.clients[blocked].replies().value == str(blocked + 1)
+    assert {client.parameters["DateStyle"] for client in pool.clients[:2]} == {"German, DMY"}
+    assert hits(observer) == {"1": "1", "2": "1"}
 
 
 def test_the_console_shows_the_clients_of_a_batch_as_active_on_one_backend(depot, observer, locker):

@@ -27,6 +27,8 @@ cdef class Convoy(Peer):
     cdef public ReplySplitter splitter
     cdef public Rider overdue, interrupted, last
     cdef public long long sent_us, turn_us, interrupted_us
+    cdef public Py_ssize_t unanswered
+    cdef public list changed, suspects, withheld
 
     @cython.locals(rider=Rider, request=bytes, output=bytes)
     cpdef add(self, ClientLink client, Shape shape, long long now_us)

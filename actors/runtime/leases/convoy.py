@@ -10,14 +10,15 @@ from collections import deque
 from pgbaton.actors.actor import Actor
 from pgbaton.actors.messages import Board, LeaseDeclined, LeaseEnded, Message, Outbox
 from pgbaton.actors.runtime.io.reactor import Peer
-from pgbaton.actors.runtime.leases import custody, teardown
+from pgbaton.actors.runtime.leases import custody, reported_changes, teardown
 from pgbaton.actors.runtime.leases.links import BackendLink, ClientLink
 from pgbaton.actors.runtime.leases.shortlist import Shape
 from pgbaton.protocol import queues, wire
+from pgbaton.protocol.internal_query import InternalQuery
 from pgbaton.protocol.relay import convoys, replies, requests
 from pgbaton.protocol.relay.convoys import ReplySplitter
 from pgbaton.protocol.relay.slots import Slot
-from pgbaton.protocol.values import parameter_changes
+from pgbaton.protocol.values import Values, parameter_changes
 
 _SWEEP_S = 0.01
 _RECANCEL_US = 200_000
@@ -29,6 +30,8 @@ _UNCONFIRMED = (
     "the statement committed, but its wait for a synchronous standby was cut short by "
     "statement_batch_timeout",
 )
+_CHANGED_STATE = "a batched statement changed the state of its session"
+_NEVER_STARTED = wire.error_from_fields({b"S": b"ERROR", b"C": b"57014"}) + wire.READY_IDLE
 
 
 class Rider:
@@ -51,13 +54,15 @@ class Convoy(Peer):
         self.interrupted: Rider | None = None  # The first rider at the latest cancel request.
         self.interrupted_us = 0
         self.last: Rider | None = None  # Keeps its lease until a cancel request has landed.
+        self.unanswered = 0  # Whole replies that have come and not been passed on.
+        # Reported settings that have changed, and the shapes in whose replies they did.
+        self.changed: list[bytes] = []
+        self.suspects: list[Shape] = []
+        self.withheld: list[tuple[Rider, bytes]] = []  # Replies, until the cause is known.
 
     def add(self, client: ClientLink, shape: Shape, now_us: int) -> None:
         backend, conversation = self.backend, client.conversation
         server = backend.state
-        if server.parameters is not conversation.parameters:
-            client.write(parameter_changes(conversation.parameters, server.parameters))
-            conversation.parameters = server.parameters
         conversation.server = server
         conversation.foreign_sequences_batch = -1
         request = conversation.take_held()
@@ -76,7 +81,11 @@ class Convoy(Peer):
         client.traffic.bytes_sent += len(output)
 
     def data_received(self, data: bytes) -> None:
+        if self.backend.query is not None:
+            custody.own_reply_received(self.backend, data)
+            return
         whole = self.splitter.feed(data)
+        self.unanswered += len(whole)
         if len(whole) > len(self.riders):
             raise wire.ProtocolError("ReadyForQuery from the server answers no request")
         if len(whole) == len(self.riders) and (self.splitter.size or self.splitter.carry):
@@ -84,6 +93,7 @@ class Convoy(Peer):
         for reply in whole:
             if not self.backend.closing:
                 self._answer(reply)
+                self.unanswered -= 1
         if self.splitter.size > _LARGE_REPLY and self.riders:
             self._reply_is_large()
 
@@ -98,13 +108,25 @@ class Convoy(Peer):
         client.traffic.bytes_received += len(reply)
         if self.interrupted is not None and not rider.reply_dropped:
             reply = self._after_cancel(rider, reply)
+        output = b""
         if not (rider.runs_again or rider.reply_dropped):
             for slot in rider.slots:
                 queues.push(server.owed, slot)
-            output = replies.forward_replies(conversation, server, reply)
-            if server.status != 73 or conversation.reported_change or server.owed:
+            parameters = server.parameters
+            if parameters is not conversation.parameters:
+                output = parameter_changes(conversation.parameters, parameters)
+                conversation.parameters = parameters
+            output += replies.forward_replies(conversation, server, reply)
+            if conversation.reported_change:
+                self._note_changes(rider, parameters)
+            if server.status != 73 or server.owed:
                 rider.shape.disqualify()
-                raise wire.ProtocolError("a batched statement changed the state of its session")
+                raise wire.ProtocolError(_CHANGED_STATE)
+        if self.changed:
+            self.withheld.append((queues.pop(self.riders), output))
+            self._ask_for_cause()
+            return
+        if output:
             client.write(output)
             client.count_ready(backend)
         queues.pop(self.riders)
@@ -116,23 +138,66 @@ class Convoy(Peer):
             backend.convoy = None
             self._alight(rider)
 
+    def _note_changes(self, rider: Rider, before: Values) -> None:
+        backend = self.backend
+        rider.client.conversation.reported_change = False
+        if names := reported_changes.changed_names(before, backend.state.parameters):
+            self.changed += names
+            self.suspects.append(rider.shape)
+            settings = backend.baseline.under(backend.state.settings)
+            if not reported_changes.may_be_reload(self.changed, settings):
+                self._blame_statements()
+
+    def _blame_statements(self) -> None:
+        for shape in self.suspects:
+            shape.disqualify()
+        raise wire.ProtocolError(_CHANGED_STATE)
+
+    def _ask_for_cause(self) -> None:
+        backend = self.backend
+        if not (self.riders or backend.cancels or backend.closing):
+            text = reported_changes.reloaded_sql(self.changed)
+            custody.run_query(backend, text, self._cause_found)
+
+    def _cause_found(self, query: InternalQuery) -> None:
+        backend = self.backend
+        if query.error is not None:
+            raise wire.ProtocolError(f"could not learn why a setting changed: {query.error_text}")
+        if len(query.rows) != len(self.changed):
+            self._blame_statements()
+        if backend.state.partial:
+            backend.state.in_doubt = True  # It spoke out of turn.
+        withheld, self.withheld = self.withheld, []
+        backend.convoy = None
+        for rider, output in withheld:
+            if output:
+                rider.client.write(output)
+                rider.client.count_ready(backend)
+            self._alight(rider)
+
     def _after_cancel(self, rider: Rider, reply: bytes) -> bytes:
-        client, server = rider.client, self.backend.state
+        client = rider.client
         fate, reply = convoys.after_cancel(rider.request, reply)
         if fate == "unconfirmed" and not client.cancel_due:
             client.fail(*_UNCONFIRMED)
         elif fate == "undone" and not client.cancel_due:
-            # The books follow the failure, but the client never hears of it.
-            conversation = client.conversation
-            counts = conversation.queries, conversation.transactions, conversation.errors
-            server.owed.extend(rider.slots)
-            replies.forward_replies(conversation, server, reply)
-            conversation.queries, conversation.transactions, conversation.errors = counts
-            conversation.error_codes = None
-            later = conversation.take_held()
-            conversation.hold(rider.request + later)
-            rider.runs_again = True
+            self._set_aside(rider, reply)
         return reply
+
+    def _set_aside(self, rider: Rider, failure: bytes) -> None:
+        """The books follow the failure, but the client never hears of it."""
+        conversation, server = rider.client.conversation, self.backend.state
+        counts = conversation.queries, conversation.transactions, conversation.errors
+        parameters = conversation.parameters
+        server.owed.extend(rider.slots)
+        replies.forward_replies(conversation, server, failure)
+        conversation.queries, conversation.transactions, conversation.errors = counts
+        conversation.error_codes = None
+        # A change that outlasts a rollback is the server's, and is reported with the next lease.
+        conversation.parameters, conversation.reported_change = parameters, False
+        later = conversation.take_held()
+        conversation.hold(rider.request + later)
+        rider.runs_again = True
 
     def _alight(self, rider: Rider) -> None:
         client, reusable = rider.client, not self.backend.state.in_doubt
@@ -165,7 +230,7 @@ class Convoy(Peer):
         rider = self.riders[0]
         if rider is not self.overdue:
             self.overdue = rider
-        elif len(self.riders) > 1 or rider.client.cancel_due or rider.client.left:
+        elif len(self.riders) > 1 or self.withheld or rider.client.cancel_due or rider.client.left:
             self.interrupt(now_us)
         else:
             rider.shape.ban(_BAN_US, now_us)  # It holds nobody up, so it may as well finish.
@@ -190,23 +255,32 @@ class Convoy(Peer):
         if last is not None:
             self.last = backend.convoy = None
             self._alight(last)
+        elif self.withheld:
+            self._ask_for_cause()
 
     def running(self) -> list[ClientLink]:
-        return [rider.client for rider in self.riders]
+        return [rider.client for rider, _ in self.withheld] + [each.client for each in self.riders]
 
     def abandon(self, text: str) -> None:
-        """The backend is lost, and with it what became of each statement."""
+        """The backend is lost. Only a statement that is known to have had no effect runs again."""
         backend, last, riders = self.backend, self.last, list(self.riders)
+        withheld, self.withheld = self.withheld, []
         self.riders.clear()
         self.last = backend.convoy = None
-        last_words = convoys.last_words(self.splitter.take(b""))
+        unfinished = self.splitter.take(b"")
+        is_in_step = riders and not (self.unanswered or riders[0].reply_dropped)
+        last_words = convoys.last_words(unfinished) if is_in_step else b""
+        if last_words:
+            # It ended in the first one's reply, so it never reached the others.
+            for rider in riders[1:]:
+                self._set_aside(rider, _NEVER_STARTED)
+            riders[0].client.write(last_words)
+            riders[0].client.leave(text)
         for rider in riders:
-            backend.state.owed.extend(rider.slots)  # So that closing it cancels them.
-            rider.runs_again = False
-            if last_words:
-                rider.client.write(last_words)
-                rider.client.leave(text)
-            else:
+            if not rider.runs_again:
+                backend.state.owed.extend(rider.slots)  # So that closing it cancels them.
+        for rider in [each for each, _ in withheld] + riders:
+            if not rider.runs_again:
                 rider.client.fail("08006", text)
             self._alight(rider)
         if last is not None:
@@ -233,6 +307,7 @@ class Usher(Actor):
             shape is None  # It has sent more since.
             or backend.closing
             or backend.resets
+            or (backend.convoy is not None and backend.convoy.withheld)
             or not client.shortlist.is_listed(shape, now_us)
             or not convoys.runs_at_once(conversation, backend.state, conversation.held)
         ):

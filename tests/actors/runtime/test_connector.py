@@ -11,7 +11,7 @@ from pgbaton.actors.settings import Database, General
 from pgbaton.protocol import wire
 from pgbaton.protocol.auth import messages
 from pgbaton.protocol.auth.messages import Request
-from tests.support.login import credentials, listening, on_uvloop, read_message
+from tests.support.login import SSL_REQUEST, credentials, listening, on_uvloop, read_message
 from tests.support.waiting import wait_until
 
 PASSWORD = "hunter2\u00a0\u2168"
@@ -174,8 +174,10 @@ async def server_that_hangs_up(*replies):
 
     async def serve(reader, writer):
         for reply in replies:
-            await reader.read(1 << 16)
+            request = await reader.read(1 << 16)
             writer.write(reply)
+            if request != SSL_REQUEST:
+                break
         writer.close()
 
     async with await asyncio.start_server(serve, "127.0.0.1", 0) as server:
@@ -193,8 +195,6 @@ async def failure_under(mode, port):
 @pytest.mark.parametrize("replies", [[], [b""], [NO_FORK], [b"S", b""]])
 @on_uvloop
 async def test_a_server_that_hangs_up_or_cannot_fork_is_waited_for(mode, replies):
-    if replies[:1] == [b"S"] and mode in ("disable", "allow"):
-        replies = [b"R"]  # Cut short at the same early point.
     async with server_that_hangs_up(*replies) as port:
         error = await failure_under(mode, port)
     assert error.transient, error.message
