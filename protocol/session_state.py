@@ -91,6 +91,11 @@ def set_sql(name: bytes, value: bytes, local: bool) -> bytes:
     return b"SELECT WHERE pg_catalog.set_config(%s, %s, %s) IS NULL" % arguments
 
 
+def as_one_statement(statements: list[bytes]) -> bytes:
+    steps = b"".join(b"EXECUTE %s; " % _constant(statement) for statement in statements)
+    return b"DO " + _constant(b"BEGIN %sEND" % steps)
+
+
 def apply_settings_sql(current: Values, wanted: Values) -> bytes:
     """Turns a backend with the `current` settings into one with the `wanted` ones."""
     have, want = current.items, wanted.items

@@ -1,5 +1,6 @@
 """Immutable name-to-value maps, shared so that comparing two is an identity check."""
 
+import re
 from weakref import WeakValueDictionary
 
 from pgbaton.protocol import wire
@@ -31,6 +32,12 @@ NO_VALUES = shared({})
 def parse_scope(settings: Values) -> Values:
     """The settings that decide how a statement is parsed."""
     return shared({name: text for name, text in settings.items.items() if name in _SCOPE_SETTINGS})
+
+
+def major_version(parameters: Values) -> int:
+    """Of the server that reported `parameters`; 0 if it does not say."""
+    digits = re.match(rb"\d{1,4}", parameters.items.get(b"server_version", b""))
+    return int(digits[0]) if digits else 0
 
 
 def parameter_changes(known: Values, current: Values) -> bytes:

@@ -9,4 +9,6 @@ Rules that every module here keeps:
 - Within a batch our records run ahead of the server and are undone if it skips the request. A
   request that depends on the outcome of an earlier batch waits for that outcome.
 - No Sync is ever added: it would commit an implicit transaction.
+- A transaction begins and ends only by the client's requests. If the server says otherwise, the
+  client gets an error in place of the reply, and the backend is closed.
 """

@@ -6,7 +6,7 @@ cdef class ServerState:
     cdef public object parameters, settings, owed
     cdef public StatementCache cache
     cdef public Statement unnamed
-    cdef public int status
+    cdef public int status, seen
     cdef public bytes partial
     cdef public Py_ssize_t reply_left
     cdef public bint in_doubt
@@ -14,7 +14,7 @@ cdef class ServerState:
 cdef class Conversation:
     cdef public bint aliases, reported_change, stalled, dropping, terminated, unsynced
     cdef public bint skipping, shape_changed, query_refused, copying, fence_after_sync
-    cdef public bint ready_in_doubt, fence_due, saw_fatal
+    cdef public bint ready_in_doubt, fence_due, saw_fatal, mixed
     cdef public Py_ssize_t stream_size, held_size, needed, request_left, blockers, batch, changes
     cdef public Py_ssize_t changes_batch, unnamed_batch, unnamed_changes, queries, errors
     cdef public Py_ssize_t transactions, foreign_sequences_batch

@@ -1,6 +1,5 @@
 """What the relay remembers about one client and about one backend."""
 
-import re
 import sys
 from collections import deque
 from collections.abc import Callable
@@ -10,7 +9,7 @@ from pgbaton.protocol.relay.slots import Slot
 from pgbaton.protocol.relay.statements import Statement, StatementCache
 from pgbaton.protocol.sql import effects as sql
 from pgbaton.protocol.sql.effects import Effects
-from pgbaton.protocol.values import NO_VALUES, Values, parse_scope
+from pgbaton.protocol.values import NO_VALUES, Values, major_version, parse_scope
 
 # Past this many custom settings a client keeps its backend instead of having them read back.
 CUSTOM_NAMES_LIMIT = 1000
@@ -25,6 +24,7 @@ class ServerState:
         self.unnamed: Statement | None = None
         self.owed: deque[Slot] = deque()
         self.status = 73  # I, T or E, from the last ReadyForQuery.
+        self.seen = 0  # What has been answered since, in the flags of `replies`.
         self.partial = b""  # The start of a reply that must be seen whole.
         self.reply_left = 0  # Bytes still to come of a reply being streamed.
         self.in_doubt = False  # Never lend it again.
@@ -34,8 +34,7 @@ class ServerState:
 
     def has_pipeline_blocks(self) -> bool:
         """Whether an Execute opens a transaction block that a lone statement does not end."""
-        major = re.match(rb"\d+", self.parameters.items.get(b"server_version", b""))
-        return major is None or int(major[0]) >= 18
+        return major_version(self.parameters) >= 18
 
 
 class Conversation:
@@ -78,6 +77,7 @@ class Conversation:
 
         # The exchange in progress.
         self.unsynced = False
+        self.mixed = False  # A Query has followed extended messages, and no Sync has come since.
         self.skipping = False  # After an error, until Sync.
         self.blockers = 0
         self.batch = 0
@@ -188,6 +188,7 @@ class Conversation:
             server.cache.to_close.extend(self.lent)
         self.lent = None
         self.portals = None
+        self.mixed = False
         self.server = None
         if self.scope is None:
             self.scope = parse_scope(self.settings)

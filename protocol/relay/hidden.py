@@ -25,12 +25,23 @@ def parse_bind_execute(name: bytes, sql: bytes) -> bytes:
     )
 
 
-def execute(server: ServerState, sql: bytes) -> bytes:
-    """Requests that run `sql` inside the client's batch."""
+def _single_use_alias(server: ServerState) -> bytes:
     alias = server.cache.new_alias()
     server.cache.to_close.append(alias)
+    return alias
+
+
+def execute(server: ServerState, sql: bytes) -> bytes:
+    """Requests that run `sql` inside the client's batch."""
+    alias = _single_use_alias(server)
     server.owed.extend([slots.HIDDEN_PLAIN] * 4)
     return parse_bind_execute(alias, sql) + wire.message(b"C", b"P" + alias + b"\0")
+
+
+def empty_parse(server: ServerState) -> bytes:
+    """A request that does nothing, but that the server counts as work for Sync to commit."""
+    server.owed.append(slots.HIDDEN_PLAIN)
+    return wire.message(b"P", _single_use_alias(server) + b"\0\0" + _NO_PARAMETERS)
 
 
 def query(server: ServerState, sql: bytes) -> bytes:

@@ -3,9 +3,15 @@
 from pgbaton.protocol import octets, queues, wire
 from pgbaton.protocol.relay import outcomes, slots
 from pgbaton.protocol.relay.conversation import Conversation, ServerState
+from pgbaton.protocol.relay.slots import Slot
 
 # An error or notice is passed on in pieces once this much of it has come.
 _REPORT_HOLD_LIMIT = 64 * 1024
+# What the replies since the last ReadyForQuery have answered.
+_WORK = 1  # Anything that can end a transaction, or give Sync one to end.
+_BEGIN = 2  # The client's BEGIN.
+_EXECUTE = 4  # An Execute of the client's.
+_UNEXPLAINED = "the server's transaction status does not follow from the client's requests"
 
 
 def forward_replies(c: Conversation, server: ServerState, data: bytes) -> bytes:
@@ -59,6 +65,7 @@ def forward_replies(c: Conversation, server: ServerState, data: bytes) -> bytes:
 def _streams(c: Conversation, server: ServerState, head: bytes) -> bool:
     """Accounts for a large reply from its first bytes, if they are enough."""
     if head[0] == 69:  # Severity and SQLSTATE come first, and no long message names an alias.
+        server.seen |= _WORK
         outcomes.failed(c, server, head)
         _drop_markers(server)
         return True
@@ -72,6 +79,7 @@ def _reply(
     if kind == 90:
         return _ready(c, server, data[end - 1])
     if kind == 69:  # ErrorResponse
+        server.seen |= _WORK
         error = outcomes.failed(c, server, data[start:end])
         _drop_markers(server)
         return error
@@ -88,11 +96,16 @@ def _reply(
         raise wire.ProtocolError(f"unexpected message type {kind} from the server")
 
     slot = queues.first(server.owed)
+    if kind not in (51, 78):  # Not CloseComplete or a notice.
+        server.seen |= _WORK | _EXECUTE if slot.kind == slots.EXECUTE else _WORK
     if kind == 67:  # CommandComplete
-        if end - start > 6 and data[start + 5] in (68, 80):  # DEALLOCATE, DISCARD, PREPARE
+        first = data[start + 5] if end - start > 6 else 0
+        if first in (68, 80):  # DEALLOCATE, DISCARD, PREPARE
             outcomes.completed(c, server, data[start + 5 : end - 1])
-        elif end - start > 6 and data[start + 5] == 67 and len(server.owed) > 1:  # COPY
+        elif first == 67 and len(server.owed) > 1:  # COPY
             outcomes.end_copy(server)
+        elif (first == 66 or (first == 83 and data[start + 6] == 84)) and not slot.hidden:
+            server.seen |= _BEGIN  # Or START TRANSACTION.
     elif kind == 116:  # ParameterDescription
         if slot.kind == slots.LEARN_SHAPE:
             slot.data = data[start + 5 : end]
@@ -109,6 +122,8 @@ def _reply(
         raise wire.ProtocolError(f"unexpected message type {kind} from the server")
 
     if slot.kind == slots.QUERY:
+        if kind == 67 and slot.tag is not None:
+            return wire.message(b"C", slot.tag + b"\0")
         if slot.hidden_statements:
             hidden = slot.hidden_statements.pop() if kind == 67 else slot.hidden_statements[-1]
             return b"" if hidden else None
@@ -132,9 +147,22 @@ def _drop_markers(server: ServerState) -> None:
         queues.pop(server.owed)
 
 
+def _is_explained(server: ServerState, status: int, slot: Slot | None) -> bool:
+    """Whether the client's own requests account for a change of transaction status."""
+    if server.status != 73:
+        return server.seen != 0
+    # From PostgreSQL 18, a Query stays in the implicit block that an Execute has opened.
+    ends_query = slot is not None and slot.kind == slots.QUERY
+    return server.seen & (_BEGIN | _EXECUTE if ends_query and status == 84 else _BEGIN) != 0
+
+
 def _ready(c: Conversation, server: ServerState, status: int) -> bytes | None:
-    server.status = status
     slot = queues.first(server.owed) if server.owed else None
+    if status != server.status and not _is_explained(server, status, slot):
+        # What came with it is dropped too, so no success is reported for work that is rolled back.
+        raise wire.ProtocolError(_UNEXPLAINED)
+    server.status = status
+    server.seen = 0
     if slot is not None and slot.hidden and slot.kind == slots.QUERY:
         queues.pop(server.owed)
         return b""

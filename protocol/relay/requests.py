@@ -1,7 +1,7 @@
 """Client to server: frames the input, and books a slot for each reply it will cause."""
 
 from pgbaton.protocol import octets, queues, wire
-from pgbaton.protocol.relay import renaming, resets, screening, sequences, slots
+from pgbaton.protocol.relay import hidden, renaming, resets, screening, sequences, slots
 from pgbaton.protocol.relay.conversation import Conversation, ServerState
 from pgbaton.protocol.relay.slots import Slot
 from pgbaton.protocol.relay.statements import MISSING_ALIAS, UNKNOWN_STATEMENT
@@ -127,7 +127,7 @@ def _request(
     c.dropping = False
     c.query_tail = None
     if kind == 83:
-        return _sync(c, server)
+        return _sync_of_mixed_batch(c, server) if c.mixed else _sync(c, server)
     if kind == 88:  # Terminate
         c.terminated = True
         return b""
@@ -182,6 +182,7 @@ def _extended(
 
 def _end_batch(c: Conversation, server: ServerState, slot: Slot) -> None:
     queues.push(server.owed, slot)
+    c.mixed = (c.mixed or c.unsynced) and slot.kind == slots.QUERY
     c.unsynced = c.fence_after_sync = False
     c.batch += 1
 
@@ -202,6 +203,20 @@ def _sync(c: Conversation, server: ServerState) -> bytes | None:
         server.owed.append(_FENCE)
         return wire.SYNC + _FENCE_REQUEST
     return None
+
+
+def _sync_of_mixed_batch(c: Conversation, server: ServerState) -> bytes | None:
+    """After Execute and Query, PostgreSQL 18 answers Sync with "idle" and does not commit.
+
+    The next statement on that backend fails and rolls the batch back. Any extended request ahead
+    of the Sync makes it commit.
+    """
+    if c.copying or c.skipping or not server.has_pipeline_blocks():
+        return _sync(c, server)
+    if server.owed:
+        return renaming.wait(c)  # A COPY may begin, and would take our request for its data.
+    preparation = hidden.empty_parse(server) if server.status == 84 else b""
+    return preparation + (_sync(c, server) or wire.SYNC)
 
 
 def _copy_message(c: Conversation, server: ServerState, kind: int) -> bytes | None:

@@ -9,6 +9,7 @@ from pgbaton.protocol.relay.conversation import Conversation, ServerState
 from pgbaton.protocol.relay.slots import Slot
 from pgbaton.protocol.sql.effects import EVERYTHING, Effects, Reset, read_as
 from pgbaton.protocol.sql.encodings import character_count, without_false_backslashes
+from pgbaton.protocol.sql.tokens import tokens
 
 
 def _restoring(c: Conversation, reset: Reset) -> list[bytes]:
@@ -48,6 +49,8 @@ def rewritten_query(
     if effects.ambiguous and not server.owed and not c.unsynced:
         escapes = reported.get(b"standard_conforming_strings") == b"off"
         effects = read_as(without_false_backslashes(sql, encoding), escapes)
+    if effects.statement_count == 1 and (c.unsynced or c.mixed) and server.has_pipeline_blocks():
+        return _as_one_statement(c, effects, sql, slot)
     pieces = []
     ours = [False] * effects.statement_count
     insertions = []
@@ -68,6 +71,15 @@ def rewritten_query(
     slot.hidden_statements = ours[::-1]
     slot.insertions = insertions
     return wire.query(b"".join(pieces) + sql[position:])
+
+
+def _as_one_statement(c: Conversation, effects: Effects, sql: bytes, slot: Slot) -> bytes | None:
+    """A Query of several would commit the implicit block that the client's batch has opened."""
+    statements = [each for reset in effects.resets for each in _restoring(c, reset)]
+    if not statements or is_lone_discard(effects):
+        return None
+    slot.tag = next(token.text for token in tokens(sql) if token.text != b";").upper()
+    return wire.query(session_state.as_one_statement([sql, *statements]))
 
 
 def original_position(slot: Slot, position: int) -> int:

@@ -7,7 +7,7 @@ cdef int LEND_NAME, FORCED_ERROR, FENCE, COPY_END, SYNC_IN_COPY
 cdef class Slot:
     cdef public int kind, count
     cdef public bint hidden, blocks
-    cdef public bytes name, data
+    cdef public bytes name, data, tag
     cdef public Statement statement, previous
     cdef public Plan plan
     cdef public object effects

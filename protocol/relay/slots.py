@@ -48,6 +48,7 @@ class Slot:
         # For a Query with statements of ours in it: which they are, last first, and where.
         self.hidden_statements: list[bool] | None = None
         self.insertions: list[tuple[int, int]] | None = None
+        self.tag: bytes | None = None  # Of the client's statement, if another runs in its place.
 
 
 # For modules that are not compiled: once this one is, they cannot see the kinds.

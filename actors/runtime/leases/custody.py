@@ -306,7 +306,7 @@ def _drain(client: "ClientLink", backend: "BackendLink") -> None:
     conversation.request_left = 0
     backend.set_reading(True)
     # A bare Sync would commit what the client never finished, such as a COPY that ate its Sync.
-    unfinished = conversation.unsynced or conversation.fence_after_sync
+    unfinished = conversation.unsynced or conversation.mixed or conversation.fence_after_sync
     client.forward(_COPY_FAIL + (FAILING_REQUEST if unfinished else b"") + wire.SYNC)
 
 
