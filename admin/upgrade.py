@@ -4,7 +4,6 @@ import asyncio
 import logging
 import math
 import os
-import shutil
 import socket
 import subprocess
 import sys
@@ -102,7 +101,11 @@ class Upgrades:
     def close(self) -> None:
         """Once every backend is closed."""
         if self._lifecycle.superseded:
-            shutil.rmtree(self._folder, ignore_errors=True)
+            self._remove_ledger()
+
+    def _remove_ledger(self) -> None:
+        if self._folder:
+            Ledger(self._folder).remove()
 
     async def _upgrade(self) -> None:
         generation = self._generation
@@ -118,7 +121,7 @@ class Upgrades:
             pid = await self._start_successor(successor)
         except (ControlError, OSError) as error:
             successor.close()
-            shutil.rmtree(self._folder, ignore_errors=True)
+            self._remove_ledger()
             raise ControlError(f"the upgrade failed, and nothing has changed: {error}") from None
         self._put_in_charge(pid)
         log.info("Upgraded: handing over to pid=%d", pid)
@@ -169,7 +172,7 @@ class Upgrades:
                 failure = f"the new process was not ready within {_START_S} s"
             except BaseException:  # We are stopping, and leave no orphan.
                 process.kill()
-                shutil.rmtree(self._folder, ignore_errors=True)
+                self._remove_ledger()
                 raise
         if failure == READY:
             if self._lifecycle.stop_order.given:
@@ -227,7 +230,7 @@ class Upgrades:
             while not self._all_pages(lambda page: page.role != "new"):
                 await asyncio.sleep(_POLL_S)
         finally:
-            shutil.rmtree(self._folder, ignore_errors=True)
+            self._remove_ledger()
 
 
 def _is_drained(page: Page) -> bool:

@@ -7,6 +7,7 @@ is opened only if the sum over all pages leaves room. A dead process's page coun
 import contextlib
 import fcntl
 import os
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Literal
@@ -69,3 +70,9 @@ class Ledger:
         draft = self.folder / f"{page.pid}.draft"
         draft.write_bytes(msgspec.msgpack.encode(page))
         draft.replace(draft.with_suffix(".page"))
+
+    def remove(self) -> None:
+        """Ends the upgrade. Deleting in place would fail if a page were written meanwhile."""
+        with contextlib.suppress(FileNotFoundError):
+            doomed = self.folder.rename(self.folder.with_name(f"{self.folder.name}.over"))
+            shutil.rmtree(doomed, ignore_errors=True)

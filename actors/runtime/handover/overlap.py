@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import logging
 import os
-import shutil
 from collections import Counter
 from collections.abc import Callable
 
@@ -101,7 +100,7 @@ class Overlap:
         self._counterparts = [page for page in others if (page.role == "new") != is_new]
         self._berths.make_room(wants, [want for page in others for want in page.wants])
         if is_new and not self._counterparts:
-            shutil.rmtree(self._ledger.folder, ignore_errors=True)
+            self._ledger.remove()
             self.stop()
         elif self.handover.role == "leaving" and self._counterparts:
             paused = {name for page in self._counterparts for name in page.paused}

@@ -129,3 +129,10 @@ def test_a_worker_that_stays_dead_loses_its_permits_and_stopping_ends_even_a_fro
         (fleet.folder / "quit").touch()
         assert fleet.main.wait(15) == 0
         wait_until(lambda: not any(map(is_alive, thespian)))
+
+
+def test_a_frozen_hub_does_not_outlive_a_killed_main_process():
+    with running_fleet() as fleet:
+        hub = fleet.pid("hub")
+        os.kill(hub, signal.SIGSTOP)
+    assert not is_alive(hub)
