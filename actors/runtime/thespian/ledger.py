@@ -84,6 +84,7 @@ class Ledger:
                 self._set_timer(message.at_us, str(message.actor))
             elif (actor := self.registrar.actors.get(message.to)) is not None:
                 said: list[m.Message] = []
+                actor._recorded = None  # The next snapshot must capture it again.
                 actor.handle(message, now, said)
                 self._desk.delivered(now, message, said)
                 queue += said
