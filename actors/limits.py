@@ -1,11 +1,13 @@
 """The settings each actor works by, resolved and free of secrets. Times are microseconds."""
 
+from functools import lru_cache
 from typing import Final, Literal
 
 from msgspec import Struct
 
 FOREVER: Final = 1 << 60
 RETAINER: Final = "retainer"
+_REMEMBERED_POOLS: Final = 8192  # A full cap looks at the address of each member for each message.
 
 # With several workers, pool_size and the burst gate are caps too. A permit of the gate is held only
 # while its backend logs in.
@@ -44,6 +46,7 @@ class PoolLimits(Struct, frozen=True, kw_only=True):
     overflow_delay_us: int = 0
     login_retry_us: int = 0  # 0 leaves the pause after a failed login to the host.
     max_leases: int = 0  # Of one backend; 0 is no limit.
+    keeps_young: bool = False  # `eviction_age_us` holds even if a client is refused for it.
 
 
 class CapLimits(Struct, frozen=True, kw_only=True):
@@ -60,11 +63,18 @@ class RetainLimits(Struct, frozen=True, kw_only=True):
     pools: tuple[str, ...]
 
 
+def group_name(limits: PoolLimits) -> str:
+    """`user@database`. Either name may hold an @, so the database's is escaped."""
+    return f"{limits.user}@{limits.database.replace('%', '%25').replace('@', '%40')}"
+
+
+@lru_cache(maxsize=_REMEMBERED_POOLS)
 def group_of(pool: str) -> str:
     """The same for the pools that one database and user has in every worker."""
     return pool.split("/", 2)[-1]
 
 
+@lru_cache(maxsize=_REMEMBERED_POOLS)
 def holder_of(pool: str) -> str:
     """Of `pool/<holder>:<incarnation>/<user>@<database>`; empty where there is one process."""
     return pool.partition("/")[2].partition("/")[0].rpartition(":")[0]

@@ -298,7 +298,8 @@ class LastCall(Message, frozen=True):
     pool: str
     backend: int
     queued_clients: int
-    overdue: bool = False  # It has waited `overflow_pool_timeout` instead, and can wait on.
+    # It can wait on, but long enough for a pool's overflow to open or a young backend to be taken.
+    overdue: bool = False
 
 
 class Exhausted(Message, frozen=True):
@@ -328,6 +329,7 @@ class Offer(Message, frozen=True):
     level: int
     p95_us: int
     floor: int
+    keeps_young: bool = False
 
 
 class Evict(Message, frozen=True):

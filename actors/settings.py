@@ -249,7 +249,7 @@ class Database(Overrides, frozen=True, kw_only=True):
     scaling_warm_pool_ratio: Percent | None = None
     scaling_fast_retries: Count | None = None
     max_db_connections: Count = 0
-    min_connection_lifetime: Milliseconds = 30_000
+    min_connection_lifetime: Milliseconds | None = None  # Only a preference unless it is set.
     reserve_pool_size: Count = 0
     reserve_pool_timeout: Milliseconds = 3_000
     min_guaranteed_pool_size: Count = 0

@@ -8,10 +8,12 @@ from msgspec.structs import astuple, replace
 
 from pgbaton.actors.catalog import PoolKey as PoolKey
 from pgbaton.actors.catalog import entry_of, named_databases, standing_users
-from pgbaton.actors.limits import CapLimits, CapShare, PoolLimits
+from pgbaton.actors.hosts import server_of
+from pgbaton.actors.limits import CapLimits, CapShare, PoolLimits, group_name
 from pgbaton.actors.settings import Database, General, Settings, User
 
 _T = TypeVar("_T")
+_DEFAULT_EVICTION_AGE_MS = 30_000
 
 
 class Topology(Struct, frozen=True):
@@ -35,8 +37,12 @@ def effective_minimum(database: Database, user: User) -> int:
     return min(user.pool_size, max(user.min_pool_size, database.min_guaranteed_pool_size))
 
 
+def eviction_age_ms(database: Database) -> int:
+    return inherited(database.min_connection_lifetime, _DEFAULT_EVICTION_AGE_MS)
+
+
 def server_name(database: Database) -> str:
-    return f"{database.server_host}:{database.server_port}"
+    return server_of(database.server_host, database.server_port)
 
 
 def _tightest(sizes: dict[str, int], name: str, size: int) -> None:
@@ -139,7 +145,7 @@ class Planner:
 
     def _among_workers(self, limits: PoolLimits, seat: Seat) -> PoolLimits:
         """Any worker may hold the whole pool, so its size and its gate become caps."""
-        name = f"{limits.user}@{limits.database}"
+        name = group_name(limits)
         size = CapLimits(
             kind="pool",
             name=name,
@@ -209,7 +215,8 @@ def pool_limits(
         warm_percent=inherited(database.scaling_warm_pool_ratio, general.scaling_warm_pool_ratio),
         fast_retries=inherited(database.scaling_fast_retries, general.scaling_fast_retries),
         adaptive_anticipation=general.scaling_adaptive_anticipation,
-        eviction_age_us=database.min_connection_lifetime * 1000,
+        eviction_age_us=eviction_age_ms(database) * 1000,
+        keeps_young=bool(database.min_connection_lifetime),
         permit_timeout_us=database.reserve_pool_timeout * 1000,
         caps=caps,
         batch_size=1 if batching == "off" else general.statement_batch_size,

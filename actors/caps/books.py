@@ -33,6 +33,7 @@ class Member(Struct):
     waited_us: int = 0  # By its oldest client, when it last said.
     reported_us: int = 0
     gained_us: int = 0  # When it last got a permit from another worker.
+    keeps_young: bool = False  # Its min_connection_lifetime is a rule, not a preference.
 
     @property
     def share(self) -> int:
@@ -55,7 +56,8 @@ class Request(Struct):
     at_arbiter: bool = False
     last_call: bool = False
     promised: bool = False  # A backend is being closed for it, or has been asked for.
-    overdue: bool = False  # It may use a delayed reserve.
+    overdue: bool = False  # It may use a delayed reserve, or take a young backend.
+    too_young: bool = False  # At its last call, a donor had only backends that it keeps.
 
     @property
     def key(self) -> RequestKey:

@@ -1,6 +1,7 @@
 """Chooses who gives up a backend when a cap is full.
 
-An idle backend is evicted from the pool with the highest p95. When none is on offer, busy pools
+An idle backend is evicted from the pool with the highest p95: an old one at once, a young one for
+a pool that has none or whose client would soon be refused. When none is on offer, busy pools
 are asked to yield the next backend that comes back: at once for a pool below its floor, and
 otherwise, after a wait, only where that makes shares more equal, which cannot go back and forth.
 """
@@ -15,6 +16,11 @@ from pgbaton.actors.messages import Outbox
 
 _ANY_IDLE: Final = 1
 _OLD_IDLE: Final = 2
+# How badly a request needs a permit, and so which idle backends it may take.
+_ORDINARY: Final = 0  # Old ones.
+_URGENT: Final = 1  # Young ones too, unless their pool keeps those.
+_LAST_CALL: Final = 2  # Likewise, but every offer is checked.
+_STARVING: Final = 3  # Any.
 # Donors whose p95 is within this percentage of the highest count as tied with it.
 _NEAR_TIE_PERCENT: Final = 80
 
@@ -22,22 +28,19 @@ _NEAR_TIE_PERCENT: Final = 80
 def press(books: Books, now_us: int, out: Outbox) -> None:
     """Makes whatever claims the waiting requests now justify."""
     waiting = [r for r in books.requests.values() if not (r.promised or r.at_arbiter)]
-    while _excess(books) > 0 and _evict(books, SHRINKING, _ANY_IDLE, out):
+    while _excess(books) > 0 and _evict(books, SHRINKING, _offers(books, "", _STARVING), out):
         pass
     workers = siblings.by_group(books)
-    siblings.fetch_idle(books, workers, waiting, out)
+    with_siblings = [r for r in waiting if group_of(r.pool) in workers] if workers else []
+    siblings.fetch_idle(books, workers, with_siblings, out)
     waiting = [r for r in waiting if not r.promised]
     has_rivals = books.limits.kind != "pool"
-    if waiting and has_rivals and any(member.offer for member in books.members.values()):
-        for request in sorted(waiting, key=books.turn):
-            if not _evict(books, request.key, _lowest_offer(books, request), out) and not any(
-                member.offer and books.share_of(pool) > member.floor
-                for pool, member in books.members.items()
-            ):
-                break
+    if waiting and has_rivals and _has_unasked_donor(books):
+        _evict_for(books, waiting, now_us, out)
     waiting = [r for r in waiting if not r.promised]
     claimant, terms = _yield_terms(books, waiting if has_rivals else [], now_us, out)
-    terms = siblings.yield_terms(books, workers, waiting, now_us, out) | terms
+    with_siblings = [r for r in with_siblings if not r.promised]
+    terms = siblings.yield_terms(books, workers, with_siblings, now_us, out) | terms
     ask_to_yield(books, claimant, terms, now_us, out)
 
 
@@ -49,10 +52,53 @@ def _excess(books: Books) -> int:
     return over - len(books.evicting)
 
 
-def _lowest_offer(books: Books, request: Request) -> int:
-    # Across databases, a young backend that sits idle is not worth another pool's having none.
-    has_none = books.limits.kind != "database" and books.share_of(request.pool) == 0
-    return _ANY_IDLE if has_none or books.is_starving(request) else _OLD_IDLE
+def _need(books: Books, request: Request, now_us: int) -> int:
+    if books.is_starving(request):
+        return _STARVING
+    if request.last_call and not request.too_young:
+        return _LAST_CALL
+    # Only the users of one database take turns often enough for a short wait to save logins.
+    has_waited = books.limits.kind != "database" or now_us >= request.since_us + request.patience_us
+    has_none = has_waited and books.share_of(request.pool) == 0
+    return _URGENT if has_none or request.overdue or request.last_call else _ORDINARY
+
+
+def _offers(books: Books, claimant: str, need: int) -> dict[str, int]:
+    """The pools worth asking, each with the lowest level that it would have to give."""
+    found = {}
+    for pool, member in books.members.items():
+        if member.offer and _can_give(books, pool, claimant, member.floor):
+            takes_young = need >= (_STARVING if member.keeps_young else _URGENT)
+            level = _ANY_IDLE if takes_young else _OLD_IDLE
+            # Offers may be stale. Only an answer can show that age is why a client is refused.
+            if member.offer >= level or need == _LAST_CALL:
+                found[pool] = level
+    return found
+
+
+def has_donor(books: Books, request: Request, now_us: int) -> bool:
+    """One that has yet to answer another claim, and may then have a backend for this request."""
+    if books.limits.kind == "pool":
+        return False
+    return bool(_offers(books, request.pool, _need(books, request, now_us)))
+
+
+def _has_unasked_donor(books: Books) -> bool:
+    asked = {donor for donor, _ in books.evicting.values()}
+    return not asked.issuperset(_offers(books, "", _STARVING))
+
+
+def _evict_for(books: Books, waiting: list[Request], now_us: int, out: Outbox) -> None:
+    unmet: set[int] = set()  # Pools that hold nothing have the same donors, so one tries for all.
+    for request in sorted(waiting, key=books.turn):
+        need, has_none = _need(books, request, now_us), books.share_of(request.pool) == 0
+        if has_none and need in unmet:
+            continue
+        if not _evict(books, request.key, _offers(books, request.pool, need), out):
+            if not _has_unasked_donor(books):
+                return
+            if has_none:
+                unmet.add(need)
 
 
 def _can_give(books: Books, pool: str, claimant: str, floor: int) -> bool:
@@ -65,13 +111,9 @@ def _keep(books: Books, pool: str, floor: int) -> int:
     return max(floor - (books.share_of(pool) - books.members[pool].share), 0)
 
 
-def _evict(books: Books, claimant: RequestKey, level: int, out: Outbox) -> bool:
+def _evict(books: Books, claimant: RequestKey, offers: dict[str, int], out: Outbox) -> bool:
     asked = {donor for donor, _ in books.evicting.values()}
-    donors = [
-        (pool, member)
-        for pool, member in books.members.items()
-        if member.offer >= level and _can_give(books, pool, claimant[0], member.floor)
-    ]
+    donors = [(pool, books.members[pool]) for pool in offers]
     if not donors:
         return False
     highest_us = max(member.p95_us for _, member in donors)
@@ -83,7 +125,7 @@ def _evict(books: Books, claimant: RequestKey, level: int, out: Outbox) -> bool:
     books.evicting[books.claims_made] = (pool, claimant)
     books.set_promised(claimant, True)
     keep = _keep(books, pool, member.floor)
-    out.append(m.Evict(pool, books.address, books.claims_made, keep, level))
+    out.append(m.Evict(pool, books.address, books.claims_made, keep, offers[pool]))
     return True
 
 
@@ -162,5 +204,7 @@ def evicted(books: Books, answer: m.Evicted) -> None:
 def declined(books: Books, answer: m.EvictDeclined) -> None:
     if claim := books.evicting.pop(answer.claim, None):
         books.set_promised(claim[1], False)
+        if (request := books.requests.get(claim[1])) and request.last_call:
+            request.too_young |= answer.level == _ANY_IDLE
     if member := books.members.get(answer.pool):
         member.offer = answer.level

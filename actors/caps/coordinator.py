@@ -32,7 +32,7 @@ class Coordinator(Books):
         elif isinstance(message, m.Offer):
             if member := self.members.get(message.pool):
                 member.offer, member.p95_us = message.level, message.p95_us
-                member.floor = message.floor
+                member.floor, member.keeps_young = message.floor, message.keeps_young
         elif isinstance(message, m.Evicted):
             claims.evicted(self, message)
         elif isinstance(message, m.EvictDeclined):
@@ -60,7 +60,9 @@ class Coordinator(Books):
             claims.press(self, now_us, out)
         # Nobody is refused before eviction has been tried, however short the wait.
         for request in self.requests.values():
-            if request.last_call and not (request.at_arbiter or request.promised):
+            if request.last_call and not (
+                request.at_arbiter or request.promised or claims.has_donor(self, request, now_us)
+            ):
                 self._exhausted(request, out)
 
     def _housekeeping(self, message: Message, now_us: int, out: Outbox) -> None:
@@ -184,6 +186,9 @@ class Coordinator(Books):
         detail = f"{_SUBJECTS[limits.kind].format(limits.name)} (max={limits.size}"
         if limits.reserve_size:
             detail += f", reserve={self.reserve_used}/{limits.reserve_size}"
+        if request.too_young:
+            request.too_young = False
+            detail += ", idle ones are younger than min_connection_lifetime"
         out.append(m.Exhausted(request.pool, self.address, request.backend, detail))
 
     def _upgrade(self, asked: m.UpgradeRequest, out: Outbox) -> None:

@@ -1,6 +1,6 @@
 """How a pool gives backends up to others under the same cap."""
 
-from msgspec.structs import replace
+from msgspec.structs import astuple, replace
 
 from pgbaton.actors import messages as m
 from pgbaton.actors import reasons
@@ -22,9 +22,10 @@ def _level(pool: PoolState, backend: Backend | None, now_us: int) -> int:
 def _offer(pool: PoolState, level: int, out: Outbox) -> None:
     pool.offered = level
     pool.offered_p95_us = pool.p95_us
-    for share in pool.limits.caps:
-        if not is_gate(share.cap):
-            out.append(m.Offer(share.cap, pool.address, level, pool.p95_us, share.floor))
+    keeps_young = pool.limits.keeps_young
+    for cap, floor in map(astuple, pool.limits.caps):
+        if not is_gate(cap):
+            out.append(m.Offer(cap, pool.address, level, pool.p95_us, floor, keeps_young))
 
 
 def renew_offer(pool: PoolState, now_us: int, out: Outbox) -> None:

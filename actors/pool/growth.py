@@ -183,6 +183,11 @@ def start(pool: PoolState, purpose: int, anticipated: bool, now_us: int, out: Ou
     _next_permit(pool, backend, now_us, out)
 
 
+def _longest_wait_us(pool: PoolState) -> int:
+    """At a full cap, before a client may be refused."""
+    return min(pool.limits.permit_timeout_us, pool.limits.wait_timeout_us or FOREVER)
+
+
 def _next_permit(pool: PoolState, backend: Backend, now_us: int, out: Outbox) -> None:
     limits = pool.limits
     share = next((share for share in limits.caps if share.cap not in backend.permits), None)
@@ -193,8 +198,7 @@ def _next_permit(pool: PoolState, backend: Backend, now_us: int, out: Outbox) ->
             backend.phase = READY
         return
     backend.awaited_cap = share.cap
-    backend.last_call_made = False
-    waits_us = min(limits.permit_timeout_us, limits.wait_timeout_us or FOREVER)
+    backend.last_call_made = backend.overdue = False
     headroom = 0 if backend.purpose == FOR_CLIENT else 1 + (backend.purpose == FOR_REPLACEMENT)
     if is_gate(share.cap):
         headroom = 0  # It opens again in a moment.
@@ -210,7 +214,7 @@ def _next_permit(pool: PoolState, backend: Backend, now_us: int, out: Outbox) ->
             share.floor,
             pool.p99_us,
             len(pool.waiters),
-            min(waits_us // 8, _LONGEST_PATIENCE_US),
+            min(_longest_wait_us(pool) // 8, _LONGEST_PATIENCE_US),
             headroom,
             pool.reported_wait_us,
         )
@@ -293,12 +297,28 @@ def _watch_requests(pool: PoolState, now_us: int, out: Outbox) -> None:
     if pool.limits.shared:
         caps = {each.awaited_cap for each in pool.opening if _is_blocked(each)}
         pressure.report(pool, caps, now_us, out)
+    _report_overdue(pool, now_us, out)
     deadline_us = _permit_deadline_us(pool, request)
     if deadline_us > now_us:
         pool.wake_at(deadline_us, out)
     elif not request.last_call_made:
         request.last_call_made = True
         out.append(m.LastCall(request.awaited_cap, pool.address, request.number, len(pool.waiters)))
+
+
+def _report_overdue(pool: PoolState, now_us: int, out: Outbox) -> None:
+    """Halfway to a refusal, so that there is time left to evict and to log in."""
+    if not pool.due or pool.paused:
+        return
+    overdue_at_us = pool.waiters[0].since_us + _longest_wait_us(pool) // 2
+    if now_us < overdue_at_us:
+        pool.wake_at(overdue_at_us, out)
+        return
+    for request in pool.opening:
+        if _is_blocked(request) and not (request.overdue or is_pool_size(request.awaited_cap)):
+            request.overdue = True
+            queued = len(pool.waiters)
+            out.append(m.LastCall(request.awaited_cap, pool.address, request.number, queued, True))
 
 
 def tick(pool: PoolState, now_us: int, out: Outbox) -> None:

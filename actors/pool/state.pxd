@@ -8,7 +8,7 @@ cdef class Backend:
     cdef public dict permits
     cdef public list riders
     cdef public str reserve_of, awaited_cap
-    cdef public bint last_call_made, after_anticipation, replaced, overflows, spoiled
+    cdef public bint last_call_made, overdue, after_anticipation, replaced, overflows, spoiled
     cdef public long long leases, rush
 
 cdef class Waiter:

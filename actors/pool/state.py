@@ -52,6 +52,7 @@ class Backend:
         self.reserve_of = ""  # The cap whose reserve it is on.
         self.awaited_cap = ""
         self.last_call_made = False
+        self.overdue = False  # As told to the cap that it waits for.
         self.after_anticipation = False
         self.opened_us = 0
         self.checked_us = 0  # When it was last known to be alive.

@@ -110,7 +110,7 @@ def _configure(pool: PoolState, limits: PoolLimits, now_us: int, out: Outbox) ->
     if set(has) - set(had):
         # Present backends hold no permit of it.
         _reconnect(pool, "a new cap applies", now_us, out)
-    if limits.caps != before.caps:
+    if limits.caps != before.caps or limits.keeps_young != before.keeps_young:
         donation.renew_offer(pool, now_us, out)
     if limits.lifetime_us != before.lifetime_us:
         for backend in pool.backends.values():

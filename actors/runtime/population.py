@@ -10,7 +10,15 @@ from pgbaton.actors.actor import Actor
 from pgbaton.actors.caps.arbiter import Arbiter
 from pgbaton.actors.caps.coordinator import Coordinator
 from pgbaton.actors.catalog import revoked_users, template_for
-from pgbaton.actors.limits import FOREVER, RETAINER, CapLimits, PoolLimits, RetainLimits, arbiter_of
+from pgbaton.actors.limits import (
+    FOREVER,
+    RETAINER,
+    CapLimits,
+    PoolLimits,
+    RetainLimits,
+    arbiter_of,
+    group_name,
+)
 from pgbaton.actors.messages import Address, Message
 from pgbaton.actors.pool.actor import Pool
 from pgbaton.actors.retainer import Retainer
@@ -189,6 +197,6 @@ class Population:
     def _add_pool(self, key: PoolKey, limits: PoolLimits) -> Message:
         incarnation = next(self._incarnations)
         place = f"{self.seat.holder}:{incarnation}" if self.seat else incarnation
-        address = self.addresses[key] = f"pool/{place}/{limits.user}@{limits.database}"
+        address = self.addresses[key] = f"pool/{place}/{group_name(limits)}"
         self.actors[address] = Pool(address, limits, self.seed + incarnation)
         return m.ConfigurePool(address, limits)

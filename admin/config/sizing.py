@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from pgbaton.actors.settings import Database, Settings, User
-from pgbaton.actors.topology import effective_minimum, inherited, plan, server_name
+from pgbaton.actors.topology import effective_minimum, eviction_age_ms, inherited, plan, server_name
 from pgbaton.admin.config.errors import Findings, KeyPath, format_key
 
 CAP_KEYS = {
@@ -168,7 +168,7 @@ def _timeout_concerns(key: KeyPath, database: Database, settings: Settings) -> F
         "server_lifetime": min(filter(None, lifetimes), default=0),
     }
     for setting, limit in endings.items():
-        if 0 < limit <= database.min_connection_lifetime:
+        if 0 < limit <= eviction_age_ms(database):
             yield (
                 (*key, "min_connection_lifetime"),
                 f"is not shorter than {setting} ({limit} ms), "

@@ -1,6 +1,10 @@
+import pytest
 from msgspec.structs import replace
 
-from pgbaton.actors.topology import plan
+from pgbaton.actors.limits import group_of
+from pgbaton.actors.runtime.population import Population
+from pgbaton.actors.settings import Database, General, Settings, User
+from pgbaton.actors.topology import Seat, plan
 from tests.actors.stage import settings
 
 
@@ -33,3 +37,32 @@ def test_the_nearest_override_wins_even_when_it_is_zero():
     a, b = plan(config).pools.values()
     assert (a.lifetime_us, a.idle_timeout_us, a.warm_percent, a.fast_retries) == (0, 2000, 0, 4)
     assert b.lifetime_us == 7000
+
+
+def entry(user="a", **keys):
+    return Database(users=(User(username=user, password="", pool_size=1),), **keys)
+
+
+@pytest.mark.parametrize(
+    ("one", "other", "caps"),
+    [
+        ("h1", "h1:5432", 1),
+        ("h1", "H1", 1),
+        ("::1", "[0::1]:5432", 1),
+        ("/run/pg", "/run/pg/", 1),
+        ("h1,h2:5433", "h2:5433, h1:5432", 1),
+        ("h1", "h1:5433", 2),
+        ("/run/pg", "/run/PG", 2),
+    ],
+)
+def test_a_server_has_one_cap_however_it_is_written(one, other, caps):
+    pools = {"x": entry(server_host=one), "y": entry(server_host=other)}
+    assert len(plan(Settings(general=General(max_server_connections=2), pools=pools)).caps) == caps
+
+
+def test_names_with_an_at_sign_keep_their_pools_apart():
+    pools = {"c": entry("a@b"), "b@c": entry("a"), "b%40c": entry("a")}
+    population = Population({}, 1, seat=Seat("worker-0", 0, 2))
+    population.configure(Settings(pools=pools))
+    assert len(population.caps) == 2 * len(pools)  # A size and a gate each.
+    assert len(set(map(group_of, population.addresses.values()))) == len(pools)

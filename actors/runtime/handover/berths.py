@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from pgbaton.actors import messages as m
+from pgbaton.actors.hosts import server_of
 from pgbaton.actors.runtime.handover.ledger import Page, Want
 from pgbaton.actors.runtime.io.syscalls import now_us
 from pgbaton.actors.runtime.site import Site
@@ -18,6 +19,15 @@ _TURN_US = 100_000  # With more busy pools than room they take turns, about this
 # A claim holds a slot of the burst gate, so it steps aside now and then.
 _CLAIM_US = 500_000
 NO_ROOM = "the other generation of an upgrade holds the remaining connections"
+
+
+def _same_cap(name: str) -> str:
+    """The ledger has each server as its pool spells it, and several spellings may be one cap."""
+    kind, _, server = name.partition("/")
+    if kind != "server":
+        return name
+    hosts, _, port = server.rpartition(":")
+    return f"server/{server_of(hosts, int(port))}"
 
 
 @dataclass(eq=False)
@@ -53,9 +63,15 @@ class Berths:
             claim.answered.set()
 
     def _caps(self, site: Site) -> dict[str, int]:
+        """By their names in the ledger, which every release must write alike."""
         limits, known = site.pool.limits, self._host.population.caps
-        caps = [known[share.cap] for share in limits.caps if share.cap in known]
-        sizes = {f"{c.kind}/{c.name}": c.size + c.reserve_size for c in caps if c.kind != "gate"}
+        server = f"{site.database.server_host}:{site.database.server_port}"
+        sizes = {
+            f"{cap.kind}/{server if cap.kind == 'server' else cap.name}": cap.size
+            + cap.reserve_size
+            for cap in (known[share.cap] for share in limits.caps if share.cap in known)
+            if cap.kind not in ("pool", "gate")
+        }
         return sizes | {f"pool/{site.label}": limits.size + limits.overflow_size}
 
     def held(self) -> Counter[str]:
@@ -71,17 +87,24 @@ class Berths:
         waiting = [claim for claim in self._claims if not claim.answered.is_set()]
         if not waiting:
             return []
-        taken = sum((Counter(page.held) for page in others), self.held())
+        taken: Counter[str] = Counter()
+        for held in (self.held(), *(page.held for page in others)):
+            for cap, count in held.items():
+                taken[_same_cap(cap)] += count
         rivals = [want for page in others for want in page.wants]
         wants = []
         for claim in waiting:
             site, caps = claim.site, self._caps(claim.site)
             mine = (len(site.backends), claim.since_us)
-            ahead = Counter(want.cap for want in rivals if (want.held, want.since_us) < mine)
-            full = [cap for cap, size in caps.items() if taken[cap] + ahead[cap] >= size]
+            ahead = Counter(_same_cap(w.cap) for w in rivals if (w.held, w.since_us) < mine)
+            full = [
+                cap
+                for cap, size in caps.items()
+                if taken[_same_cap(cap)] + ahead[_same_cap(cap)] >= size
+            ]
             if not full:
                 claim.granted = True
-                taken.update(caps.keys())
+                taken.update(map(_same_cap, caps))
             elif site.pool.waiters and now_us() < claim.since_us + _CLAIM_US:
                 wants.append(Want(full[0], site.label, *mine))
                 continue
@@ -92,15 +115,17 @@ class Berths:
         """Closes backends that somebody needs more."""
         if not (own or others):
             return
-        holders = [(site, self._caps(site)) for site in self._host.sites.values() if site.backends]
+        sites = [site for site in self._host.sites.values() if site.backends]
+        holders = [(site, set(map(_same_cap, self._caps(site)))) for site in sites]
         coming: Counter[str] = Counter()
         for site, caps in holders:
             coming.update(dict.fromkeys(caps, site.pool.closing))
         for want in sorted([*own, *others], key=lambda want: (want.held, want.since_us)):
-            coming[want.cap] -= 1
-            if coming[want.cap] < 0:
+            cap = _same_cap(want.cap)
+            coming[cap] -= 1
+            if coming[cap] < 0:
                 asker = want.pool if want in own else None
-                donors = [s for s, caps in holders if want.cap in caps and s.label != asker]
+                donors = [s for s, caps in holders if cap in caps and s.label != asker]
                 donors.sort(key=lambda site: -site.pool.open_count())
                 any(self._give(site, want) for site in donors)
 

@@ -116,7 +116,7 @@ def random_settings(random: Random, beat_ms: int) -> Settings:
             max_db_connections=random.choice((0, 1, 3, 4, 6)),
             reserve_pool_size=random.choice((0, 0, 1, 2)),
             reserve_pool_timeout=beats(0, 3, 10, 100),
-            min_connection_lifetime=beats(0, 2, 100),
+            min_connection_lifetime=random.choice((None, beats(0, 2, 100))),
             min_guaranteed_pool_size=random.choice((0, 1, 2)),
             users=tuple(user(name) for name in random.sample(_USERS, random.choice((1, 2, 3, 3)))),
         )

@@ -66,6 +66,9 @@ class Servers:
             require(not self.connections[key].sessions, "a backend in use stays open", key)
             self._end(key)
 
+    def is_connecting(self, key: BackendKey) -> bool:
+        return key in self.connections and not self.connections[key].is_open
+
     def works(self, key: BackendKey) -> bool:
         connection = self.connections.get(key)
         return connection is not None and connection.is_open and not connection.is_ending
@@ -114,9 +117,12 @@ class Servers:
         is_down = network.now_us < self.down_until_us
         if timed_out or is_down or network.happens(network.conditions.connect_failure):
             del self.connections[key]
-            sqlstate = "" if timed_out or is_down else "53300"
+            is_local = not (timed_out or is_down) and network.happens(0.5)
+            sqlstate = "" if timed_out or is_down or is_local else "53300"
             text = "the simulated server did not let it in"
-            network.send(m.OpenFailed(*key, timed_out, text, sqlstate=sqlstate))
+            # Some failures are the pooler's own and pass, such as a lack of descriptors.
+            retry_us = network.draw(network.conditions.connect_us) if is_local else 0
+            network.send(m.OpenFailed(*key, timed_out, text, retry_us, sqlstate))
         else:
             self.connections[key].is_open = True
             network.send(m.BackendOpened(*key))

@@ -8,16 +8,25 @@ from pgbaton.actors import messages as m
 from pgbaton.actors.actor import Actor
 from pgbaton.actors.catalog import entry_of, template_for
 from pgbaton.actors.messages import HOST, Message, Outbox
+from pgbaton.actors.pool.state import CLOSING, CONNECTING, PoolState
 from pgbaton.actors.runtime.invariants import Invariants, require
 from pgbaton.actors.runtime.population import Population
 from pgbaton.actors.runtime.simulation.clients import Clients
 from pgbaton.actors.runtime.simulation.conditions import Conditions
 from pgbaton.actors.runtime.simulation.demand import Script
 from pgbaton.actors.runtime.simulation.network import Network, Observer
-from pgbaton.actors.runtime.simulation.servers import Servers
+from pgbaton.actors.runtime.simulation.servers import BackendKey, Servers
 from pgbaton.actors.runtime.simulation.tally import Tally
 from pgbaton.actors.settings import Settings
 from pgbaton.actors.topology import PoolKey, Seat, inherited
+
+
+def _opens(message: Message, key: BackendKey) -> bool:
+    """Whether it begins or ends the opening of that backend."""
+    if isinstance(message, m.OpenBackend | m.UnpackBackend):
+        return (message.pool, message.backend) == key
+    is_answer = isinstance(message, m.BackendOpened | m.OpenFailed | m.BackendClosed)
+    return is_answer and (message.to, getattr(message, "backend", 0)) == key
 
 
 class Simulator(Actor):
@@ -142,3 +151,31 @@ class Simulator(Actor):
                 self.servers.caps_in_force()
         if self._checked:
             self.invariants.check_step(message, outputs)
+            if isinstance(pool := self.network.actors.get(message.to), PoolState):
+                self._check_opens(pool)
+                if isinstance(message, m.Exhausted) and not (self._unheard or pool.limits.shared):
+                    self._check_refusals(pool, message.cap, outputs)
+
+    def _check_opens(self, pool: PoolState) -> None:
+        for backend in pool.opening:
+            key = (pool.address, backend.number)
+            if backend.phase == CONNECTING and not self.servers.is_connecting(key):
+                pending = any(_opens(each, key) for each in self.network.in_flight.values())
+                require(pending, "every attempt to open a backend is answered", key)
+
+    def _check_refusals(self, pool: PoolState, cap: str, outputs: list[Message]) -> None:
+        if not any(isinstance(each, m.CheckoutFailed) for each in outputs):
+            return
+        # An offer, a claim, its answer and the refusal may each have been on their way.
+        known_us = self.network.now_us - 4 * self.network.conditions.coordinator_delay_us[1]
+        for other in self.network.actors.values():
+            if not isinstance(other, PoolState) or other.limits.keeps_young:
+                continue
+            is_rival = self._keys[other.address] != self._keys[pool.address]
+            has_idle = any(cap in b.permits and b.since_us < known_us for b in other.idle)
+            settled = sum(
+                CONNECTING < b.phase < CLOSING and b.opened_us < known_us
+                for b in other.backends.values()
+            )
+            is_spare = is_rival and has_idle and settled > other.floor_under(cap)
+            require(not is_spare, "nobody is refused beside an idle backend", cap, other.address)

@@ -76,6 +76,60 @@ def test_idle_backend_is_evicted_only_at_min_connection_lifetime():
     assert waiter.backend
 
 
+def test_by_default_a_pool_with_no_backend_takes_a_young_one_after_the_short_wait():
+    stage = capped(1)
+    stage.warm(1)
+    waiter = stage.ask("b")
+    stage.wait(250 * MS - 1)
+    assert waiter.waiting
+    stage.wait(1)
+    assert waiter.backend
+
+
+@pytest.mark.parametrize(
+    ("keys", "halfway_us"), [({}, 1500 * MS), ({"query_wait_timeout": 1000}, 500 * MS)]
+)
+def test_by_default_a_pool_with_backends_takes_young_ones_halfway_to_a_refusal(keys, halfway_us):
+    stage = capped(9, **keys)
+    stage.warm(8)
+    stage.hold(1, "b")
+    waiters = stage.crowd(8, "b")
+    stage.wait(halfway_us - 1)
+    assert not donors(stage)
+    stage.wait(1)
+    assert all(waiter.backend for waiter in waiters)
+
+
+def test_with_no_time_to_wait_everyone_gets_a_backend_of_the_one_donor():
+    stage = capped(2, reserve_pool_timeout=0)
+    stage.warm(2)
+    stage.held = m.Evict
+    waiters = stage.ask("b"), stage.ask("c")
+    stage.resume_all()
+    assert all(waiter.backend for waiter in waiters)
+
+
+@pytest.mark.parametrize("cap", ["max_db_connections", "max_server_connections"])
+@pytest.mark.parametrize("is_idle", [True, False])
+def test_a_lifetime_that_is_set_holds_and_is_named_if_it_is_the_cause(cap, is_idle):
+    stage = Stage(USERS, min_connection_lifetime=30_000, **{cap: 1})
+    stage.warm(1)
+    stage.hold(0 if is_idle else 1)
+    stage.ask("b")
+    stage.wait(3 * SECOND)
+    (refusal,) = stage.seen(m.RefuseRequest)
+    assert ("min_connection_lifetime" in refusal.detail) == is_idle
+
+
+def test_a_reload_that_drops_the_lifetime_frees_young_backends():
+    stage = capped(1, min_connection_lifetime=30_000)
+    stage.warm(1)
+    waiter = stage.ask("b")
+    stage.wait(SECOND)
+    stage.configure(USERS, max_db_connections=1, scaling_warm_pool_ratio=100)
+    assert waiter.backend
+
+
 def test_reserve_freed_during_the_wait_is_used():
     stage = capped(1, reserve_pool_size=1)
     _, on_reserve = stage.hold(2)

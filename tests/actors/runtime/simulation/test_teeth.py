@@ -8,6 +8,7 @@ from pgbaton.actors.pool.actor import Pool
 from pgbaton.actors.runtime import population
 from pgbaton.actors.runtime.invariants import Invariants, Violation
 from pgbaton.actors.runtime.simulation.chaos import run_seed
+from pgbaton.actors.runtime.simulation.servers import Servers
 
 
 class LeaksPermit(Pool):
@@ -52,6 +53,12 @@ class DropsPermitEarly(Pool):
             self.forget(self.backends[closing.backend], out)
 
 
+class HidesYoungBackends(Pool):
+    def handle(self, message, now_us, out):
+        Pool.handle(self, message, now_us, out)
+        out[:] = [each for each in out if not (isinstance(each, m.Offer) and each.level == 1)]
+
+
 def first_violation():
     with pytest.raises(Violation) as caught:
         for seed in range(100):
@@ -67,6 +74,7 @@ def first_violation():
         (ServesNewestFirst, "oldest first"),
         (SkipsFloor, "a floor is never evicted"),
         (LendsTwice, "a backend has one owner"),
+        (HidesYoungBackends, "nobody is refused beside an idle backend"),
     ],
 )
 def test_a_fault_is_caught_at_its_step(monkeypatch, faulty, rule):
@@ -82,3 +90,8 @@ def test_a_fault_is_caught_from_outside_the_actors(monkeypatch, faulty, rule):
     monkeypatch.setattr(population, "Pool", faulty)
     monkeypatch.setattr(Invariants, "check_step", lambda *_: None)
     assert rule in first_violation()
+
+
+def test_an_open_that_is_never_answered_is_caught(monkeypatch):
+    monkeypatch.setattr(Servers, "_finish_connect", lambda self, key, _: self.connections.pop(key))
+    assert "every attempt to open a backend is answered" in first_violation()
