@@ -217,6 +217,8 @@ class SetPaused(Message, frozen=True):
 class Reconnect(Message, frozen=True):
     """Close every present backend: idle ones now, the others as they come back."""
 
+    spared: tuple[int, ...] = ()  # Backends to keep, unless they are outdated already.
+
 
 class RetirePool(Message, frozen=True):
     """Keep nothing idle any more; the clients that remain are still served."""

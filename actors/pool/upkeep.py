@@ -89,10 +89,15 @@ def _retain(pool: PoolState, retainer: str, now_us: int, out: Outbox) -> None:
     replenish(pool, now_us, out)
 
 
-def _reconnect(pool: PoolState, reason: str, now_us: int, out: Outbox) -> None:
+def _reconnect(
+    pool: PoolState, reason: str, now_us: int, out: Outbox, spared: tuple[int, ...] = ()
+) -> None:
+    for number in spared:
+        if (backend := pool.backends.get(number)) and backend.epoch == pool.epoch:
+            backend.epoch += 1
     pool.epoch += 1
     pool.reconnected_us = now_us
-    for backend in list(pool.idle):
+    for backend in [backend for backend in pool.idle if backend.epoch != pool.epoch]:
         pool.close(backend, reason, out)
 
 
@@ -159,7 +164,7 @@ def handle(pool: PoolState, message: Message, now_us: int, out: Outbox) -> bool:
     elif isinstance(message, m.SetPaused):
         pool.paused = message.paused
     elif isinstance(message, m.Reconnect):
-        _reconnect(pool, reasons.RECONNECTING, now_us, out)
+        _reconnect(pool, reasons.RECONNECTING, now_us, out, message.spared)
         pool.outdated_epoch = pool.epoch
         login_pause.end(pool)
     elif isinstance(message, m.RetirePool):

@@ -4,7 +4,7 @@ import asyncio
 import errno
 import logging
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Container
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -25,7 +25,7 @@ from pgbaton.actors.runtime.servers.health import Health
 from pgbaton.actors.runtime.servers.race import STAGGER_S, Attempt, first_to_open, hang_up
 from pgbaton.actors.runtime.servers.resolver import Lookup, Resolver, system_lookup
 from pgbaton.actors.runtime.tls.policy import ServerTls, server_tls
-from pgbaton.actors.settings import Database, General
+from pgbaton.actors.settings import Database, General, User
 from pgbaton.protocol.wire import ProtocolError
 
 if TYPE_CHECKING:
@@ -74,9 +74,15 @@ def addresses_in_use(site: "Site") -> set[Address]:
     }
 
 
-def retire(site: "Site", reason: str) -> None:
+def reconnect(site: "Site", kept: Container[Address]) -> m.Reconnect:
+    """Closes the site's backends, except those at a `kept` address."""
+    spared = tuple(number for number, link in site.backends.items() if link.address in kept)
+    return m.Reconnect(site.address, spared)
+
+
+def retire(site: "Site", reason: str, kept: Container[Address] = ()) -> None:
     log.warning("[%s] retiring the pool's backends: %s", site.label, reason)
-    site.system.tell(m.Reconnect(site.address))
+    site.system.tell(reconnect(site, kept))
 
 
 class Servers:
@@ -105,6 +111,27 @@ class Servers:
         opened = await first_to_open(self._attempts(destination, login))
         destination.last_server = opened.address
         return opened
+
+    def listed(self, site: "Site") -> dict[Address, tuple[Endpoint, str]]:
+        """Every address that the site's hosts are known to have, with its host and its IP."""
+        return {
+            address_of(ip, endpoint.port): (endpoint, ip)
+            for endpoint in endpoints_of(site.database)
+            for ip in self.resolver.known(endpoint.host, site.general).addresses
+        }
+
+    def update(
+        self, site: "Site", general: General, database: Database, user: User
+    ) -> list[m.Message]:
+        """Gives a site its new settings. Returns what closes the backends that they outdate."""
+        before = set(endpoints_of(site.database))
+        if site.update(general, database, user):
+            return [m.Reconnect(site.address)]
+        staying = before.intersection(endpoints_of(database))
+        if staying == before:
+            return []
+        kept = {each for each, (endpoint, _) in self.listed(site).items() if endpoint in staying}
+        return [reconnect(site, kept)]
 
     def _attempts(self, site: "Site | Destination", login: Login) -> list[Attempt]:
         candidates: list[tuple[Address, Attempt]] = []

@@ -5,8 +5,8 @@ import time
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from pgbaton.actors.hosts import Endpoint, endpoints_of
-from pgbaton.actors.runtime.login.connector import Address, ConnectFailed, address_of
+from pgbaton.actors.hosts import endpoints_of
+from pgbaton.actors.runtime.login.connector import ConnectFailed
 from pgbaton.actors.runtime.servers.race import hang_up
 from pgbaton.actors.runtime.servers.resolver import is_name
 from pgbaton.actors.runtime.servers.roles import EXCLUSIVE_TARGETS
@@ -47,17 +47,10 @@ class Watch:
         finally:
             del self._tasks[site]
 
-    def _listed(self, site: "Site") -> dict[Address, tuple[Endpoint, str]]:
-        return {
-            address_of(ip, endpoint.port): (endpoint, ip)
-            for endpoint in endpoints_of(site.database)
-            for ip in self._servers.resolver.known(endpoint.host, site.general).addresses
-        }
-
     def check_addresses(self, site: "Site") -> None:
-        unlisted = addresses_in_use(site) - self._listed(site).keys()
-        if unlisted and site.general.dns_retire_backends:
-            retire(site, "DNS no longer lists their address")
+        listed = self._servers.listed(site)
+        if addresses_in_use(site) - listed.keys() and site.general.dns_retire_backends:
+            retire(site, "DNS no longer lists their address", listed)
 
     async def _check_roles(self, site: "Site") -> None:
         """Logging in is the check: selection retires the backends if it finds a change."""
@@ -68,5 +61,5 @@ class Watch:
             with suppress(ConnectFailed):
                 if target in EXCLUSIVE_TARGETS:
                     hang_up(await self._servers.open(site))
-                elif place := self._listed(site).get(address):
+                elif place := self._servers.listed(site).get(address):
                     hang_up(await self._servers.attempt(site, Login.of(site), *place))

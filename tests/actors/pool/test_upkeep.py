@@ -208,3 +208,16 @@ def test_a_backend_closes_after_its_last_lease_and_the_minimum_is_made_up():
         stage.finish(session)
     assert lent == [1, 1, 2, 2]
     assert [backend.number for backend in stage["a"].idle] == [3]
+
+
+def test_a_reconnect_spares_the_named_backends_unless_they_are_outdated_already():
+    stage = Stage({"a": 5})
+    (outdated,) = stage.hold(1)
+    stage.tell(m.Reconnect("a"))
+    sessions = [outdated, *stage.hold(4)]
+    old, spared_idle, idle, spared_busy, busy = (each.backend for each in sessions)
+    stage.finish(*sessions[1:3])
+    stage.tell(m.Reconnect("a", (old, spared_idle, spared_busy, 999)))
+    stage.finish(outdated, *sessions[3:])
+    assert stage.closed() == [("a", idle), ("a", old), ("a", busy)]
+    assert {backend.number for backend in stage["a"].idle} == {spared_idle, spared_busy}
