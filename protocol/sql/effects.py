@@ -63,7 +63,17 @@ _BY_WORD: Final = {
     b"setseed": UNTRACKED | IRREVERSIBLE,
     b"dblink_connect": UNTRACKED | IRREVERSIBLE,
     b"dblink_connect_u": UNTRACKED | IRREVERSIBLE,
+    b"pg_replication_origin_session_setup": UNTRACKED | IRREVERSIBLE,
+    b"pg_backup_start": UNTRACKED | IRREVERSIBLE,
+    b"pg_start_backup": UNTRACKED | IRREVERSIBLE,
+    # A slot may be temporary, and then lasts as long as its backend.
+    b"pg_create_physical_replication_slot": UNTRACKED | IRREVERSIBLE,
+    b"pg_create_logical_replication_slot": UNTRACKED | IRREVERSIBLE,
+    b"pg_copy_physical_replication_slot": UNTRACKED | IRREVERSIBLE,
+    b"pg_copy_logical_replication_slot": UNTRACKED | IRREVERSIBLE,
 }
+# These may name a function and not call it.
+_MENTIONING_COMMANDS: Final = (b"create", b"alter", b"explain", b"grant", b"revoke", b"comment")
 _DOTTED_NAME = re.compile(rb"(?<![\w$.\x80-\xff])[\w$\x80-\xff]++(?:\.[\w$\x80-\xff]++)++")
 _SETTING_NAME = re.compile(rb"[\w$.\x80-\xff]{1,255}")
 _TRUE: Final = frozenset((b"true", b"t", b"on", b"yes", b"y", b"1"))
@@ -127,7 +137,10 @@ def read_as(sql: bytes, backslash_escapes: bool) -> Effects:
     effects = Effects()
     for statement in statements(sql, backslash_escapes):
         _command(statement, effects)
+        certain = effects.flags & WILL_PIN
         _calls(statement, effects)
+        if word_at(statement, 0) in _MENTIONING_COMMANDS:
+            effects.flags = effects.flags & ~WILL_PIN | certain
         effects.statement_count += 1
     return effects
 
@@ -179,12 +192,20 @@ def _command(statement: list[Token], effects: Effects) -> None:
     elif command in (b"execute", b"explain", b"create"):
         _execute(statement, effects)
         words = [word_at(statement, index) for index in range(len(statement))]
-        if command == b"create" and {b"temp", b"temporary"} & set(words[1:3]):
+        if command == b"explain" and b"create" in words:
+            effects.flags |= PINS  # With ANALYZE it runs.
+        elif command == b"create" and _names_temporary(words):
             effects.flags |= 0 if b"drop" in words else WILL_PIN  # ON COMMIT DROP
     elif command == b"do":
         _code_block(statement, effects)
     elif command == b"update" and any(token.text == b"pg_settings" for token in statement):
         effects.flags |= SETTINGS | PARSING
+
+
+def _names_temporary(words: list[bytes]) -> bool:
+    """Only ahead of the kind of object is the word a keyword."""
+    kinds = (word for word in words[1:] if word not in (b"or", b"replace", b"local", b"global"))
+    return next(kinds, b"") in (b"temp", b"temporary")
 
 
 def _set(statement: list[Token], effects: Effects) -> None:

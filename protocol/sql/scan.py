@@ -5,11 +5,18 @@ import re
 from pgbaton.protocol.sql.effects import Effects, analyse
 
 _TEMP = re.compile(rb"temp(?:orary|_\d+)?\b", re.IGNORECASE)
+_FUNCTION = re.compile(
+    rb"pg_(?:(?:try_)?advisory_[lu]|replication_origin_session_setup|backup_start|start_backup"
+    rb"|(?:create|copy)_(?:physical|logical)_)",
+    re.IGNORECASE,
+)
 _SUSPECT_IN_LARGE_TEXT = re.compile(
-    rb'set_config|setseed|dblink_connect|\bset\s+(?:session\s+)?"?[\w$]+"?\s*\.', re.IGNORECASE
+    rb"set_config|setseed|dblink_connect|origin_session_setup|pg_backup_start|pg_start_backup"
+    rb'|cal_replication_slot|\bset\s+(?:session\s+)?"?[\w$]+"?\s*\.',
+    re.IGNORECASE,
 )
 # How each suspect begins. A byte has a bit for each of these that it can begin, or continue.
-_OPENINGS = (b"se", b"te", b"cu", b"la", b"ad", b"db", b'&"', b";")
+_OPENINGS = (b"se", b"te", b"cu", b"la", b"pg", b"db", b'&"', b";")
 
 
 def _bits(place: int) -> bytes:
@@ -64,8 +71,9 @@ def _is_suspect(sql: bytes, position: int, end: int, letter: int) -> bool:
         return _spells(sql, position, end, b"currval")
     if letter == 108:  # l
         return _spells(sql, position, end, b"lastval")
-    if letter == 97:  # a
-        return _spells(sql, position, end, b"advisory_")
+    if letter == 112:  # p
+        is_name = _spells(sql, position, end, b"pg_")
+        return is_name and _FUNCTION.match(sql, position, end) is not None
     return _spells(sql, position, end, b"dblink_")
 
 

@@ -14,6 +14,8 @@ class Token(NamedTuple):
     end: int
 
 
+_SEMICOLON = (SYMBOL, b";")
+_BEGIN, _ATOMIC, _END = (WORD, b"begin"), (WORD, b"atomic"), (WORD, b"end")
 _NEXT = re.compile(
     rb"""(?:\s++|--[^\r\n]*+)*+(?:
         (?P<comment>/\*)
@@ -93,13 +95,36 @@ def tokens(sql: bytes, backslash_escapes: bool = False) -> Iterator[Token]:
             yield Token(STRING, body, start, position)
 
 
+def _opens_body(statement: list[Token]) -> bool:
+    head = tuple(token.text for token in statement[:4] if token.kind == WORD)
+    made = head[3:4] if head[:3] == (b"create", b"or", b"replace") else head[1:2]
+    is_routine = head[:1] == (b"create",) and made in ((b"function",), (b"procedure",))
+    return is_routine and statement[-1][:2] == _BEGIN
+
+
+def _is_empty_body(statement: list[Token]) -> bool:
+    return [token[:2] for token in statement[-2:]] == [_BEGIN, _ATOMIC]
+
+
 def statements(sql: bytes, backslash_escapes: bool = False) -> Iterator[list[Token]]:
+    """A semicolon ends nothing among a rule's actions, or in a routine's BEGIN ATOMIC body."""
     current: list[Token] = []
+    depth = 0
+    in_body = False
     for token in tokens(sql, backslash_escapes):
-        if token.kind != SYMBOL or token.text != b";":
-            current.append(token)
-        elif current:
-            yield current
-            current = []
+        lexeme = token[:2]
+        if lexeme == _SEMICOLON and not (depth or in_body):
+            if current:
+                yield current
+                current = []
+            continue
+        if token.kind == SYMBOL:
+            depth = max(0, depth + (token.text == b"(") - (token.text == b")"))
+        elif lexeme == _ATOMIC and not depth and _opens_body(current):
+            in_body = True
+        elif lexeme == _END and in_body and not depth:
+            # The END of a CASE follows an expression.
+            in_body = not (current[-1][:2] == _SEMICOLON or _is_empty_body(current))
+        current.append(token)
     if current:
         yield current

@@ -145,6 +145,18 @@ def test_state_that_ends_with_the_transaction_pins_nothing(join, sql):
     assert join("one").value("SELECT 1") == "1"
 
 
+def test_a_temporary_table_made_by_explain_pins(join, await_pins):
+    join("one").must("EXPLAIN ANALYZE CREATE TEMP TABLE mine AS SELECT 1")
+    await_pins("temporary object")
+
+
+def test_a_replication_origin_reaches_no_other_client(join, observer):
+    observer.must("SELECT pg_replication_origin_create('pins')")
+    with join("one") as owner:
+        owner.must("SELECT pg_replication_origin_session_setup('pins')")
+    assert join("one").value("SELECT pg_replication_origin_session_is_setup()") == "f"
+
+
 def test_a_lock_taken_twice_pins_until_the_second_unlock(join, await_pins):
     make, use, end = PINS["advisory lock"]
     owner = join("one")

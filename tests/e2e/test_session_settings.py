@@ -101,6 +101,11 @@ STRINGS = [
     ";; RESET TimeZone;; COMMIT; RESET work_mem; SELECT 1 / 0",
     r"SELECT '\'; RESET work_mem",
     "SELECT 1; DISCARD ALL",
+    "BEGIN; CREATE PROCEDURE public.p() BEGIN ATOMIC SELECT 1; END;"
+    " RESET timezone; SELECT 42; ROLLBACK",
+    "BEGIN; CREATE TABLE public.r ();"
+    " CREATE RULE r AS ON INSERT TO public.r DO (NOTIFY a; NOTIFY b);"
+    " RESET ALL; SELECT 42; ROLLBACK",
 ]
 HOSTILE_VALUES = ["'; SET ROLE settings_reader; --", "\\'", '$$\n\t"', "é☃", "", "%s", "x" * 9000]
 

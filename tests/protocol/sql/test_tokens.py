@@ -24,6 +24,22 @@ def test_splits_text_as_postgres_does(sql, expected):
     assert texts(sql) == expected
 
 
+@pytest.mark.parametrize(
+    "first",
+    [
+        b"CREATE FUNCTION f() BEGIN ATOMIC SELECT 1; SELECT CASE WHEN a THEN 1 END; END",
+        b"CREATE OR REPLACE PROCEDURE p() BEGIN ATOMIC END",
+        b"CREATE PROCEDURE p(begin atomic) BEGIN /* ; */ ATOMIC ;; SELECT 1 AS end; END",
+        b"CREATE RULE r AS ON INSERT TO t DO (SELECT 1; SELECT 2)",
+        b"CREATE FUNCTION begin() RETURNS int RETURN 1",
+        b"SELECT begin atomic FROM t",
+        b"SELECT ')', \")\"",
+    ],
+)
+def test_a_semicolon_inside_a_body_ends_no_statement(first):
+    assert texts(first + b"; END; a")[1:] == [[b"end"], [b"a"]]
+
+
 def test_backslash_escapes_a_quote_only_when_asked():
     assert texts(rb"'\'; a") == [[b"\\"], [b"a"]]
     assert texts(rb"'\'; a", backslash_escapes=True) == [[rb"\'; a"]]
