@@ -2,7 +2,8 @@
 
 from msgspec import Struct
 
-from pgbaton.protocol.session_state import UNKNOWN_SETTINGS
+from pgbaton.protocol.session_state import UNKNOWN_SETTINGS, UNSET
+from pgbaton.protocol.startup_options import combined_date_style
 from pgbaton.protocol.values import Values, shared
 
 
@@ -11,10 +12,20 @@ class Baseline(Struct, frozen=True):
 
     settings: dict[bytes, bytes] = {}
     pins: tuple[str, ...] = ()  # The kinds of object that exist, and are no client's.
+    from_trigger: tuple[bytes, ...] = ()  # The settings that a login event trigger made.
 
     def under(self, own: Values) -> Values:
         """All that is set on a backend with `own` settings."""
-        return shared(self.settings | own.items) if self.settings else own
+        if not self.settings:
+            return own
+        merged = self.settings | own.items
+        if (style := self.settings.get(b"datestyle")) and b"datestyle" in own.items:
+            merged[b"datestyle"] = combined_date_style(style, own.items[b"datestyle"])
+        return shared(merged)
+
+    def after_login(self, startup: Values) -> Values:
+        """A login event trigger runs once the startup values are set, and so overrides them."""
+        return startup.without(*self.from_trigger) if self.from_trigger else startup
 
     def after_reset(self, own: Values) -> Values:
         """The record of a backend that has only `own`, and so may lack the baseline."""
@@ -24,11 +35,10 @@ class Baseline(Struct, frozen=True):
         """Of the settings `found` on a backend: the client's, and the backend's record."""
         if not self.settings:
             return found, found
-        # A custom setting that has been reset reads as empty.
         present = {
             name: value
             for name, value in found.items.items()
-            if value or b"." not in name or not self.settings.get(name)
+            if value != UNSET or self.settings.get(name, UNSET) == UNSET
         }
         own = shared(
             {

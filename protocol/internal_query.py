@@ -7,8 +7,10 @@ _REPLY_SIZE_LIMIT = 16 << 20
 
 
 class InternalQuery:
-    def __init__(self, server: ServerState) -> None:
+    def __init__(self, server: ServerState, queries: int = 1) -> None:
         self.server = server
+        self.queries_left = queries
+        self.completed = 0  # Statements.
         self.rows: list[list[bytes | None]] = []
         self.error: dict[bytes, bytes] | None = None
         self.last_tag = b""  # Of the last statement that completed.
@@ -37,11 +39,14 @@ class InternalQuery:
                 self.server.parameters = self.server.parameters.changed(name, value)
             elif kind == b"C":
                 self.last_tag = body[:-1]
+                self.completed += 1
             elif kind == b"A":
                 self.notifications += wire.message(kind, body)
             elif kind == b"Z" and len(body) == 1:
                 self.server.status = body[0]
-                return True
+                self.queries_left -= 1
+                if not self.queries_left:
+                    return True
             elif kind not in b"TIN":
                 raise wire.ProtocolError(f"unexpected message type {kind[0]} from the server")
         return False

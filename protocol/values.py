@@ -18,6 +18,9 @@ class Values:
     def changed(self, name: bytes, value: bytes) -> "Values":
         return shared({**self.items, name: value})
 
+    def without(self, *names: bytes) -> "Values":
+        return shared({name: text for name, text in self.items.items() if name not in names})
+
 
 _SHARED: WeakValueDictionary[frozenset[tuple[bytes, bytes]], Values] = WeakValueDictionary()
 

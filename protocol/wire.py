@@ -51,8 +51,8 @@ def error_response(sqlstate: str, text: str, severity: str = "FATAL") -> bytes:
     return error_from_fields({b"S": level, b"V": level, b"C": sqlstate.encode(), b"M": words})
 
 
-def notice_response(sqlstate: str, text: str) -> bytes:
-    return b"N" + error_response(sqlstate, text, "NOTICE")[1:]
+def notice_response(sqlstate: str, text: str, severity: str = "NOTICE") -> bytes:
+    return b"N" + error_response(sqlstate, text, severity)[1:]
 
 
 def error_fields(body: bytes) -> dict[bytes, bytes]:

@@ -346,8 +346,7 @@ class Host:
     async def _connect(self, site: Site, number: int) -> BackendLink:
         opened, backend = await self.servers.open(site), None
         try:
-            if sql := site.database.connect_query:
-                opened = await connect_query.prepare(site, opened, sql)
+            opened = await connect_query.prepare(site, opened)
             tune(opened.transport, site.general)
             own_address = opened.transport.get_extra_info("sockname")
             backend = BackendLink(site, number, opened)

@@ -14,6 +14,10 @@ from pgbaton.admin.replay.clock import Clock, OptionError
 from pgbaton.admin.replay.names import cap_name, counted, pool_name
 
 _HOLDERS_NAMED = 5
+_REQUEUED = {
+    True: "Its statement does not run in the batch, so it asks for a connection alone.",
+    False: "The connection cannot take its settings, so it asks for another.",
+}
 
 
 def _pinned(reasons: tuple[str, ...], who: str = "It") -> str:
@@ -33,6 +37,7 @@ class Explanation:
         self._pool: m.Address | None = None
         self._waiting_since_us: int | None = None
         self._holding_since_us: int | None = None
+        self._was_batched = True  # The likelier, for a lease that began before the trace.
         self._held_by = ("", "")  # The phase and the limit last told of.
         self._last_holders: dict[tuple[m.Address, int], m.Address] = {}  # By (pool, connection).
         self._donors: dict[tuple[m.Address, int], str] = {}  # By the (cap, permit) evicted.
@@ -68,7 +73,7 @@ class Explanation:
         if isinstance(record, Step):
             if isinstance(record.message, m.Requeue) and record.message.session == self._client:
                 self._start_wait(record.now_us)
-                yield "Its statement does not run in the batch, so it asks for a connection alone."
+                yield _REQUEUED[self._was_batched]
             if record.message.to == self._client:
                 yield from self._at_session(record.message)
             elif record.message.to == self._pool and self._waiting_since_us is not None:
@@ -125,7 +130,7 @@ class Explanation:
             yield f"Connection {message.backend} fails to open: {message.detail}"
         for output in step.outputs:
             if isinstance(output, m.Lease) and output.to == self._client:
-                self._holding_since_us = step.now_us
+                self._holding_since_us, self._was_batched = step.now_us, output.shared
                 at_once = isinstance(message, m.Checkout) and message.session == self._client
                 waited = self._end_wait()
                 when = "at once" if at_once else f"after {waited}"

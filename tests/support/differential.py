@@ -13,6 +13,26 @@ QUICK_LOGIN = {"password": md5_hash(USER, PASSWORD)}
 EMPTY_NUMBERS = "DROP TABLE IF EXISTS numbers; CREATE TABLE numbers (n int)"
 
 
+def comparable(client):
+    """A client's replies. The order of parameter reports depends on a backend's history."""
+    # PostgreSQL 13 also reports values that do not last, and ones that have not changed.
+    is_noisy = client.parameters["server_version"].startswith("13")
+    known = dict(reply.body.split(b"\0")[:2] for reply in client.greeting.of_kind("S"))
+    replies, reports = [], []
+    for reply in client.transcript:
+        if reply.kind == "S":
+            reports.append(tuple(reply.body.split(b"\0")[:2]))
+            continue
+        if not is_noisy:
+            replies += sorted(reports)
+            reports = []
+        elif reply.kind == "Z":
+            replies += sorted(dict(reports).items() - known.items())
+            known, reports = known | dict(reports), []
+        replies.append(reply.comparable())
+    return replies + reports
+
+
 class Endpoint:
     """Opens logged-in wire clients to one database, and closes them on exit."""
 
@@ -59,7 +79,7 @@ class Stage(Endpoint):
             client.settle()
         for client in remaining:
             assert client.query("SELECT 'no spare replies'").kinds == "TDCZ"
-        return [[reply.comparable() for reply in client.transcript] for client in self.clients]
+        return [comparable(client) for client in self.clients]
 
 
 class SharedBackend(Stage):

@@ -12,7 +12,7 @@ def message(kind, body=b""):
 
 
 def strings(*texts):
-    return b"".join(text.encode() + b"\0" for text in texts)
+    return b"".join(text.encode(errors="surrogateescape") + b"\0" for text in texts)
 
 
 def startup(parameters, version=PROTOCOL_3_0):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from pgbaton.actors import reasons
 from pgbaton.actors.runtime.leases import operator_queries, teardown
-from pgbaton.protocol import session_state, wire
+from pgbaton.protocol import session_state, settings_replay, wire
 from pgbaton.protocol.internal_query import InternalQuery
 from pgbaton.protocol.relay.detached import refuse_request, starts_with_refusable_request
 from pgbaton.protocol.relay.renaming import FAILING_REQUEST
@@ -26,14 +26,46 @@ _RECANCEL_S = 0.2
 
 
 def run_query(backend: "BackendLink", text: bytes, then: Callable[[InternalQuery], None]) -> None:
+    """Runs `text` on an idle backend, once the settings that clients left on it are removed."""
+
+    def replied(query: InternalQuery) -> None:
+        state.settings = NO_VALUES if query.completed >= len(steps) else unknown
+        then(query)
+
+    state, client, unknown = backend.state, backend.client, session_state.UNKNOWN_SETTINGS
+    if client is not None and client.conversation.dirty & (sql.SETTINGS | sql.UNTRACKED):
+        state.settings = unknown
+    have, want = backend.baseline.under(state.settings), backend.baseline.under(NO_VALUES)
+    if steps := settings_replay.replay_steps(have, want, state.parameters):
+        _send(backend, [settings_replay.as_query(steps), text], replied)
+    else:
+        state.settings = NO_VALUES
+        _send(backend, [text], then)
+
+
+def send_query(backend: "BackendLink", text: bytes, then: Callable[[InternalQuery], None]) -> None:
+    """Runs `text`, which must work under any settings, and must leave no transaction open."""
+
+    def replied(query: InternalQuery) -> None:
+        if backend.state.status == ord("I"):
+            then(query)
+        else:
+            give_up(backend, "a statement of the connection pooler left a transaction open")
+
+    _send(backend, [text], replied)
+
+
+def _send(
+    backend: "BackendLink", texts: list[bytes], then: Callable[[InternalQuery], None]
+) -> None:
     if backend.client is not None:
         backend.client.relaying = False
-    backend.query = InternalQuery(backend.state)
+    backend.query = InternalQuery(backend.state, len(texts))
     backend.on_reply = then
     backend.state.unnamed = None
     _set_deadline(backend, backend.site.connect_timeout_s, _too_slow)
     backend.set_reading(True)
-    backend.transport.write(wire.query(text))
+    backend.transport.write(b"".join(map(wire.query, texts)))
 
 
 def _set_deadline(
@@ -64,7 +96,7 @@ def own_reply_received(backend: "BackendLink", data: bytes) -> None:
         return
     if not query.feed(data):
         return
-    backend.query = backend.on_reply = None
+    backend.query = backend.on_reply = backend.on_lost = None
     _clear_deadline(backend)
     backend.state.partial = query.reader.take_rest()
     if backend.client is not None and query.notifications:
@@ -91,7 +123,21 @@ def honour_cancel(client: "ClientLink") -> None:
     client.cancel_due = False
 
 
+def ends_when_idle(backend: "BackendLink") -> bool:
+    """Whether a client's setting would have the server end it in the pool, or under another."""
+    return backend.state.settings.items.get(b"idle_session_timeout", b"0") != b"0"
+
+
 def release(client: "ClientLink", backend: "BackendLink") -> None:
+    def was_reset(query: InternalQuery) -> None:
+        backend.state.in_doubt |= query.error is not None
+        honour_cancel(client)
+        release(client, backend)
+
+    if ends_when_idle(backend) and not backend.state.in_doubt:
+        run_query(backend, b"", was_reset)
+        backend.on_lost = client.release
+        return
     if backend.state.partial:
         backend.state.in_doubt = True
     if client.strict and client.welcomed:
@@ -114,48 +160,13 @@ def hand_back(client: "ClientLink", backend: "BackendLink") -> None:
 
     if backend.resets and (text := client.site.reset_query):
         run_query(backend, text, was_reset)
+        backend.on_lost = client.release
     else:
-        client.release()
+        release(client, backend)
 
 
 def _reset_failure(query: InternalQuery) -> str:
     return f"server_reset_query failed: {query.error_text or 'it left a transaction open'}"
-
-
-def apply_settings(client: "ClientLink", backend: "BackendLink") -> None:
-    wanted = client.conversation.settings
-
-    def applied(query: InternalQuery | None) -> None:
-        if query is not None and query.error is not None:
-            # The statements ran as one transaction, so the backend is as it was.
-            if client.welcomed:
-                text = f"could not restore the session's settings: {query.error_text}"
-                client.fail(query.sqlstate, text)
-            elif not client.left:
-                client.site.greeter.failed(client, query.sqlstate, query.error_text)
-        else:
-            backend.state.settings = wanted
-        if client.backend is not backend or backend.query is not None:
-            return
-        if client.welcomed or client.left:
-            resume(client, backend)
-        else:
-            parameters = backend.state.parameters
-            release(client, backend)
-            client.site.greeter.answered(client, parameters)
-
-    baseline = backend.baseline
-    text = session_state.apply_settings_sql(
-        baseline.under(backend.state.settings), baseline.under(wanted)
-    )
-    if backend.has_foreign_sequences and (client.strict or client.site.guards_sequences):
-        text = b"; ".join(filter(None, (session_state.FORGET_SEQUENCES, text)))
-        backend.has_foreign_sequences = False
-        client.conversation.foreign_sequences_batch = -1
-    if text:
-        run_query(backend, text, applied)
-    else:
-        applied(None)
 
 
 def settle(client: "ClientLink", backend: "BackendLink") -> None:
@@ -232,7 +243,7 @@ def reclaim(client: "ClientLink") -> None:
     elif backend.cancels:
         client.relaying = False
     elif state.status != ord("I"):
-        run_query(backend, session_state.ROLLBACK, partial(_cleaned, client, backend, b""))
+        send_query(backend, session_state.ROLLBACK, partial(_cleaned, client, backend, b""))
     elif client.welcomed and (text := client.site.reset_query):
         then = partial(_was_reset, client, backend, _clean_up_sql(client, backend))
         run_query(backend, text, then)
@@ -328,6 +339,10 @@ def give_up(backend: "BackendLink", text: str) -> None:
         backend.convoy.abandon(text)
     client = backend.client
     if client is None:
+        return
+    carry_on, backend.on_lost = backend.on_lost, None
+    if carry_on is not None and not client.left:
+        carry_on()
         return
     mid_reply = backend.state.reply_left > 0
     client.conversation.take_held()

@@ -19,7 +19,8 @@ cdef class ClientLink(Peer):
     cdef public Traffic traffic
     cdef public long long connected_us, active_us, query_began_us, transaction_began_us
     cdef public long long queries_counted, transactions
-    cdef public tuple pins
+    cdef public tuple pins, privileged_settings
+    cdef public int backends_refused
     cdef public dict backends
     cdef public bint strict
     cdef public long long batch_checked
@@ -56,7 +57,7 @@ cdef class ClientLink(Peer):
     cpdef lease_ended(self, bint reusable)
 
 cdef class BackendLink(Peer):
-    cdef public object site, number, address, query, on_reply, deadline
+    cdef public object site, number, address, query, on_reply, on_lost, deadline
     cdef public Channel transport
     cdef public bytes key
     cdef public ServerState state

@@ -22,7 +22,7 @@ from pgbaton.actors.messages import (
     Outbox,
 )
 from pgbaton.actors.runtime.io.reactor import Peer
-from pgbaton.actors.runtime.leases import custody, session_state, teardown
+from pgbaton.actors.runtime.leases import custody, session_state, settings_replay, teardown
 from pgbaton.actors.runtime.leases.memory import MemoryBudget
 from pgbaton.actors.runtime.leases.shortlist import Shape
 from pgbaton.actors.runtime.login.connector import OpenedBackend
@@ -77,6 +77,8 @@ class ClientLink(Peer):
         self.welcomed = False
         self.held_back = False  # It is about to move to another process.
         self.pins: tuple[str, ...] = ()
+        self.privileged_settings: tuple[bytes, ...] = ()  # Its login role may not set these.
+        self.backends_refused = 0  # In a row, for its settings.
         self.cancel_due = False  # A cancel came before the request was forwarded.
         self.reading = False
         self.write_blocked = False
@@ -253,7 +255,7 @@ class ClientLink(Peer):
         ):
             self.relay()
         else:
-            custody.apply_settings(self, backend)
+            settings_replay.apply_settings(self, backend)
 
     def relay(self) -> None:
         conversation, backend = self.conversation, self.backend
@@ -430,6 +432,8 @@ class BackendLink(Peer):
         self.has_foreign_sequences = False  # currval may be another client's.
         self.query: InternalQuery | None = None
         self.on_reply: Callable[[InternalQuery], None] | None = None
+        # How its client carries on if it is lost during that query.
+        self.on_lost: Callable[[], None] | None = None
         self.cancels = 0  # Cancel requests that the server has not yet acknowledged.
         self.deadline: asyncio.TimerHandle | None = None
         self.reading = False

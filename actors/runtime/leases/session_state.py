@@ -5,7 +5,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from pgbaton.actors.messages import PinsChanged
-from pgbaton.actors.runtime.leases import custody
+from pgbaton.actors.runtime.leases import custody, settings_replay
 from pgbaton.protocol import session_state
 from pgbaton.protocol.internal_query import InternalQuery
 from pgbaton.protocol.sql import effects as sql
@@ -82,8 +82,9 @@ def _read_back(client: "ClientLink", backend: "BackendLink") -> None:
         in_force = backend.baseline.under(conversation.settings)
         names = conversation.custom_names or set()
         names = names | {name for name in in_force.items if b"." in name}
-        text = session_state.read_state_sql(settings, names, conversation.aliases)
-        custody.run_query(backend, text, partial(_state_read, client, backend, settings, ignored))
+        parameters = backend.state.parameters
+        text = session_state.read_state_sql(settings, names, conversation.aliases, parameters)
+        custody.send_query(backend, text, partial(_state_read, client, backend, settings, ignored))
     elif not client.pins:
         custody.hand_back(client, backend)
 
@@ -105,16 +106,20 @@ def _state_read(
         login_user = client.site.credentials.server_user.encode()
         found = session_state.settings_in(query.rows, login_user, conversation.startup_settings)
         found, backend.state.settings = backend.baseline.split(found, conversation.startup_settings)
-        conversation.settings = shared(conversation.startup_settings.items | found.items)
+        startup = backend.baseline.after_login(conversation.startup_settings)
+        conversation.settings = shared(startup.items | found.items)
     conversation.scope = parse_scope(conversation.settings)
     pins = session_state.pins_in(query.rows)
+    if session_state.has_large_setting(conversation.settings):
+        pins += (session_state.LARGE_SETTING_PIN,)
+        backend.state.settings = conversation.settings  # It could not be set again.
     set_pins(client, tuple(reason for reason in pins if reason not in ignored_pins))
     if client.backend is not backend or backend.query is not None:
         return
     if client.left:
         custody.reclaim(client)
     elif client.pins:
-        custody.apply_settings(client, backend)
+        settings_replay.apply_settings(client, backend)
     elif backend.resets and client.site.reset_query:
         custody.hand_back(client, backend)
     else:
@@ -152,5 +157,6 @@ def pin_refusal(client: "ClientLink") -> str | None:
     site.pins_refused += 1
     return (
         f"too many sessions of {site.label} keep a backend to themselves with temporary objects, "
-        f"advisory locks, LISTEN, held cursors or PREPARE (max_pinned_backends={site.pin_limit})"
+        "advisory locks, LISTEN, held cursors, PREPARE or a setting over 4 MB "
+        f"(max_pinned_backends={site.pin_limit})"
     )

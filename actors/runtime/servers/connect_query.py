@@ -1,4 +1,4 @@
-"""Runs a pool's `connect_query` on a new backend, and learns what state it left."""
+"""Learns the state that login event triggers and a pool's `connect_query` give a new backend."""
 
 import asyncio
 import logging
@@ -12,7 +12,7 @@ from pgbaton.protocol import session_state, wire
 from pgbaton.protocol.baseline import Baseline
 from pgbaton.protocol.relay.conversation import ServerState
 from pgbaton.protocol.sql import scan
-from pgbaton.protocol.values import NO_VALUES, shared
+from pgbaton.protocol.values import NO_VALUES, major_version, shared
 
 if TYPE_CHECKING:
     from pgbaton.actors.runtime.site import Site
@@ -20,22 +20,41 @@ if TYPE_CHECKING:
 log = logging.getLogger("pgbaton.server")
 
 
-async def prepare(site: "Site", opened: OpenedBackend, sql: str) -> OpenedBackend:
+async def prepare(site: "Site", opened: OpenedBackend) -> OpenedBackend:
     """An error of the query is only logged. Raises ConnectFailed if the backend is lost."""
+    server = ServerState(shared(opened.parameters), 1)
+    work, baseline = "reading login event triggers", opened.baseline
     try:
         async with asyncio.timeout(site.connect_timeout_s):
-            return await _run(site, opened, sql.encode())
+            if major_version(server.parameters) >= 17:
+                baseline = await _after_triggers(site, opened, server)
+            if sql := site.database.connect_query:
+                work = "connect_query"
+                baseline = await _after_query(site, opened, server, sql.encode(), baseline)
     except TimeoutError:
         await send_cancel(opened.address, opened.key, site.connect_timeout_s, opened.encryption)
         hang_up(opened)
-        raise ConnectFailed("connect_query outlasted connect_timeout", timed_out=True) from None
+        raise ConnectFailed(f"{work} outlasted connect_timeout", timed_out=True) from None
     except (OSError, wire.ProtocolError) as error:
         hang_up(opened)
-        raise ConnectFailed(f"connect_query lost its backend: {error}") from None
+        is_transient = isinstance(error, OSError) and work != "connect_query"
+        raise ConnectFailed(f"{work} lost its backend: {error}", transient=is_transient) from None
+    return replace(opened, parameters=server.parameters.items, baseline=baseline)
 
 
-async def _run(site: "Site", opened: OpenedBackend, sql: bytes) -> OpenedBackend:
-    server = ServerState(shared(opened.parameters), 1)
+async def _after_triggers(site: "Site", opened: OpenedBackend, server: ServerState) -> Baseline:
+    """The query fails where the server is no PostgreSQL, such as at a pooler's console."""
+    query = await ask(opened.transport, server, session_state.LOGIN_TRIGGERS)
+    if query.error is not None or query.rows != [[b"t"]]:
+        return opened.baseline
+    query = await ask(opened.transport, server, session_state.NAMES_IN_ROUTINES)
+    found = await _read_state(site, opened, server, session_state.names_in(query.rows))
+    return Baseline(found.settings, found.pins, tuple(found.settings))
+
+
+async def _after_query(
+    site: "Site", opened: OpenedBackend, server: ServerState, sql: bytes, before: Baseline
+) -> Baseline:
     query = await ask(opened.transport, server, sql)
     if query.error is not None:
         log.warning("[%s] connect_query failed: %s", site.label, query.error_text)
@@ -44,11 +63,22 @@ async def _run(site: "Site", opened: OpenedBackend, sql: bytes) -> OpenedBackend
     if server.status != ord("I"):
         await ask(opened.transport, server, session_state.ROLLBACK)
     effects = scan.effects_of(sql)
-    names = effects.custom_names if effects else ()
-    state = await ask(opened.transport, server, session_state.read_state_sql(True, names, True))
+    names = {name for name in before.settings if b"." in name}
+    found = await _read_state(
+        site, opened, server, names | effects.custom_names if effects else names
+    )
+    return Baseline(found.settings, found.pins, before.from_trigger)
+
+
+async def _read_state(
+    site: "Site", opened: OpenedBackend, server: ServerState, names: set[bytes]
+) -> Baseline:
+    sql = session_state.read_state_sql(True, names, True, server.parameters)
+    state = await ask(opened.transport, server, sql)
     if state.error is not None:
         raise wire.ProtocolError(f"its state could not be read: {state.error_text}")
     user = site.credentials.server_user.encode()
     settings = session_state.settings_in(state.rows, user, NO_VALUES)
-    baseline = Baseline(settings.items, session_state.pins_in(state.rows))
-    return replace(opened, parameters=server.parameters.items, baseline=baseline)
+    if session_state.has_large_setting(settings):
+        raise wire.ProtocolError(f"it made a {session_state.LARGE_SETTING_PIN}")
+    return Baseline(settings.items, session_state.pins_in(state.rows))
