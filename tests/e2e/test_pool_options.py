@@ -88,10 +88,13 @@ def test_queries_and_cancels_reach_a_server_on_an_abstract_socket(connect, poole
     name = f"@pgbaton-test-{os.getpid()}"
     with ScratchPostgres() as postgres, Endpoint(postgres, "postgres") as direct:
         postgres.sql(f"CREATE USER {USER}")
-        postgres.sql(
-            f"ALTER SYSTEM SET unix_socket_directories = '{postgres.socket_dir}', '{name}'"
-        )
-        postgres.restart()
+        if int(postgres.sql("SHOW server_version_num")) < 140000:
+            name = str(postgres.socket_dir)  # It can listen only in a folder.
+        else:
+            postgres.sql(
+                f"ALTER SYSTEM SET unix_socket_directories = '{postgres.socket_dir}', '{name}'"
+            )
+            postgres.restart()
         client = connect("db", pooler({"db": pool(postgres, server_host=name, user=QUICK_LOGIN)}))
         assert client.value("SELECT inet_server_addr()") is None
         start_long_query(direct.connect(), client)

@@ -179,7 +179,7 @@ def test_the_old_process_serves_again_when_the_new_one_dies_but_not_when_it_stop
     with client_of(running) as pinned:
         pinned.must("CREATE TEMP TABLE kept AS SELECT 7 AS n")
         upgrade(running)
-        (first,) = running.successors()
+        (first,) = wait_until(running.successors)
         its_workers = re.findall(r"Started worker-\d, pid=(\d+)", running.log)[2:]
         os.kill(first, signal.SIGKILL)
         wait_until(lambda: not any(is_running(int(pid)) for pid in (first, *its_workers)))
@@ -192,7 +192,7 @@ def test_the_old_process_serves_again_when_the_new_one_dies_but_not_when_it_stop
         assert not command(running, "RELOAD").sqlstates
 
         wait_until(lambda: not command(running, "UPGRADE").sqlstates, "another upgrade")
-        second = running.successors()[1]
+        (second,) = wait_until(lambda: running.successors()[1:])
         os.kill(second, signal.SIGTERM)
         wait_until(lambda: not os.path.exists(f"/proc/{second}"), "it to be reaped")
         assert is_refused()
