@@ -222,8 +222,8 @@ class AuthQuery(Section, frozen=True, kw_only=True):
     server_password: Secret | None = None
     pool_size: PositiveCount = 40
     min_pool_size: Count = 0
-    cache_ttl: Milliseconds = 3_600_000
-    cache_failure_ttl: Milliseconds = 30_000
+    cache_ttl: Milliseconds | None = None
+    cache_failure_ttl: Milliseconds | None = None
     min_interval: Milliseconds = 1_000
     by_position: bool = False
     pool: str | None = None

@@ -345,6 +345,7 @@ class Daemon:
         self.host.set_paused(names, False)
 
     async def reconnect(self, database: str | None) -> None:
+        self.admission.auth_queries.reconnect(set(self._databases(database)))
         for site in self._sites(database):
             self.host.system.tell(m.Reconnect(site.address))
 

@@ -5,6 +5,7 @@ import os
 import secrets
 from collections import Counter, defaultdict
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
 from pgbaton.actors import catalog, reasons
@@ -30,6 +31,7 @@ from pgbaton.actors.runtime.servers.health import rest_s
 from pgbaton.actors.runtime.servers.race import hang_up
 from pgbaton.actors.runtime.servers.replication import Tunnels
 from pgbaton.actors.runtime.servers.selection import Servers
+from pgbaton.actors.runtime.servers.vacating import Vacating
 from pgbaton.actors.runtime.servers.watch import Watch
 from pgbaton.actors.runtime.site import Site
 from pgbaton.actors.runtime.supervisor import Supervisor
@@ -75,6 +77,7 @@ class Host:
         self.timers = Timers(self.system)
         self.servers = Servers()
         self.tunnels = Tunnels(self.servers)
+        self.vacating = Vacating(self)
         self._watch = Watch(self.servers)
         self.headcount = Headcount()
         self.wording = wording
@@ -82,6 +85,7 @@ class Host:
         self.parcels: Parcels | None = None  # Only among workers.
         self.on_session_end: Callable[[ClientLink], None] = lambda client: None
         self.on_login_refused: Callable[[Site], None] = lambda site: None
+        self.on_pause: Callable[[set[str]], None] = lambda databases: None
         self.pools_started: Counter[str] = Counter()  # At run time, by entry of `pools`.
         self.pools_retired: Counter[str] = Counter()
         self._settings = Settings(pools={})
@@ -160,6 +164,8 @@ class Host:
     def add_site(self, address: str, general: General, database: Database, user: User) -> Site:
         site = Site(self.system, self.reactor, address, general, database, user)
         site.headcount, site.wording = self.headcount, self.wording
+        site.greeter.check.servers = self.servers
+        site.vacate = partial(self.vacating.statement_seen, site)
         self.sites[address] = self.routes[site.name, user.username] = site
         if self.is_paused(site.name):
             self.system.tell(m.SetPaused(address, True))
@@ -219,6 +225,8 @@ class Host:
     def set_paused(self, databases: list[str], paused: bool) -> None:
         names = set(databases)
         self.paused = self.paused | names if paused else self.paused - names
+        if paused:
+            self.on_pause(names)
         for site in list(self.sites.values()):
             if catalog.is_among(self._settings, site.name, names):
                 self.system.tell(m.SetPaused(site.address, self.is_paused(site.name)))
@@ -229,6 +237,7 @@ class Host:
     def add_client(self, client: ClientLink) -> None:
         self.clients[client.number] = client
         client.budget = self.budget
+        client.conversation.vacate = client.site.vacate
         client.conversation.max_named = client.site.general.max_client_prepared_statements
         client.conversation.max_named_bytes = client.site.general.max_client_prepared_bytes
         _screen(client, client.site.general)
@@ -249,7 +258,7 @@ class Host:
             self.timers.set(effect.actor, effect.at_us)
         elif type(effect) is m.RefuseRequest:
             client = self.clients[effect.session]
-            self._refuse(client, self.wording.refusal(client, effect))
+            self._refuse(client, self.wording.refusal(client, effect), effect.cause == "cancelled")
         elif type(effect) is m.CancelQuery:
             done = self._cancel_done.pop(effect.session)
             custody.cancel_query(self.clients[effect.session], done)
@@ -273,9 +282,11 @@ class Host:
         elif type(effect) is m.CloseBackend:
             narrate_effect(effect)
             backend = self.sites[effect.pool].backends.get(effect.backend)
-            if backend is not None and (backend.client is not None or backend.convoy is not None):
+            if backend is None or backend.closing:
+                return  # Whoever began to close it knows the reason better.
+            if backend.client is not None or backend.convoy is not None:
                 custody.give_up(backend, effect.reason)  # Or they would hear that they cancelled.
-            elif backend is not None:
+            else:
                 teardown.close(backend, effect.reason)
         elif type(effect) is m.SendBackend and self.parcels is not None:
             self.parcels.send(effect)
@@ -284,13 +295,13 @@ class Host:
         else:
             raise TypeError(f"the host cannot perform {type(effect).__name__}")
 
-    def _refuse(self, client: ClientLink, refusal: Refusal) -> None:
+    def _refuse(self, client: ClientLink, refusal: Refusal, is_cancelled: bool) -> None:
         sqlstate, text, is_fatal = refusal
         client.waiting = client.checking = False
         if client.left:
             return
         if not client.welcomed:
-            client.site.greeter.failed(client, sqlstate, text)
+            client.site.greeter.not_served(client, sqlstate, text, is_cancelled)
             return
         if is_fatal:
             client.fail(sqlstate, text)
@@ -354,7 +365,7 @@ class Host:
             for phase, seconds in opened.phase_seconds.items():
                 self.connect_phases[phase].add(int(seconds * 1e6), self.reactor.now_us())
             self.wording.backend_opened(backend, own_address)
-            site.greeter.backend_opened(backend.state.parameters)
+            site.greeter.check.logged_in(opened)
         except BaseException:
             if backend is None:
                 hang_up(opened)
@@ -366,6 +377,7 @@ class Host:
 
     def _open_failed(self, site: Site, number: int, failure: ConnectFailed) -> None:
         site.last_failure = failure
+        site.greeter.check.login_failed(failure)
         site.failed_opens += 1
         retry_us = int(rest_s(site.failed_opens) * 1e6) if failure.transient else 0
         reason = ""

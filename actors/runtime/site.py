@@ -1,10 +1,13 @@
 """The host's side of one user pool: where it connects, as whom, its sockets and its counters."""
 
+from collections.abc import Callable, Collection
+from functools import partial
 from typing import TYPE_CHECKING
 
 from msgspec.structs import astuple
 
 from pgbaton.actors.caps.clients import Headcount
+from pgbaton.actors.messages import BackendClosed
 from pgbaton.actors.pool.actor import Pool
 from pgbaton.actors.runtime.io.reactor import Reactor
 from pgbaton.actors.runtime.io.syscalls import now_us
@@ -14,6 +17,7 @@ from pgbaton.actors.runtime.leases.traffic import Traffic
 from pgbaton.actors.runtime.login.connector import Address, ConnectFailed
 from pgbaton.actors.runtime.login.credentials import Credentials
 from pgbaton.actors.runtime.login.greeter import Greeter
+from pgbaton.actors.runtime.login.login_check import CATALOG_CHANGES, PASSWORD_CHANGES
 from pgbaton.actors.runtime.reports.views import Totals
 from pgbaton.actors.runtime.system import ActorSystem
 from pgbaton.actors.runtime.tls.policy import ServerTls, server_tls
@@ -53,7 +57,7 @@ class Site:
         self.credentials = Credentials(user, general.scram_iterations)
         self.tls = server_tls(general, database)
         self.own_parameters: dict[str, str] = {}  # From the user's auth_query row.
-        self.greeter = Greeter()
+        self.greeter = Greeter(self)
         self.backends: dict[int, BackendLink] = {}
         self.connecting = 0
         self.last_server: Address | None = None
@@ -62,6 +66,7 @@ class Site:
         self.pins_refused = 0
         self.headcount = Headcount()  # The host replaces it with its own.
         self.wording = NATIVE  # Likewise.
+        self.vacate: Callable[[Collection[bytes]], None] | None = None  # The host sets it.
         self.last_failure: ConnectFailed | None = None  # Until a backend opens.
         self.pins_key = ("pins", self.name, user.username)
         # Once a client is seen to read currval, no other client's value is left behind.
@@ -183,6 +188,17 @@ class Site:
         self.closed_totals.client_parses += backend.state.cache.parses
         self.closed_totals.binds_hit += backend.state.cache.hits
         self.closed_totals.binds_missed += backend.state.cache.misses
+
+    def backend_lost(self, backend: "BackendLink") -> None:
+        """The server's end is closed. A trial login may use its place before the pool hears."""
+        self.backend_closed(backend)
+        closed = BackendClosed(self.address, backend.number)
+        self.greeter.check.backend_gone(backend, partial(self.system.tell, closed))
+
+    def note_catalog_change(self, of_password: bool) -> None:
+        if of_password:
+            self.headcount.add(PASSWORD_CHANGES, 1)
+        self.headcount.add(CATALOG_CHANGES, 1)
 
     def totals(self) -> Totals:
         traffic, closed = self.traffic, self.closed_totals

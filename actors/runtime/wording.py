@@ -53,6 +53,12 @@ class Wording:
 
     def refusal(self, client: "ClientLink", refused: RefuseRequest) -> Refusal:
         """For a client that cannot have a backend."""
+        failure = client.site.last_failure
+        is_permanent = refused.cause in ("connect_failed", "login_refused")
+        if is_permanent and failure is not None and not failure.transient:
+            # With no backend left, only a new login can help: with a new password, say.
+            is_fatal = failure.is_refusal and not client.site.pool.open_count()
+            return Refusal(*self.login_error(failure), is_fatal)
         return Refusal(*refusal(refused.cause, refused.detail, refused.sqlstate))
 
     def failure_text(self, failure: "ConnectFailed") -> str:
@@ -61,7 +67,11 @@ class Wording:
 
     def login_error(self, failure: "ConnectFailed") -> tuple[str, str]:
         """For a client whose own backend could not be opened."""
-        return failure.sqlstate or "08006", failure.message
+        return failure.sqlstate or "08006", failure.fault.text or failure.message
+
+    def lookup_error(self, failure: "ConnectFailed") -> tuple[str, str]:
+        """For a client, yet to prove itself, whose lookup could not reach the server."""
+        return "08006", "PostgreSQL cannot be reached to look the user up; please try again later"
 
     def listening(self, addresses: Sequence[str]) -> None:
         for address in addresses:

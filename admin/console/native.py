@@ -38,6 +38,10 @@ async def _reconnect(call: Call) -> None:
     await call.pooler.control.reconnect(call.argument)
 
 
+async def _flush_logins(call: Call) -> None:
+    await call.pooler.control.levers.flush_logins(call.argument)
+
+
 async def _shut_down(call: Call) -> Iterable[Row]:
     call.pooler.shut_down()
     return [("t",)]
@@ -91,6 +95,9 @@ NATIVE = Dialect(
         "PAUSE": _on_database(_pause, "PAUSE", "lend no backends, and wait until all are back"),
         "RESUME": _on_database(_resume, "RESUME", "end a pause"),
         "RECONNECT": _on_database(_reconnect, "RECONNECT", "replace every backend once it is free"),
+        "FLUSH LOGINS": Command(
+            _flush_logins, "FLUSH", argument="[user]", summary="ask PostgreSQL at the next login"
+        ),
         "TRACE START": _trace("start", "record every message to a file in trace_dir"),
         "TRACE STOP": _trace("stop", "end that recording"),
         "TRACE DUMP": _trace("dump", "write the flight recorder's recent past to trace_dir"),

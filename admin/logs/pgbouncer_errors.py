@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from pgbaton.actors import reasons
 from pgbaton.actors.messages import RefuseRequest
+from pgbaton.actors.runtime.leases.refusals import refusal
 from pgbaton.actors.runtime.login.connector import ConnectFailed
 from pgbaton.actors.runtime.wording import Refusal, WaitLimit, Wording
 from pgbaton.protocol import wire
@@ -90,7 +91,8 @@ class PgbouncerErrors(Wording):
         return wire.error_from_fields({b"S": b"FATAL", b"C": sqlstate.encode(), b"M": words})
 
     def refusal(self, client: "ClientLink", refused: RefuseRequest) -> Refusal:
-        native, failure = super().refusal(client, refused), client.site.last_failure
+        native = Refusal(*refusal(refused.cause, refused.detail, refused.sqlstate))
+        failure = client.site.last_failure
         if refused.cause == "cancelled":
             return native
         if refused.cause in ("login_failing", "login_refused"):
@@ -103,6 +105,9 @@ class PgbouncerErrors(Wording):
     def login_error(self, failure: ConnectFailed) -> tuple[str, str]:
         sqlstate = failure.sqlstate if failure.fault.source == "server" else ""
         return sqlstate or SQLSTATE, self.failure_text(failure)
+
+    def lookup_error(self, failure: ConnectFailed) -> tuple[str, str]:
+        return refusal("login_failing", self.failure_text(failure))
 
     def failure_text(self, failure: ConnectFailed) -> str:
         if failure.fault.source == "secret":

@@ -24,6 +24,7 @@ cdef class Conversation:
     cdef public int dirty
     cdef public ServerState server
     cdef public object startup_settings, settings, scope, parameters, discarded_at, pin_refusal
+    cdef public object vacate
     cdef public tuple prepared_in_sql
     cdef public set custom_names
     cdef public dict named, lent, portals

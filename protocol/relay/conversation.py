@@ -61,6 +61,8 @@ class Conversation:
         self.reported_change = False  # A ParameterStatus came in that time.
         # The counts of queries and errors at the end of the latest lone DISCARD ALL.
         self.discarded_at: tuple[int, int] | None = None
+        # Called with the databases that a statement needs free of other sessions.
+        self.vacate: Callable[[set[bytes]], None] | None = None
         self.pin_refusal: Callable[[], str | None] | None = None
         self.foreign_sequences_batch = -1  # The batch that found another client's currval.
 
@@ -149,6 +151,8 @@ class Conversation:
 
     def note_effects(self, effects: Effects) -> None:
         self.dirty |= effects.flags
+        if effects.databases_needed and self.vacate is not None:
+            self.vacate(effects.databases_needed)
         if effects.flags & sql.PARSING:
             self.scope = None
         if effects.custom_names:

@@ -4,6 +4,11 @@ import re
 from typing import Final, NamedTuple
 
 from pgbaton.protocol.sql.encodings import possible_texts
+from pgbaton.protocol.sql.shared_objects import (
+    database_needed_alone,
+    may_change_logins,
+    may_change_password,
+)
 from pgbaton.protocol.sql.tokens import PARAMETER, QUOTED, STRING, SYMBOL, WORD, Token, statements
 
 SETTINGS: Final = 1  # A setting may outlive the transaction.
@@ -16,6 +21,8 @@ STATEMENTS: Final = 64  # Prepared statements are named or dropped in SQL.
 RESETS: Final = 128  # A setting goes back to its default.
 WILL_PIN: Final = 256  # PINS, beyond reasonable doubt.
 SEQUENCES: Final = 512  # It reads what nextval left in the session.
+LOGINS: Final = 1024  # Who may log in, or with which defaults, may change.
+PASSWORDS: Final = 2048  # LOGINS, by a new password.
 
 EVERYTHING: Final = b""  # What DISCARD ALL resets.
 NAME_LIMIT: Final = 63
@@ -96,6 +103,7 @@ class Effects:
         self.deallocated: list[bytes] = []  # In the order of their command tags.
         self.prepared: list[bytes] = []  # Likewise.
         self.resets: list[Reset] = []
+        self.databases_needed: set[bytes] = set()  # Free of other sessions.
         self.statement_count = 0
         self.ambiguous = False  # Its resets are unknown until the session's settings are.
 
@@ -141,6 +149,9 @@ def read_as(sql: bytes, backslash_escapes: bool) -> Effects:
         _calls(statement, effects)
         if word_at(statement, 0) in _MENTIONING_COMMANDS:
             effects.flags = effects.flags & ~WILL_PIN | certain
+        if may_change_logins(statement):
+            effects.flags |= LOGINS | (PASSWORDS if may_change_password(statement) else 0)
+            effects.databases_needed.update(filter(None, [database_needed_alone(statement)]))
         effects.statement_count += 1
     return effects
 

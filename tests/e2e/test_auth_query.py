@@ -26,6 +26,7 @@ def running(postgres, module_pooler):
     return module_pooler(
         {
             "own": entry({}),
+            "lasting": entry({"cache_ttl": "1h"}),
             "shared": entry({"server_user": "app"}),
             "capped": entry(
                 {}, max_db_connections=1, min_connection_lifetime=0, min_guaranteed_pool_size=1
@@ -118,11 +119,11 @@ def test_a_new_password_replaces_the_cached_one(running, role, postgres, method)
 
 def test_a_new_salt_is_fetched_when_the_server_refuses_the_old_key(running, role, postgres):
     name = role()
-    ask(running, "own", name)
+    ask(running, "lasting", name)
     set_password(postgres, name, "first")
-    Operator(running).query("RECONNECT own")
-    refused(running, "own", name, text="different salt")
-    assert ask(running, "own", name) == name
+    Operator(running).query("RECONNECT lasting")
+    refused(running, "lasting", name, text="different salt")
+    assert ask(running, "lasting", name) == name
 
 
 def test_a_row_sets_parameters_but_not_the_role(running, role, postgres):

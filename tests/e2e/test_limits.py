@@ -93,7 +93,10 @@ def test_failed_connect_names_its_cause_and_frees_its_slot(postgres, pooler):
         causes = {"silent": "timed out", "closed": "refused", "misnamed": '"absent" does not exist'}
         for database, cause in [*causes.items()] * 2:
             error = greeting(running, database).error
-            assert (error["S"], error["C"]) == ("FATAL", "53300")
+            assert (error["S"], error["C"]) == (
+                "FATAL",
+                "3D000" if database == "misnamed" else "53300",
+            )
             assert cause in error["M"].lower()
             # A server that is away is waited for; one that says no is not.
             assert ("query_wait_timeout" in error["M"]) == (database != "misnamed")

@@ -6,6 +6,7 @@ from math import inf
 
 import msgspec
 
+from pgbaton.actors.runtime.login.connector import ConnectFailed
 from pgbaton.actors.runtime.login.credentials import Credentials
 from pgbaton.actors.settings import User
 from pgbaton.protocol.auth.passwords import Md5Hash, ScramVerifier, parse_secret
@@ -17,9 +18,13 @@ Row = dict[str, str | None]
 class LookupFailed(Exception):
     """No answer about the user could be had. The message is for the log, not the client."""
 
-    def __init__(self, message: str, sqlstate: str = "") -> None:
+    def __init__(self, message: str, connect_failure: ConnectFailed | None = None) -> None:
         super().__init__(message)
-        self.sqlstate = sqlstate  # With which the server refused the connection.
+        self.connect_failure = connect_failure
+
+    @property
+    def server_is_away(self) -> bool:
+        return self.connect_failure is not None and self.connect_failure.transient
 
 
 @dataclass

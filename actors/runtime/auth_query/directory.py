@@ -21,9 +21,10 @@ from pgbaton.actors.runtime.auth_query.cache import AccountCache
 from pgbaton.actors.runtime.auth_query.executor import Executor
 from pgbaton.actors.runtime.host import Host
 from pgbaton.actors.runtime.login.authentication import Refused
-from pgbaton.actors.runtime.login.connector import OpenedBackend
+from pgbaton.actors.runtime.login.connector import ConnectFailed, OpenedBackend
 from pgbaton.actors.runtime.login.credentials import Credentials
 from pgbaton.actors.runtime.login.crowd import Crowd
+from pgbaton.actors.runtime.login.login_check import CATALOG_CHANGES
 from pgbaton.actors.runtime.servers.selection import Destination, Login
 from pgbaton.actors.runtime.site import Site
 from pgbaton.actors.settings import AuthQuery, Database, General, Settings, startup_parameters_of
@@ -31,6 +32,7 @@ from pgbaton.actors.settings import AuthQuery, Database, General, Settings, star
 log = logging.getLogger("pgbaton.client")
 
 _UNAVAILABLE = "Authentication service unavailable. Please try again later."
+_NOT_ACCEPTING_CONNECTIONS = "55000"
 
 
 class Terms(NamedTuple):
@@ -84,9 +86,15 @@ class UserDirectory:
         self._destination = Destination(general, source, self._timeout_ms / 1000)
         self._credentials = Credentials.stored(config.user, config.password)
         self._shared_user = database.server_username or config.server_user
+        self.reconnects = 0
+
+    @property
+    def server_database(self) -> str:
+        """Where the query runs."""
+        return self.terms.source_database or self.name
 
     async def _open(self, parameters: dict[str, str]) -> OpenedBackend:
-        login = Login(self.terms.source_database or self.name, self._credentials, parameters)
+        login = Login(self.server_database, self._credentials, parameters)
         return await self.host.servers.open_unpooled(self._destination, login)
 
     async def _fetch(self, user: str) -> Account | None:
@@ -101,10 +109,14 @@ class UserDirectory:
                 account = account_in(user, row) if row else None
         except LookupFailed as failure:
             self.counts["executor_errors"] += 1
-            if failure.sqlstate == NO_DATABASE and self.terms.follows_client:
+            refusal = failure.connect_failure
+            if refusal and refusal.sqlstate == NO_DATABASE and self.terms.follows_client:
                 log.warning("[%s@%s] auth_query failed: %s", user, self.name, failure)
                 return None  # Which databases there are is not for strangers to find out.
             raise
+        finally:
+            if any(map(self.host.is_paused, filter(None, (self.name, self.config.pool)))):
+                self.executor.close_idle()
         if row and account:
             self.crowd.add(account.credentials)
             if text := row.get("startup_parameters"):
@@ -120,19 +132,35 @@ class UserDirectory:
             log.warning("[%s@%s] startup_parameters dropped: %s", user, self.name, reason)
         return kept
 
-    async def find(self, user: str) -> Account | None:
+    async def find(self, user: str, database: str = "") -> Account | None:
+        """`database` is what the client named, if that may not be this directory's name."""
+        database = database or self.name
         # PostgreSQL would cut a longer name short, and find somebody else.
         if not fits(user):
             return None
+        site = self.host.routes.get((database, self._shared_user or user))
+        changes = self.host.headcount.total(CATALOG_CHANGES)
+        stamp = changes, self.reconnects, site.pool.epoch if site else 0
         try:
-            account = await self.cache.get(user)
+            account = await self.cache.get(user, stamp)
         except LookupFailed as failure:
             log.error("[%s@%s] auth_query failed: %s", user, self.name, failure)
-            raise Refused(_UNAVAILABLE, "58000", "authentication", "lookup_failed") from None
+            raise self._refusal(database, failure.connect_failure) from None
         if account is not None and account.valid_until < time.time():
             self.cache.doubt(user)  # It may have been extended.
             return None
         return account
+
+    def _refusal(self, database: str, failure: ConnectFailed | None) -> Refused:
+        """The client has proved nothing yet, so it hears no more than concerns its own login."""
+        if failure is not None and failure.transient:
+            sqlstate, text = self.host.wording.lookup_error(failure)
+            return Refused(text, sqlstate, "refused")
+        is_own = self.server_database == (self.database.server_database or database)
+        is_shut = failure and failure.sqlstate in (NO_DATABASE, _NOT_ACCEPTING_CONNECTIONS)
+        if failure and is_shut and is_own and not self.terms.follows_client:
+            return Refused(failure.fault.text, failure.sqlstate, "refused")
+        return Refused(_UNAVAILABLE, "58000", "authentication", "lookup_failed")
 
     def site_for(self, database: str, account: Account) -> Site | None:
         """The pool of a user who has logged in, started if need be."""
@@ -154,15 +182,16 @@ class UserDirectory:
 class Attempt:
     """One login of a user who is looked up."""
 
-    def __init__(self, directory: UserDirectory, user: str) -> None:
+    def __init__(self, directory: UserDirectory, user: str, database: str = "") -> None:
         self.directory = directory
+        self.database = database
         self.user = user
         self.account: Account | None = None
         self.is_stranger = False
         self._doubted = False
 
     async def credentials(self) -> Credentials:
-        self.account = await self.directory.find(self.user)
+        self.account = await self.directory.find(self.user, self.database)
         self.is_stranger = self.account is None
         found = self.account.credentials if self.account else None
         return self.directory.crowd.hide(self.user, found)
@@ -170,7 +199,7 @@ class Attempt:
     async def refetch(self) -> Credentials | None:
         """After a wrong password: the secret as it is now, if it may be looked up again."""
         self._doubted = True
-        if self.account is None or not self.directory.config.cache_ttl:
+        if self.account is None or self.directory.config.cache_ttl == 0:
             return None
         if not self.directory.cache.doubt(self.user):
             return None

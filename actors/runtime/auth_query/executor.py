@@ -11,7 +11,8 @@ from pgbaton.protocol.lookup import LookupReply, lookup_request
 
 Opener = Callable[[dict[str, str]], Awaitable[OpenedBackend]]
 
-_IDLE_S = 60
+# Well within the five seconds that DROP DATABASE waits for other sessions.
+_IDLE_S = 2
 
 
 class QueryConnection(asyncio.Protocol):
@@ -74,6 +75,7 @@ class Executor:
         self._turns = turns
         self._idle: list[QueryConnection] = []
         self._closed = False
+        self._epoch = 0  # A connection that is busy when this moves is not kept.
 
     async def fetch(self, name: str, by_position: bool = False) -> Row | None:
         """One timeout each for the turn, the connection and the query."""
@@ -83,7 +85,7 @@ class Executor:
         except TimeoutError:
             raise LookupFailed("the lookup timed out") from None
         except ConnectFailed as failure:
-            raise LookupFailed(failure.message, failure.sqlstate) from None
+            raise LookupFailed(failure.message, failure) from None
         except (ConnectionError, wire.ProtocolError) as error:
             raise LookupFailed(str(error)) from None
         if reply.error is not None:
@@ -95,9 +97,10 @@ class Executor:
         return reply.rows[0] if reply.rows else None
 
     async def _ask(self, request: bytes) -> LookupReply:
+        epoch = self._epoch
         while self._idle:
             try:
-                return await self._ask_on(self._idle.pop(), request)
+                return await self._ask_on(self._idle.pop(), request, epoch)
             except ConnectionError:
                 continue  # It died while idle, and a lookup only reads.
         settings = {
@@ -107,12 +110,12 @@ class Executor:
             # The server stops by itself a lookup that is given up here.
             "statement_timeout": str(min(self._timeout_ms, 2**31 - 1)),
         }
-        return await self._ask_on(QueryConnection(await self._opener(settings)), request)
+        return await self._ask_on(QueryConnection(await self._opener(settings)), request, epoch)
 
-    async def _ask_on(self, connection: QueryConnection, request: bytes) -> LookupReply:
+    async def _ask_on(self, connection: QueryConnection, request: bytes, epoch: int) -> LookupReply:
         reply = await connection.ask(request)
         # After an error a new connection may do better, such as on a promoted server.
-        if self._closed or reply.error is not None:
+        if self._closed or epoch != self._epoch or reply.error is not None:
             connection.close()
         else:
             self._idle.append(connection)
@@ -127,5 +130,6 @@ class Executor:
         self.close_idle()
 
     def close_idle(self) -> None:
+        self._epoch += 1
         while self._idle:
             self._idle.pop().close()

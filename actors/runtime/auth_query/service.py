@@ -1,5 +1,7 @@
 """Keeps a directory for each database that has an `auth_query`."""
 
+from collections.abc import Collection, Iterator
+
 from pgbaton.actors.catalog import WILDCARD, is_among, is_automatic
 from pgbaton.actors.runtime.auth_query.directory import Terms, UserDirectory
 from pgbaton.actors.runtime.host import Host
@@ -15,6 +17,8 @@ class AuthQueries:
         # For names under the wildcard whose users are looked up in the database of that name.
         self._automatic: dict[str, UserDirectory] = {}
         host.on_login_refused = self._server_refused
+        host.on_pause = self.close_idle
+        host.vacating.close_lookups = self._leave
         self.configure(settings)
 
     def configure(self, settings: Settings) -> None:
@@ -63,10 +67,30 @@ class AuthQueries:
         for directory in self._every_directory():
             directory.executor.close_unused()
 
-    def close_idle(self, database: str) -> None:
-        for name, directory in (*self.directories.items(), *self._automatic.items()):
-            if is_among(self._settings, name, [database]):
+    def _serving(self, databases: Collection[str]) -> Iterator[UserDirectory]:
+        """Those that look up the users of these entries of `pools`, or ask their servers."""
+        for directory in self._every_directory():
+            names = filter(None, (directory.name, directory.config.pool))
+            if any(is_among(self._settings, name, databases) for name in names):
+                yield directory
+
+    def close_idle(self, databases: Collection[str]) -> None:
+        for directory in self._serving(databases):
+            directory.executor.close_idle()
+
+    def reconnect(self, databases: Collection[str]) -> None:
+        for directory in self._serving(databases):
+            directory.executor.close_idle()
+            directory.reconnects += 1
+
+    def _leave(self, server_databases: list[str]) -> None:
+        for directory in self._every_directory():
+            if directory.server_database in server_databases:
                 directory.executor.close_idle()
+
+    def flush(self, user: str | None) -> None:
+        for directory in self._every_directory():
+            directory.cache.flush(user)
 
     def close(self) -> None:
         for directory in self._every_directory():

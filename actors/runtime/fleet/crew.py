@@ -11,8 +11,10 @@ from pgbaton.actors.runtime.fleet.parcels import Parcels
 from pgbaton.actors.runtime.fleet.peers import worker_name
 from pgbaton.actors.runtime.fleet.uplink import Uplink, uplink_path
 from pgbaton.actors.runtime.host import Host
+from pgbaton.actors.runtime.leases import teardown
 from pgbaton.actors.runtime.login.admission import Admission
 from pgbaton.actors.runtime.login.credentials import use_salt_key
+from pgbaton.actors.runtime.servers.vacating import Wanted
 
 
 class Crew:
@@ -31,12 +33,17 @@ class Crew:
         host.parcels = self.parcels
         host.headcount = admission.client_caps.headcount = self.counts
         host.servers.borrow_client_key = ClientKeys(member, host).borrow
+        host.vacating.tell_workers = lambda wanted: teardown.spawn(self._vacate_others(wanted))
+        member.peers.answer("vacate", Wanted, lambda wanted, _: host.vacating.vacate(wanted))
         admission.numbers = itertools.count(member.index + 1, member.charter.workers)
         admission.draw_process_id = self.cancels.draw_process_id
         admission.forward_cancel = self.cancels.forward
 
     async def start(self) -> None:
         await self.uplink.listen(uplink_path(self.member.folder, worker_name(self.member.index)))
+
+    async def _vacate_others(self, wanted: Wanted) -> None:
+        await self.member.ask_siblings("vacate", wanted, type(None))
 
     def stop(self) -> None:
         self.parcels.discard_all()

@@ -18,6 +18,7 @@ def answer_levers(peers: Peers, levers: Levers) -> None:
     peers.answer("flip", tuple[Switch, str, bool], lambda words, _: levers.flip(*words))
     peers.answer("do", tuple[Deed, str], lambda words, _: levers.do(*words))
     peers.answer("kill_client", int, lambda number, _: levers.kill_client(number))
+    peers.answer("flush_logins", str | None, lambda user, _: levers.flush_logins(user))
     peers.answer("sockets", None, lambda *_: levers.sockets())
     peers.answer("names", None, lambda *_: levers.names())
 
@@ -48,6 +49,9 @@ class FleetLevers:
     async def kill_client(self, number: int) -> bool:
         return any(await self._roster.demand("kill_client", number, bool, starting=False))
 
+    async def flush_logins(self, user: str | None) -> None:
+        await self._roster.demand("flush_logins", user, type(None), starting=False)
+
     async def sockets(self) -> list[SocketView]:
         found = await self._roster.survey("sockets", list[SocketView])
         return [view for each in found.values() for view in each]
@@ -72,6 +76,9 @@ class RemoteLevers:
 
     async def kill_client(self, number: int) -> bool:
         return await self._peers.call(MAIN, "kill_client", number, bool, (), _PATIENCE_S)
+
+    async def flush_logins(self, user: str | None) -> None:
+        await self._peers.call(MAIN, "flush_logins", user, type(None), (), _PATIENCE_S)
 
     async def sockets(self) -> list[SocketView]:
         return await self._peers.call(MAIN, "sockets", None, list[SocketView], (), _PATIENCE_S)

@@ -44,6 +44,7 @@ class Parcel(Struct, frozen=True):
     opened_us: int  # On the monotonic clock, which processes share.
     defaults: packing.Items  # What a login reports; the heir may never have made one.
     backend: packing.PackedBackend
+    notices: bytes = b""  # That a login gets.
 
 
 class _Shelved(Struct, frozen=True):
@@ -81,8 +82,9 @@ class Parcels:
             return
         packed = packing.pack_backend(link)
         name, defaults = secrets.token_hex(8), site.greeter.defaults.items
+        opened_us, notices = backend.opened_us, site.greeter.check.notices
         parcel = Parcel(
-            name, effect.heir, os.getpid(), site.target, backend.opened_us, defaults, packed
+            name, effect.heir, os.getpid(), site.target, opened_us, defaults, packed, notices
         )
         link.set_reading(False)
         link.closing = True  # Nothing else may write to it or close it now.
@@ -136,7 +138,7 @@ class Parcels:
         )
         if usable:
             log.debug("[%s] backend pid=%d came from another worker", site.label, link.process_id)
-            site.greeter.backend_opened(shared(shelved.parcel.defaults))
+            site.greeter.check.reported(shared(shelved.parcel.defaults), shelved.parcel.notices)
             self._host.enter_backend(link)
         else:
             site.backends[link.number] = link

@@ -172,6 +172,9 @@ def _reset_failure(query: InternalQuery) -> str:
 def settle(client: "ClientLink", backend: "BackendLink") -> None:
     """Decides what becomes of a backend that owes nothing, when it cannot simply go back."""
     conversation = client.conversation
+    if conversation.dirty & sql.LOGINS and backend.state.status == ord("I"):
+        client.site.note_catalog_change(of_password=bool(conversation.dirty & sql.PASSWORDS))
+        conversation.dirty &= ~(sql.LOGINS | sql.PASSWORDS)
     if client.left:
         reclaim(client)
     elif conversation.terminated:
@@ -348,7 +351,7 @@ def give_up(backend: "BackendLink", text: str) -> None:
     client.conversation.take_held()
     client.release()
     if not client.welcomed and not client.left:
-        client.site.greeter.failed(client, "08006", text)
+        client.site.greeter.lost_backend(client, text)
     elif client.conversation.saw_fatal or mid_reply:
         client.leave(text)
     else:

@@ -34,7 +34,7 @@ cdef class ClientLink(Peer):
     cdef public Shape shape
     cdef public Py_ssize_t reply_size
     cdef public bint shares, relaying, waiting, welcomed, cancel_due, reading, write_blocked
-    cdef public bint hung_up, left, held_back
+    cdef public bint hung_up, left, held_back, unchecked
 
     cpdef data_received(self, bytes data)
     cpdef write(self, bytes data)

@@ -13,7 +13,6 @@ from pgbaton.actors.actor import Actor
 from pgbaton.actors.messages import (
     Attach,
     BackendBroke,
-    BackendClosed,
     BackendWanted,
     Board,
     ClientLeft,
@@ -75,6 +74,7 @@ class ClientLink(Peer):
         self.shape: Shape | None = None  # Of its request, while that may be batched or is timed.
         self.reply_size = 0
         self.welcomed = False
+        self.unchecked = False  # The login check comes ahead of its first request.
         self.held_back = False  # It is about to move to another process.
         self.pins: tuple[str, ...] = ()
         self.privileged_settings: tuple[bytes, ...] = ()  # Its login role may not set these.
@@ -175,7 +175,9 @@ class ClientLink(Peer):
 
     def _want_company(self, request: bytes) -> None:
         conversation, shortlist = self.conversation, self.shortlist
-        is_plain = self.shares and not (self.strict or self.checking or conversation.dirty)
+        is_plain = self.shares and not (
+            self.strict or self.checking or self.unchecked or conversation.dirty
+        )
         self.reply_size = 0
         if self.transport.reactor.hurried and self.site.pool.idle and not self.site.pool.paused:
             # A lone request is on its way before its shape is looked up, only to be timed.
@@ -248,7 +250,9 @@ class ClientLink(Peer):
         self.conversation.foreign_sequences_batch = (
             self.conversation.batch if backend.has_foreign_sequences else -1
         )
-        if (
+        if self.unchecked:
+            self.site.greeter.check.attached(self, backend)
+        elif (
             self.welcomed
             and backend.state.settings is self.conversation.settings
             and not (backend.has_foreign_sequences and (self.strict or self.site.guards_sequences))
@@ -476,8 +480,7 @@ class BackendLink(Peer):
     def connection_lost(self, error: Exception | None) -> None:
         self.closed = True
         self.broke(reasons.SERVER_CLOSED)
-        self.site.backend_closed(self)
-        self.site.system.tell(BackendClosed(self.site.address, self.number))
+        self.site.backend_lost(self)
 
     def pause_writing(self) -> None:
         self.write_blocked = True

@@ -1,19 +1,14 @@
-"""The errors that clients get when no backend can be had."""
+"""The errors that clients get when no backend can be had. The cause comes first."""
 
 from pgbaton.actors.messages import FailureCause
 from pgbaton.actors.runtime.leases.custody import CANCELLED
 
-_NO_CONNECTION = (
-    "Could not get a database connection from the pool. All servers may be busy or down. "
-    "Error details: {}. Please try again later."
-)
+_NO_CONNECTION = "{}. Could not get a database connection from the pool; please try again later."
 _DETAILS = {
-    "wait_timeout": "Timeout occurred while waiting free connection from pool (query_wait_timeout)",
+    "wait_timeout": "timed out waiting for a free backend (query_wait_timeout)",
     "exhausted": "{}",
-    "connect_timeout": "Timeout occurred while creating a new connection to postgresql "
-    "(postgresql_login_timeout): {}",
-    "connect_failed": "Error occurred while creating a new connection to postgresql "
-    "(postgresql_login_error): {}",
+    "connect_timeout": "{} (postgresql_login_timeout)",
+    "connect_failed": "{} (postgresql_login_error)",
 }
 
 
@@ -28,5 +23,5 @@ def refusal(cause: FailureCause, detail: str, sqlstate: str = "") -> tuple[str, 
         return "08P01", text
     text = _DETAILS[cause].format(detail)
     if cause == "wait_timeout" and detail:
-        text += f"; the last attempt to connect failed: {detail}"
+        text = f"{detail}; {text}"
     return "53300", _NO_CONNECTION.format(text)

@@ -9,6 +9,7 @@ from pgbaton.actors.runtime.leases.timeouts import TimeoutSweep
 from pgbaton.actors.runtime.levers.suspension import Suspension
 from pgbaton.actors.runtime.levers.terms import Deed, Switch, Switches
 from pgbaton.actors.runtime.reports.sockets import listener_view, sockets_of
+from pgbaton.actors.runtime.reports.survey import in_slices
 from pgbaton.actors.runtime.reports.views import NameView, SocketView
 from pgbaton.actors.runtime.site import Site
 
@@ -56,7 +57,7 @@ class LocalLevers:
         if deed == "count_unflushed":
             return self._suspension.unflushed()
         if deed != "count_outdated":
-            self._admission.auth_queries.close_idle(database)
+            self._admission.auth_queries.close_idle([database])
         if deed == "drain":
             lent = self._daemon.lent(database or None)  # Also by a process being replaced.
             return lent + sum(map(self._drain, sites))
@@ -91,6 +92,12 @@ class LocalLevers:
                 tunnel.ended.set()
                 return True
         return console is not None and console.dismiss(number, _FORCED)
+
+    async def flush_logins(self, user: str | None) -> None:
+        self._admission.auth_queries.flush(user)
+        async for site in in_slices(self._host.sites.values()):
+            if user in (None, site.user.username):
+                site.greeter.check.flush()
 
     async def sockets(self) -> list[SocketView]:
         found, console = await sockets_of(self._host), self._admission.console

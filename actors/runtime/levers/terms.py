@@ -35,6 +35,9 @@ class Levers(Protocol):
     async def kill_client(self, number: int) -> bool:
         """Returns whether there was such a client."""
 
+    async def flush_logins(self, user: str | None) -> None:
+        """Forgets what PostgreSQL has said about one user, or about all."""
+
     async def sockets(self) -> list[SocketView]: ...
 
     async def names(self) -> list[NameView]: ...

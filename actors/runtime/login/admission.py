@@ -154,7 +154,7 @@ class Admission:
             caller.role = credentials
             return self.hidden(startup, credentials)
         if directory := self.auth_queries.directory_for(startup.database):
-            caller.lookup = Attempt(directory, startup.user)
+            caller.lookup = Attempt(directory, startup.user, startup.database)
             return await caller.lookup.credentials()
         return self.hidden(startup, None)
 

@@ -55,10 +55,12 @@ class OpenedBackend:
     tls: str = ""  # The version and cipher.
     encryption: Encryption | None = None  # For its cancel requests.
     baseline: Baseline = NO_BASELINE
+    notices: bytes = b""  # Whole messages.
+    needed_password: bool = True
 
 
 class Fault(NamedTuple):
-    """Where a login failed. Only the server has a severity and a text of its own."""
+    """Where a login failed. Only the server has a severity; `text` is fit for a client."""
 
     source: Literal["network", "dns", "tls", "server", "secret"]
     severity: str = ""
@@ -83,6 +85,11 @@ class ConnectFailed(Exception):
         self.transient = transient or timed_out or sqlstate in _TRANSIENT_SQLSTATES
         self.errno = errno
         self.fault = fault or Fault("network")
+
+    @property
+    def is_refusal(self) -> bool:
+        """The server is there, and will not have this login."""
+        return bool(self.sqlstate) and not self.transient
 
 
 class _TlsFailed(OSError):
@@ -114,6 +121,7 @@ class _Link(asyncio.Protocol):
     def __init__(self) -> None:
         self.reader = wire.MessageReader(_MAX_LOGIN_MESSAGE_SIZE)
         self.cipher: Cipher | None = None
+        self.notices = b""
         self.closed = False
         self.error: Exception | None = None
         self._changed = asyncio.Event()
@@ -202,7 +210,10 @@ class _Link(asyncio.Protocol):
                     await self.wait()
                 case (b"E", body):
                     raise _ServerError(body)
-                case (kind, body) if kind != b"N":
+                case (b"N", body):
+                    if len(self.notices) < _MAX_LOGIN_MESSAGE_SIZE:
+                        self.notices += wire.message(b"N", body)
+                case (kind, body):
                     return kind, body
 
 
@@ -242,7 +253,9 @@ async def open_backend(
             raise ConnectFailed(message, fault=Fault("tls")) from None
         raise ConnectFailed(message, transient=True, errno=error.errno) from None
     except UnanswerableChallenge as error:
-        raise ConnectFailed(f"{failure}: {error}", "28P01", fault=Fault("secret")) from None
+        text = f'password authentication failed for user "{credentials.server_user}": {error}'
+        fault = Fault("secret", text=text)
+        raise ConnectFailed(f"{failure}: {error}", "28P01", fault=fault) from None
     except wire.ProtocolError as error:
         raise ConnectFailed(f"{failure}: {error}") from None
 
@@ -343,7 +356,7 @@ async def _log_in(
         secured = time.monotonic()
         link.send(startup.startup_packet(parameters))
         await link.check_first_answer()
-        await _authenticate(link, credentials)
+        needed_password = await _authenticate(link, credentials)
         authenticated = time.monotonic()
         reported, key = await _read_until_ready(link)
         if link.transport.is_closing():
@@ -365,13 +378,16 @@ async def _log_in(
         },
         tls=link.cipher.description if link.cipher else "",
         encryption=replace(encryption, required=True) if encryption and link.cipher else None,
+        notices=link.notices,
+        needed_password=needed_password,
     )
 
 
-async def _authenticate(link: _Link, credentials: Credentials) -> None:
+async def _authenticate(link: _Link, credentials: Credentials) -> bool:
+    """Returns whether the server asked for a password."""
     code, data = await _next_request(link)
     if code is Request.OK:
-        return
+        return False
     if code is Request.PASSWORD:
         link.send(messages.response(credentials.server_password().encode() + b"\0"))
     elif code is Request.MD5:
@@ -381,6 +397,7 @@ async def _authenticate(link: _Link, credentials: Credentials) -> None:
     else:
         raise wire.ProtocolError(f"the server asks for unsupported {code.name} authentication")
     await _expect(link, Request.OK)
+    return True
 
 
 async def _run_scram(link: _Link, credentials: Credentials, mechanisms: list[bytes]) -> None:
