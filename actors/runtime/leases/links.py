@@ -201,7 +201,7 @@ class ClientLink(Peer):
             now_us = self.transport.reactor.now_us()
             self.shortlist.ran(shape, now_us - self.query_began_us, self.reply_size, now_us)
             if self.conversation.reported_change:
-                shape.disqualify()
+                shape.suspect(now_us)
 
     def look_at_input(self) -> None:
         conversation = self.conversation

@@ -9,6 +9,7 @@ QUICK_RUNS = 8  # In a row, to get on the list.
 SMALL_REPLY = 16 * 1024
 _RECENT_US = 10_000_000
 _LONGEST_BAN_US = 60_000_000
+_SUSPECT_US = 10_000_000
 _STEADY_REQUESTS = 8
 _SHAPES_KEPT = 1024
 _TEXT_KEPT = 1 << 20
@@ -26,6 +27,10 @@ class Shape:
 
     def disqualify(self) -> None:
         self.judged, self.self_contained = True, False
+
+    def suspect(self, now_us: int) -> None:
+        """A change came with its reply, but may be from a promotion or a reload of the config."""
+        self.ban(_SUSPECT_US, now_us)
 
     def ban(self, for_us: int, now_us: int) -> None:
         self.quick_runs = 0

@@ -37,6 +37,12 @@ def test_one_slow_or_large_run_takes_a_shape_off_the_list(shortlist, shape, took
     assert run_quickly(shortlist, shape, 1, 2 * SECOND)
 
 
+def test_a_reported_change_takes_a_shape_off_only_for_a_while(shortlist, shape):
+    shape.suspect(SECOND)
+    assert not run_quickly(shortlist, shape, 8, 10 * SECOND)
+    assert run_quickly(shortlist, shape, 8, 11 * SECOND)
+
+
 def test_one_run_that_waited_for_a_cpu_does_not_take_a_shape_off(shortlist, shape):
     shortlist.ran(shape, 60 * MS, 100, SECOND)
     assert shortlist.is_listed(shape, SECOND)
