@@ -25,7 +25,7 @@ from pgbaton.actors.runtime.login.connector import ConnectFailed
 from pgbaton.actors.runtime.population import Population
 from pgbaton.actors.runtime.reports.narration import NarratedCoordinator, narrate_effect
 from pgbaton.actors.runtime.reports.server_logins import ServerLogins
-from pgbaton.actors.runtime.servers import connect_query
+from pgbaton.actors.runtime.servers import connect_query, demotion
 from pgbaton.actors.runtime.servers.failures import connect_failure
 from pgbaton.actors.runtime.servers.health import rest_s
 from pgbaton.actors.runtime.servers.race import hang_up
@@ -129,11 +129,11 @@ class Host:
                 site = self.routes.get((name, user.username))
                 if site is None:
                     self.add_site(addresses[name, user.username], settings.general, database, user)
-                elif site.update(settings.general, database, user):
-                    messages.append(m.Reconnect(site.address))
+                else:
+                    messages += self.servers.update(site, settings.general, database, user)
         for key, user in self.population.dynamic.items():
-            if self.routes[key].update(settings.general, catalog.entry_of(settings, key[0]), user):
-                messages.append(m.Reconnect(self.routes[key].address))
+            database = catalog.entry_of(settings, key[0])
+            messages += self.servers.update(self.routes[key], settings.general, database, user)
         for key in dynamic.keys() - self.population.dynamic.keys():
             if (site := self.routes.get(key)) and site.own_parameters:  # Now a configured user.
                 site.own_parameters = {}
@@ -357,6 +357,7 @@ class Host:
     async def _connect(self, site: Site, number: int) -> BackendLink:
         opened, backend = await self.servers.open(site), None
         try:
+            await demotion.check(site, opened, self.clients.values())
             opened = await connect_query.prepare(site, opened)
             tune(opened.transport, site.general)
             own_address = opened.transport.get_extra_info("sockname")

@@ -19,6 +19,7 @@ from pgbaton.actors.runtime.login.credentials import Credentials
 from pgbaton.actors.runtime.login.greeter import Greeter
 from pgbaton.actors.runtime.login.login_check import CATALOG_CHANGES, PASSWORD_CHANGES
 from pgbaton.actors.runtime.reports.views import Totals
+from pgbaton.actors.runtime.servers.roles import SeenRole
 from pgbaton.actors.runtime.system import ActorSystem
 from pgbaton.actors.runtime.tls.policy import ServerTls, server_tls
 from pgbaton.actors.runtime.wording import NATIVE
@@ -61,6 +62,7 @@ class Site:
         self.backends: dict[int, BackendLink] = {}
         self.connecting = 0
         self.last_server: Address | None = None
+        self.seen_role: SeenRole | None = None
         self.failed_opens = 0  # In a row.
         self.pinned: dict[int, tuple[str, ...]] = {}  # The reasons, by client.
         self.pins_refused = 0
@@ -85,7 +87,7 @@ class Site:
         self._period_start = (self.created_us, Totals())
 
     def update(self, general: General, database: Database, user: User) -> bool:
-        """Returns whether present backends are no longer what a new one would be."""
+        """Returns whether present backends are outdated, whichever host they are on."""
         before = self._backend_identity()
         if _secrets(user) != _secrets(self.user):
             self.credentials = Credentials(user)
@@ -113,8 +115,6 @@ class Site:
 
     def _backend_identity(self) -> tuple[object, ...]:
         return (
-            self.database.server_host,
-            self.database.server_port,
             self.database.target_session_attrs,
             self.database.load_balance_hosts,
             self.database.server_database or self.name,
@@ -130,7 +130,7 @@ class Site:
     @property
     def target(self) -> str:
         """Equal in two processes if a backend of one would do for the other."""
-        identity = self._backend_identity()
+        identity = (self.database.server_host, self.database.server_port, *self._backend_identity())
         return ascii([each.mode if isinstance(each, ServerTls) else each for each in identity])
 
     @property
@@ -185,6 +185,9 @@ class Site:
 
     def backend_closed(self, backend: "BackendLink") -> None:
         del self.backends[backend.number]
+        if self.seen_role and (record := self.pool.backends.get(backend.number)):
+            reported, used_us = backend.state.parameters, record.checked_us
+            self.seen_role = self.seen_role.after_use(backend.address, reported, used_us)
         self.closed_totals.client_parses += backend.state.cache.parses
         self.closed_totals.binds_hit += backend.state.cache.hits
         self.closed_totals.binds_missed += backend.state.cache.misses

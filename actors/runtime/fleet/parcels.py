@@ -22,7 +22,8 @@ from pgbaton.actors.runtime.host import Host
 from pgbaton.actors.runtime.io.pidfd import pidfd_open
 from pgbaton.actors.runtime.leases import teardown
 from pgbaton.actors.runtime.leases.links import BackendLink
-from pgbaton.actors.runtime.servers.roles import EXCLUSIVE_TARGETS
+from pgbaton.actors.runtime.servers import demotion
+from pgbaton.actors.runtime.servers.roles import EXCLUSIVE_TARGETS, SeenRole
 from pgbaton.actors.runtime.servers.selection import addresses_in_use
 from pgbaton.actors.runtime.site import Site
 from pgbaton.actors.sharing.leases import PARCEL_LIFE_US
@@ -45,6 +46,7 @@ class Parcel(Struct, frozen=True):
     defaults: packing.Items  # What a login reports; the heir may never have made one.
     backend: packing.PackedBackend
     notices: bytes = b""  # That a login gets.
+    role: SeenRole | None = None  # Of its server, as the sender last saw it.
 
 
 class _Shelved(Struct, frozen=True):
@@ -84,7 +86,15 @@ class Parcels:
         name, defaults = secrets.token_hex(8), site.greeter.defaults.items
         opened_us, notices = backend.opened_us, site.greeter.check.notices
         parcel = Parcel(
-            name, effect.heir, os.getpid(), site.target, opened_us, defaults, packed, notices
+            name,
+            effect.heir,
+            os.getpid(),
+            site.target,
+            opened_us,
+            defaults,
+            packed,
+            notices,
+            site.seen_role,
         )
         link.set_reading(False)
         link.closing = True  # Nothing else may write to it or close it now.
@@ -139,6 +149,7 @@ class Parcels:
         if usable:
             log.debug("[%s] backend pid=%d came from another worker", site.label, link.process_id)
             site.greeter.check.reported(shared(shelved.parcel.defaults), shelved.parcel.notices)
+            demotion.note(site, shelved.parcel.role, self._host.clients.values())
             self._host.enter_backend(link)
         else:
             site.backends[link.number] = link

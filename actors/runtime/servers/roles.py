@@ -1,19 +1,45 @@
-"""Whether a server is the kind that `target_session_attrs` asks for."""
+"""Whether a server is a primary or a standby, and so suits `target_session_attrs`."""
 
-from pgbaton.actors.runtime.login.connector import OpenedBackend
+from typing import NamedTuple
+
+from pgbaton.actors.runtime.login.connector import Address, OpenedBackend
 from pgbaton.actors.runtime.servers.first_queries import ask
 from pgbaton.protocol import wire
 from pgbaton.protocol.relay.conversation import ServerState
-from pgbaton.protocol.values import shared
+from pgbaton.protocol.values import Values, shared
 
 # Only one server at a time can be the right one for these.
 EXCLUSIVE_TARGETS = ("read-write", "primary")
 
-_REPORTED = (b"in_hot_standby", b"default_transaction_read_only")
+IN_HOT_STANDBY = b"in_hot_standby"
+_REPORTED = (IN_HOT_STANDBY, b"default_transaction_read_only")
 _QUERY = (
     b"SELECT CASE WHEN pg_catalog.pg_is_in_recovery() THEN 'on' ELSE 'off' END,"
     b" pg_catalog.current_setting('default_transaction_read_only')"
 )
+
+
+class SeenRole(NamedTuple):
+    address: Address
+    standby: bool
+    at_us: int  # On the monotonic clock, which processes share.
+
+    def after_use(self, address: Address, reported: Values, used_us: int) -> "SeenRole":
+        """A promotion opens no backend, so only those that were in use have heard of it."""
+        is_newer = address == self.address and used_us > self.at_us
+        is_primary = reported.items.get(IN_HOT_STANDBY) == b"off"
+        return (
+            SeenRole(address, False, used_us) if self.standby and is_newer and is_primary else self
+        )
+
+
+async def is_standby(opened: OpenedBackend) -> bool | None:
+    """None if the server does not say. Raises OSError or ProtocolError if it is lost."""
+    value = opened.parameters.get(IN_HOT_STANDBY)
+    if value is None and opened.parameters.get(b"server_version", b"").startswith(b"13"):
+        query = await ask(opened.transport, ServerState(shared(opened.parameters), 1), _QUERY)
+        value = query.rows[0][0] if query.rows and query.rows[0] else None
+    return None if value is None else value == b"on"
 
 
 async def mismatch(opened: OpenedBackend, target: str, can_query: bool) -> str:
