@@ -78,6 +78,7 @@ class Books(Actor):
         self.requests: dict[RequestKey, Request] = {}
 
         self.claims_made = 0
+        self.claims_due_us = 0  # With a long queue, no new ones are made before this.
         self.evicting: dict[int, tuple[str, RequestKey]] = {}  # Claim: (donor, claimant).
         self.yield_claims: dict[str, int] = {}  # The latest sent to each donor.
         self.yield_for: RequestKey = SHRINKING

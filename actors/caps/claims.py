@@ -6,6 +6,7 @@ are asked to yield the next backend that comes back: at once for a pool below it
 otherwise, after a wait, only where that makes shares more equal, which cannot go back and forth.
 """
 
+from collections import Counter
 from typing import Final
 
 from pgbaton.actors import messages as m
@@ -63,24 +64,31 @@ def _need(books: Books, request: Request, now_us: int) -> int:
     return _URGENT if has_none or request.overdue or request.last_call else _ORDINARY
 
 
+def _level_to_ask(books: Books, pool: str, claimant: str, need: int) -> int:
+    """The lowest that the pool would have to give, or 0 if it is not worth asking."""
+    member = books.members.get(pool)
+    if member is None or not _can_give(books, pool, claimant, member.floor):
+        return 0
+    takes_young = need >= (_STARVING if member.keeps_young else _URGENT)
+    level = _ANY_IDLE if takes_young else _OLD_IDLE
+    # Offers may be stale. Only an answer can show that age is why a client is refused.
+    return level if member.offer >= (_ANY_IDLE if need == _LAST_CALL else level) else 0
+
+
 def _offers(books: Books, claimant: str, need: int) -> dict[str, int]:
-    """The pools worth asking, each with the lowest level that it would have to give."""
-    found = {}
-    for pool, member in books.members.items():
-        if member.offer and _can_give(books, pool, claimant, member.floor):
-            takes_young = need >= (_STARVING if member.keeps_young else _URGENT)
-            level = _ANY_IDLE if takes_young else _OLD_IDLE
-            # Offers may be stale. Only an answer can show that age is why a client is refused.
-            if member.offer >= level or need == _LAST_CALL:
-                found[pool] = level
-    return found
+    return {
+        pool: level
+        for pool, member in books.members.items()
+        if member.offer and (level := _level_to_ask(books, pool, claimant, need))
+    }
 
 
-def has_donor(books: Books, request: Request, now_us: int) -> bool:
+def awaits_donor(books: Books, request: Request, now_us: int) -> bool:
     """One that has yet to answer another claim, and may then have a backend for this request."""
-    if books.limits.kind == "pool":
-        return False
-    return bool(_offers(books, request.pool, _need(books, request, now_us)))
+    need = _need(books, request, now_us)
+    return books.limits.kind != "pool" and any(
+        _level_to_ask(books, donor, request.pool, need) for donor, _ in books.evicting.values()
+    )
 
 
 def _has_unasked_donor(books: Books) -> bool:
@@ -113,7 +121,13 @@ def _keep(books: Books, pool: str, floor: int) -> int:
 
 def _evict(books: Books, claimant: RequestKey, offers: dict[str, int], out: Outbox) -> bool:
     asked = {donor for donor, _ in books.evicting.values()}
-    donors = [(pool, books.members[pool]) for pool in offers]
+    # A user whose last spare backend has been asked for, in any worker, has no more to give.
+    claimed = Counter(group_of(donor) for donor, _ in books.evicting.values())
+    donors = [
+        (pool, books.members[pool])
+        for pool in offers
+        if books.share_of(pool) - claimed[group_of(pool)] > books.members[pool].floor
+    ]
     if not donors:
         return False
     highest_us = max(member.p95_us for _, member in donors)

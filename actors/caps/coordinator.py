@@ -10,6 +10,8 @@ from pgbaton.actors.caps.books import MAIN, SHRINKING, Books, Member, Permit, Re
 from pgbaton.actors.limits import FOREVER, arbiter_of, is_limbo
 from pgbaton.actors.messages import Message, Outbox
 
+_LONG_QUEUE = 32
+_PAUSE_PER_REQUEST_US = 25
 _SUBJECTS = {
     "pool": "all server connections of pool '{}' are in use",
     "database": "all server connections to database '{}' are in use",
@@ -54,16 +56,26 @@ class Coordinator(Books):
                 self._grant(overdue, MAIN, out)
             if self.stretch:
                 stretch.relax(self, now_us, out)
-        if self.limits.kind == "gate":
+        if self.limits.kind == "gate" or self._puts_claims_off(now_us, out):
             return
         if self.requests or self.yield_terms or self.main_free < 0 or self.reserve_used:
             claims.press(self, now_us, out)
         # Nobody is refused before eviction has been tried, however short the wait.
         for request in self.requests.values():
             if request.last_call and not (
-                request.at_arbiter or request.promised or claims.has_donor(self, request, now_us)
+                request.at_arbiter or request.promised or claims.awaits_donor(self, request, now_us)
             ):
                 self._exhausted(request, out)
+
+    def _puts_claims_off(self, now_us: int, out: Outbox) -> bool:
+        """Making claims looks at every request, so a long queue is not looked at per message."""
+        if len(self.requests) < _LONG_QUEUE:
+            return False
+        if now_us < self.claims_due_us:
+            self.wake_at(self.claims_due_us, out)
+            return True
+        self.claims_due_us = now_us + len(self.requests) * _PAUSE_PER_REQUEST_US
+        return False
 
     def _housekeeping(self, message: Message, now_us: int, out: Outbox) -> None:
         if isinstance(message, m.ClientsRefused):

@@ -54,6 +54,7 @@ class Simulator(Actor):
         self._checked = checked
         self._keys: dict[str, PoolKey] = {}  # Of every pool there has been, by address.
         self._unheard = 0  # Changes of limits that are still on their way.
+        self._heard_us = 0  # When the last one arrived.
         if observer is not None:
             network.observers.append(observer)
         network.observers.append(self._delivered)
@@ -147,6 +148,7 @@ class Simulator(Actor):
             self.tallies[self._keys[message.pool]].evictions += 1
         elif isinstance(message, (m.ConfigureCap, m.ConfigurePool)):
             self._unheard += sum(isinstance(output, m.ConfigureCap) for output in outputs) - 1
+            self._heard_us = now_us
             if not self._unheard:
                 self.servers.caps_in_force()
         if self._checked:
@@ -164,10 +166,12 @@ class Simulator(Actor):
                 require(pending, "every attempt to open a backend is answered", key)
 
     def _check_refusals(self, pool: PoolState, cap: str, outputs: list[Message]) -> None:
-        if not any(isinstance(each, m.CheckoutFailed) for each in outputs):
-            return
         # An offer, a claim, its answer and the refusal may each have been on their way.
         known_us = self.network.now_us - 4 * self.network.conditions.coordinator_delay_us[1]
+        if known_us <= self._heard_us or not any(
+            type(each) is m.CheckoutFailed for each in outputs
+        ):
+            return
         for other in self.network.actors.values():
             if not isinstance(other, PoolState) or other.limits.keeps_young:
                 continue
