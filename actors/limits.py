@@ -12,6 +12,13 @@ _REMEMBERED_POOLS: Final = 8192  # A full cap looks at the address of each membe
 # With several workers, pool_size and the burst gate are caps too. A permit of the gate is held only
 # while its backend logs in.
 CapKind = Literal["user", "database", "server", "pool", "gate"]
+CAP_KEYS: Final = {
+    "user": "max_user_connections",
+    "database": "max_db_connections",
+    "server": "max_server_connections",
+    "pool": "pool_size",
+    "gate": "scaling_max_parallel_creates",
+}
 
 
 class CapShare(Struct, frozen=True):

@@ -7,7 +7,7 @@ from msgspec import Struct
 from msgspec.structs import astuple, replace
 
 from pgbaton.actors.catalog import PoolKey as PoolKey
-from pgbaton.actors.catalog import entry_of, named_databases, standing_users
+from pgbaton.actors.catalog import entry_of, named_databases, standing_users, template_for
 from pgbaton.actors.hosts import server_of
 from pgbaton.actors.limits import CapLimits, CapShare, PoolLimits, group_name
 from pgbaton.actors.settings import Database, General, Settings, User
@@ -93,6 +93,7 @@ class Planner:
         self._by_user = user_caps(settings, "max_user_connections")
         self._by_server = server_caps(settings)
         self._promised: Counter[str] = Counter()  # The sum of the minimums under each cap.
+        self.floors: dict[str, dict[PoolKey, int]] = {}  # Those minimums, less the zeros.
         self.topology = Topology({}, {})
         named = named_databases(settings)
         members = [
@@ -116,24 +117,35 @@ class Planner:
     def add(self, name: str, user: User) -> PoolLimits:
         """Its minimum comes out of what is not yet promised, less one permit for latecomers."""
         minimum = effective_minimum(entry_of(self.settings, name), user)
-        shares = {
-            cap: max(0, min(minimum, cap.size - 1 - self._promised[cap_address(cap)]))
-            for cap in self._chain(name, user)
-        }
+        shares = {cap: min(minimum, self._unpromised(cap)) for cap in self._chain(name, user)}
         return self._enter(name, user, shares)
+
+    def newcomers_floor(self, name: str, address: str) -> int:
+        """Under a cap, of the next user for whom that database starts a pool."""
+        user, cap = template_for(self.settings, (name, "")), self.topology.caps[address]
+        if user is None or cap.kind == "user":
+            return 0
+        return min(effective_minimum(entry_of(self.settings, name), user), self._unpromised(cap))
+
+    def _unpromised(self, cap: CapLimits) -> int:
+        return max(0, cap.size - 1 - self._promised[cap_address(cap)])
 
     def remove(self, key: PoolKey) -> None:
         for address, minimum in map(astuple, self.topology.pools.pop(key).caps):
             self._promised[address] -= minimum
+            self.floors.get(address, {}).pop(key, None)
 
     def forget_cap(self, address: str) -> None:
         self.topology.caps.pop(address, None)
         self._promised.pop(address, None)
+        self.floors.pop(address, None)
 
     def _enter(self, name: str, user: User, minimums: dict[CapLimits, int]) -> PoolLimits:
         for cap, minimum in minimums.items():
             self.topology.caps[cap_address(cap)] = cap
             self._promised[cap_address(cap)] += minimum
+            if minimum:
+                self.floors.setdefault(cap_address(cap), {})[name, user.username] = minimum
         shares = tuple(CapShare(cap_address(cap), minimum) for cap, minimum in minimums.items())
         limits = pool_limits(
             self.settings.general, name, entry_of(self.settings, name), user, shares

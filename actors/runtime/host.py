@@ -162,7 +162,9 @@ class Host:
                 custody.dismiss(client, "terminating connection because its user was removed")
 
     def add_site(self, address: str, general: General, database: Database, user: User) -> Site:
-        site = Site(self.system, self.reactor, address, general, database, user)
+        site = Site(
+            self.system, self.reactor, address, general, database, user, self.population.cap_pins
+        )
         site.headcount, site.wording = self.headcount, self.wording
         site.greeter.check.servers = self.servers
         site.vacate = partial(self.vacating.statement_seen, site)
@@ -335,6 +337,7 @@ class Host:
             client.site.last_left_us = self.reactor.now_us()
             if client.site.pinned.pop(number, None):
                 self.headcount.add(client.site.pins_key, -1)
+                client.site.cap_pins.remove(self.headcount, number)
             client.conversation.pin_refusal = None  # It refers back to the client.
             self.on_session_end(client)
 

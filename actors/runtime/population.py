@@ -9,6 +9,7 @@ from pgbaton.actors import messages as m
 from pgbaton.actors.actor import Actor
 from pgbaton.actors.caps.arbiter import Arbiter
 from pgbaton.actors.caps.coordinator import Coordinator
+from pgbaton.actors.caps.pins import CapPins
 from pgbaton.actors.catalog import revoked_users, template_for
 from pgbaton.actors.limits import (
     FOREVER,
@@ -49,6 +50,7 @@ class Population:
         self.resting: set[PoolKey] = set()  # Those of them that keep no minimum for now.
         self._former: set[PoolKey] = set()  # Retired here, but maybe not in other workers.
         self._planner = Planner(Settings(pools={}))
+        self.cap_pins = CapPins(self._planner)
         self._retain = RetainLimits(period_us=FOREVER, max_closes=0, pools=())
         self._incarnations = itertools.count(1)
         actors[RETAINER] = Retainer()
@@ -56,7 +58,7 @@ class Population:
     def configure(self, settings: Settings) -> list[Message]:
         """Touches only what differs from the settings before."""
         revoked = revoked_users(self._planner.settings, settings)
-        self._planner = Planner(settings, self.seat)
+        self._planner = self.cap_pins.planner = Planner(settings, self.seat)
         topology = self._planner.topology
         self._former.update(self.dynamic if self.seat else ())
         self.dynamic = {

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from msgspec.structs import astuple
 
 from pgbaton.actors.caps.clients import Headcount
+from pgbaton.actors.caps.pins import CapPins, default_pin_limit, pins_key
 from pgbaton.actors.messages import BackendClosed
 from pgbaton.actors.pool.actor import Pool
 from pgbaton.actors.runtime.io.reactor import Reactor
@@ -43,6 +44,7 @@ class Site:
         general: General,
         database: Database,
         user: User,
+        cap_pins: CapPins,
     ) -> None:
         pool = system.actors[address]
         assert isinstance(pool, Pool)
@@ -66,11 +68,12 @@ class Site:
         self.failed_opens = 0  # In a row.
         self.pinned: dict[int, tuple[str, ...]] = {}  # The reasons, by client.
         self.pins_refused = 0
+        self.cap_pins = cap_pins
         self.headcount = Headcount()  # The host replaces it with its own.
         self.wording = NATIVE  # Likewise.
         self.vacate: Callable[[Collection[bytes]], None] | None = None  # The host sets it.
         self.last_failure: ConnectFailed | None = None  # Until a backend opens.
-        self.pins_key = ("pins", self.name, user.username)
+        self.pins_key = pins_key((self.name, user.username))
         # Once a client is seen to read currval, no other client's value is left behind.
         self.guards_sequences = False
         self.check = CheckQuery(general.pooler_check_query)
@@ -144,7 +147,7 @@ class Site:
     @property
     def pin_limit(self) -> int:
         size = self.user.pool_size
-        default = inherited(self.general.max_pinned_backends, max(1, size * 3 // 4))
+        default = inherited(self.general.max_pinned_backends, default_pin_limit(size))
         return inherited(self.database.max_pinned_backends, default)
 
     @property

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from pgbaton.actors.messages import PinsChanged
 from pgbaton.actors.runtime.leases import custody, settings_replay
+from pgbaton.actors.topology import inherited
 from pgbaton.protocol import session_state
 from pgbaton.protocol.internal_query import InternalQuery
 from pgbaton.protocol.sql import effects as sql
@@ -134,6 +135,10 @@ def set_pins(client: "ClientLink", reasons: tuple[str, ...]) -> None:
     with site.headcount.exclusive():
         refusal = pin_refusal(client) if reasons else None
         site.headcount.add(site.pins_key, bool(reasons) - bool(client.pins))
+        if reasons:
+            site.cap_pins.add(site.headcount, client.number, site.pool.limits)
+        else:
+            site.cap_pins.remove(site.headcount, client.number)
     client.pins = reasons
     if reasons:
         site.pinned[client.number] = reasons
@@ -152,11 +157,17 @@ def pin_refusal(client: "ClientLink") -> str | None:
     site = client.site
     if client.pins or not client.shares or site.session_state == "off":
         return None
+    limit: str | None = f"max_pinned_backends={site.pin_limit}"
+    whose = f" of {site.label}"
     if site.headcount.total(site.pins_key) < site.pin_limit:
+        setting = inherited(site.database.max_pinned_backends, site.general.max_pinned_backends)
+        limit = site.cap_pins.objection(site.headcount, site.pool.limits, setting is None)
+        whose = ""
+    if limit is None:
         return None
     site.pins_refused += 1
+    log.warning("[%s #c%d] refused to pin its backend: %s", site.label, client.number, limit)
     return (
-        f"too many sessions of {site.label} keep a backend to themselves with temporary objects, "
-        "advisory locks, LISTEN, held cursors, PREPARE or a setting over 4 MB "
-        f"(max_pinned_backends={site.pin_limit})"
+        f"too many sessions{whose} keep a backend to themselves with temporary objects, "
+        f"advisory locks, LISTEN, held cursors, PREPARE or a setting over 4 MB ({limit})"
     )

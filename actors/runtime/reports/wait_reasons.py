@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from pgbaton.actors.limits import CapLimits
+from pgbaton.actors.limits import CAP_KEYS, CapLimits
 from pgbaton.actors.pool.state import (
     ANTICIPATING,
     CONNECTING,
@@ -12,14 +12,6 @@ from pgbaton.actors.pool.state import (
     Waiter,
 )
 from pgbaton.actors.runtime.reports.views import WaitPhase
-
-CAP_KEYS = {
-    "user": "max_user_connections",
-    "database": "max_db_connections",
-    "server": "max_server_connections",
-    "pool": "pool_size",
-    "gate": "scaling_max_parallel_creates",
-}
 
 
 def _has_used_its_overflow(pool: PoolState) -> bool:

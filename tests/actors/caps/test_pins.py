@@ -1,0 +1,63 @@
+"""How many pins fit under a cap."""
+
+from itertools import count
+
+import pytest
+
+from pgbaton.actors.caps.clients import Headcount
+from pgbaton.actors.caps.pins import CapPins, pins_key
+from pgbaton.actors.catalog import template_for
+from pgbaton.actors.settings import Database, General, Settings, User
+from pgbaton.actors.topology import Planner, Seat
+from tests.actors.stage import settings
+
+
+class Pinning:
+    def __init__(self, config, seat=None):
+        self.pins, self.counts, self.sessions = CapPins(Planner(config, seat)), Headcount(), count()
+
+    def fill(self, key, by_default=False):
+        """Pins until refused, and returns how many."""
+        limits, made = self.pins.planner.topology.pools[key], 0
+        while not self.pins.objection(self.counts, limits, by_default):
+            self.pins.add(self.counts, next(self.sessions), limits)
+            self.counts.add(pins_key(key), 1)
+            made += 1
+        return made
+
+
+@pytest.mark.parametrize("seat", [None, Seat("worker-0", 0, 2)])
+@pytest.mark.parametrize("cap", ["max_user_connections", "max_server_connections"])
+def test_pins_spare_a_guarantee_in_another_database(cap, seat):
+    users = (User(username="a", password="", pool_size=20),)
+    pools = {"x": Database(users=users), "y": Database(users=users, min_guaranteed_pool_size=3)}
+    pinning = Pinning(Settings(general=General(**{cap: 6}), pools=pools), seat)
+    assert (pinning.fill(("x", "a")), pinning.fill(("y", "a"))) == (3, 3)
+
+
+def test_a_user_may_always_pin_its_own_guarantee():
+    users = dict.fromkeys("abc", 20)
+    pinning = Pinning(settings(users, max_db_connections=8, min_guaranteed_pool_size=2))
+    assert [pinning.fill(("db", user), by_default=True) for user in users] == [4, 2, 2]
+
+
+def test_what_a_user_has_pinned_counts_toward_its_guarantee():
+    pinning = Pinning(settings({"a": 20, "b": 2}, max_db_connections=8, min_guaranteed_pool_size=2))
+    limits = pinning.pins.planner.topology.pools["db", "b"]
+    pinning.pins.add(pinning.counts, "earlier", limits)
+    pinning.counts.add(pins_key(("db", "b")), 1)
+    assert pinning.fill(("db", "a")) == 6
+
+
+@pytest.mark.parametrize(("by_default", "pins"), [(True, 6), (False, 8)])
+def test_by_default_a_quarter_of_a_cap_stays_unpinned(by_default, pins):
+    pinning = Pinning(settings({"a": 20, "b": 20}, max_db_connections=8))
+    assert [pinning.fill(("db", user), by_default) for user in "ab"] == [pins, 0]
+
+
+def test_pins_leave_a_guarantee_for_a_user_who_has_yet_to_log_in():
+    entry = Database(default_pool_size=20, max_db_connections=12, min_guaranteed_pool_size=4)
+    config = Settings(pools={"db": entry})
+    pinning = Pinning(config)
+    pinning.pins.planner.add("db", template_for(config, ("db", "a")))
+    assert pinning.fill(("db", "a")) == 8
