@@ -263,8 +263,11 @@ def test_a_request_sent_behind_a_batched_one_keeps_its_place(depot, observer, lo
     assert pool.clients[0].replies().rows == [("1",), ("note 5",)]
 
 
-def test_a_setting_changed_out_of_sight_ends_the_batch_and_reaches_nobody(depot, observer):
+@pytest.mark.parametrize("set_up", [";", "SET work_mem = '5MB'"])
+def test_a_setting_changed_out_of_sight_ends_the_batch_and_reaches_nobody(depot, observer, set_up):
     pool = depot()
+    for client in pool.clients:
+        client.must(set_up)
     observer.must(
         "CREATE VIEW sly AS SELECT id, CASE WHEN id = 1 THEN"
         " set_config('DateStyle', 'German', false) END FROM notes"

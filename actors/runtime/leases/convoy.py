@@ -157,7 +157,8 @@ class Convoy(Peer):
         backend = self.backend
         if not (self.riders or backend.cancels or backend.closing):
             text = reported_changes.reloaded_sql(self.changed)
-            custody.run_query(backend, text, self._cause_found)
+            # Under the settings as they are: removing them first would remove the evidence.
+            custody.send_query(backend, text, self._cause_found)
 
     def _cause_found(self, query: InternalQuery) -> None:
         backend = self.backend
