@@ -29,7 +29,7 @@ WITH_DATABASE = ("revoked", "shut", "dropped", "doomed")
 NAMES = (
     *{*BARS, *WITH_DATABASE},
     *("remade", "defaults", "warned", "busy", "littered", "stormed", "capped", "rotated"),
-    *("aged", "aged_password", "triggered"),
+    *("aged", "aged_password", "triggered", "pair"),
 )
 numbers = itertools.count()
 
@@ -58,7 +58,8 @@ def create_role(name, password=PASSWORD):
 def pools_of(server):
     def own(name):
         database = name if name in WITH_DATABASE else "postgres"
-        return pool(server, user={"username": name}, server_database=database)
+        size = 2 if name == "pair" else 1
+        return pool(server, size, user={"username": name}, server_database=database)
 
     def looked_up(lookup=(), **keys):
         return pool(server, users=[], auth_query=LOOKUP | dict(lookup), **keys)
@@ -164,6 +165,17 @@ def test_a_password_changed_through_us_counts_at_once(log_in, through_us, looked
         through_us(set_password(login[1], "new"))
         assert log_in(*login).greeting.sqlstates == ["28P01"]
     assert log_in("lookup", looked_up_role, "new").value("SELECT 1") == "1"
+
+
+def test_refused_logins_leave_connected_clients_their_backends(log_in, through_us):
+    earlier, other = log_in("pair"), log_in("pair")
+    for step in (WireClient.hold_backend, WireClient.settle):
+        step(earlier), step(other)
+    through_us(set_password("pair", "new"))
+    assert [log_in("pair").greeting.sqlstates for _ in range(4)] == [["28P01"]] * 4
+    assert earlier.value("SELECT 1") == "1"
+    through_us(set_password("pair", PASSWORD))
+    assert log_in("pair").value("SELECT 1") == "1"
 
 
 def test_a_role_that_is_dropped_and_made_again_gets_new_backends(server, log_in, through_us):

@@ -36,6 +36,7 @@ MAX_AGE_MS: Final = 4500
 # Counts, for all workers, the statements through us that may have changed a role or database.
 CATALOG_CHANGES: Final[Key] = ("catalog changes",)
 PASSWORD_CHANGES: Final[Key] = ("password changes",)
+_NO_ROOM: Final = "53300"
 _RECENT_US: Final = 1_000_000
 # After this many refusals in a row, the last is repeated for a moment without asking.
 _REFUSALS_ASKED: Final = 3
@@ -47,6 +48,7 @@ class _Refusal(NamedTuple):
     stamp: tuple[int, int]
     credentials: Credentials
     in_a_row: int
+    was_barred: bool  # The facts foretold it.
 
 
 class LoginCheck:
@@ -114,10 +116,12 @@ class LoginCheck:
         if failure.is_refusal:
             self._refuse(failure)
 
-    def _refuse(self, failure: ConnectFailed) -> None:
+    def _refuse(self, failure: ConnectFailed, was_barred: bool = False) -> None:
         in_a_row = self._refusal.in_a_row + 1 if self._refusal else 1
         self._passed_stamp, self._is_flushed = None, False
-        self._refusal = _Refusal(failure, now_us(), self._stamp(), self._site.credentials, in_a_row)
+        self._refusal = _Refusal(
+            failure, now_us(), self._stamp(), self._site.credentials, in_a_row, was_barred
+        )
 
     # The question.
 
@@ -171,14 +175,12 @@ class LoginCheck:
         outdated = self._is_outdated(backend.address, facts) and self._has_older_backends(client)
         conclude = partial(self._conclude, backend.address, facts, outdated, asked_us, stamp)
         if facts is not None and facts.role_is_gone:
+            self._refusal = None  # It may have been made again, which a new backend will show.
             self._site.system.tell(m.Reconnect(self._site.address))
         elif barred or self._refusal is not None:
-            is_hopeless = barred or not (
-                reloaded
-                or self._differ(before, facts)
-                or (self._refusal and self._refusal.credentials is not self._site.credentials)
-            )
-            self._try_login(client, backend, conclude, barred, needs_room=not is_hopeless)
+            # A backend given up for a login that fails is lost to the connected clients.
+            needs_room = not barred and self._refusal_may_be_over()
+            self._try_login(client, backend, conclude, barred, needs_room)
             return
         elif not has_just_logged_in and (reloaded or outdated or self._differ(before, facts)):
             self._try_login(client, backend, conclude, barred, needs_room=True)
@@ -187,6 +189,11 @@ class LoginCheck:
             conclude(True)
         self._go_on(client, backend)
         self._wake_parked()
+
+    def _refusal_may_be_over(self) -> bool:
+        refusal = self._refusal
+        assert refusal is not None
+        return refusal.was_barred or refusal.credentials is not self._site.credentials
 
     def _is_barred(self, facts: LoginFacts) -> bool:
         return facts.is_barred or (facts.password_has_expired and self._needs_password)
@@ -258,7 +265,7 @@ class LoginCheck:
         parked, self._parked = self._parked, []
         for client, backend in parked:
             if client.backend is backend and not client.left:
-                (self._go_on if self._refusal else self.attached)(client, backend)
+                (self._go_on if self.refusal() else self.attached)(client, backend)
 
     # The trial login.
 
@@ -304,7 +311,9 @@ class LoginCheck:
             failure = connect_failure(error)
             is_certain = False
             if barred or failure.is_refusal:
-                self._refuse(failure)
+                self._refuse(failure, barred)
+            elif failure.sqlstate == _NO_ROOM:
+                self._refusal = None  # A client of ours needs no connection of its own.
             site.wording.backend_failed(site, failure)
         finally:
             self._is_trying = False
