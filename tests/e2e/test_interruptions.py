@@ -35,7 +35,7 @@ def test_client_that_leaves_during_our_query_leaves_nothing_behind(connect, rela
     assert successor.must(state).rows == before
 
 
-def test_backend_that_dies_during_login_fails_only_that_login(connect, observer, relayed):
+def test_backend_that_dies_during_login_is_replaced(connect, observer, relayed):
     bystander = connect("single", relayed.pooler)
     pid = bystander.backend_pid()
     with WireClient(relayed.pooler.host, relayed.pooler.port) as client:
@@ -47,7 +47,8 @@ def test_backend_that_dies_during_login_fails_only_that_login(connect, observer,
             client.socket.sendall(message("p", answer))
             relayed.relay.wait_until_caught()
             terminate(observer, pid)
-        assert client.read_until_closed().sqlstates == ["08006"]
+        assert not client.read_until("ZE").sqlstates
+        assert client.value("SHOW search_path") == "doomed"
     assert bystander.backend_pid() != pid
     assert (
         connect("single", relayed.pooler, search_path="doomed").value("SHOW search_path")
