@@ -274,6 +274,9 @@ def _query_with_effects(
     if (refusal := renaming.refuse_pin(c, server, effects)) is not None:
         _end_batch(c, server, _SYNC)
         return refusal + wire.SYNC
+    restores_all = bool(c.startup_settings.items) and resets.is_lone_discard(effects)
+    if restores_all and c.unsynced and server.owed:
+        return renaming.wait(c)  # If the batch fails, the Sync that we send would end its skipping.
     renaming.note_unmapped(c, effects)
     slot = Slot(slots.QUERY)
     if effects.flags & sql.STATEMENTS:
@@ -283,7 +286,7 @@ def _query_with_effects(
         slot = renaming.blocking_slot(c, slots.QUERY, effects)
     if resets.is_lone_discard(effects):
         slot.data = b"DISCARD ALL"
-        if c.startup_settings.items and not c.unsynced:
+        if restores_all:
             return _discard(c, server, effects, slot)
     elif effects.flags & sql.RESETS:
         request = resets.rewritten_query(c, server, effects, request[5:-1], slot) or request

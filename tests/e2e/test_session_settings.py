@@ -163,6 +163,16 @@ def test_a_reset_among_other_statements(rig, sql):
     compare_scripts(rig, [[sql]], **STARTUP)
 
 
+@pytest.mark.parametrize("first", [parse("", "SELECT 1"), parse("", "?"), parse_and_run("", "END")])
+def test_discard_all_in_an_open_batch_returns_to_the_startup_values(rig, first):
+    def conversation(stage):
+        client = stage.client(**STARTUP)
+        client.must(CHANGE_ALL)
+        client.exchange(first, query("DISCARD ALL"), query(LOOK), SYNC, query(LOOK))
+
+    rig.compare(conversation, stages=["shared", "session"])
+
+
 def test_a_reset_takes_no_snapshot(rig):
     def conversation(stage):
         client = stage.client(**STARTUP)
