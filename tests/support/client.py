@@ -36,9 +36,13 @@ def open_socket(host, port):
 
 
 class WireClient:
-    def __init__(self, host, port):
+    def __init__(self, host, port, tls=None):
         self.address = host, port
         self.socket = open_socket(host, port)
+        if tls is not None:
+            self.socket.sendall(frontend.SSL_REQUEST)
+            assert self.socket.recv(1) == b"S"
+            self.socket = tls.wrap_socket(self.socket, server_hostname=host)
         self.parameters = {}
         self.greeting = Replies()
         self.transcript = Replies()

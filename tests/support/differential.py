@@ -5,8 +5,17 @@ from functools import partial
 
 from tests.support.client import WireClient, md5_hash
 from tests.support.console import Operator
-from tests.support.frontend import SYNC, parse_and_run, query
+from tests.support.frontend import (
+    FLUSH,
+    SYNC,
+    close_statement,
+    messages_of,
+    parse,
+    parse_and_run,
+    query,
+)
 from tests.support.pooler import PASSWORD, USER, pool
+from tests.support.replies import Replies
 
 # MD5 keeps the thousands of logins cheap.
 QUICK_LOGIN = {"password": md5_hash(USER, PASSWORD)}
@@ -36,8 +45,10 @@ def comparable(client):
 class Endpoint:
     """Opens logged-in wire clients to one database, and closes them on exit."""
 
-    def __init__(self, server, database):
-        self.server, self.database = server, database
+    client_class = WireClient
+
+    def __init__(self, server, database, tls=None):
+        self.server, self.database, self.tls = server, database, tls
         self._cleanup = ExitStack()
 
     def __enter__(self):
@@ -47,7 +58,8 @@ class Endpoint:
         self._cleanup.close()
 
     def connect(self, **parameters):
-        client = self._cleanup.enter_context(WireClient(self.server.host, self.server.port))
+        client = self.client_class(self.server.host, self.server.port, self.tls)
+        self._cleanup.enter_context(client)
         greeting = client.log_in(self.database, USER, PASSWORD, **parameters)
         assert not greeting.sqlstates, greeting
         return client
@@ -56,8 +68,8 @@ class Endpoint:
 class Stage(Endpoint):
     """Where a conversation takes place. On this one, every client has a backend to itself."""
 
-    def __init__(self, server, database):
-        super().__init__(server, database)
+    def __init__(self, server, database, tls=None):
+        super().__init__(server, database, tls)
         self.clients = []
 
     def client(self, **parameters):
@@ -80,6 +92,38 @@ class Stage(Endpoint):
         for client in remaining:
             assert client.query("SELECT 'no spare replies'").kinds == "TDCZ"
         return [comparable(client) for client in self.clients]
+
+
+class CommittingClient(WireClient):
+    """Avoids a fault of PostgreSQL 18, which a client of the pooler does not meet.
+
+    After Execute and Query it answers Sync with "idle", does not commit, and fails the next
+    statement. An empty Parse ahead of that Sync, whose replies are not recorded, makes it commit.
+    """
+
+    _has_executed = _has_queried_since = False
+
+    def exchange(self, *messages, cuts=()):
+        replies, pending = Replies(), []
+        for message in messages_of(b"".join(messages)):
+            kind = message[:1]
+            if kind == b"S" and self._has_queried_since:
+                replies += super().exchange(*pending, FLUSH)
+                recorded, pending = len(self.transcript), []
+                super().exchange(parse("commit", ""), close_statement("commit"), FLUSH)
+                self.transcript[recorded:] = Replies(self.transcript[recorded:]).of_kind("S")
+            if kind in b"SPBDEQ":
+                self._has_queried_since = kind == b"Q" and self._has_executed
+                self._has_executed = kind == b"E" or (self._has_executed and kind != b"S")
+            pending.append(message)
+        replies += super().exchange(*pending)
+        return replies
+
+
+class Direct(Stage):
+    """The judge."""
+
+    client_class = CommittingClient
 
 
 class SharedBackend(Stage):
@@ -173,18 +217,26 @@ def stage_pools(postgres):
 
 
 class Rig:
-    def __init__(self, postgres, pooler, observer):
-        self._postgres, self._pooler, self._observer = postgres, pooler, observer
+    def __init__(self, postgres, pooler, observer, tls=None):
+        self._postgres, self._pooler, self._observer, self._tls = postgres, pooler, observer, tls
 
-    def compare(self, conversation, setup=None, stages=(*TRANSACTION_STAGES, "session")):
-        """Play `conversation(stage)` on PostgreSQL, then on each stage, after the SQL `setup`."""
-        expected = self._play(Stage(self._postgres, "postgres"), conversation, setup)
+    def compare(
+        self, conversation, setup=None, stages=(*TRANSACTION_STAGES, "session"), committed=None
+    ):
+        """Play `conversation(stage)` on PostgreSQL, then on each stage, after the SQL `setup`.
+
+        The query `committed` must then give a stranger the same rows each time.
+        """
+        expected = self._play(Direct(self._postgres, "postgres"), conversation, setup)
+        rows = committed and self._observer.must(committed).rows
         for name in stages:
             try:
-                stage = STAGES[name][0](self._pooler, name)
+                stage = STAGES[name][0](self._pooler, name, self._tls)
                 pooled = self._play(stage, conversation, setup)
                 for number, (got, wanted) in enumerate(zip(pooled, expected, strict=True)):
                     assert got == wanted, f"client {number} could tell the pooler from PostgreSQL"
+                if committed:
+                    assert self._observer.must(committed).rows == rows, "other work was committed"
             except Exception as failure:
                 failure.add_note(f"through the pooler, on the stage {name!r}")
                 raise

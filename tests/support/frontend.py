@@ -90,9 +90,13 @@ COPY_DONE = message("c")
 TERMINATE = message("X")
 
 
-def kinds_of(stream):
-    """The type letter of each message in `stream`."""
+def messages_of(stream):
     offset = 0
     while offset < len(stream):
-        yield chr(stream[offset])
-        offset += 1 + struct.unpack_from("!I", stream, offset + 1)[0]
+        start, offset = offset, offset + 1 + struct.unpack_from("!I", stream, offset + 1)[0]
+        yield stream[start:offset]
+
+
+def kinds_of(stream):
+    """The type letter of each message in `stream`."""
+    return (chr(message[0]) for message in messages_of(stream))
