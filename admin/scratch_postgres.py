@@ -277,6 +277,7 @@ class ScratchPostgres:
             "synchronous_commit": "off",
             "full_page_writes": "off",
             "timezone": "UTC",
+            "password_encryption": "scram-sha-256",  # The default only from PostgreSQL 14.
             **self._settings,
         }
         with (self._data / "postgresql.conf").open("a", encoding="utf-8") as file:
