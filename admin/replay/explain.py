@@ -45,14 +45,10 @@ class Explanation:
         self._waited_us = 0
 
     def observe(self, record: Record) -> Iterator[str]:
-        if self._replayer.divergence is None:
-            for sentence in self._sentences(record):
-                yield f"{self._clock.offset(self._replayer.now_us)}  {sentence}"
+        for sentence in self._sentences(record):
+            yield f"{self._clock.offset(self._replayer.now_us)}  {sentence}"
 
     def conclude(self) -> Iterator[str]:
-        if self._replayer.divergence is not None:
-            yield "The story ends here, where the replay diverges."
-            return
         if self._pool is None:
             raise OptionError(f"client {self._client} is not in this trace")
         if self._waiting_since_us is not None:
@@ -61,6 +57,11 @@ class Explanation:
             f"Client {self._client} asked for a connection {counted(self._requests, 'time')}"
             f" and waited {spelt(self._waited_us)} in all."
         )
+        if (divergence := self._replayer.divergence) is not None:
+            yield (
+                f"The replay diverges at {self._clock.offset(divergence.now_us)}. Later events are"
+                " as recorded, but the reasons given for waits are this release's."
+            )
 
     def _sentences(self, record: Record) -> Iterator[str]:
         if isinstance(record, Snapshot):
@@ -148,9 +149,9 @@ class Explanation:
                     yield "The pool is empty, and opens nothing until server_login_retry is over."
 
     def _rush(self, lease: m.Lease) -> str:
-        pool = self._replayer.actors[lease.pool]
-        assert isinstance(pool, PoolState)
-        place = len(pool.backends[lease.backend].holders())
+        pool = self._replayer.actors.get(lease.pool)
+        backend = pool.backends.get(lease.backend) if isinstance(pool, PoolState) else None
+        place = len(backend.holders()) if backend else 1
         return (
             f"It shares connection {lease.backend} at once, as number {place} of those"
             " that ask together while the pooler is behind."

@@ -43,7 +43,7 @@ def _readable(flat: Any, objects: list[dict[str, Any]]) -> Any:
 
 
 class Replayer:
-    """After a divergence nothing more is delivered, but records are still accepted."""
+    """After a divergence the actors still get the recorded messages, but nothing is checked."""
 
     def __init__(self, whole: bool = True) -> None:
         """Unless `whole`, the trace is of one process among several."""
@@ -64,7 +64,7 @@ class Replayer:
         if isinstance(record, Step):
             self.now_us = record.now_us
             self.steps += 1
-            if self.divergence is None and record.message.to != HOST:
+            if record.message.to != HOST:
                 self._deliver(record)
         elif isinstance(record, Snapshot):
             self.now_us = record.now_us
@@ -94,6 +94,7 @@ class Replayer:
         message = step.message
         if message in self.in_flight:
             self.in_flight.remove(message)
+        self.in_flight.extend([each for each in step.outputs if self._stays_here(each)])
         actor = self.actors.get(message.to)
         outputs: list[Message] = []
         try:
@@ -104,6 +105,8 @@ class Replayer:
         except Exception as error:
             self._diverge(f"the handler failed with {error!r}", message)
             return
+        if self.divergence is not None:
+            return
         if step.raised:
             self._diverge("the handler failed when recorded, and does not now", message)
             return
@@ -111,7 +114,6 @@ class Replayer:
             if recorded != replayed:
                 self._diverge("an output differs from the record", message, (recorded, replayed))
                 return
-        self.in_flight.extend([each for each in outputs if self._stays_here(each)])
         try:
             self._invariants.check_step(message, outputs)
         except Violation as violation:
