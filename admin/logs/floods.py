@@ -1,6 +1,7 @@
 """Bounds the complaints that a crowd of failing clients can cause."""
 
 import logging
+import sys
 import threading
 from collections import Counter
 
@@ -22,6 +23,8 @@ class FloodLimit(logging.Filter):
     def filter(self, record: logging.LogRecord) -> bool:
         if record.levelno < logging.WARNING or hasattr(record, "is_summary"):
             return True
+        if sys.is_finalizing():
+            return True  # No thread runs any more, so starting one would wait for ever.
         with self._lock:
             if not self._seen:
                 timer = threading.Timer(WINDOW_S, self.end_window)

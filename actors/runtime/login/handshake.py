@@ -1,6 +1,7 @@
 """Takes an accepted socket from its first byte to a logged-in client or a cancel request."""
 
 import asyncio
+import logging
 import ssl
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -25,6 +26,8 @@ from pgbaton.protocol.startup import (
     Startup,
     StartupReader,
 )
+
+log = logging.getLogger("pgbaton.client")
 
 LOGIN_TIMEOUT_S = 60.0
 
@@ -235,8 +238,8 @@ class Handshake(asyncio.Protocol):
             kind = error.kind if isinstance(error, Refused) else kind
             self._fail(error.sqlstate, error.message, kind, error.cause)
         except Exception:
+            log.exception("internal error during the login from %s", self.caller.address)
             self._fail("XX000", "internal error during login", "refused")
-            raise
 
     def _fail(self, sqlstate: str, reason: str, kind: str, cause: Cause | None = None) -> None:
         sqlstate, reason = self._wording.error(sqlstate, reason, cause)
