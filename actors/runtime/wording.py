@@ -53,12 +53,16 @@ class Wording:
 
     def refusal(self, client: "ClientLink", refused: RefuseRequest) -> Refusal:
         """For a client that cannot have a backend."""
-        failure = client.site.last_failure
+        failure, pool = client.site.last_failure, client.site.pool
         is_permanent = refused.cause in ("connect_failed", "login_refused")
         if is_permanent and failure is not None and not failure.transient:
             # With no backend left, only a new login can help: with a new password, say.
-            is_fatal = failure.is_refusal and not client.site.pool.open_count()
+            is_fatal = failure.is_refusal and not pool.open_count()
             return Refusal(*self.login_error(failure), is_fatal)
+        is_full = failure is not None and failure.sqlstate == "53300"
+        if failure and is_full and refused.detail == failure.message and not pool.open_count():
+            # Waited for like a server that is away, but a connection limit may never give way.
+            return Refusal(*self.login_error(failure))
         return Refusal(*refusal(refused.cause, refused.detail, refused.sqlstate))
 
     def failure_text(self, failure: "ConnectFailed") -> str:

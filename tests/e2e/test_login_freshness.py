@@ -1,6 +1,7 @@
 """What a login is told, and whether it is let in, follows the server."""
 
 import itertools
+import ssl
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -10,12 +11,15 @@ import pytest
 
 from pgbaton.admin.scratch_postgres import ScratchPostgres, free_port
 from tests.support import frontend
+from tests.support.certificates import Authority
 from tests.support.client import WireClient
 from tests.support.console import Operator
 from tests.support.pooler import PASSWORD, USER, pool
 from tests.support.waiting import wait_until
 
 LOOKUP = {"query": "SELECT passwd FROM pg_shadow WHERE usename = $1", "user": "postgres"}
+# Unlike pg_shadow it lists the roles that may not log in, which leaves refusing them to the server.
+ANY_ROLE = {"query": "SELECT rolpassword FROM pg_authid WHERE rolname = $1"}
 BARS = {
     "nologin": ("ALTER ROLE {} NOLOGIN", "ALTER ROLE {} LOGIN"),
     "expired": ("ALTER ROLE {} VALID UNTIL '2001-01-01'", "ALTER ROLE {} VALID UNTIL 'infinity'"),
@@ -29,13 +33,23 @@ WITH_DATABASE = ("revoked", "shut", "dropped", "doomed")
 NAMES = (
     *{*BARS, *WITH_DATABASE},
     *("remade", "defaults", "warned", "busy", "littered", "stormed", "capped", "rotated"),
-    *("aged", "aged_password", "triggered", "pair"),
+    *("aged", "aged_password", "triggered", "pair", "unwelcome", "readmitted"),
 )
+AGED = {
+    ("aged", "aged"): "28000",
+    ("aged_password", "aged_password"): "28P01",
+    ("lookup", "aged_lookup"): "28P01",
+}
 numbers = itertools.count()
 
 
 @pytest.fixture(scope="module")
-def server():
+def authority(tmp_path_factory):
+    return Authority(tmp_path_factory.mktemp("certificates"))
+
+
+@pytest.fixture(scope="module")
+def server(authority):
     hba = [
         "host all +rejected all reject",
         "host all +checked all scram-sha-256",
@@ -45,6 +59,7 @@ def server():
         started.sql("".join(map(create_role, NAMES)))
         for name in WITH_DATABASE:
             started.sql(f"CREATE DATABASE {name}")
+        authority.secure(started)
         yield started
 
 
@@ -58,8 +73,10 @@ def create_role(name, password=PASSWORD):
 def pools_of(server):
     def own(name):
         database = name if name in WITH_DATABASE else "postgres"
-        size = 2 if name == "pair" else 1
-        return pool(server, size, user={"username": name}, server_database=database)
+        size = 2 if name in ("pair", "readmitted") else 1
+        keys = {"unwelcome": {"query_wait_timeout": 300}, "readmitted": {"max_db_connections": 2}}
+        user = {"username": name}
+        return pool(server, size, user=user, server_database=database, **keys.get(name, {}))
 
     def looked_up(lookup=(), **keys):
         return pool(server, users=[], auth_query=LOOKUP | dict(lookup), **keys)
@@ -69,18 +86,55 @@ def pools_of(server):
         "lookup": looked_up(),
         "lookup_for_an_hour": looked_up({"cache_ttl": "1h"}),
         "lookup_doomed": looked_up(server_database="doomed"),
+        "lookup_absent": looked_up(server_database="absent"),
+        "production": looked_up(ANY_ROLE, server_tls_mode="require", max_db_connections=8),
         "lookup_away": looked_up(server_port=free_port()),
     }
 
 
 @pytest.fixture(scope="module")
 def running(server, module_pooler):
-    return module_pooler(pools_of(server))
+    return module_pooler(pools_of(server), server_tls_mode="disable")
 
 
 @pytest.fixture(scope="module")
-def two_workers(server, module_pooler):
-    return module_pooler(pools_of(server), workers=2)
+def two_workers(server, module_pooler, authority):
+    return module_pooler(pools_of(server), workers=2, tls_mode="allow", **authority.pooler_keys())
+
+
+@pytest.fixture(scope="module")
+def attempt_with_tls(two_workers, authority):
+    """Logs in at both workers, and returns the SQLSTATEs that they gave."""
+    tls = ssl.create_default_context(cafile=authority.certificate)
+    tls.verify_flags &= ~ssl.VERIFY_X509_STRICT
+
+    def attempt(user, password=PASSWORD):
+        with ExitStack() as cleanup:  # Clients that stay are spread over the workers.
+            address = two_workers.host, two_workers.port
+            clients = (cleanup.enter_context(WireClient(*address, tls)) for _ in range(6))
+            greetings = [client.log_in("production", user, password) for client in clients]
+        return {"".join(greeting.sqlstates) for greeting in greetings}
+
+    return attempt
+
+
+@pytest.fixture(scope="module")
+def changes_due(server, running, attempt_with_tls):
+    """When changes made behind the poolers' backs must count. Tests share the one wait."""
+    server.sql("".join(map(create_role, ("aged_lookup", "tls_barred", "tls_gone", "tls_rotated"))))
+    for name in ("tls_barred", "tls_gone", "tls_rotated"):
+        at_both = f"usename = '{name}'"
+        wait_until(
+            lambda n=name, c=at_both: attempt_with_tls(n) == {""} and sessions(server, c) > 1
+        )
+    for login in (*AGED, ("lookup_for_an_hour", "aged_lookup")):
+        with WireClient(running.host, running.port) as client:
+            assert not client.log_in(*login, PASSWORD).sqlstates
+    server.sql(
+        "ALTER ROLE aged NOLOGIN; ALTER ROLE tls_barred NOLOGIN; DROP ROLE tls_gone;"
+        + ";".join(set_password(n, "new") for n in ("aged_password", "aged_lookup", "tls_rotated"))
+    )
+    return time.monotonic() + 5
 
 
 @pytest.fixture
@@ -138,25 +192,42 @@ def test_a_barred_role_is_refused_in_the_words_of_the_server(server, log_in, thr
     assert log_in(name).value("SELECT current_user") == name
 
 
-def test_changes_behind_our_back_count_within_five_seconds(server, log_in, looked_up_role):
-    logins = [("aged", "aged"), ("aged_password", "aged_password"), ("lookup", looked_up_role)]
-    for login in (*logins, ("lookup_for_an_hour", looked_up_role)):
-        assert not refusal(log_in(*login))
-    server.sql(
-        f"ALTER ROLE aged NOLOGIN; {set_password('aged_password', 'new')};"
-        + set_password(looked_up_role, "new")
-    )
-    deadline = time.monotonic() + 5
-    for login, sqlstate in zip(logins, ("28000", "28P01", "28P01"), strict=True):
-        while True:
-            began = time.monotonic()
-            with log_in(*login) as client:
-                if client.greeting.sqlstates == [sqlstate]:
-                    break
-            assert began < deadline, client.greeting
-            time.sleep(0.1)
-    assert log_in("lookup", looked_up_role, "new").value("SELECT 1") == "1"
-    assert log_in("lookup_for_an_hour", looked_up_role).greeting.of_kind("R")[-1].body == bytes(4)
+def holds_by(deadline, condition):
+    while True:
+        began = time.monotonic()
+        if condition():
+            return True
+        if began >= deadline:
+            return False
+        time.sleep(0.1)
+
+
+def test_changes_behind_our_back_count_within_five_seconds(log_in, changes_due):
+    def sqlstates(login):
+        with log_in(*login) as client:
+            return client.greeting.sqlstates
+
+    for login, sqlstate in AGED.items():
+        assert holds_by(changes_due, lambda at=login, due=sqlstate: sqlstates(at) == [due]), login
+    assert log_in("lookup", "aged_lookup", "new").value("SELECT 1") == "1"
+    assert log_in("lookup_for_an_hour", "aged_lookup").greeting.of_kind("R")[-1].body == bytes(4)
+
+
+def test_they_do_with_tls_auth_query_a_cap_and_two_workers(server, attempt_with_tls, changes_due):
+    for name, sqlstate in {
+        "tls_barred": "28000",
+        "tls_gone": "28P01",
+        "tls_rotated": "28P01",
+    }.items():
+        assert holds_by(changes_due, lambda n=name, due=sqlstate: attempt_with_tls(n) == {due}), (
+            name
+        )
+    assert attempt_with_tls("tls_rotated", "new") == {""}
+    before = logins_at(server, "tls_rotated")
+    assert [attempt_with_tls("tls_rotated", "new") for _ in range(4)] == [{""}] * 4
+    assert logins_at(server, "tls_rotated") == before
+    encrypted = "usename = 'tls_rotated' AND pid IN (SELECT pid FROM pg_stat_ssl WHERE ssl)"
+    assert sessions(server, encrypted) == sessions(server, "usename = 'tls_rotated'") > 0
 
 
 def test_a_password_changed_through_us_counts_at_once(log_in, through_us, looked_up_role):
@@ -176,6 +247,18 @@ def test_refused_logins_leave_connected_clients_their_backends(log_in, through_u
     assert earlier.value("SELECT 1") == "1"
     through_us(set_password("pair", PASSWORD))
     assert log_in("pair").value("SELECT 1") == "1"
+
+
+def test_with_no_client_connected_a_trial_stays_under_the_cap(server, log_in, through_us):
+    holders = [log_in("readmitted"), log_in("readmitted")]
+    for step in (WireClient.hold_backend, WireClient.settle, WireClient.close):
+        step(holders[0]), step(holders[1])
+    through_us(set_password("readmitted", "new"))
+    assert log_in("readmitted").greeting.sqlstates == ["28P01"]
+    left = int(server.sql("SELECT pid FROM pg_stat_activity WHERE usename = 'readmitted'"))
+    through_us(set_password("readmitted", PASSWORD))
+    assert log_in("readmitted").value("SELECT 1") == "1"
+    assert not sessions(server, f"pid = {left}")
 
 
 def test_a_role_that_is_dropped_and_made_again_gets_new_backends(server, log_in, through_us):
@@ -324,6 +407,23 @@ def test_lookup_connections_close_with_the_backends(
     Operator(running).must(f"{command} lookup_doomed")
     wait_until(lambda: not sessions(server, lookups), patience=1)
     Operator(running).must("RESUME lookup_doomed")
+
+
+def test_a_connection_limit_is_told_in_the_words_of_the_server(server, log_in):
+    server.sql("ALTER ROLE unwelcome CONNECTION LIMIT 0")
+    assert refusal(log_in("unwelcome")) == refusal(log_in("postgres", "unwelcome", at=server)) != []
+
+
+def test_a_storm_of_refused_lookups_stays_away_from_the_server(
+    server, log_in, through_us, looked_up_role
+):
+    began = time.monotonic()
+    for _ in range(20):
+        assert log_in("lookup_absent", looked_up_role).greeting.sqlstates == ["3D000"]
+    allowed = 3 + (time.monotonic() - began)
+    assert server.log_path.read_text().count('database "absent" does not exist') <= allowed
+    through_us("CREATE DATABASE absent")
+    assert log_in("lookup_absent", looked_up_role).value("SELECT 1") == "1"
 
 
 def test_a_lookup_says_that_the_server_is_away(log_in):

@@ -24,7 +24,7 @@ from pgbaton.actors.runtime.login.authentication import Refused
 from pgbaton.actors.runtime.login.connector import ConnectFailed, OpenedBackend
 from pgbaton.actors.runtime.login.credentials import Credentials
 from pgbaton.actors.runtime.login.crowd import Crowd
-from pgbaton.actors.runtime.login.login_check import CATALOG_CHANGES
+from pgbaton.actors.runtime.login.login_check import CATALOG_CHANGES, REFUSALS_ASKED
 from pgbaton.actors.runtime.servers.selection import Destination, Login
 from pgbaton.actors.runtime.site import Site
 from pgbaton.actors.settings import AuthQuery, Database, General, Settings, startup_parameters_of
@@ -33,6 +33,16 @@ log = logging.getLogger("pgbaton.client")
 
 _UNAVAILABLE = "Authentication service unavailable. Please try again later."
 _NOT_ACCEPTING_CONNECTIONS = "55000"
+_REPEAT_REFUSAL_S = 1.0
+
+
+class _Refusal(NamedTuple):
+    """Of the lookup's own login."""
+
+    failure: ConnectFailed
+    at: float
+    stamp: tuple[int, int]
+    in_a_row: int
 
 
 class Terms(NamedTuple):
@@ -87,6 +97,7 @@ class UserDirectory:
         self._credentials = Credentials.stored(config.user, config.password)
         self._shared_user = database.server_username or config.server_user
         self.reconnects = 0
+        self._refused: _Refusal | None = None
 
     @property
     def server_database(self) -> str:
@@ -94,8 +105,28 @@ class UserDirectory:
         return self.terms.source_database or self.name
 
     async def _open(self, parameters: dict[str, str]) -> OpenedBackend:
+        """A storm of logins to a database that is gone does not become one on its server."""
+        last, stamp = self._refused, self._stamp()
+        is_storm = last is not None and last.in_a_row >= REFUSALS_ASKED and last.stamp == stamp
+        if last and is_storm and time.monotonic() - last.at < _REPEAT_REFUSAL_S:
+            raise last.failure.with_traceback(None)
         login = Login(self.server_database, self._credentials, parameters)
-        return await self.host.servers.open_unpooled(self._destination, login)
+        try:
+            opened = await self.host.servers.open_unpooled(self._destination, login)
+        except ConnectFailed as failure:
+            in_a_row = self._refused.in_a_row + 1 if self._refused else 1
+            refusal = _Refusal(failure, time.monotonic(), stamp, in_a_row)
+            self._refused = refusal if failure.is_refusal else None
+            raise
+        self._refused = None
+        return opened
+
+    def _stamp(self) -> tuple[int, int]:
+        return self.host.headcount.total(CATALOG_CHANGES), self.reconnects
+
+    def flush(self, user: str | None) -> None:
+        self._refused = None
+        self.cache.flush(user)
 
     async def _fetch(self, user: str) -> Account | None:
         self.counts["executor_queries"] += 1
@@ -139,8 +170,7 @@ class UserDirectory:
         if not fits(user):
             return None
         site = self.host.routes.get((database, self._shared_user or user))
-        changes = self.host.headcount.total(CATALOG_CHANGES)
-        stamp = changes, self.reconnects, site.pool.epoch if site else 0
+        stamp = *self._stamp(), site.pool.epoch if site else 0
         try:
             account = await self.cache.get(user, stamp)
         except LookupFailed as failure:

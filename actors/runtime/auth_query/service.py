@@ -90,7 +90,7 @@ class AuthQueries:
 
     def flush(self, user: str | None) -> None:
         for directory in self._every_directory():
-            directory.cache.flush(user)
+            directory.flush(user)
 
     def close(self) -> None:
         for directory in self._every_directory():

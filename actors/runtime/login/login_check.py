@@ -39,7 +39,7 @@ PASSWORD_CHANGES: Final[Key] = ("password changes",)
 _NO_ROOM: Final = "53300"
 _RECENT_US: Final = 1_000_000
 # After this many refusals in a row, the last is repeated for a moment without asking.
-_REFUSALS_ASKED: Final = 3
+REFUSALS_ASKED: Final = 3
 
 
 class _Refusal(NamedTuple):
@@ -93,7 +93,7 @@ class LoginCheck:
 
     def repeated_refusal(self) -> ConnectFailed | None:
         """Keeps a storm of hopeless logins from the server, unless `server_login_retry` does."""
-        is_storm = self._refusal is not None and self._refusal.in_a_row >= _REFUSALS_ASKED
+        is_storm = self._refusal is not None and self._refusal.in_a_row >= REFUSALS_ASKED
         return self.refusal(_RECENT_US) if is_storm and not self._site.pool.login_error else None
 
     def flush(self) -> None:
@@ -179,7 +179,8 @@ class LoginCheck:
             self._site.system.tell(m.Reconnect(self._site.address))
         elif barred or self._refusal is not None:
             # A backend given up for a login that fails is lost to the connected clients.
-            needs_room = not barred and self._refusal_may_be_over()
+            is_alone = self._site.client_count == 1
+            needs_room = not barred and (is_alone or self._refusal_may_be_over())
             self._try_login(client, backend, conclude, barred, needs_room)
             return
         elif not has_just_logged_in and (reloaded or outdated or self._differ(before, facts)):
