@@ -99,6 +99,7 @@ def _conditions(random: Random, beat_us: int) -> Conditions:
         spoil=random.choice((0, 0.05)),
         decline=random.choice((0, 0.2)),
         rush=random.choice((0, 0.8)),
+        misfit=random.choice((0, 0.1)),
     )
 
 

@@ -68,6 +68,10 @@ class Clients:
         if in_batch and not client.leaving and network.happens(network.conditions.decline):
             network.send(m.LeaseDeclined(session, True))
             return
+        if not in_batch and not client.leaving and network.happens(network.conditions.misfit):
+            decline = m.LeaseDeclined(session, False)
+            self._later(client, network.conditions.round_trip_us, lambda _: network.send(decline))
+            return
         client.backend = backend
         takes_us = self.servers.attach((client.pool, backend), session, in_batch, client.hold_us)
         self.tallies[client.script.pool].waits_us.append(network.now_us - client.asked_us)

@@ -18,6 +18,7 @@ class Conditions(Struct, frozen=True, kw_only=True):
     cancel: float = 0
     spoil: float = 0  # The client leaves its backend unfit for another.
     decline: float = 0  # A request does not run in its batch.
+    misfit: float = 0  # A backend cannot take its client's settings, and is replaced.
     rush: float = 0  # A request finds the pooler behind, so it joins a batch if it can.
     move_failure: float = 0  # A backend cannot travel to another worker.
     # For each letter between an embassy and the registrar. Stragglers and repeats are overtaken.
@@ -28,4 +29,5 @@ class Conditions(Struct, frozen=True, kw_only=True):
 
     def without_faults(self) -> "Conditions":
         calm = replace(self, connect_failure=0, vanish=0, cancel=0, spoil=0, move_failure=0)
-        return replace(calm, decline=0, letter_loss=0, letter_repeat=0, letter_straggle=0)
+        calm = replace(calm, decline=0, misfit=0)
+        return replace(calm, letter_loss=0, letter_repeat=0, letter_straggle=0)
