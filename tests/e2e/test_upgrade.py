@@ -75,6 +75,30 @@ def upgrade(running):
     assert not replies.sqlstates, replies.error
 
 
+def test_a_moved_client_keeps_a_value_that_it_set_over_a_login_trigger(
+    postgres, observer, upgradable
+):
+    running, triggered = upgradable(1), int(observer.value("SHOW server_version_num")) >= 170000
+    with ExitStack() as cleanup:
+        if triggered:
+            observer.must(
+                f"""CREATE FUNCTION zone() RETURNS event_trigger LANGUAGE plpgsql AS $$BEGIN
+                    IF session_user = '{running.role}' THEN SET TIME ZONE 'Europe/Rome'; END IF;
+                END$$; CREATE EVENT TRIGGER zone ON login EXECUTE FUNCTION zone()"""
+            )
+            cleanup.callback(observer.must, "DROP FUNCTION zone CASCADE")
+        setter, silent = (
+            cleanup.enter_context(client_of(running, TimeZone="Asia/Tokyo")) for _ in range(2)
+        )
+        setter.must("SET TIME ZONE 'Asia/Tokyo'")
+        with client_of(running) as stranger:
+            stranger.must("SELECT 1")
+        upgrade(running)
+        assert running.process.wait(30) == 0
+        assert silent.value("SHOW TimeZone") == ("Europe/Rome" if triggered else "Asia/Tokyo")
+        assert setter.value("SHOW TimeZone") == "Asia/Tokyo"
+
+
 def cancel_long_query(observer, running, client):
     sleeping = f"usename = '{running.role}' AND wait_event = 'PgSleep'"
     wait_until(lambda: backends(observer, sleeping), "the query to run")
