@@ -118,8 +118,16 @@ def set_sql(name: bytes, value: bytes, local: bool) -> bytes:
 
 
 def as_one_statement(statements: list[bytes]) -> bytes:
-    steps = b"".join(b"EXECUTE %s; " % _constant(statement) for statement in statements)
-    return b"DO " + _constant(b"BEGIN %sEND" % steps)
+    steps = b"".join(b"EXECUTE %s; " % _dollar_quoted(statement) for statement in statements)
+    return b"DO " + _dollar_quoted(b"BEGIN %sEND" % steps)
+
+
+def _dollar_quoted(text: bytes) -> bytes:
+    """For a client's own text, whose bytes the server must convert from the client's encoding."""
+    tag = b"q"
+    while b"$" + tag in text:
+        tag += b"q"
+    return b"$%s$%s$%s$" % (tag, text, tag)
 
 
 def _timeouts(major: int) -> tuple[bytes, ...]:
@@ -149,7 +157,9 @@ def _read_settings_sql(custom_names: Iterable[bytes]) -> bytes:
     everything = listed % b"pg_catalog.pg_settings"
     # pg_settings hides some rows from a lesser role, and either role may be the lesser.
     as_client = everything + b" AND NOT CURRENT_USER %s SESSION_USER" % EQUALS
-    if names := b", ".join(b"(%s)" % literal(name) for name in sorted(custom_names)):
+    if names := b", ".join(
+        b"(%s)" % literal(name) for name in sorted(custom_names) if b"." in name
+    ):
         # A name that a library has defined is listed, and counts only if the session has set it.
         everything = (
             b"WITH known AS MATERIALIZED (SELECT name, setting, source FROM pg_catalog.pg_settings)"

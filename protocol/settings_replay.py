@@ -1,5 +1,6 @@
 """The SQL that gives a backend a client's settings, and what to do when a part of it fails."""
 
+import re
 from collections.abc import Collection
 from typing import Literal, NamedTuple
 
@@ -22,6 +23,14 @@ _NAMING_OBJECTS = (
     b"default_text_search_config",
     b"temp_tablespaces",
 )
+_SET_TEMP_BUFFERS = re.compile(
+    rb"""\bset(?:_config\s*\(\s*'|\s+(?:session\s+|local\s+)?"?)temp_buffers['"]?"""
+    rb"\s*(?:=|to\b|,)\s*'?(\d[\w. ]{0,20})",
+    re.IGNORECASE,
+)
+_EXTENSION_SETTING = re.compile(rb"([a-z_]\w*)(?:\.[a-z_]\w*)+")
+# Of a wrong value, a reserved prefix, a missing privilege and a setting that is fixed at start.
+_LIBRARY_REFUSALS = (b"22023", b"42602", b"42501", b"55P02")
 _CANCELLED, _NO_PRIVILEGE = b"57014", b"42501"
 
 
@@ -114,8 +123,7 @@ def remedy_for(name: bytes, error: dict[bytes, bytes]) -> Remedy:
     sqlstate = error.get(b"C")
     if sqlstate == _CANCELLED:
         return "retry"  # A statement_timeout that another client left.
-    # Once a backend has used temporary tables its temp_buffers is fixed, as the detail says.
-    if not name or (name == b"temp_buffers" and b"D" in error):
+    if not name or (name == b"temp_buffers" and has_fixed_temp_buffers(error)):
         return "replace backend"
     if sqlstate == _NO_PRIVILEGE and name not in IDENTITY:
         return "take role"
@@ -125,3 +133,22 @@ def remedy_for(name: bytes, error: dict[bytes, bytes]) -> Remedy:
 def may_be_dropped(name: bytes) -> bool:
     """PostgreSQL itself drops an extension's setting that proves wrong when the library loads."""
     return b"." in name or name in _NAMING_OBJECTS
+
+
+def has_fixed_temp_buffers(error: dict[bytes, bytes]) -> bool:
+    """It is fixed once a backend has used temporary tables. Only that refusal has a detail."""
+    return b"D" in error
+
+
+def temp_buffers_trial(request: bytes) -> bytes:
+    """SQL that tries the `temp_buffers` that `request` seems to set, if any, and keeps nothing."""
+    found = _SET_TEMP_BUFFERS.search(request)
+    if found is None:
+        return b""
+    return b"%s; SET LOCAL temp_buffers = %s" % (OWN_TRANSACTION, literal(found[1]))
+
+
+def refusing_library(name: bytes, error: dict[bytes, bytes]) -> bytes:
+    """The prefix of a setting that would have been taken, had its library not been loaded."""
+    found = _EXTENSION_SETTING.fullmatch(name)
+    return found[1] if found and error.get(b"C") in _LIBRARY_REFUSALS else b""

@@ -42,6 +42,10 @@ PARSE_SETTINGS: Final = frozenset(
         b"xmloption",
     )
 )
+# A role can come to have these set, and not be allowed to read them.
+RESTRICTED_SETTINGS: Final = frozenset(
+    (b"dynamic_library_path", b"extension_control_path", b"session_preload_libraries")
+)
 _SPELLINGS: Final = {
     b"time": b"timezone",
     b"names": b"client_encoding",
@@ -122,7 +126,7 @@ class Effects:
             self.flags |= UNTRACKED | IRREVERSIBLE
         elif not _SETTING_NAME.fullmatch(name):
             self.flags |= UNTRACKED
-        elif b"." in name:
+        elif b"." in name or name in RESTRICTED_SETTINGS:
             self.custom_names.add(name)
 
 

@@ -121,6 +121,62 @@ def test_a_backend_that_cannot_take_temp_buffers_is_replaced(join, at_login):
     assert client.value("SHOW temp_buffers") == ("24MB" if at_login else "16MB")
 
 
+@pytest.mark.parametrize("database", ["one", "session"])
+@pytest.mark.parametrize(
+    "request_",
+    [
+        query("SET temp_buffers = '16MB'"),
+        parse_and_run("", "set session TEMP_BUFFERS to 2048") + SYNC,
+        query("SELECT set_config('temp_buffers', '16 MB', false)"),
+    ],
+    ids=["simple", "extended", "function"],
+)
+def test_a_strangers_temporary_table_does_not_fix_temp_buffers(join, database, request_):
+    with join(database) as other:
+        other.must(USE_TEMPORARY_TABLE)
+    client = join(database)
+    assert not client.exchange(request_).sqlstates
+    assert client.value("SHOW temp_buffers") == "16MB"
+
+
+def test_setting_temp_buffers_costs_no_backend_that_need_not_go(join):
+    client = join()
+    work = f"SET LOCAL temp_buffers = '16MB'; {USE_TEMPORARY_TABLE}; SELECT pg_backend_pid()"
+    pid = client.value(work)
+    assert client.query("SET temp_buffers = '16 pages'").sqlstates == ["22023"]
+    assert client.value(work) == pid
+
+
+def test_a_library_that_a_stranger_loaded_refuses_no_login(join):
+    join().must(LOAD_TRIGRAMS)
+    client = join(options="-c pg_trgm.similarity_threshold=7")
+    assert client.value("SHOW pg_trgm.similarity_threshold") == "7"
+
+
+def test_a_library_that_every_backend_has_refuses_logins_at_no_further_cost(join, observer):
+    observer.must("ALTER ROLE replay_guest SET session_preload_libraries = pg_trgm")
+    try:
+        other, pids = join("guest"), []
+        for value in (7, 8):
+            other.must("SELECT 1")
+            with pytest.raises(AssertionError, match="22023"):
+                join("guest", options=f"-c pg_trgm.similarity_threshold={value}")
+            pids.append(other.backend_pid())
+        assert pids[0] == pids[1]
+    finally:
+        observer.must("ALTER ROLE replay_guest RESET ALL")
+
+
+def test_a_reset_in_an_open_batch_is_read_in_the_clients_encoding(rig):
+    def conversation(stage):
+        client = stage.client(TimeZone="Asia/Tokyo", client_encoding="LATIN1")
+        reset = query("RESET timezone -- caf\udce9 $q$ $q")
+        assert not client.exchange(parse_and_run("", "SELECT 1"), reset, SYNC).sqlstates
+        client.query("SHOW timezone")
+
+    rig.compare(conversation, stages=["shared"])
+
+
 def test_a_wrong_value_at_login_costs_no_backend(join, running):
     other = join()
     pid = other.backend_pid()
@@ -179,6 +235,18 @@ def test_a_setting_that_only_the_clients_role_can_see_reaches_nobody_else(join):
     client.must("SET ROLE replay_boss; SET dynamic_library_path = 'mine'")
     assert other.value("SET ROLE replay_boss; SHOW dynamic_library_path") == "$libdir"
     assert client.value("SHOW dynamic_library_path") == "mine"
+
+
+def test_a_setting_that_its_client_can_no_longer_see_stays_with_it(join, running):
+    look = "SET ROLE replay_boss; SHOW dynamic_library_path"
+    with join("clerk") as client:
+        client.must("SET ROLE replay_boss; SET dynamic_library_path = 'mine'; RESET ROLE")
+        with Operator(running) as operator:
+            operator.must("RECONNECT")
+        assert client.value(look) == "mine"
+    with join("clerk") as client:
+        client.must("SET ROLE replay_boss; SET dynamic_library_path = 'mine'; RESET ROLE")
+    assert join("clerk").value(look) == "$libdir"
 
 
 def test_no_role_is_taken_for_a_value_given_at_login(join):

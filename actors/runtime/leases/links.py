@@ -39,6 +39,7 @@ if TYPE_CHECKING:
 
 # Input held for a client that cannot be served yet, above which we stop reading it.
 HELD_INPUT_LIMIT = 256 * 1024
+_REQUEST_HEAD = 128
 _FLUSH_LIMIT_S = 15.0
 _backend_serials = itertools.count(1)
 
@@ -252,6 +253,8 @@ class ClientLink(Peer):
         )
         if self.unchecked:
             self.site.greeter.check.attached(self, backend)
+        elif b"temp_buffers" in self.conversation.held[:_REQUEST_HEAD].lower():
+            settings_replay.try_temp_buffers(self, backend)
         elif (
             self.welcomed
             and backend.state.settings is self.conversation.settings

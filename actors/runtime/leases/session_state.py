@@ -106,6 +106,10 @@ def _state_read(
     if with_settings:
         login_user = client.site.credentials.server_user.encode()
         found = session_state.settings_in(query.rows, login_user, conversation.startup_settings)
+        if sql.RESTRICTED_SETTINGS.intersection(conversation.custom_names or ()) - set(found.items):
+            conversation.dirty |= sql.UNTRACKED  # It may be set, and hidden from the client's role.
+            custody.resume(client, backend)
+            return
         found, backend.state.settings = backend.baseline.split(found, conversation.startup_settings)
         startup = backend.baseline.after_login(conversation.startup_settings)
         conversation.settings = shared(startup.items | found.items)

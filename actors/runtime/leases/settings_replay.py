@@ -43,6 +43,25 @@ def apply_settings(client: "ClientLink", backend: "BackendLink", retries: int = 
         backend.on_lost = partial(_change_backend, client, backend)
 
 
+def try_temp_buffers(client: "ClientLink", backend: "BackendLink") -> None:
+    """A request that sets `temp_buffers` needs a backend where no stranger has fixed it."""
+
+    def replied(query: InternalQuery) -> None:
+        if not client.left and settings_replay.has_fixed_temp_buffers(query.error or {}):
+            _replace_backend(client, backend, query)
+        elif client.left:
+            custody.reclaim(client)
+        else:
+            apply_settings(client, backend)
+
+    trial = settings_replay.temp_buffers_trial(client.conversation.held)
+    if trial and _may_change_backend(client):
+        custody.send_query(backend, trial, replied)
+        backend.on_lost = partial(_change_backend, client, backend)
+    else:
+        apply_settings(client, backend)
+
+
 def _replied(
     client: "ClientLink",
     backend: "BackendLink",
@@ -62,9 +81,8 @@ def _replied(
         return
     name = steps[query.completed].name if query.completed < len(steps) else b""
     remedy = _remedy(client, name, query.error, retries)
-    if remedy == "replace backend":
-        teardown.close(backend, f"it cannot take a client's settings: {query.error_text}")
-        _change_backend(client, backend)
+    if remedy == "replace backend" or _new_backend_may_admit(client, backend, name, query.error):
+        _replace_backend(client, backend, query)
     elif remedy == "none":
         _fail(client, query)
         if client.backend is backend:
@@ -95,6 +113,27 @@ def _remedy(client: "ClientLink", name: bytes, error: dict[bytes, bytes], retrie
     if remedy == "take role" and (name in client.privileged_settings or not was_set_later):
         return "drop setting" if settings_replay.may_be_dropped(name) else "none"
     return remedy
+
+
+def _new_backend_may_admit(
+    client: "ClientLink", backend: "BackendLink", name: bytes, error: dict[bytes, bytes]
+) -> bool:
+    """A login's setting is judged only by the libraries that a backend has from its start."""
+    library, preloaded = (
+        settings_replay.refusing_library(name, error),
+        client.site.greeter.preloaded,
+    )
+    if client.welcomed or not library or library in preloaded:
+        return False
+    if not backend.last_client:
+        preloaded.add(library)  # So that the next such login costs no backend.
+        return False
+    return _may_change_backend(client)
+
+
+def _replace_backend(client: "ClientLink", backend: "BackendLink", query: InternalQuery) -> None:
+    teardown.close(backend, f"it cannot take a client's settings: {query.error_text}")
+    _change_backend(client, backend)
 
 
 def _may_change_backend(client: "ClientLink") -> bool:

@@ -64,6 +64,7 @@ class Greeter:
     def __init__(self, site: "Site") -> None:
         self._site = site
         self.check = LoginCheck(site)
+        self.preloaded: set[bytes] = set()  # Prefixes of settings that a new backend has refused.
         self._answers: OrderedDict[Values, _Answer] = OrderedDict()
         self._asking: dict[Values, list[ClientLink]] = {}
 
