@@ -356,3 +356,8 @@ def test_what_a_login_event_trigger_sets_holds_for_every_client(postgres, observ
                 yield client.must(look).rows, client.must(sql).kinds, client.must(look).rows
 
     assert list(sessions(server)) == list(sessions(postgres))
+    for _ in range(2):  # The second finds a backend that has exactly its startup values.
+        with Endpoint(server, database) as clients:
+            client = clients.connect(options="-c work_mem=1024")
+            assert client.value("SHOW work_mem") == "9MB"
+            client.must("SET work_mem = 1024")

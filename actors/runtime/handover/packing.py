@@ -63,7 +63,6 @@ class PackedClient(Packed, frozen=True):
     named: dict[bytes, PackedPlan]
     unnamed: tuple[bytes, bytes | None] | None  # Its body, and how it was described.
     unread: bytes
-    has_run: bool = True  # Until then, a login event trigger may override its startup values.
 
 
 class _Inherited(asyncio.Transport):
@@ -165,7 +164,6 @@ def pack_client(link: ClientLink) -> PackedClient:
         },
         unnamed=None if unnamed is None else (unnamed.body, unnamed.description),
         unread=conversation.peek_held(),
-        has_run=conversation.batch > 0,
     )
 
 
@@ -190,6 +188,5 @@ def unpack_client(site: Site, number: int, packed: PackedClient, descriptor: int
     link = ClientLink(number, packed.key, site, _Inherited(descriptor), conversation)
     link.user, link.address = packed.user, packed.address
     link.connected_us, link.active_us = packed.connected_us, packed.active_us
-    conversation.batch = link.batch_checked = int(packed.has_run)
     link.welcomed = True
     return link

@@ -22,9 +22,8 @@ _RETRIES = 2  # On one backend.
 
 def apply_settings(client: "ClientLink", backend: "BackendLink", retries: int = _RETRIES) -> None:
     conversation, baseline = client.conversation, backend.baseline
-    if not conversation.batch and conversation.settings is conversation.startup_settings:
-        conversation.settings = baseline.after_login(conversation.settings)
-        conversation.scope = parse_scope(conversation.settings)
+    if not client.welcomed:
+        conversation.settings = baseline.after_login(conversation.startup_settings)
     steps = settings_replay.replay_steps(
         baseline.under(backend.state.settings),
         baseline.under(conversation.settings),
@@ -186,4 +185,4 @@ def _applied(client: "ClientLink", backend: "BackendLink") -> None:
     else:
         parameters = backend.state.parameters
         custody.release(client, backend)
-        client.site.greeter.answered(client, parameters)
+        client.site.greeter.answered(client, parameters, backend.baseline)

@@ -20,8 +20,9 @@ from pgbaton.actors.runtime.io.syscalls import now_us
 from pgbaton.actors.runtime.login.connector import ConnectFailed
 from pgbaton.actors.runtime.login.login_check import LoginCheck
 from pgbaton.protocol import wire
+from pgbaton.protocol.baseline import Baseline
 from pgbaton.protocol.startup import Startup
-from pgbaton.protocol.values import Values, shared
+from pgbaton.protocol.values import Values, parse_scope, shared
 
 if TYPE_CHECKING:
     from pgbaton.actors.runtime.leases.links import ClientLink
@@ -37,6 +38,7 @@ _WAIT_FOR_SERVER_S = 2.0
 
 class _Answer(NamedTuple):
     parameters: Values
+    baseline: Baseline
     at_us: int
 
 
@@ -77,7 +79,7 @@ class Greeter:
         answer = self._answers.get(question)
         if answer is not None and answer.at_us >= self.check.changed_us and self.check.has_passed():
             self._answers.move_to_end(question)
-            self._finish(client, answer.parameters)
+            self._finish(client, answer)
         elif failure := self.check.repeated_refusal():
             self.turn_away(client, failure)
         elif answer is not None and self._site.pool.paused:
@@ -123,16 +125,16 @@ class Greeter:
                 client.fail(*self._site.wording.login_error(failure))
             else:
                 client.unchecked = True
-                self._finish(client, answer.parameters)
+                self._finish(client, answer)
 
-    def answered(self, client: "ClientLink", parameters: Values) -> None:
+    def answered(self, client: "ClientLink", parameters: Values, baseline: Baseline) -> None:
         question = _question(client)
-        self._answers[question] = _Answer(parameters, now_us())
+        answer = self._answers[question] = _Answer(parameters, baseline, now_us())
         self._answers.move_to_end(question)
         if len(self._answers) > _ANSWERS_KEPT:
             self._answers.popitem(last=False)
         for asker in self._asking.pop(question, ()):
-            self._finish(asker, parameters)
+            self._finish(asker, answer)
 
     def not_served(self, client: "ClientLink", sqlstate: str, text: str, gave_up: bool) -> None:
         """The pool had no backend for it."""
@@ -172,8 +174,11 @@ class Greeter:
         elif was_asking:
             self._borrow(askers[0])
 
-    def _finish(self, client: "ClientLink", parameters: Values) -> None:
-        name = client.conversation.startup_settings.items.get(_NAME)
+    def _finish(self, client: "ClientLink", answer: _Answer) -> None:
+        conversation, parameters = client.conversation, answer.parameters
+        conversation.settings = answer.baseline.after_login(conversation.startup_settings)
+        conversation.scope = parse_scope(conversation.settings)
+        name = conversation.startup_settings.items.get(_NAME)
         if name is None:
             name = self.defaults.items.get(_NAME)
         if name is not None:
