@@ -1,3 +1,3 @@
-from pgbaton.admin.cli import main
+from pgbaton.admin.cli.commands import main
 
 main()

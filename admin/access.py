@@ -4,8 +4,8 @@ import hmac
 import ipaddress
 from typing import Literal
 
-from pgbaton.actors.catalog import ignores_names
-from pgbaton.actors.settings import General, Settings
+from pgbaton.actors.topology.routing import ignores_names
+from pgbaton.actors.topology.settings import General, Settings
 
 Role = Literal["admin", "stats"]
 

@@ -3,8 +3,8 @@
 from collections import defaultdict
 from dataclasses import dataclass
 
-from pgbaton.actors.runtime.reports.survey import in_slices
-from pgbaton.actors.runtime.reports.views import ClientView, Inventory
+from pgbaton.actors.runtime.base.tasks import in_slices
+from pgbaton.actors.runtime.stats.views import ClientView, Inventory
 
 
 @dataclass

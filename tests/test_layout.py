@@ -63,12 +63,12 @@ def test_modules_import_only_what_their_layer_may(folder):
 @pytest.mark.parametrize(
     ("package", "source"),
     [
-        ("pgbaton.protocol", "from pgbaton.actors.settings import Settings"),
+        ("pgbaton.protocol", "from pgbaton.actors.topology.settings import Settings"),
         ("pgbaton.protocol.auth", "from os import urandom"),
         ("pgbaton.actors", "from . import runtime"),
         ("pgbaton.actors", "def now():\n import time"),
         ("pgbaton.actors", "from random import random"),
-        ("pgbaton.actors.runtime", "import pgbaton.admin.cli"),
+        ("pgbaton.actors.runtime", "import pgbaton.admin.cli.commands"),
     ],
 )
 def test_a_forbidden_import_is_noticed(package, source):

@@ -11,7 +11,7 @@ from typing import Final
 
 from pgbaton.actors import messages as m
 from pgbaton.actors.caps import siblings
-from pgbaton.actors.caps.books import SHRINKING, Books, Request, RequestKey, Terms
+from pgbaton.actors.caps.state import SHRINKING, Books, Request, RequestKey, Terms
 from pgbaton.actors.limits import FOREVER, group_of
 from pgbaton.actors.messages import Outbox
 

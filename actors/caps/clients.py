@@ -3,9 +3,9 @@
 from collections import Counter
 from contextlib import AbstractContextManager, nullcontext
 
-from pgbaton.actors.catalog import database_for
-from pgbaton.actors.settings import Settings
-from pgbaton.actors.topology import inherited, user_caps
+from pgbaton.actors.topology.planner import inherited, user_caps
+from pgbaton.actors.topology.routing import database_for
+from pgbaton.actors.topology.settings import Settings
 from pgbaton.protocol.causes import Cause
 from pgbaton.protocol.wire import ProtocolError
 

@@ -5,8 +5,8 @@ its pool says a client's time is up, D (the reserve again) and E (exhaustion).
 """
 
 from pgbaton.actors import messages as m
-from pgbaton.actors.caps import claims, stretch
-from pgbaton.actors.caps.books import MAIN, SHRINKING, Books, Member, Permit, Request
+from pgbaton.actors.caps import claims, shared_overflow
+from pgbaton.actors.caps.state import MAIN, SHRINKING, Books, Member, Permit, Request
 from pgbaton.actors.limits import FOREVER, arbiter_of, is_limbo
 from pgbaton.actors.messages import Message, Outbox
 
@@ -52,10 +52,10 @@ class Coordinator(Books):
         while self.requests and self.main_free > 0:
             self._grant(min(self.requests.values(), key=self.turn), MAIN, out)
         if self.limits.reserve_delay_us:
-            while overdue := stretch.make_room(self):
+            while overdue := shared_overflow.make_room(self):
                 self._grant(overdue, MAIN, out)
             if self.stretch:
-                stretch.relax(self, now_us, out)
+                shared_overflow.relax(self, now_us, out)
         if self.limits.kind == "gate" or self._puts_claims_off(now_us, out):
             return
         if self.requests or self.yield_terms or self.main_free < 0 or self.reserve_used:

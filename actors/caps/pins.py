@@ -1,9 +1,9 @@
 """How much of a cap pinned sessions may hold. No eviction gets their backends back."""
 
 from pgbaton.actors.caps.clients import Headcount, Key
-from pgbaton.actors.catalog import PoolKey
 from pgbaton.actors.limits import CAP_KEYS, CapShare, PoolLimits, is_gate, is_pool_size
-from pgbaton.actors.topology import Planner
+from pgbaton.actors.topology.planner import Planner
+from pgbaton.actors.topology.routing import PoolKey
 
 
 def pins_key(pool: PoolKey) -> Key:

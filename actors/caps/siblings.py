@@ -8,7 +8,7 @@ and to one that has some only if its own clients would still wait less, so share
 from typing import Final
 
 from pgbaton.actors import messages as m
-from pgbaton.actors.caps.books import SHRINKING, Books, Member, Request, RequestKey, Terms
+from pgbaton.actors.caps.state import SHRINKING, Books, Member, Request, RequestKey, Terms
 from pgbaton.actors.limits import group_of, holder_of
 from pgbaton.actors.messages import Outbox
 

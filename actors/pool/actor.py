@@ -4,7 +4,7 @@ from pgbaton.actors import messages as m
 from pgbaton.actors import reasons
 from pgbaton.actors.latency import percentile_us
 from pgbaton.actors.messages import HOST, Checkin, Checkout, Lease, Message, Outbox, Tick
-from pgbaton.actors.pool import batches, donation, growth, login_pause, moves, upkeep
+from pgbaton.actors.pool import batches, donation, growth, login_pause, maintenance, moves
 from pgbaton.actors.pool.state import (
     ANTICIPATING,
     CLOSING,
@@ -100,7 +100,7 @@ class Pool(PoolState):
             self.close(backend, "it is not fit for another client", out)
         elif backend.epoch != self.epoch:
             self.close(backend, reasons.RECONNECTING, out)
-        elif self.max_leases and upkeep.count_lease(self, backend, now_us):
+        elif self.max_leases and maintenance.count_lease(self, backend, now_us):
             self.close(backend, reasons.USED_UP, out)
         elif len(self.backends) - self.closing - len(self.opening) > self.size + self.replaced:
             self.close(backend, reasons.SHRUNK, out)
@@ -207,7 +207,7 @@ class Pool(PoolState):
         self.waits.add(now_us - asked_us, now_us)
         out.append(Lease(session, self.address, backend.number, ticket, backend.riders is not None))
         if now_us >= backend.replace_at_us:
-            upkeep.replace_early(self, backend, now_us, out)
+            maintenance.replace_early(self, backend, now_us, out)
 
     def _take_idle(self, now_us: int, out: Outbox) -> Backend | None:
         """The recycle check. Idle backends are rolled back and of this epoch already."""
@@ -259,7 +259,7 @@ class Pool(PoolState):
             growth.handle(self, message, now_us, out)
             or donation.handle(self, message, now_us, out)
             or moves.handle(self, message, now_us, out)
-            or upkeep.handle(self, message, now_us, out)
+            or maintenance.handle(self, message, now_us, out)
         ):
             raise TypeError(f"a pool cannot handle {type(message).__name__}")
 
@@ -271,7 +271,7 @@ class Pool(PoolState):
             return
         self._pass_on(backend, now_us, out)
         if is_new and not self.waiters:
-            upkeep.replenish(self, now_us, out)
+            maintenance.replenish(self, now_us, out)
 
     def _withdraw(self, session: int) -> None:
         for waiter in self.waiters:

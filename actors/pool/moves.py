@@ -7,14 +7,8 @@ the registrar. A backend that cannot travel is closed, and its permit alone goes
 from pgbaton.actors import messages as m
 from pgbaton.actors.limits import FOREVER, is_gate
 from pgbaton.actors.messages import HOST, Message, Outbox
-from pgbaton.actors.pool import donation, upkeep
-from pgbaton.actors.pool.state import (
-    CONNECTING,
-    FOR_CLIENT,
-    QUEUED,
-    Backend,
-    PoolState,
-)
+from pgbaton.actors.pool import donation, maintenance
+from pgbaton.actors.pool.state import CONNECTING, FOR_CLIENT, QUEUED, Backend, PoolState
 
 
 def _sent(pool: PoolState, backend: Backend, left: m.BackendLeft, now_us: int, out: Outbox) -> None:
@@ -60,7 +54,7 @@ def _start_over(pool: PoolState, now_us: int, out: Outbox) -> None:
         pool.forget(backend, out)
     pool.claims = {}
     donation.renew_offer(pool, now_us, out)
-    upkeep.replenish(pool, now_us, out)
+    maintenance.replenish(pool, now_us, out)
 
 
 def _surrender(pool: PoolState, numbers: tuple[int, ...], out: Outbox) -> None:

@@ -4,10 +4,10 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from pgbaton.actors.settings import Database, Role, Settings
+from pgbaton.actors.topology.settings import Database, Role, Settings
+from pgbaton.admin.compat.pgbouncer.config.userlist import parse_userlist
 from pgbaton.admin.config.checks import secret_conflicts
 from pgbaton.admin.config.errors import Mistake
-from pgbaton.admin.config.pgbouncer.userlist import parse_userlist
 from pgbaton.admin.config.text import read_named_file
 
 

@@ -2,9 +2,10 @@
 
 import re
 
-from pgbaton.actors.hosts import endpoints_of
-from pgbaton.actors.settings import Database, General, Settings, User
+from pgbaton.actors.topology.endpoints import endpoints_of
+from pgbaton.actors.topology.settings import Database, General, Settings, User
 from pgbaton.admin.access import reserved_names
+from pgbaton.admin.compat.pgbouncer.config.key_names import ini_warning
 from pgbaton.admin.config.cluster_keys import cluster_conflicts
 from pgbaton.admin.config.errors import Findings, KeyPath, format_key
 from pgbaton.admin.config.listener_keys import (
@@ -15,7 +16,6 @@ from pgbaton.admin.config.listener_keys import (
 )
 from pgbaton.admin.config.log_keys import log_conflicts
 from pgbaton.admin.config.peer_keys import peer_concerns, peer_conflicts
-from pgbaton.admin.config.pgbouncer.wording import ini_warning
 from pgbaton.admin.config.role_keys import role_concerns, role_conflicts
 from pgbaton.admin.config.session_keys import session_conflicts
 from pgbaton.admin.config.sizing import sizing_concerns, sizing_conflicts

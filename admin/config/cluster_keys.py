@@ -3,9 +3,9 @@
 import re
 from ipaddress import AddressValueError, IPv4Address
 
-from pgbaton.actors.runtime.cluster.plan import lock_caps, lock_user
-from pgbaton.actors.settings import Cluster, Settings
-from pgbaton.actors.topology import plan
+from pgbaton.actors.runtime.workers.cluster.plan import lock_caps, lock_user
+from pgbaton.actors.topology.planner import plan
+from pgbaton.actors.topology.settings import Cluster, Settings
 from pgbaton.admin.config.errors import Findings
 from pgbaton.protocol.auth.passwords import ScramVerifier, parse_secret
 

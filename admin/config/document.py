@@ -4,11 +4,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from pgbaton.actors.settings import Settings
+from pgbaton.actors.topology.settings import Settings
 from pgbaton.admin.config.checks import conflicts_in
 from pgbaton.admin.config.errors import ConfigError, KeyPath, Mistake
+from pgbaton.admin.config.external_auth_keys import referee_conflicts
 from pgbaton.admin.config.login_files import with_login_files
-from pgbaton.admin.config.referee_keys import referee_conflicts
 
 
 class Document(NamedTuple):

@@ -4,7 +4,7 @@ import os
 import re
 
 from pgbaton.actors.runtime.io.listeners import listening_hosts
-from pgbaton.actors.settings import General
+from pgbaton.actors.topology.settings import General
 from pgbaton.admin.config.errors import Findings, KeyPath
 
 _MAX_SOCKET_PATH_BYTES = 107

@@ -3,7 +3,7 @@
 import os
 import re
 
-from pgbaton.actors.settings import General
+from pgbaton.actors.topology.settings import General
 from pgbaton.admin.config.errors import Findings
 from pgbaton.admin.logs.filters import parse_filter
 from pgbaton.admin.logs.syslog import FACILITIES

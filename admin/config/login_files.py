@@ -6,11 +6,16 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from pgbaton.actors.runtime.login.tokens import PRIVATE_KEY_PREFIX, PUBLIC_KEY_PREFIX, TokenKey
-from pgbaton.actors.settings import General, RuleSource, Settings, User
+from pgbaton.actors.runtime.postgres.tokens import PRIVATE_KEY_PREFIX, PUBLIC_KEY_PREFIX, TokenKey
+from pgbaton.actors.topology.settings import General, RuleSource, Settings, User
+from pgbaton.admin.compat.pgbouncer.config.rules import (
+    Flaw,
+    hba_flaw,
+    ident_flaw,
+    without_skipped_lines,
+)
 from pgbaton.admin.config.auth_file import with_auth_file
 from pgbaton.admin.config.errors import KeyPath, Mistake
-from pgbaton.admin.config.pgbouncer.rules import Flaw, hba_flaw, ident_flaw, without_skipped_lines
 from pgbaton.admin.config.text import read_named_file
 from pgbaton.protocol.auth.hba import parse_hba, parse_network
 from pgbaton.protocol.auth.ident import parse_ident

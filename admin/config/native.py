@@ -9,10 +9,10 @@ from pathlib import Path
 from msgspec import Struct
 from msgspec.structs import replace
 
-from pgbaton.actors.settings import Origin, Settings
+from pgbaton.actors.topology.settings import Origin, Settings
+from pgbaton.admin.compat.pg_doorman.adapter import adapt
 from pgbaton.admin.config.binder import Binder
 from pgbaton.admin.config.document import Document
-from pgbaton.admin.config.doorman.adapter import adapt
 from pgbaton.admin.config.errors import ConfigError, IncludedLine, KeyPath, Mistake
 from pgbaton.admin.config.includes import from_file, merged
 from pgbaton.admin.config.text import read_text

@@ -2,7 +2,7 @@
 
 import re
 
-from pgbaton.actors.settings import Settings
+from pgbaton.actors.topology.settings import Settings
 from pgbaton.admin.config.errors import Findings
 
 _HOST = re.compile(r"[/@][^\0]{0,91}|([\w-]{1,63}\.)*[\w-]{1,63}\.?|[\dA-Fa-f]*(:[\dA-Fa-f.]*){2,}")

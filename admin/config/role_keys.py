@@ -1,8 +1,8 @@
 """Rules for the top-level `users`, and for the pools that are open to them."""
 
-from pgbaton.actors.catalog import database_for, ignores_names, password_of, wildcard_of
-from pgbaton.actors.runtime.login.tokens import PRIVATE_KEY_PREFIX, PUBLIC_KEY_PREFIX
-from pgbaton.actors.settings import Database, Settings
+from pgbaton.actors.runtime.postgres.tokens import PRIVATE_KEY_PREFIX, PUBLIC_KEY_PREFIX
+from pgbaton.actors.topology.routing import database_for, ignores_names, password_of, wildcard_of
+from pgbaton.actors.topology.settings import Database, Settings
 from pgbaton.admin.config.errors import Findings, KeyPath
 from pgbaton.protocol.auth.passwords import MAX_ITERATIONS, ScramVerifier, parse_secret
 

@@ -1,8 +1,8 @@
 """Rules for the keys that shape a backend's session."""
 
-from pgbaton.actors.settings import Database, General, Settings, startup_parameters_of
+from pgbaton.actors.topology.settings import Database, General, Settings, startup_parameters_of
 from pgbaton.admin.config.errors import Findings, KeyPath
-from pgbaton.protocol.parameters import MAX_PARAMETER_BYTES, parameter_problems, size_of
+from pgbaton.protocol.session.parameters import MAX_PARAMETER_BYTES, parameter_problems, size_of
 
 
 def session_conflicts(settings: Settings) -> Findings:

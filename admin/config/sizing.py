@@ -4,8 +4,14 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from pgbaton.actors.settings import Database, Settings, User
-from pgbaton.actors.topology import effective_minimum, eviction_age_ms, inherited, plan, server_name
+from pgbaton.actors.topology.planner import (
+    effective_minimum,
+    eviction_age_ms,
+    inherited,
+    plan,
+    server_name,
+)
+from pgbaton.actors.topology.settings import Database, Settings, User
 from pgbaton.admin.config.errors import Findings, KeyPath, format_key
 
 CAP_KEYS = {

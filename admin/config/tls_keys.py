@@ -5,7 +5,7 @@ import ssl
 from pgbaton.actors.runtime.tls.algorithms import Algorithms
 from pgbaton.actors.runtime.tls.certificates import TlsConfigError
 from pgbaton.actors.runtime.tls.policy import ClientTls, load_server_tls
-from pgbaton.actors.settings import Settings
+from pgbaton.actors.topology.settings import Settings
 from pgbaton.admin.config.errors import Findings, KeyPath
 
 _SERVER_KEYS = [f"server_tls_{name}" for name in ("mode", "ca_cert", "certificate", "private_key")]

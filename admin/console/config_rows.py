@@ -7,8 +7,8 @@ from typing import get_args
 from msgspec import NODEFAULT, Meta, Struct
 from msgspec.structs import FieldInfo, fields
 
-from pgbaton.actors.runtime.control import RESTART_KEYS, WEB_RESTART_KEYS
-from pgbaton.actors.settings import Settings
+from pgbaton.actors.runtime.process.control import RESTART_KEYS, WEB_RESTART_KEYS
+from pgbaton.actors.topology.settings import Settings
 from pgbaton.admin.console.results import Row
 
 MASK = "********"

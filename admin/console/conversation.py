@@ -8,10 +8,10 @@ import time
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 
-from pgbaton.actors.runtime.control import ControlError
+from pgbaton.actors.runtime.base.errors import ControlError
 from pgbaton.admin.access import Role
-from pgbaton.admin.console.channel import Channel
-from pgbaton.admin.console.dialect import Call, Dialect, Pooler, Session, Statement
+from pgbaton.admin.console.connection import Channel
+from pgbaton.admin.console.grammar import Call, Dialect, Pooler, Session, Statement
 from pgbaton.admin.console.results import Column, Row, data_row, row_description
 from pgbaton.protocol import wire
 

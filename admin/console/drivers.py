@@ -1,7 +1,7 @@
 """Statements that drivers send of their own accord, which every dialect answers."""
 
-from pgbaton.actors.runtime.control import ControlError
-from pgbaton.admin.console.dialect import Call, Command, Handler
+from pgbaton.actors.runtime.base.errors import ControlError
+from pgbaton.admin.console.grammar import Call, Command, Handler
 
 # No console result holds a float, a date or a schema's name, so every value of these is honoured.
 _WITHOUT_EFFECT = (

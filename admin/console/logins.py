@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from pgbaton.actors.runtime.auth_query.directory import Attempt
-from pgbaton.actors.runtime.login.admission import Admission
-from pgbaton.actors.runtime.login.authentication import Refused
-from pgbaton.actors.runtime.login.caller import Caller
-from pgbaton.actors.runtime.login.credentials import Credentials
-from pgbaton.actors.runtime.reports.sockets import unix_peer
-from pgbaton.actors.settings import Settings
+from pgbaton.actors.runtime.auth.auth_query.directory import Attempt
+from pgbaton.actors.runtime.auth.authentication import Refused
+from pgbaton.actors.runtime.auth.login_context import Caller
+from pgbaton.actors.runtime.auth.login_service import Admission
+from pgbaton.actors.runtime.postgres.credentials import Credentials
+from pgbaton.actors.runtime.stats.sockets import unix_peer
+from pgbaton.actors.topology.settings import Settings
 from pgbaton.admin.access import PGBOUNCER, Role, account_of, console_role
 from pgbaton.protocol import wire
 from pgbaton.protocol.startup import Startup

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable
 
-from pgbaton.actors.catalog import EVERY
-from pgbaton.actors.runtime.control import ControlError
+from pgbaton.actors.runtime.base.errors import ControlError
 from pgbaton.actors.runtime.trace.commands import TraceAction
-from pgbaton.admin.console.dialect import Call, Command, Dialect, Handler, report
+from pgbaton.actors.topology.routing import EVERY
 from pgbaton.admin.console.drivers import DRIVER_COMMANDS
+from pgbaton.admin.console.grammar import Call, Command, Dialect, Handler, report
 from pgbaton.admin.console.reports import REPORTS, VERSION
 from pgbaton.admin.console.resources import RESOURCE_REPORTS
 from pgbaton.admin.console.results import Row, columns

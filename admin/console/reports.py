@@ -6,12 +6,12 @@ from decimal import Decimal
 from hashlib import blake2b
 from importlib.metadata import version
 
-from pgbaton.actors.catalog import database_for
 from pgbaton.actors.latency import percentile_us
-from pgbaton.actors.runtime.reports import views
-from pgbaton.actors.settings import startup_parameters_of
+from pgbaton.actors.runtime.stats import views
+from pgbaton.actors.topology.routing import database_for
+from pgbaton.actors.topology.settings import startup_parameters_of
 from pgbaton.admin.console.config_rows import config_rows
-from pgbaton.admin.console.dialect import Call, Command, Handler, report
+from pgbaton.admin.console.grammar import Call, Command, Handler, report
 from pgbaton.admin.console.results import Row
 from pgbaton.admin.logs import log_filter
 

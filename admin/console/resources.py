@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
-from pgbaton.actors.runtime.reports.socket_states import TCP_STATES
-from pgbaton.admin.console.dialect import Call, report
+from pgbaton.actors.runtime.stats.socket_states import TCP_STATES
+from pgbaton.admin.console.grammar import Call, report
 from pgbaton.admin.console.results import Row
 from pgbaton.admin.statement_memory import interned, memory_by_pool
 

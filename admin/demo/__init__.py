@@ -12,13 +12,13 @@ import yaml
 from rich.console import Console
 
 from pgbaton.admin.child_pooler import HOST, unwind_on_signals
-from pgbaton.admin.config import load_settings
+from pgbaton.admin.config_loader import load_settings
 from pgbaton.admin.demo.client import DemoError, Target
 from pgbaton.admin.demo.load import Crowd
 from pgbaton.admin.demo.pooler import demo_pooler
 from pgbaton.admin.demo.story import BATCH_QUERY_SECONDS, cap_table, play, users_table
-from pgbaton.admin.limits import raise_descriptor_limit
 from pgbaton.admin.scratch_postgres import ScratchPostgres, ScratchPostgresError, free_port
+from pgbaton.admin.service.limits import raise_descriptor_limit
 from pgbaton.protocol.auth.passwords import Md5Hash
 
 DEMO_FAILURES = (DemoError, ScratchPostgresError, OSError)

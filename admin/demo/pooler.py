@@ -13,8 +13,8 @@ from typing import NamedTuple, cast
 import uvloop
 
 from pgbaton.actors.caps.coordinator import Coordinator
-from pgbaton.actors.runtime.daemon import Daemon
-from pgbaton.actors.settings import Settings
+from pgbaton.actors.runtime.process.daemon import Daemon
+from pgbaton.actors.topology.settings import Settings
 from pgbaton.admin.demo.client import DemoError
 from pgbaton.admin.logs import configure_logging
 

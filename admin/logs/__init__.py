@@ -3,7 +3,7 @@
 import atexit
 import logging
 
-from pgbaton.actors.settings import General
+from pgbaton.actors.topology.settings import General
 from pgbaton.admin.logs.destinations import Destinations, LogError
 from pgbaton.admin.logs.filters import (
     follow_configured_filter,

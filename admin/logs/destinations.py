@@ -5,7 +5,7 @@ import os
 import sys
 from pathlib import Path
 
-from pgbaton.actors.settings import General
+from pgbaton.actors.topology.settings import General
 from pgbaton.admin.logs.formats import JsonFormatter, LineFormatter, PgbouncerFormatter
 from pgbaton.admin.logs.syslog import SyslogFormatter, SyslogWriter
 from pgbaton.admin.logs.writer import BackgroundWriter

@@ -5,8 +5,8 @@ import contextlib
 import logging
 from collections.abc import Awaitable, Callable
 
-from pgbaton.actors.runtime.control import ControlError
-from pgbaton.actors.settings import General
+from pgbaton.actors.runtime.base.errors import ControlError
+from pgbaton.actors.topology.settings import General
 from pgbaton.admin.logs import LogError, follow_log_settings, log_filter
 
 log = logging.getLogger("pgbaton")

@@ -7,12 +7,11 @@ from collections.abc import Mapping
 from typing import Protocol
 
 from pgbaton.actors.latency import bucket_limit_us, bucket_of, percentile_us
-from pgbaton.actors.runtime.control import Control
-from pgbaton.actors.runtime.leases import teardown
-from pgbaton.actors.runtime.reports.durations import spelt
-from pgbaton.actors.runtime.reports.survey import in_slices
-from pgbaton.actors.runtime.reports.views import PoolView
-from pgbaton.admin.logs.pgbouncer_stats import StatsLine
+from pgbaton.actors.runtime.base.durations import spelt
+from pgbaton.actors.runtime.base.tasks import in_slices, spawn
+from pgbaton.actors.runtime.process.control import Control
+from pgbaton.actors.runtime.stats.views import PoolView
+from pgbaton.admin.compat.pgbouncer.stats_line import StatsLine
 
 log = logging.getLogger("pgbaton.stats")
 pool_log = logging.getLogger("pgbaton.pool")
@@ -26,7 +25,7 @@ def log_statistics(control: Control) -> None:
     reporter = PeriodReporter(control)
 
     def period_ended() -> None:
-        teardown.spawn(reporter.report())
+        spawn(reporter.report())
 
     control.on_period(period_ended)
 

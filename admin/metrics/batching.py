@@ -1,6 +1,6 @@
 """Metrics of the pools that batch statements."""
 
-from pgbaton.actors.runtime.reports.views import PoolView
+from pgbaton.actors.runtime.stats.views import PoolView
 from pgbaton.admin.metrics.model import Metric, Table
 from pgbaton.admin.metrics.pools import POOLS
 

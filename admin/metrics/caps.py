@@ -1,6 +1,6 @@
 """Metrics of the limits that several pools share."""
 
-from pgbaton.actors.runtime.reports.views import CapView
+from pgbaton.actors.runtime.stats.views import CapView
 from pgbaton.admin.metrics.model import Metric, Table
 
 DATABASE_CAPS = Table[CapView](

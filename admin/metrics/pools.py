@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 from pgbaton.actors.latency import percentile_us
-from pgbaton.actors.runtime.leases.session_state import UNTRACKED_PIN
-from pgbaton.actors.runtime.reports.views import Durations, PoolView
+from pgbaton.actors.runtime.proxy.read_back import UNTRACKED_PIN
+from pgbaton.actors.runtime.stats.views import Durations, PoolView
 from pgbaton.admin.metrics.model import Metric, Table
 from pgbaton.admin.statement_memory import StatementMemory
-from pgbaton.protocol.session_state import UNPIN_SQL
+from pgbaton.protocol.session.session_sql import UNPIN_SQL
 
 _PIN_REASONS = (*UNPIN_SQL, UNTRACKED_PIN)
 _ERROR_GROUPS = ("08", "53", "57", "25P02", "26000")

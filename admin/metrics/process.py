@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from importlib.metadata import version
 
-from pgbaton.actors.runtime.reports.views import ProcessView
+from pgbaton.actors.runtime.stats.views import ProcessView
 from pgbaton.admin.metrics.model import Metric, Table
 
 VERSION = version("pgbaton")

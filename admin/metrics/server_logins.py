@@ -3,9 +3,9 @@
 from collections import Counter
 from typing import NamedTuple
 
-from pgbaton.actors.catalog import entry_name
-from pgbaton.actors.runtime.reports.views import Durations, ProcessView, ServerView
-from pgbaton.actors.settings import Settings
+from pgbaton.actors.runtime.stats.views import Durations, ProcessView, ServerView
+from pgbaton.actors.topology.routing import entry_name
+from pgbaton.actors.topology.settings import Settings
 from pgbaton.admin.metrics.model import Metric, Table
 
 

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from pgbaton.actors import messages as m
 from pgbaton.actors.caps.coordinator import Coordinator
 from pgbaton.actors.pool.state import LEASED, PoolState
-from pgbaton.actors.runtime.reports.durations import spelt
-from pgbaton.actors.runtime.reports.wait_reasons import wait_reason
+from pgbaton.actors.runtime.base.durations import spelt
+from pgbaton.actors.runtime.stats.wait_reasons import wait_reason
 from pgbaton.actors.runtime.trace.format import Record, Snapshot, Step
 from pgbaton.actors.runtime.trace.replayer import Replayer
-from pgbaton.actors.session import Session
+from pgbaton.actors.session.actor import Session
 from pgbaton.admin.replay.clock import Clock, OptionError
 from pgbaton.admin.replay.names import cap_name, counted, pool_name
 

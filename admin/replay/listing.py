@@ -10,7 +10,7 @@ from pgbaton.actors import messages as m
 from pgbaton.actors.pool.state import LEASED, PoolState
 from pgbaton.actors.runtime.trace.format import Record, Snapshot, Step
 from pgbaton.actors.runtime.trace.replayer import Replayer
-from pgbaton.actors.session import Session
+from pgbaton.actors.session.actor import Session
 from pgbaton.admin.replay.clock import Clock
 from pgbaton.admin.replay.names import message_fields, pool_name
 

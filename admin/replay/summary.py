@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from pgbaton.actors import messages as m
 from pgbaton.actors.pool.state import PoolState
-from pgbaton.actors.runtime.reports.durations import spelt
+from pgbaton.actors.runtime.base.durations import spelt
 from pgbaton.actors.runtime.trace.format import Record, Snapshot, Step
 from pgbaton.actors.runtime.trace.replayer import Replayer
 from pgbaton.admin.replay.clock import Clock

@@ -3,9 +3,9 @@
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from pgbaton.actors.runtime.control import Control
-from pgbaton.actors.runtime.daemon import StartError
-from pgbaton.admin.inheritance import Inheritance, sockets_of
+from pgbaton.actors.runtime.process.control import Control
+from pgbaton.actors.runtime.process.daemon import StartError
+from pgbaton.admin.service.handoff import Inheritance, sockets_of
 from pgbaton.admin.web.http import HttpServer, log
 from pgbaton.admin.web.routes import Routes, why_page_is_off
 

@@ -7,8 +7,8 @@ import zlib
 from collections.abc import AsyncIterator
 from importlib.resources import files
 
-from pgbaton.actors.runtime.control import Control
-from pgbaton.actors.settings import Settings
+from pgbaton.actors.runtime.process.control import Control
+from pgbaton.actors.topology.settings import Settings
 from pgbaton.admin.access import DEFAULT_PASSWORD, role_of
 from pgbaton.admin.metrics.process import WebCounts
 from pgbaton.admin.metrics.scrape import CONTENT_TYPE, scrape

@@ -9,9 +9,9 @@ from time import time
 from msgspec import json
 
 from pgbaton.actors.latency import percentile_us
-from pgbaton.actors.runtime.control import Control
-from pgbaton.actors.runtime.reports.survey import in_slices
-from pgbaton.actors.runtime.reports.views import CapView, PoolView, WaiterView
+from pgbaton.actors.runtime.base.tasks import in_slices
+from pgbaton.actors.runtime.process.control import Control
+from pgbaton.actors.runtime.stats.views import CapView, PoolView, WaiterView
 from pgbaton.admin.metrics.process import VERSION
 
 WAITERS_SHOWN = 5

@@ -12,12 +12,7 @@ from hmac import compare_digest
 from scramp import ScramException
 from scramp.utils import b64dec, h, hmac, xor
 
-from pgbaton.protocol.auth.passwords import (
-    MAX_ITERATIONS,
-    SCRAM_KEY_SIZE,
-    ScramKeys,
-    ScramVerifier,
-)
+from pgbaton.protocol.auth.passwords import MAX_ITERATIONS, SCRAM_KEY_SIZE, ScramKeys, ScramVerifier
 from pgbaton.protocol.wire import ProtocolError
 
 _NONCE = rb"r=(?P<nonce>[\x21-\x2b\x2d-\x7e]+)"

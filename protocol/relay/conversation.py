@@ -7,9 +7,9 @@ from collections.abc import Callable
 from pgbaton.protocol.relay import slots
 from pgbaton.protocol.relay.slots import Slot
 from pgbaton.protocol.relay.statements import Statement, StatementCache
+from pgbaton.protocol.session.values import NO_VALUES, Values, major_version, parse_scope
 from pgbaton.protocol.sql import effects as sql
 from pgbaton.protocol.sql.effects import Effects
-from pgbaton.protocol.values import NO_VALUES, Values, major_version, parse_scope
 
 # Past this many custom settings a client keeps its backend instead of having them read back.
 CUSTOM_NAMES_LIMIT = 1000

@@ -3,10 +3,11 @@
 Hidden statements follow the client's own in the same transaction, so they share its fate.
 """
 
-from pgbaton.protocol import session_state, wire
+from pgbaton.protocol import wire
 from pgbaton.protocol.relay import hidden, slots
 from pgbaton.protocol.relay.conversation import Conversation, ServerState
 from pgbaton.protocol.relay.slots import Slot
+from pgbaton.protocol.session import session_sql
 from pgbaton.protocol.sql.effects import EVERYTHING, Effects, Reset, read_as
 from pgbaton.protocol.sql.encodings import character_count, without_false_backslashes
 from pgbaton.protocol.sql.tokens import tokens
@@ -15,12 +16,12 @@ from pgbaton.protocol.sql.tokens import tokens
 def _restoring(c: Conversation, reset: Reset) -> list[bytes]:
     startup = c.startup_settings.items
     if reset.name == EVERYTHING:
-        names = sorted(startup, key=lambda name: name in session_state.IDENTITY)
+        names = sorted(startup, key=lambda name: name in session_sql.IDENTITY)
     elif reset.name == b"all":
-        names = [name for name in startup if name not in session_state.IDENTITY]
+        names = [name for name in startup if name not in session_sql.IDENTITY]
     else:
         names = [reset.name] if reset.name in startup else []
-    return [session_state.set_sql(name, startup[name], reset.local) for name in names]
+    return [session_sql.set_sql(name, startup[name], reset.local) for name in names]
 
 
 def after_execute(c: Conversation, server: ServerState, effects: Effects) -> bytes:
@@ -79,7 +80,7 @@ def _as_one_statement(c: Conversation, effects: Effects, sql: bytes, slot: Slot)
     if not statements or is_lone_discard(effects):
         return None
     slot.tag = next(token.text for token in tokens(sql) if token.text != b";").upper()
-    return wire.query(session_state.as_one_statement([sql, *statements]))
+    return wire.query(session_sql.as_one_statement([sql, *statements]))
 
 
 def original_position(slot: Slot, position: int) -> int:

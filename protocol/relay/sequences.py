@@ -5,7 +5,7 @@ Each function returns the requests to send ahead of the client's.
 
 from pgbaton.protocol.relay import hidden
 from pgbaton.protocol.relay.conversation import Conversation, ServerState
-from pgbaton.protocol.session_state import FORGET_SEQUENCES, FORGET_UNUSED_SEQUENCES
+from pgbaton.protocol.session.session_sql import FORGET_SEQUENCES, FORGET_UNUSED_SEQUENCES
 from pgbaton.protocol.sql import effects as sql
 from pgbaton.protocol.sql.effects import Effects
 

@@ -3,8 +3,8 @@
 from collections import OrderedDict
 from weakref import WeakValueDictionary
 
+from pgbaton.protocol.session.values import Values
 from pgbaton.protocol.sql.effects import Effects
-from pgbaton.protocol.values import Values
 
 ALIAS_PREFIX = b"pgbaton_"
 # Aliases count from 1, so this one never exists.

@@ -5,7 +5,7 @@ import subprocess
 import sys
 from unittest.mock import Mock
 
-from pgbaton.actors.runtime.login.handshake import Handshake
+from pgbaton.actors.runtime.auth.handshake import Handshake
 from tests.support import frontend
 
 WARNS_WHILE_PYTHON_ENDS = """

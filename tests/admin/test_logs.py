@@ -12,8 +12,8 @@ import psycopg
 import pytest
 
 from pgbaton.actors.latency import bucket_of
-from pgbaton.actors.runtime.daemon import Daemon
-from pgbaton.actors.settings import Database, Settings, User
+from pgbaton.actors.runtime.process.daemon import Daemon
+from pgbaton.actors.topology.settings import Database, Settings, User
 from pgbaton.admin.logs import log_filter, set_log_filter
 from pgbaton.admin.logs.floods import LINES_PER_WINDOW
 from pgbaton.admin.logs.stats import PeriodReporter

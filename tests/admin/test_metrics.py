@@ -2,8 +2,8 @@ import asyncio
 
 import uvloop
 
-from pgbaton.actors.runtime.daemon import Daemon
-from pgbaton.actors.settings import Database, General, Settings, User
+from pgbaton.actors.runtime.process.daemon import Daemon
+from pgbaton.actors.topology.settings import Database, General, Settings, User
 from pgbaton.admin.metrics.process import WebCounts
 from pgbaton.admin.metrics.scrape import scrape
 from pgbaton.admin.scratch_postgres import free_port

@@ -8,8 +8,8 @@ import tempfile
 from pathlib import Path
 
 from pgbaton.admin.child_pooler import ChildPoolerError, unwind_on_signals
-from pgbaton.admin.limits import raise_descriptor_limit
 from pgbaton.admin.scratch_postgres import ScratchPostgres, ScratchPostgresError
+from pgbaton.admin.service.limits import raise_descriptor_limit
 from tests.bench.measure import measure, wait_for_backends_to_leave
 from tests.bench.memory import report_memory
 from tests.bench.report import summary, table
@@ -54,7 +54,7 @@ def describe_setup(postgres, options):
     if "pgbouncer" in options.targets:
         parts.append("PgBouncer " + ".".join(map(str, pgbouncer_version())))
     if "pgbaton" in options.targets:
-        from pgbaton.actors.runtime.daemon import is_compiled
+        from pgbaton.actors.runtime.process.daemon import is_compiled
 
         parts.append("pgbaton compiled" if is_compiled() else "pgbaton UNCOMPILED")
     parts.append(f"scale {options.scale}, {options.rounds} rounds of {options.seconds} s")

@@ -2,10 +2,10 @@
 
 import asyncio
 
-from pgbaton.admin.console.channel import Channel
+from pgbaton.admin.console.connection import Channel
 from pgbaton.admin.console.conversation import Conversation
-from pgbaton.admin.console.dialect import Dialect
 from pgbaton.admin.console.drivers import DRIVER_COMMANDS
+from pgbaton.admin.console.grammar import Dialect
 from pgbaton.admin.console.native import NATIVE
 from pgbaton.protocol.wire import ProtocolError
 from tests.fuzz.inputs import assert_whole_messages, framed, pieces, script

@@ -1,11 +1,11 @@
 """PgBouncer's files."""
 
+from pgbaton.admin.compat.pgbouncer.config.keys import WITH_DEFAULT
+from pgbaton.admin.compat.pgbouncer.config.rules import hba_flaw, without_skipped_lines
+from pgbaton.admin.compat.pgbouncer.config.syntax import parse_ini
+from pgbaton.admin.compat.pgbouncer.config.translate import translate
+from pgbaton.admin.compat.pgbouncer.config.userlist import parse_userlist
 from pgbaton.admin.config.checks import conflicts_in, warnings_for
-from pgbaton.admin.config.pgbouncer.keys import WITH_DEFAULT
-from pgbaton.admin.config.pgbouncer.rules import hba_flaw, without_skipped_lines
-from pgbaton.admin.config.pgbouncer.syntax import parse_ini
-from pgbaton.admin.config.pgbouncer.translate import translate
-from pgbaton.admin.config.pgbouncer.userlist import parse_userlist
 from pgbaton.protocol.auth.hba import parse_hba
 from tests.fuzz.inputs import pieces
 

@@ -4,7 +4,7 @@ from pgbaton.protocol.relay import detached
 from pgbaton.protocol.relay.conversation import Conversation, ServerState
 from pgbaton.protocol.relay.replies import forward_replies
 from pgbaton.protocol.relay.requests import forward_requests
-from pgbaton.protocol.values import NO_VALUES
+from pgbaton.protocol.session.values import NO_VALUES
 from tests.fuzz.inputs import assert_whole_messages, framed, joined, pieces, script, split_messages
 from tests.support import frontend as f
 

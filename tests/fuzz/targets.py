@@ -18,16 +18,16 @@ from pgbaton.protocol.auth.rule_text import RuleError, with_files_included
 from pgbaton.protocol.internal_query import InternalQuery
 from pgbaton.protocol.proxy_header import ProxyHeaderReader
 from pgbaton.protocol.relay.conversation import ServerState
+from pgbaton.protocol.session.values import NO_VALUES
 from pgbaton.protocol.sql.scan import effects_of, may_hide_state
 from pgbaton.protocol.startup import EncryptionRequest, StartupReader
-from pgbaton.protocol.values import NO_VALUES
 from tests.fuzz import console, ini, relay
 from tests.fuzz.inputs import RAW, framed, joined, pieces
 from tests.support import frontend as f
 
 KEYS = passwords.derive_keys("secret", b"salt", 1)
 KEY = b64encode(bytes(32))
-TRACE = (Path(__file__).parents[1] / "admin" / "first_release.trace").read_bytes()
+TRACE = (Path(__file__).parents[1] / "admin/replay/first_release.trace").read_bytes()
 
 
 @dataclass(frozen=True)

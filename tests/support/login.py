@@ -6,10 +6,10 @@ from contextlib import asynccontextmanager
 
 import uvloop
 
-from pgbaton.actors.runtime.login.credentials import Credentials
-from pgbaton.actors.runtime.login.handshake import Handshake
-from pgbaton.actors.runtime.login.policy import LoginPolicy
-from pgbaton.actors.settings import General, User
+from pgbaton.actors.runtime.auth.handshake import Handshake
+from pgbaton.actors.runtime.auth.policy import LoginPolicy
+from pgbaton.actors.runtime.postgres.credentials import Credentials
+from pgbaton.actors.topology.settings import General, User
 from pgbaton.protocol import wire
 
 

@@ -6,13 +6,13 @@ from typer.testing import CliRunner
 
 from pgbaton.actors.messages import HOST
 from pgbaton.actors.pool.actor import Pool
-from pgbaton.actors.runtime.population import Population
+from pgbaton.actors.runtime.process.registry import Population
 from pgbaton.actors.runtime.trace.format import Snapshot, Spawn, Step, new_header
 from pgbaton.actors.runtime.trace.snapshot import capture
 from pgbaton.actors.runtime.trace.writer import TraceWriter
-from pgbaton.actors.session import Session
-from pgbaton.admin.cli import app
-from tests.actors.stage import SECOND, Stage, settings
+from pgbaton.actors.session.actor import Session
+from pgbaton.admin.cli.commands import app
+from tests.actors.harness import SECOND, Stage, settings
 
 CONFIG = settings({"a": 1, "b": 1}, max_db_connections=1, min_connection_lifetime=1)
 

@@ -8,7 +8,7 @@ import resource
 import socket
 from collections.abc import Callable
 
-from pgbaton.actors.settings import Settings
+from pgbaton.actors.topology.settings import Settings
 
 log = logging.getLogger("pgbaton.daemon")
 

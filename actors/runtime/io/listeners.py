@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from pgbaton.actors.settings import General
+from pgbaton.actors.topology.settings import General
 
 log = logging.getLogger("pgbaton.daemon")
 

@@ -1,6 +1,7 @@
 cimport cython
 
-from pgbaton.actors.runtime.io cimport syscalls, uring
+from pgbaton.actors.runtime.base cimport syscalls
+from pgbaton.actors.runtime.io cimport uring
 from pgbaton.protocol cimport queues
 
 cdef int _READABLE, _WRITABLE, _LARGE_ROUND, _BEHIND_ROUNDS

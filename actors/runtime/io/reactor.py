@@ -15,7 +15,8 @@ import socket
 from collections.abc import Iterator
 from typing import Any
 
-from pgbaton.actors.runtime.io import syscalls, uring
+from pgbaton.actors.runtime.base import syscalls
+from pgbaton.actors.runtime.io import uring
 from pgbaton.protocol import queues
 
 log = logging.getLogger("pgbaton.io")

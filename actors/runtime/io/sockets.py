@@ -5,7 +5,7 @@ import contextlib
 import socket
 import struct
 
-from pgbaton.actors.settings import General
+from pgbaton.actors.topology.settings import General
 
 _LARGEST_OPTION = 2**31 - 1
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)

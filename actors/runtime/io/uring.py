@@ -6,7 +6,7 @@ A ring is filled from slot 0 and then run. Nothing waits, and nothing is left in
 from collections.abc import Callable
 from functools import partial
 
-from pgbaton.actors.runtime.io import syscalls
+from pgbaton.actors.runtime.base import syscalls
 
 
 class Ring:

@@ -13,7 +13,7 @@ from pgbaton.actors.runtime.simulation.demand import Crowd, generated
 from pgbaton.actors.runtime.simulation.network import Observer
 from pgbaton.actors.runtime.simulation.simulator import Simulator
 from pgbaton.actors.runtime.simulation.tracing import SimulationTrace
-from pgbaton.actors.settings import Database, General, Settings, User
+from pgbaton.actors.topology.settings import Database, General, Settings, User
 
 _DATABASES = ("one", "two")
 _USERS = ("ann", "bob", "cy")

@@ -11,9 +11,9 @@ from pgbaton.actors.runtime.simulation.conditions import Span
 from pgbaton.actors.runtime.simulation.demand import Script
 from pgbaton.actors.runtime.simulation.network import Network
 from pgbaton.actors.runtime.simulation.servers import Servers
-from pgbaton.actors.runtime.simulation.tally import Tally
-from pgbaton.actors.session import Session
-from pgbaton.actors.topology import PoolKey
+from pgbaton.actors.runtime.simulation.totals import Tally
+from pgbaton.actors.session.actor import Session
+from pgbaton.actors.topology.planner import PoolKey
 
 # A client that asked again at once after an error could keep virtual time from moving.
 _RETRY_US = 10_000

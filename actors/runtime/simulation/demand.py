@@ -6,7 +6,7 @@ from random import Random
 from typing import NamedTuple
 
 from pgbaton.actors.limits import FOREVER
-from pgbaton.actors.topology import PoolKey
+from pgbaton.actors.topology.planner import PoolKey
 
 
 class Turn(NamedTuple):

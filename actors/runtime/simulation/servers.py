@@ -5,9 +5,9 @@ from functools import partial
 from msgspec import Struct
 
 from pgbaton.actors import messages as m
+from pgbaton.actors.invariants import require
 from pgbaton.actors.limits import CapLimits
 from pgbaton.actors.pool.state import PoolState
-from pgbaton.actors.runtime.invariants import require
 from pgbaton.actors.runtime.simulation.network import Network
 
 BackendKey = tuple[str, int]  # (pool, backend)

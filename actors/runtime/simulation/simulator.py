@@ -6,19 +6,19 @@ from functools import partial
 
 from pgbaton.actors import messages as m
 from pgbaton.actors.actor import Actor
-from pgbaton.actors.catalog import entry_of, template_for
+from pgbaton.actors.invariants import Invariants, require
 from pgbaton.actors.messages import HOST, Message, Outbox
 from pgbaton.actors.pool.state import CLOSING, CONNECTING, PoolState
-from pgbaton.actors.runtime.invariants import Invariants, require
-from pgbaton.actors.runtime.population import Population
+from pgbaton.actors.runtime.process.registry import Population
 from pgbaton.actors.runtime.simulation.clients import Clients
 from pgbaton.actors.runtime.simulation.conditions import Conditions
 from pgbaton.actors.runtime.simulation.demand import Script
 from pgbaton.actors.runtime.simulation.network import Network, Observer
 from pgbaton.actors.runtime.simulation.servers import BackendKey, Servers
-from pgbaton.actors.runtime.simulation.tally import Tally
-from pgbaton.actors.settings import Settings
-from pgbaton.actors.topology import PoolKey, Seat, inherited
+from pgbaton.actors.runtime.simulation.totals import Tally
+from pgbaton.actors.topology.planner import PoolKey, Seat, inherited
+from pgbaton.actors.topology.routing import entry_of, template_for
+from pgbaton.actors.topology.settings import Settings
 
 
 def _opens(message: Message, key: BackendKey) -> bool:

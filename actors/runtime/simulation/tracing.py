@@ -8,7 +8,7 @@ from pgbaton.actors.runtime.simulation.network import Network
 from pgbaton.actors.runtime.trace.format import Despawn, Snapshot, Spawn, Step, new_header
 from pgbaton.actors.runtime.trace.snapshot import capture
 from pgbaton.actors.runtime.trace.writer import TraceWriter
-from pgbaton.actors.settings import Settings
+from pgbaton.actors.topology.settings import Settings
 
 
 class SimulationTrace(TraceWriter):

@@ -5,7 +5,7 @@ import warnings
 from dataclasses import dataclass
 
 from pgbaton.actors.runtime.tls.certificates import TlsConfigError
-from pgbaton.actors.settings import General, TlsVersion
+from pgbaton.actors.topology.settings import General, TlsVersion
 
 _VERSIONS = {
     "tlsv1.0": ssl.TLSVersion.TLSv1,

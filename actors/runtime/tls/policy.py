@@ -6,7 +6,7 @@ from functools import cache
 
 from pgbaton.actors.runtime.tls.algorithms import Algorithms
 from pgbaton.actors.runtime.tls.certificates import Files, end_point_binding
-from pgbaton.actors.settings import Database, General, Settings
+from pgbaton.actors.topology.settings import Database, General, Settings
 
 _LONGEST_HANDSHAKE_WAIT_S = 5.0
 

@@ -6,9 +6,9 @@ import time
 from pathlib import Path
 from typing import Literal
 
-from pgbaton.actors.runtime.control import ControlError
+from pgbaton.actors.runtime.base.errors import ControlError
 from pgbaton.actors.runtime.trace.recorder import Recorder
-from pgbaton.actors.settings import General
+from pgbaton.actors.topology.settings import General
 
 TraceAction = Literal["start", "stop", "dump"]
 

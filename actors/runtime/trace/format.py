@@ -10,7 +10,7 @@ import msgspec
 from msgspec import Struct
 
 from pgbaton.actors.messages import Address, Message
-from pgbaton.actors.settings import Settings
+from pgbaton.actors.topology.settings import Settings
 
 MAGIC: Final = b"pgbaton trace\n"
 VERSION: Final = 1

@@ -17,12 +17,12 @@ from msgspec.structs import replace
 
 from pgbaton.actors.actor import Actor
 from pgbaton.actors.messages import HOST, Address
-from pgbaton.actors.runtime.io.syscalls import now_us
-from pgbaton.actors.runtime.system import ActorSystem
+from pgbaton.actors.runtime.base.mailbox import ActorSystem
+from pgbaton.actors.runtime.base.syscalls import now_us
 from pgbaton.actors.runtime.trace import format as layout
 from pgbaton.actors.runtime.trace.snapshot import capture
 from pgbaton.actors.runtime.trace.writer import RotatingWriter, create_private
-from pgbaton.actors.settings import Settings
+from pgbaton.actors.topology.settings import Settings
 
 _SEGMENTS = 2  # More would forget less at a time, and cost more snapshots.
 _LOG_PER_ACTOR = 1024  # Or a crowd of clients would spend its time being captured.

@@ -6,8 +6,8 @@ from itertools import zip_longest
 from typing import Any
 
 from pgbaton.actors.actor import Actor
+from pgbaton.actors.invariants import Invariants, Violation
 from pgbaton.actors.messages import HOST, Address, Lease, Message, unused
-from pgbaton.actors.runtime.invariants import Invariants, Violation
 from pgbaton.actors.runtime.trace.format import ActorState, Despawn, Record, Snapshot, Spawn, Step
 from pgbaton.actors.runtime.trace.snapshot import STRUCTS, capture, restore
 

@@ -11,15 +11,15 @@ from msgspec import Struct
 
 from pgbaton.actors import limits, messages
 from pgbaton.actors.actor import Actor
-from pgbaton.actors.caps import books
+from pgbaton.actors.caps import state as cap_state
 from pgbaton.actors.caps.arbiter import Arbiter
 from pgbaton.actors.caps.coordinator import Coordinator
+from pgbaton.actors.janitor import Retainer
 from pgbaton.actors.latency import Latency
 from pgbaton.actors.pool.actor import Pool
 from pgbaton.actors.pool.state import Backend, Waiter
-from pgbaton.actors.retainer import Retainer
 from pgbaton.actors.runtime.trace.format import ActorState
-from pgbaton.actors.session import Session
+from pgbaton.actors.session.actor import Session
 
 # Each makes a blank object, so that attributes an older trace lacks have their first values.
 BLANKS: dict[str, Callable[[dict[str, Any]], Any]] = {
@@ -34,7 +34,7 @@ BLANKS: dict[str, Callable[[dict[str, Any]], Any]] = {
 }
 STRUCTS: dict[str, type[Struct]] = {
     name: value
-    for module in (limits, messages, books)
+    for module in (limits, messages, cap_state)
     for name, value in vars(module).items()
     if isinstance(value, type) and issubclass(value, Struct)
 }

@@ -5,11 +5,11 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 
 from pgbaton.actors import messages as m
-from pgbaton.actors.catalog import template_for
 from pgbaton.actors.runtime.trace.format import Reconfigured, Snapshot, Spawn, Step
 from pgbaton.actors.runtime.trace.reader import TraceReader
-from pgbaton.actors.settings import Settings
-from pgbaton.actors.topology import Planner, PoolKey, Topology
+from pgbaton.actors.topology.planner import Planner, PoolKey, Topology
+from pgbaton.actors.topology.routing import template_for
+from pgbaton.actors.topology.settings import Settings
 from pgbaton.admin.replay.pool_states import pools_in
 from pgbaton.admin.replay.progress import LOG_PERIOD_S, with_progress
 from pgbaton.admin.replay.what_if.overrides import settings_with

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from pgbaton.actors.settings import Settings
+from pgbaton.actors.topology.settings import Settings
 from pgbaton.admin.config.binder import Binder
 from pgbaton.admin.config.checks import conflicts_in
 from pgbaton.admin.config.errors import ConfigError, Mistake, near_miss

@@ -13,9 +13,9 @@ from pgbaton.actors.pool.state import IDLE, PROBING, PoolState
 from pgbaton.actors.runtime.simulation.conditions import Conditions, Span
 from pgbaton.actors.runtime.simulation.demand import Script, Turn
 from pgbaton.actors.runtime.simulation.simulator import Simulator
-from pgbaton.actors.runtime.simulation.tally import Tally
-from pgbaton.actors.settings import Settings
-from pgbaton.actors.topology import PoolKey
+from pgbaton.actors.runtime.simulation.totals import Tally
+from pgbaton.actors.topology.planner import PoolKey
+from pgbaton.actors.topology.settings import Settings
 from pgbaton.admin.replay.what_if.recording import PoolRecording
 
 # Long enough for a pool to stop hoping for a returned backend and open one for each client.

@@ -8,8 +8,8 @@ from random import Random
 from pgbaton.actors import messages as m
 from pgbaton.actors.pool.state import LEASED, PoolState
 from pgbaton.actors.runtime.simulation.demand import Script, Turn
-from pgbaton.actors.runtime.simulation.tally import Tally
-from pgbaton.actors.topology import PoolKey
+from pgbaton.actors.runtime.simulation.totals import Tally
+from pgbaton.actors.topology.planner import PoolKey
 
 _BackendKey = tuple[m.Address, int]  # A pool and its successor number their backends alike.
 _UNKNOWN = -1  # The hold of a request that was never served.

@@ -2,8 +2,8 @@
 
 from collections.abc import Container, Mapping
 
-from pgbaton.actors.runtime.simulation.tally import Tally
-from pgbaton.actors.topology import PoolKey
+from pgbaton.actors.runtime.simulation.totals import Tally
+from pgbaton.actors.topology.planner import PoolKey
 from pgbaton.admin.logs import escape_controls
 from pgbaton.admin.replay.what_if.recording import PoolRecording
 

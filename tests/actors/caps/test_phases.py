@@ -1,7 +1,7 @@
 import pytest
 
 from pgbaton.actors import messages as m
-from tests.actors.stage import CAP, MS, SECOND, Stage
+from tests.actors.harness import CAP, MS, SECOND, Stage
 
 USERS = {"a": 20, "b": 20, "c": 20}
 CYCLE = 30 * SECOND + 20 * MS

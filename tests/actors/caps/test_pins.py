@@ -6,10 +6,10 @@ import pytest
 
 from pgbaton.actors.caps.clients import Headcount
 from pgbaton.actors.caps.pins import CapPins, pins_key
-from pgbaton.actors.catalog import template_for
-from pgbaton.actors.settings import Database, General, Settings, User
-from pgbaton.actors.topology import Planner, Seat
-from tests.actors.stage import settings
+from pgbaton.actors.topology.planner import Planner, Seat
+from pgbaton.actors.topology.routing import template_for
+from pgbaton.actors.topology.settings import Database, General, Settings, User
+from tests.actors.harness import settings
 
 
 class Pinning:

@@ -1,5 +1,5 @@
 from pgbaton.actors import messages as m
-from tests.actors.stage import MS, Stage
+from tests.actors.harness import MS, Stage
 
 
 def queue_behind_a_holder(*companies, **keys):

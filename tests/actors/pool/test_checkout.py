@@ -1,7 +1,7 @@
 import pytest
 
 from pgbaton.actors import messages as m
-from tests.actors.stage import MS, SECOND, Stage
+from tests.actors.harness import MS, SECOND, Stage
 
 
 @pytest.mark.parametrize(("round_robin", "backend"), [(False, 2), (True, 1)])

@@ -1,7 +1,7 @@
 import pytest
 
 from pgbaton.actors import messages as m
-from tests.actors.stage import MS, SECOND, Stage
+from tests.actors.harness import MS, SECOND, Stage
 
 
 def waits_before_connecting(busy_us=None, **keys):

@@ -3,7 +3,7 @@
 import pytest
 
 from pgbaton.actors import messages as m
-from tests.actors.stage import SECOND, Stage
+from tests.actors.harness import SECOND, Stage
 
 
 def fail_a_login(sqlstate="", held=0):

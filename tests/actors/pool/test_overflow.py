@@ -3,10 +3,10 @@
 import pytest
 
 from pgbaton.actors import messages as m
+from pgbaton.actors.runtime.simulation.cluster import Fleet
 from pgbaton.actors.runtime.simulation.conditions import Conditions
 from pgbaton.actors.runtime.simulation.demand import Arrival, listed
-from pgbaton.actors.runtime.simulation.fleet import Fleet
-from tests.actors.stage import MS, SECOND, Stage, settings
+from tests.actors.harness import MS, SECOND, Stage, settings
 
 KEYS = {"overflow_pool_size": 2, "overflow_pool_timeout": 1000, "query_wait_timeout": 10_000}
 POOL = ("db", "a")

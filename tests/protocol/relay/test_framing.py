@@ -6,7 +6,7 @@ from pgbaton.protocol.relay.conversation import Conversation, ServerState
 from pgbaton.protocol.relay.detached import ends_politely
 from pgbaton.protocol.relay.replies import forward_replies
 from pgbaton.protocol.relay.requests import forward_requests
-from pgbaton.protocol.values import NO_VALUES
+from pgbaton.protocol.session.values import NO_VALUES
 from tests.support import frontend as f
 from tests.support.frontend import SYNC, TERMINATE, message
 

@@ -6,7 +6,7 @@ from pgbaton.protocol.relay import hidden
 from pgbaton.protocol.relay.conversation import Conversation, ServerState
 from pgbaton.protocol.relay.replies import forward_replies
 from pgbaton.protocol.relay.requests import forward_requests
-from pgbaton.protocol.values import NO_VALUES
+from pgbaton.protocol.session.values import NO_VALUES
 from pgbaton.protocol.wire import ProtocolError
 from tests.support.frontend import SYNC, message, parse_and_run, query
 

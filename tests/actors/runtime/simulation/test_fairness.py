@@ -7,7 +7,7 @@ from pgbaton.actors import messages as m
 from pgbaton.actors.runtime.simulation.conditions import Conditions
 from pgbaton.actors.runtime.simulation.demand import Arrival, Crowd, generated, listed
 from pgbaton.actors.runtime.simulation.simulator import Simulator
-from pgbaton.actors.settings import Database, General, Settings, User
+from pgbaton.actors.topology.settings import Database, General, Settings, User
 
 MS, SECOND = 1000, 1_000_000
 near_and_far = pytest.mark.parametrize("delay_us", [0, 5 * MS], ids=["near", "far"])

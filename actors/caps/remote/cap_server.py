@@ -1,0 +1,227 @@
+"""Stands between the coordinators and their holders, and rebuilds the books from the holders.
+
+Like an actor it does no I/O. The host delivers what its methods return to the coordinators, and
+gives `send` whatever they say to a pool, before it calls anything else here.
+"""
+
+from collections.abc import Iterable, MutableMapping
+
+from msgspec import Struct
+
+from pgbaton.actors import messages as m
+from pgbaton.actors.actor import Actor
+from pgbaton.actors.caps.arbiter import Arbiter
+from pgbaton.actors.caps.coordinator import Coordinator
+from pgbaton.actors.caps.remote.envelopes import Beat, Hello, Letter, Post, Rejoin
+from pgbaton.actors.caps.remote.expiry import LIMBO_US, LeaseTerms, without_shares
+from pgbaton.actors.limits import CapLimits, arbiter_of, holder_of
+from pgbaton.actors.messages import Address, Message
+
+_PERMITS_AN_EPOCH = 1 << 30
+
+
+class Holder(Struct):
+    session: int
+    heard_us: int
+    sent: int = 0
+    received: int = 0
+    deferred: list[Message] = []  # What it said before the books were complete.
+
+
+class Registrar:
+    def __init__(
+        self,
+        actors: MutableMapping[Address, Actor],
+        epoch: int,
+        awaited: Iterable[str],
+        terms: LeaseTerms | None = None,
+        started_us: int = 0,
+    ) -> None:
+        """`epoch` exceeds every earlier registrar's. Nothing is granted while any is `awaited`."""
+        self.actors = actors
+        self.epoch = epoch
+        self.awaited = set(awaited)
+        self.terms = terms or LeaseTerms()
+        self.started_us = started_us
+        self.holders: dict[str, Holder] = {}
+        self.absent: set[str] = set()  # Their leases ran out, and their static shares stand.
+        self.last_sessions: dict[str, int] = {}  # Also of holders that are gone.
+        self.letters: list[Letter] = []
+        self.limits: dict[str, CapLimits] = {}  # As configured, by cap.
+        self.is_open = False  # The books are complete.
+        self._wanted: dict[str, set[str]] = {}  # The caps that each holder has configured.
+        self._released: set[str] = set()
+        self._opens_at_us = 0
+        self._limbos_made = 0
+        self._limbos: dict[str, int | None] = {}  # When each ends; None until the clock is read.
+
+    def send(self, message: Message) -> None:
+        """Takes a message for a pool."""
+        name = holder_of(str(message.to))
+        if holder := self.holders.get(name):
+            holder.sent += 1
+            self.letters.append(Post(name, holder.session, holder.sent, message))
+
+    def receive(self, letter: Letter, now_us: int) -> list[Message]:
+        return self._read(letter, now_us) + self._catch_up(now_us)
+
+    def expire(self, now_us: int) -> list[Message]:
+        """Gives up on the holders whose leases have certainly lapsed."""
+        heard = dict.fromkeys(sorted(self.awaited), self.started_us)
+        heard |= {name: holder.heard_us for name, holder in self.holders.items()}
+        silent_us = self.terms.lease_us + self.terms.margin_us
+        silent = [name for name, heard_us in heard.items() if now_us >= heard_us + silent_us]
+        if not silent:
+            return self._catch_up(now_us)
+        self.absent.update(silent)
+        out = self._resized()
+        for name in silent:
+            out += self._forget(name)
+        return out + self._catch_up(now_us)
+
+    def forget_released_caps(self) -> None:
+        """Call when all messages have been delivered. A cap ends with its last pool and permit."""
+        for address in list(self._released) if self.is_open else ():
+            books = self.actors.get(address)
+            if any(address in caps for caps in self._wanted.values()):
+                self._released.remove(address)
+            elif not (isinstance(books, Coordinator) and books.members):
+                self._released.remove(address)
+                self.limits.pop(address, None)
+                self.actors.pop(address, None)
+                self.actors.pop(arbiter_of(address), None)
+
+    def is_settled(self) -> bool:
+        """Whether `expire` has only leases to look after."""
+        return self.is_open and not self._limbos
+
+    def holder_gone(self, name: str) -> list[Message]:
+        """Call only when all its backends are certainly closed."""
+        out = self._forget(name)
+        if name in self.absent:
+            self.absent.remove(name)
+            out += self._resized()
+        return out
+
+    def _forget(self, name: str) -> list[Message]:
+        self.holders.pop(name, None)
+        self.awaited.discard(name)
+        return self._restated(name, [])
+
+    def _read(self, letter: Letter, now_us: int) -> list[Message]:
+        if isinstance(letter, Hello) and letter.epoch == self.epoch:
+            return self._hello(letter, now_us)
+        holder = self.holders.get(letter.holder)
+        if holder is not None and letter.session == holder.session:
+            if isinstance(letter, Post) and letter.number <= holder.received:
+                return []
+            if isinstance(letter, Post) and letter.number == holder.received + 1:
+                holder.received += 1
+                if self.is_open:
+                    return self._for_coordinators(letter.holder, letter.message)
+                holder.deferred.append(letter.message)
+                return []
+            if isinstance(letter, Beat) and letter.posts_sent <= holder.received:
+                holder.heard_us = now_us
+                self.letters.append(Beat(letter.holder, holder.session, holder.sent, letter.at_us))
+                return []
+        self.letters.append(Rejoin(letter.holder, letter.session, self.epoch))
+        return []
+
+    def _hello(self, hello: Hello, now_us: int) -> list[Message]:
+        if hello.session <= self.last_sessions.get(hello.holder, -1):
+            return []
+        if hello.veteran and hello.holder not in self.last_sessions:
+            # A move that the last registrar left half done is in nobody's account.
+            self._opens_at_us = now_us + LIMBO_US
+        self.last_sessions[hello.holder] = hello.session
+        self.holders[hello.holder] = Holder(hello.session, now_us)
+        self.awaited.discard(hello.holder)
+        self._released |= self._wanted.pop(hello.holder, set())
+        out = [each for cap in hello.caps for each in self._for_coordinators(hello.holder, cap)]
+        out += self._restated(hello.holder, hello.holdings)
+        if hello.holder in self.absent:  # Only now that what it kept is in the books.
+            self.absent.remove(hello.holder)
+            out += self._resized()
+        return out
+
+    def _catch_up(self, now_us: int) -> list[Message]:
+        out: list[Message] = []
+        for limbo, ends_us in list(self._limbos.items()):
+            if ends_us is None:
+                self._limbos[limbo] = now_us + LIMBO_US
+            elif now_us >= ends_us:
+                del self._limbos[limbo]
+                out += [m.PoolGone(c.address, limbo) for c in self._books() if limbo in c.members]
+        if not (self.is_open or self.awaited) and now_us >= self._opens_at_us:
+            self.is_open = True
+            for name, holder in self.holders.items():
+                deferred, holder.deferred = holder.deferred, []
+                for message in deferred:
+                    out += self._for_coordinators(name, message)
+        return out
+
+    def _books(self) -> list[Coordinator]:
+        return [actor for actor in self.actors.values() if isinstance(actor, Coordinator)]
+
+    def _new_limbo(self) -> str:
+        self._limbos_made += 1
+        limbo = f"limbo/{self._limbos_made}"
+        self._limbos[limbo] = None
+        return limbo
+
+    def _restated(self, name: str, holdings: list[m.PermitHeld]) -> list[Message]:
+        by_cap: dict[Address, list[m.PermitHeld]] = {}
+        for held in holdings:
+            by_cap.setdefault(held.to, []).append(held)
+        out: list[Message] = []
+        limbo = self._new_limbo()
+        for books in self._books():
+            pools = tuple(pool for pool in books.members if holder_of(pool) == name)
+            if pools or books.address in by_cap:
+                held_here = tuple(by_cap.get(books.address, ()))
+                keeper = "" if books.limits.kind == "gate" else limbo
+                out.append(m.Restate(books.address, pools, held_here, keeper))
+        return out
+
+    def _resized(self) -> list[Message]:
+        return [self._configured(address) for address in self.limits]
+
+    def _configured(self, address: str) -> Message:
+        withheld = sum(self.terms.shares.get(name, 0) for name in self.absent)
+        return m.ConfigureCap(address, without_shares(self.limits[address], withheld))
+
+    def _for_coordinators(self, holder: str, message: Message) -> list[Message]:
+        if isinstance(message, m.ConfigureCap):
+            address, wanted = str(message.to), self._wanted.setdefault(holder, set())
+            if message.released:
+                wanted.discard(address)
+                self._released.add(address)
+                return []
+            wanted.add(address)
+            self._make_cap(address, message.limits)
+            return [self._configured(address)]
+        if isinstance(message, m.BackendSent):
+            return self._hand_over(message)
+        return [message]
+
+    def _make_cap(self, address: str, limits: CapLimits) -> None:
+        self.limits[address] = limits
+        if address not in self.actors:
+            self.actors[address] = coordinator = Coordinator(address, limits)
+            coordinator.permits_made = self.epoch * _PERMITS_AN_EPOCH
+        if limits.reserve_size and arbiter_of(address) not in self.actors:
+            self.actors[arbiter_of(address)] = Arbiter(arbiter_of(address), address)
+
+    def _hand_over(self, sent: m.BackendSent) -> list[Message]:
+        """All of a backend's permits change hands in one step, so no cap sees it twice or never."""
+        is_present = holder_of(sent.heir) in self.holders
+        heir = sent.heir if is_present else self._new_limbo()
+        out: list[Message] = [m.PermitMoved(cap, permit, heir) for cap, permit in sent.permits]
+        if is_present:
+            out.append(
+                m.BackendGiven(
+                    heir, sent.parcel, sent.permits, sent.reserve_of, sent.age_us, sent.leases
+                )
+            )
+        return out

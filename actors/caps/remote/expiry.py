@@ -1,0 +1,72 @@
+"""How long a holder may use its permits without hearing from the registrar.
+
+A worker: `Embassy(holder, session, pools, terms)`, with `now_us` given to `beat` and `receive`.
+Its lease lapses `lease_us` after it sent the last beat that came back. It then accepts no grant,
+and `beat` has its pools close every backend, busy or not, beyond its static share. It opens none,
+so those it keeps are exempt from server_lifetime and idle_timeout until it is heard again.
+
+The hub: `Registrar(actors, epoch, awaited, terms, started_us)`, and `expire(now_us)` several times
+a second. That takes back the permits of each holder not heard for `lease_us + margin_us`, and keeps
+its static share out of every cap until it returns. A new leader awaits every holder of the cluster,
+and starts (`started_us`) only once its predecessor has certainly stopped answering.
+`holder_gone` remains for a worker known to be dead, and withholds nothing.
+
+Only the rates of clocks have to agree, never their readings.
+"""
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import Final
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from pgbaton.actors import messages as m
+from pgbaton.actors.limits import FOREVER, CapLimits
+from pgbaton.actors.pool.state import CLOSING, CONNECTING, LEASED, PoolState
+from pgbaton.actors.topology.planner import Seat
+
+# A worker closes a parcel that nobody has claimed for this long.
+PARCEL_LIFE_US: Final = 1_000_000
+# A permit that no holder accounts for may be a parcel's, so it rests for this long.
+LIMBO_US: Final = PARCEL_LIFE_US + 500_000
+
+
+class LeaseTerms(Struct, frozen=True):
+    lease_us: int = FOREVER
+    # Covers one beat's interval, a login under way (connect_timeout), closing, and clock drift.
+    margin_us: int = 0
+    # By holder: how many backends it may keep under any one cap. An embassy reads only its own.
+    shares: dict[str, int] = {}
+
+
+def static_share(of_node: int, seat: Seat) -> int:
+    """A worker's part of its node's share."""
+    return (of_node + seat.count - 1 - seat.index) // seat.count
+
+
+def surrender(pools: Iterable[PoolState], share: int) -> list[m.Message]:
+    """Keeps up to `share` backends under each cap: spread over the pools, busy ones first."""
+    closing: dict[str, list[int]] = {}
+    ranked = []
+    for pool in pools:
+        closing[pool.address] = []
+        live = [each for each in pool.backends.values() if CONNECTING <= each.phase < CLOSING]
+        live.sort(key=lambda each: (each.phase != LEASED, each.phase == CONNECTING))
+        ranked += [(rank, pool.address, backend) for rank, backend in enumerate(live)]
+    kept: Counter[str] = Counter()
+    for _, address, backend in sorted(ranked, key=lambda each: each[0]):
+        if all(kept[cap] < share for cap in backend.permits):
+            kept.update(backend.permits.keys())
+        else:
+            closing[address].append(backend.number)
+    return [m.Surrender(address, tuple(numbers)) for address, numbers in closing.items()]
+
+
+def without_shares(limits: CapLimits, withheld: int) -> CapLimits:
+    """What is left to grant. A holder that is cut off logs nothing in, so the gate stays whole."""
+    if limits.kind == "gate" or not withheld:
+        return limits
+    size = max(limits.size - withheld, 0)
+    total = max(limits.size + limits.reserve_size - withheld, 0)
+    return replace(limits, size=size, reserve_size=total - size)

@@ -1,0 +1,247 @@
+"""The looked-up users of one database: who they are, and which pool each gets."""
+
+import asyncio
+import logging
+import time
+from collections import Counter
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from pgbaton.actors import messages as m
+from pgbaton.actors.runtime.auth.auth_query.accounts import (
+    Account,
+    LookupFailed,
+    account_in,
+    parameters_in,
+    positional_account,
+)
+from pgbaton.actors.runtime.auth.auth_query.cache import AccountCache
+from pgbaton.actors.runtime.auth.auth_query.executor import Executor
+from pgbaton.actors.runtime.auth.authentication import Refused
+from pgbaton.actors.runtime.auth.mock_auth import Crowd
+from pgbaton.actors.runtime.postgres.connector import ConnectFailed, OpenedBackend
+from pgbaton.actors.runtime.postgres.credentials import Credentials
+from pgbaton.actors.runtime.postgres.selection import Destination, Login
+from pgbaton.actors.runtime.process.runtime import Host
+from pgbaton.actors.runtime.proxy.login_check import CATALOG_CHANGES, REFUSALS_ASKED
+from pgbaton.actors.runtime.proxy.pool_runtime import Site
+from pgbaton.actors.topology.routing import NO_DATABASE, entry_of, fits, password_of, wildcard_of
+from pgbaton.actors.topology.settings import (
+    AuthQuery,
+    Database,
+    General,
+    Settings,
+    startup_parameters_of,
+)
+
+log = logging.getLogger("pgbaton.client")
+
+_UNAVAILABLE = "Authentication service unavailable. Please try again later."
+_NOT_ACCEPTING_CONNECTIONS = "55000"
+_REPEAT_REFUSAL_S = 1.0
+
+
+class _Refusal(NamedTuple):
+    """Of the lookup's own login."""
+
+    failure: ConnectFailed
+    at: float
+    stamp: tuple[int, int]
+    in_a_row: int
+
+
+class Terms(NamedTuple):
+    """All of the settings that the lookups for one database depend on."""
+
+    general: General
+    database: Database
+    config: AuthQuery
+    source: Database  # The entry whose server is asked.
+    source_database: str | None  # None where that is whichever the client names.
+    is_wildcard: bool
+
+    @property
+    def follows_client(self) -> bool:
+        """Whether it asks in a database that anybody may have made up."""
+        return self.is_wildcard and self.source_database is None
+
+    @classmethod
+    def of(cls, settings: Settings, database: Database, config: AuthQuery) -> "Terms":
+        source = database if config.pool is None else entry_of(settings, config.pool)
+        config = replace(
+            config, password=config.password or password_of(settings, config.user) or ""
+        )
+        name = config.database or source.server_database or config.pool
+        return cls(
+            settings.general, database, config, source, name, database is wildcard_of(settings)
+        )
+
+
+class UserDirectory:
+    """Lives as long as the settings it was made from. What it has learnt is handed on."""
+
+    def __init__(self, host: Host, name: str, terms: Terms, kin: "UserDirectory | None") -> None:
+        """`kin` is its predecessor, or the wildcard's directory for one that is made from it."""
+        general, database, config, source, *_ = self.terms = terms
+        self.host = host
+        self.name = name
+        self.general = general
+        self.database = database
+        self.config = config
+        self.counts: Counter[str] = kin.counts if kin else Counter()
+        self.crowd: Crowd = kin.crowd if kin else Crowd(general.scram_iterations)
+        self.crowd.iterations = general.scram_iterations
+        self.cache = AccountCache(config, self._fetch, self.counts, time.monotonic)
+        # Shared under the wildcard, or each made-up name would be good for more connections.
+        self._turns: asyncio.Semaphore = (
+            kin._turns if kin and kin.terms == terms else asyncio.Semaphore(config.workers)
+        )
+        self._timeout_ms = source.connect_timeout or general.connect_timeout
+        self.executor = Executor(config.query, self._turns, self._timeout_ms, self._open)
+        self._destination = Destination(general, source, self._timeout_ms / 1000)
+        self._credentials = Credentials.stored(config.user, config.password)
+        self._shared_user = database.server_username or config.server_user
+        self.reconnects = 0
+        self._refused: _Refusal | None = None
+
+    @property
+    def server_database(self) -> str:
+        """Where the query runs."""
+        return self.terms.source_database or self.name
+
+    async def _open(self, parameters: dict[str, str]) -> OpenedBackend:
+        """A storm of logins to a database that is gone does not become one on its server."""
+        last, stamp = self._refused, self._stamp()
+        is_storm = last is not None and last.in_a_row >= REFUSALS_ASKED and last.stamp == stamp
+        if last and is_storm and time.monotonic() - last.at < _REPEAT_REFUSAL_S:
+            raise last.failure.with_traceback(None)
+        login = Login(self.server_database, self._credentials, parameters)
+        try:
+            opened = await self.host.servers.open_unpooled(self._destination, login)
+        except ConnectFailed as failure:
+            in_a_row = self._refused.in_a_row + 1 if self._refused else 1
+            refusal = _Refusal(failure, time.monotonic(), stamp, in_a_row)
+            self._refused = refusal if failure.is_refusal else None
+            raise
+        self._refused = None
+        return opened
+
+    def _stamp(self) -> tuple[int, int]:
+        return self.host.headcount.total(CATALOG_CHANGES), self.reconnects
+
+    def flush(self, user: str | None) -> None:
+        self._refused = None
+        self.cache.flush(user)
+
+    async def _fetch(self, user: str) -> Account | None:
+        self.counts["executor_queries"] += 1
+        try:
+            row = await self.executor.fetch(user, self.config.by_position)
+            if row and self.config.by_position:
+                account: Account | None = positional_account(
+                    user, row, self.general.scram_iterations
+                )
+            else:
+                account = account_in(user, row) if row else None
+        except LookupFailed as failure:
+            self.counts["executor_errors"] += 1
+            refusal = failure.connect_failure
+            if refusal and refusal.sqlstate == NO_DATABASE and self.terms.follows_client:
+                log.warning("[%s@%s] auth_query failed: %s", user, self.name, failure)
+                return None  # Which databases there are is not for strangers to find out.
+            raise
+        finally:
+            if any(map(self.host.is_paused, filter(None, (self.name, self.config.pool)))):
+                self.executor.close_idle()
+        if row and account:
+            self.crowd.add(account.credentials)
+            if text := row.get("startup_parameters"):
+                account.parameters = self._parameters(user, text)
+        return account
+
+    def _parameters(self, user: str, text: str) -> dict[str, str]:
+        kept, dropped = parameters_in(text, startup_parameters_of(self.general, self.database))
+        if kept and self._shared_user is not None:
+            kept, dropped = {}, ["dedicated_mode"]
+        for reason in set(dropped):
+            self.counts[f"dropped_{reason}"] += 1
+            log.warning("[%s@%s] startup_parameters dropped: %s", user, self.name, reason)
+        return kept
+
+    async def find(self, user: str, database: str = "") -> Account | None:
+        """`database` is what the client named, if that may not be this directory's name."""
+        database = database or self.name
+        # PostgreSQL would cut a longer name short, and find somebody else.
+        if not fits(user):
+            return None
+        site = self.host.routes.get((database, self._shared_user or user))
+        stamp = *self._stamp(), site.pool.epoch if site else 0
+        try:
+            account = await self.cache.get(user, stamp)
+        except LookupFailed as failure:
+            log.error("[%s@%s] auth_query failed: %s", user, self.name, failure)
+            raise self._refusal(database, failure.connect_failure) from None
+        if account is not None and account.valid_until < time.time():
+            self.cache.doubt(user)  # It may have been extended.
+            return None
+        return account
+
+    def _refusal(self, database: str, failure: ConnectFailed | None) -> Refused:
+        """The client has proved nothing yet, so it hears no more than concerns its own login."""
+        if failure is not None and failure.transient:
+            sqlstate, text = self.host.wording.lookup_error(failure)
+            return Refused(text, sqlstate, "refused")
+        is_own = self.server_database == (self.database.server_database or database)
+        is_shut = failure and failure.sqlstate in (NO_DATABASE, _NOT_ACCEPTING_CONNECTIONS)
+        if failure and is_shut and is_own and not self.terms.follows_client:
+            return Refused(failure.fault.text, failure.sqlstate, "refused")
+        return Refused(_UNAVAILABLE, "58000", "authentication", "lookup_failed")
+
+    def site_for(self, database: str, account: Account) -> Site | None:
+        """The pool of a user who has logged in, started if need be."""
+        key = (database, self._shared_user or account.credentials.username)
+        is_new = key not in self.host.routes
+        site = self.host.dynamic_site(key)
+        if site is None:
+            return None
+        self.counts["auth_success"] += 1
+        if self._shared_user is None:
+            site.take_credentials(account.credentials)
+            if site.own_parameters != account.parameters:
+                site.own_parameters = account.parameters
+                if not is_new:
+                    self.host.system.tell(m.Reconnect(site.address))
+        return site
+
+
+class Attempt:
+    """One login of a user who is looked up."""
+
+    def __init__(self, directory: UserDirectory, user: str, database: str = "") -> None:
+        self.directory = directory
+        self.database = database
+        self.user = user
+        self.account: Account | None = None
+        self.is_stranger = False
+        self._doubted = False
+
+    async def credentials(self) -> Credentials:
+        self.account = await self.directory.find(self.user, self.database)
+        self.is_stranger = self.account is None
+        found = self.account.credentials if self.account else None
+        return self.directory.crowd.hide(self.user, found)
+
+    async def refetch(self) -> Credentials | None:
+        """After a wrong password: the secret as it is now, if it may be looked up again."""
+        self._doubted = True
+        if self.account is None or self.directory.config.cache_ttl == 0:
+            return None
+        if not self.directory.cache.doubt(self.user):
+            return None
+        return await self.credentials()
+
+    def failed(self) -> None:
+        self.directory.counts["auth_failure"] += 1
+        if self.account is not None and not self._doubted:
+            self.directory.cache.doubt(self.user)

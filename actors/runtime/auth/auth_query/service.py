@@ -1,0 +1,117 @@
+"""Keeps a directory for each database that has an `auth_query`."""
+
+from collections.abc import Collection, Iterator
+
+from pgbaton.actors.runtime.auth.auth_query.directory import Terms, UserDirectory
+from pgbaton.actors.runtime.process.runtime import Host
+from pgbaton.actors.runtime.proxy.pool_runtime import Site
+from pgbaton.actors.runtime.stats.views import AuthQueryView
+from pgbaton.actors.topology.routing import WILDCARD, is_among, is_automatic
+from pgbaton.actors.topology.settings import Settings
+
+
+class AuthQueries:
+    def __init__(self, settings: Settings, host: Host) -> None:
+        self.host = host
+        self.directories: dict[str, UserDirectory] = {}
+        # For names under the wildcard whose users are looked up in the database of that name.
+        self._automatic: dict[str, UserDirectory] = {}
+        host.on_login_refused = self._server_refused
+        host.on_pause = self.close_idle
+        host.vacating.close_lookups = self._leave
+        self.configure(settings)
+
+    def configure(self, settings: Settings) -> None:
+        self._settings = settings
+        before, self.directories = self.directories, {}
+        for name, database in settings.pools.items():
+            if database.auth_query is None:
+                continue
+            old = before.get(name)
+            terms = Terms.of(settings, database, database.auth_query)
+            if old is not None and old.terms == terms:
+                self.directories[name] = before.pop(name)
+            else:
+                self.directories[name] = UserDirectory(self.host, name, terms, old)
+        for directory in before.values():
+            directory.executor.close()
+        wildcard = self.directories.get(WILDCARD)
+        for name, directory in list(self._automatic.items()):
+            if not (
+                wildcard and wildcard.terms == directory.terms and is_automatic(settings, name)
+            ):
+                self._automatic.pop(name).executor.close()
+
+    def directory_for(self, database: str) -> UserDirectory | None:
+        if not is_automatic(self._settings, database):
+            return self.directories.get(database)
+        wildcard = self.directories.get(WILDCARD)
+        if wildcard is None or not wildcard.terms.follows_client:
+            return wildcard
+        if database not in self._automatic:
+            self._automatic[database] = UserDirectory(self.host, database, wildcard.terms, wildcard)
+        return self._automatic[database]
+
+    def _server_refused(self, site: Site) -> None:
+        """The secret has probably changed, so the next client must prove the new one."""
+        if directory := self.directory_for(site.name):
+            directory.cache.doubt(site.user.username)
+
+    def _every_directory(self) -> list[UserDirectory]:
+        return [*self.directories.values(), *self._automatic.values()]
+
+    def close_unused(self) -> None:
+        if self._automatic:  # Anybody can name a database, but only a login gives it a pool.
+            for name in self._automatic.keys() - {name for name, _ in self.host.routes}:
+                self._automatic.pop(name).executor.close()
+        for directory in self._every_directory():
+            directory.executor.close_unused()
+
+    def _serving(self, databases: Collection[str]) -> Iterator[UserDirectory]:
+        """Those that look up the users of these entries of `pools`, or ask their servers."""
+        for directory in self._every_directory():
+            names = filter(None, (directory.name, directory.config.pool))
+            if any(is_among(self._settings, name, databases) for name in names):
+                yield directory
+
+    def close_idle(self, databases: Collection[str]) -> None:
+        for directory in self._serving(databases):
+            directory.executor.close_idle()
+
+    def reconnect(self, databases: Collection[str]) -> None:
+        for directory in self._serving(databases):
+            directory.executor.close_idle()
+            directory.reconnects += 1
+
+    def _leave(self, server_databases: list[str]) -> None:
+        for directory in self._every_directory():
+            if directory.server_database in server_databases:
+                directory.executor.close_idle()
+
+    def flush(self, user: str | None) -> None:
+        for directory in self._every_directory():
+            directory.flush(user)
+
+    def close(self) -> None:
+        for directory in self._every_directory():
+            directory.executor.close()
+
+    def views(self) -> list[AuthQueryView]:
+        started, retired = self.host.pools_started, self.host.pools_retired
+        return [
+            AuthQueryView(
+                database=name,
+                counts={
+                    **directory.counts,
+                    "cache_entries": sum(
+                        len(each.cache)
+                        for each in self._every_directory()
+                        if each.counts is directory.counts
+                    ),
+                    "dynamic_pools_current": started[name] - retired[name],
+                    "dynamic_pools_created": started[name],
+                    "dynamic_pools_destroyed": retired[name],
+                },
+            )
+            for name, directory in self.directories.items()
+        ]

@@ -1,0 +1,329 @@
+"""Decides who may log in, makes their sessions, and routes cancel requests to them."""
+
+import hmac
+import itertools
+import logging
+import secrets
+from collections import Counter
+from collections.abc import Callable
+from typing import Protocol
+
+from msgspec.structs import replace
+
+from pgbaton.actors.caps.clients import CLIENTS, LOGINS, ClientCaps
+from pgbaton.actors.runtime.auth.auth_query.directory import Attempt
+from pgbaton.actors.runtime.auth.auth_query.service import AuthQueries
+from pgbaton.actors.runtime.auth.authentication import Refused, wrong_password
+from pgbaton.actors.runtime.auth.external.thread_pool import Panel
+from pgbaton.actors.runtime.auth.login_context import Caller
+from pgbaton.actors.runtime.auth.mock_auth import Crowd
+from pgbaton.actors.runtime.auth.policy import LoginPolicy
+from pgbaton.actors.runtime.auth.users import Roles
+from pgbaton.actors.runtime.cancel.peer_group import PeerGroup
+from pgbaton.actors.runtime.io import acceptor
+from pgbaton.actors.runtime.io.sockets import tune
+from pgbaton.actors.runtime.postgres.credentials import Credentials
+from pgbaton.actors.runtime.process.runtime import Host
+from pgbaton.actors.runtime.proxy.connections import ClientLink
+from pgbaton.actors.runtime.proxy.login_replies import with_address_in_name
+from pgbaton.actors.runtime.proxy.pool_runtime import Site
+from pgbaton.actors.runtime.stats.views import SocketView
+from pgbaton.actors.topology.routing import database_for, entry_name, fits, is_among, still_served
+from pgbaton.actors.topology.settings import Database, Settings
+from pgbaton.protocol import peer_keys, wire
+from pgbaton.protocol.relay.conversation import Conversation
+from pgbaton.protocol.session.values import shared
+from pgbaton.protocol.startup import CancelRequest, Startup
+
+log = logging.getLogger("pgbaton.client")
+
+
+class Console(Protocol):
+    """Serves the database names that are not pools."""
+
+    logins: int
+
+    @property
+    def queries(self) -> int: ...
+
+    @property
+    def clients(self) -> int: ...
+
+    def serves(self, database: str) -> bool: ...
+
+    def to_prove(self, startup: Startup, caller: Caller) -> Startup | None: ...
+
+    def sockets(self) -> list[SocketView]: ...
+
+    def dismiss(self, number: int, text: str) -> bool:
+        """Returns whether the number was one of its own."""
+
+    async def credentials_for(
+        self, startup: Startup, caller: Caller, admission: "Admission"
+    ) -> Credentials | None:
+        """None for a stranger. Raises ProtocolError to refuse."""
+
+    def admit(self, startup: Startup, caller: Caller, rest: bytes) -> None: ...
+
+    def cancel(self, request: CancelRequest) -> bool:
+        """Returns whether the key was one of its own."""
+
+
+class Admission:
+    """The gate of every handshake."""
+
+    def __init__(self, settings: Settings, host: Host) -> None:
+        self.settings = settings
+        self.host = host
+        self.console: Console | None = None
+        self.policy = LoginPolicy(settings.general)
+        self.roles = Roles(settings)
+        self._crowds: dict[str | None, Crowd] = {}  # By pool; None for the top-level users.
+        self.client_caps = ClientCaps(settings)
+        self.auth_queries = AuthQueries(settings, host)
+        self.peers = PeerGroup(settings, host.wording)
+        self.panel = Panel()
+        self.stopping = False
+        self.disabled: frozenset[str] = frozenset()  # Databases that take no new clients.
+        self.logging_in = 0
+        self._reserved_descriptors = acceptor.descriptors_to_reserve(settings)
+        self.connections: Counter[str] = Counter()
+        self.rejections: Counter[str] = Counter()
+        self.numbers = itertools.count(1)
+        self.draw_process_id: Callable[[], int] = lambda: secrets.randbits(30)
+        self.forward_cancel: Callable[[CancelRequest, Callable[[], None]], None] | None = None
+        self._by_process_id: dict[bytes, ClientLink] = {}
+        host.on_session_end = self._session_ended
+
+    def configure(self, settings: Settings) -> None:
+        self.settings = settings
+        self.policy = LoginPolicy(settings.general)
+        self.roles.configure(settings)
+        self._crowds.clear()
+        self.client_caps.configure(settings)
+        self.peers.configure(settings)
+        self.disabled = still_served(settings, self.disabled)
+        self.auth_queries.configure(settings)
+        self._reserved_descriptors = acceptor.descriptors_to_reserve(settings)
+
+    def opened(self, caller: Caller) -> None:
+        self._count_login(1)
+        self.connections["total"] += 1
+        if self.logging_in > self.settings.general.max_login_connections:
+            text = "too many connections are logging in (max_login_connections)"
+            raise Refused(text, "53300", "too_many_clients")
+        tune(caller.transport, self.settings.general)
+
+    def _count_login(self, change: int) -> None:
+        self.logging_in += change
+        self.client_caps.headcount.add(LOGINS, change)
+
+    def spare_descriptors(self) -> int:
+        """For connections that are logging in, or yet to be accepted."""
+        return acceptor.client_descriptors(self._reserved_descriptors) - len(self.host.clients)
+
+    def _check_room(self) -> None:
+        if self.stopping:
+            raise wire.ProtocolError("the pooler is shutting down", "57P03", "stopping")
+        if self.client_caps.headcount.total(CLIENTS) >= self.settings.general.max_connections:
+            text = "sorry, too many clients already"
+            raise Refused(text, "53300", "too_many_clients", "max_connections")
+        if self.spare_descriptors() <= acceptor.LOGIN_DESCRIPTORS:
+            text = "sorry, too many clients already: the pooler is short of file descriptors"
+            raise Refused(text, "53300", "too_many_clients")
+
+    def to_prove(self, startup: Startup, caller: Caller) -> Startup | None:
+        if self.console is not None and self.console.serves(startup.database):
+            caller.at_console = True
+            return self.console.to_prove(startup, caller)
+        return startup
+
+    async def credentials_for(self, startup: Startup, caller: Caller) -> Credentials | None:
+        if self.console is not None and caller.at_console:
+            return await self.console.credentials_for(startup, caller, self)
+        self._check_room()
+        if self.policy.ignores_names:
+            return Credentials.plain(startup.user, "")
+        site = self.host.configured_site((startup.database, startup.user))
+        if site is not None:
+            return self.hidden(startup, site.credentials)
+        if caller.refereed and self._is_open(startup.database) and fits(startup.user):
+            caller.guest = Credentials.plain(startup.user, "")
+            return caller.guest
+        if credentials := self.role_for(startup.database, startup.user):
+            caller.role = credentials
+            return self.hidden(startup, credentials)
+        if directory := self.auth_queries.directory_for(startup.database):
+            caller.lookup = Attempt(directory, startup.user, startup.database)
+            return await caller.lookup.credentials()
+        return self.hidden(startup, None)
+
+    def role_for(self, name: str, user: str) -> Credentials | None:
+        """Also for an unknown database, of which only those who prove themselves are told."""
+        return self.roles.credentials_of(user) if self._is_open(name) else None
+
+    def _is_open(self, name: str) -> bool:
+        database = database_for(self.settings, name)
+        return database is None or database.default_pool_size is not None
+
+    def hidden(self, startup: Startup, credentials: Credentials | None) -> Credentials:
+        """A name without a password is challenged as the real users are."""
+        if credentials is not None and credentials.has_secret:
+            return credentials
+        name = entry_name(self.settings, startup.database)
+        if name not in self.settings.pools and not self.settings.users:
+            name = next(iter(self.settings.pools), name)
+        listed = self.settings.pools[name].users if name in self.settings.pools else ()
+        key = name if listed else None
+        if key not in self._crowds:
+            own = (self.host.routes[name, user.username].credentials for user in listed)
+            users = itertools.chain(own, self.roles if not listed or self._is_open(name) else ())
+            self._crowds[key] = Crowd(self.settings.general.scram_iterations, users)
+        return self._crowds[key].hide(startup.user, credentials)
+
+    def admit(self, startup: Startup, caller: Caller, rest: bytes) -> None:
+        if self.console is not None and caller.at_console:
+            self.console.admit(startup, caller, rest)
+        else:
+            with self.client_caps.headcount.exclusive():
+                client = self._start_session(startup, caller, rest)
+            if client is not None:
+                self._greet(client)
+        self._count_login(-1)
+        self.connections["tls" if caller.tls else "plain"] += 1
+
+    def _start_session(self, startup: Startup, caller: Caller, rest: bytes) -> ClientLink | None:
+        self._check_room()
+        if is_among(self.settings, startup.database, self.disabled):
+            raise wire.ProtocolError(f'database "{startup.database}" is disabled', "08P01")
+        if self.policy.ignores_names:
+            startup = replace(startup, user=self._forced_role(startup))
+        self.client_caps.check(startup.database, startup.user)
+        general = self.settings.general
+        site = self._site_for(startup, caller)
+        if site is None:
+            text = "the pool was removed during the login"
+            raise wire.ProtocolError(text, "3D000", "pool_removed")
+        if general.application_name_add_host:
+            startup = with_address_in_name(startup, caller.address)
+        if startup.replication:
+            self.host.tunnels.admit(site, startup, caller, rest)
+            return None
+        imposed = {name.encode() for name in site.imposed_settings}
+        conversation = Conversation(
+            shared({name: text for name, text in startup.settings.items() if name not in imposed}),
+            general.prepared_statements and site.mode != "session",
+            general.message_size_to_be_stream,
+        )
+        conversation.hold(rest)
+        key = self._new_key(32 if startup.minor_version >= 2 else 4)
+        client = ClientLink(next(self.numbers), key, site, caller.transport, conversation)
+        client.user, client.address, client.tls = startup.user, caller.address, caller.tls
+        self.enter(client)
+        return client
+
+    def enter(self, client: ClientLink) -> None:
+        self._by_process_id[self._index_of(client.key)] = client
+        self.host.add_client(client)
+        self.client_caps.count(client.site.name, client.user, 1)
+
+    def knows(self, key: bytes) -> bool:
+        return self._index_of(key) in self._by_process_id
+
+    def _index_of(self, key: bytes) -> bytes:
+        # A peer id leaves room for only 16384 process ids, so there they may repeat.
+        return key if self.settings.general.peer_id else key[:4]
+
+    def _greet(self, client: ClientLink) -> None:
+        site = client.site
+        if self.settings.general.log_client_connections:
+            site.wording.client_connected(client)
+        client.regulate_reading()
+        site.greeter.greet(client)
+
+    def _site_for(self, startup: Startup, caller: Caller) -> Site | None:
+        name, user, lookup = startup.database, startup.user, caller.lookup
+        if self.policy.ignores_names:
+            return self.default_site(name, Credentials.plain(user, ""))
+        if caller.guest is not None:
+            self._served(name)
+            return self.default_site(name, caller.guest)
+        if caller.role is not None:
+            if caller.role is not self.roles.credentials_of(user):
+                raise wrong_password(startup)  # A reload has changed it since the challenge.
+            self._served(name)
+            return self.default_site(name, caller.role)
+        if lookup is None:
+            return self.host.configured_site((name, user))
+        directory = self.auth_queries.directory_for(name)
+        if lookup.account is None or not directory or directory.config != lookup.directory.config:
+            return None
+        return directory.site_for(name, lookup.account)
+
+    def _forced_role(self, startup: Startup) -> str:
+        role = self._served(startup.database).server_username
+        if role is None:
+            text = 'auth_type "any" needs a pool with server_username'
+            log.error("[%s@%s] %s", startup.user, startup.database, text)
+            raise wire.ProtocolError(text, "F0000", "no_forced_role")
+        return role
+
+    def _served(self, name: str) -> Database:
+        database = database_for(self.settings, name)
+        if database is None:
+            raise wire.ProtocolError(f"no such database: {name}", "3D000", "no_such_database")
+        return database
+
+    def default_site(self, name: str, credentials: Credentials) -> Site | None:
+        """The pool that `default_pool_size` gives a user who has logged in, started if need be."""
+        database = database_for(self.settings, name)
+        if database is None or database.default_pool_size is None:
+            return None
+        site = self.host.dynamic_site((name, database.server_username or credentials.username))
+        if site is not None and database.server_username is None:
+            site.take_credentials(credentials)
+        return site
+
+    def _new_key(self, secret_size: int) -> bytes:
+        # Above any real process id, so that pg_cancel_backend() on it cannot hit a stranger.
+        while True:
+            key = wire.int32(1 << 30 | self.draw_process_id()) + secrets.token_bytes(secret_size)
+            if not self.knows(key := peer_keys.stamped(key, self.settings.general.peer_id)):
+                return key
+
+    def cancel(self, request: CancelRequest, done: Callable[[], None]) -> None:
+        ours = self.peers.route(request, done)
+        if ours is None or self.cancel_here(ours, done):
+            return
+        if self.forward_cancel is None:
+            done()
+        else:
+            self.forward_cancel(ours, done)
+
+    def cancel_here(self, request: CancelRequest, done: Callable[[], None]) -> bool:
+        """False if the key is not of this process, and then `done` is not called."""
+        key = wire.int32(request.process_id) + request.secret
+        client = self._by_process_id.get(self._index_of(key))
+        if client is not None and hmac.compare_digest(client.key[4:], request.secret):
+            self.host.cancel(client, done)
+            return True
+        if self.console is not None and self.console.cancel(request):
+            done()
+            return True
+        return self.host.tunnels.cancel(request, done)
+
+    def ended(self, caller: Caller, startup: Startup | None, reason: str, kind: str) -> None:
+        self._count_login(-1)
+        self.connections["cancel" if kind == "cancel" else "errors"] += 1
+        self.host.wording.login_ended(self.settings.general, caller, startup, reason, kind)
+        if kind in ("cancel", "closed"):
+            return
+        self.rejections[kind] += 1
+        if caller.lookup is not None and kind == "authentication":
+            caller.lookup.failed()
+
+    def _session_ended(self, client: ClientLink) -> None:
+        del self._by_process_id[self._index_of(client.key)]
+        self.client_caps.count(client.site.name, client.user, -1)
+        if self.settings.general.log_client_disconnections:
+            self.host.wording.client_disconnected(client)

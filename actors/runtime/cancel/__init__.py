@@ -1,0 +1,1 @@
+"""Takes a cancel request to the process that has its client."""

@@ -1,0 +1,1 @@
+"""Calls and shared counts between our own processes on one host."""

@@ -1,1 +1,0 @@
-"""The single steps that the PgBouncer console's commands are made of."""

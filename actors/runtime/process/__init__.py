@@ -1,0 +1,1 @@
+"""One process of the pooler: effects, supervision and the operator's commands."""

@@ -1,0 +1,76 @@
+"""Stops reading pooled connections, and writes out what was already read."""
+
+import asyncio
+
+from pgbaton.actors.runtime.auth.login_service import Admission
+from pgbaton.actors.runtime.base.tasks import spawn
+from pgbaton.actors.runtime.io.reactor import Channel
+from pgbaton.actors.runtime.proxy.timeouts import TimeoutSweep
+
+_POLL_S = 0.01
+
+
+class Suspension:
+    """Takes the reactor off the event loop, so that it costs nothing when not in force."""
+
+    def __init__(self, admission: Admission, timeouts: TimeoutSweep) -> None:
+        self._admission = admission
+        self._timeouts = timeouts
+        self._reactor = admission.host.reactor
+        self._keeper: asyncio.Task[None] | None = None
+
+    @property
+    def in_force(self) -> bool:
+        return self._keeper is not None
+
+    def begin(self) -> None:
+        if self._keeper is None:
+            self._reactor.stop()
+            self._keeper = spawn(self._keep())
+
+    def end(self) -> None:
+        if self._keeper is not None:
+            self._keeper.cancel()
+            self._keeper = None
+            self._reactor.start()
+            self._timeouts.configure(self._admission.settings)
+
+    def _blocked(self) -> list[Channel]:
+        return [each for each in self._reactor.channels if each is not None and each.blocked]
+
+    def unflushed(self) -> int:
+        return len(self._blocked())
+
+    async def _keep(self) -> None:
+        loop = self._reactor.loop
+        deadline = loop.time() + self._admission.settings.general.suspend_timeout / 1000
+        while not self._admission.stopping:
+            self._timeouts.stop()  # Each time, because a reload starts them again.
+            for channel in self._blocked():
+                channel.flush()
+                if channel.blocked and loop.time() >= deadline:
+                    channel.abort()
+            self._finish_own_work()
+            await asyncio.sleep(_POLL_S)
+        self.end()
+
+    def _finish_own_work(self) -> None:
+        """Our own queries, closes and batches have deadlines, which they must not miss."""
+        for site in list(self._admission.host.sites.values()):
+            for backend in list(site.backends.values()):
+                channel = backend.transport
+                is_timed = backend.deadline or backend.closing or backend.convoy
+                if is_timed and not channel.closing:
+                    _read_once(channel)
+
+
+def _read_once(channel: Channel) -> None:
+    try:
+        data = channel.receive()
+    except OSError as error:
+        channel.lose(error)
+        return
+    if data:
+        channel.peer.data_received(data)
+    elif data is not None:
+        channel.reached_eof()

@@ -1,0 +1,189 @@
+"""Gives a backend its client's settings. The client's request waits until that has succeeded."""
+
+import logging
+from functools import partial
+from typing import TYPE_CHECKING
+
+from pgbaton.actors.messages import LeaseDeclined
+from pgbaton.actors.runtime.proxy import backend_close, lease_steps
+from pgbaton.protocol import wire
+from pgbaton.protocol.internal_query import InternalQuery
+from pgbaton.protocol.session import session_sql, settings_replay
+from pgbaton.protocol.session.settings_replay import Remedy, Step
+from pgbaton.protocol.session.values import parse_scope
+from pgbaton.protocol.sql import effects as sql
+
+if TYPE_CHECKING:
+    from pgbaton.actors.runtime.proxy.connections import BackendLink, ClientLink
+
+log = logging.getLogger("pgbaton.client")
+
+_RETRIES = 2  # On one backend.
+
+
+def apply_settings(client: "ClientLink", backend: "BackendLink", retries: int = _RETRIES) -> None:
+    conversation, baseline = client.conversation, backend.baseline
+    if not client.welcomed:
+        conversation.settings = baseline.after_login(conversation.startup_settings)
+    steps = settings_replay.replay_steps(
+        baseline.under(backend.state.settings),
+        baseline.under(conversation.settings),
+        backend.state.parameters,
+        client.privileged_settings,
+    )
+    if backend.has_foreign_sequences and (client.strict or client.site.guards_sequences):
+        steps = steps or [Step(session_sql.OWN_TRANSACTION)]
+        steps.insert(1, Step(session_sql.FORGET_SEQUENCES))
+    if not steps:
+        _applied(client, backend)
+        return
+    then = partial(_replied, client, backend, steps, retries)
+    lease_steps.send_query(backend, settings_replay.as_query(steps), then)
+    if backend.queries and _may_change_backend(client):
+        backend.on_lost = partial(_change_backend, client, backend)
+
+
+def try_temp_buffers(client: "ClientLink", backend: "BackendLink") -> None:
+    """A request that sets `temp_buffers` needs a backend where no stranger has fixed it."""
+
+    def replied(query: InternalQuery) -> None:
+        if not client.left and settings_replay.has_fixed_temp_buffers(query.error or {}):
+            _replace_backend(client, backend, query)
+        elif client.left:
+            lease_steps.reclaim(client)
+        else:
+            apply_settings(client, backend)
+
+    trial = settings_replay.temp_buffers_trial(client.conversation.held)
+    if trial and _may_change_backend(client):
+        lease_steps.send_query(backend, trial, replied)
+        backend.on_lost = partial(_change_backend, client, backend)
+    else:
+        apply_settings(client, backend)
+
+
+def _replied(
+    client: "ClientLink",
+    backend: "BackendLink",
+    steps: list[Step],
+    retries: int,
+    query: InternalQuery,
+) -> None:
+    if query.error is None:
+        if Step(session_sql.FORGET_SEQUENCES) in steps:
+            backend.has_foreign_sequences = False
+            client.conversation.foreign_sequences_batch = -1
+        _applied(client, backend)
+        return
+    # The steps ran as one transaction, so the backend is as it was.
+    if client.left:
+        lease_steps.reclaim(client)
+        return
+    name = steps[query.completed].name if query.completed < len(steps) else b""
+    remedy = _remedy(client, name, query.error, retries)
+    if remedy == "replace backend" or _new_backend_may_admit(client, backend, name, query.error):
+        _replace_backend(client, backend, query)
+    elif remedy == "none":
+        _fail(client, query)
+        if client.backend is backend:
+            lease_steps.reclaim(client)
+    else:
+        if remedy == "take role":
+            client.privileged_settings += (name,)
+        elif remedy == "drop setting":
+            _drop_setting(client, name, query)
+        apply_settings(client, backend, retries - (remedy == "retry"))
+
+
+def _remedy(client: "ClientLink", name: bytes, error: dict[bytes, bytes], retries: int) -> Remedy:
+    conversation = client.conversation
+    value = conversation.settings.items.get(name)
+    # One that is not the client's came with the backend, and a new backend gets it anew.
+    remedy = settings_replay.remedy_for(name if value is not None else b"", error)
+    if remedy == "retry" and retries:
+        return remedy
+    if remedy in ("retry", "replace backend"):
+        return "replace backend" if _may_change_backend(client) else "none"
+    if not client.welcomed:
+        return "none"  # PostgreSQL would refuse the login.
+    was_set_later = value not in (
+        session_sql.UNSET,
+        conversation.startup_settings.items.get(name),
+    )
+    if remedy == "take role" and (name in client.privileged_settings or not was_set_later):
+        return "drop setting" if settings_replay.may_be_dropped(name) else "none"
+    return remedy
+
+
+def _new_backend_may_admit(
+    client: "ClientLink", backend: "BackendLink", name: bytes, error: dict[bytes, bytes]
+) -> bool:
+    """A login's setting is judged only by the libraries that a backend has from its start."""
+    library, preloaded = (
+        settings_replay.refusing_library(name, error),
+        client.site.greeter.preloaded,
+    )
+    if client.welcomed or not library or library in preloaded:
+        return False
+    if not backend.last_client:
+        preloaded.add(library)  # So that the next such login costs no backend.
+        return False
+    return _may_change_backend(client)
+
+
+def _replace_backend(client: "ClientLink", backend: "BackendLink", query: InternalQuery) -> None:
+    backend_close.close(backend, f"it cannot take a client's settings: {query.error_text}")
+    _change_backend(client, backend)
+
+
+def _may_change_backend(client: "ClientLink") -> bool:
+    """A client that every backend has refused, and then a new one, cannot be helped."""
+    return not client.pins and client.backends_refused <= client.site.user.pool_size
+
+
+def _change_backend(client: "ClientLink", backend: "BackendLink") -> None:
+    """The client goes to the front of the queue."""
+    client.backends_refused += 1
+    backend.state.in_doubt = True
+    if client.cancel_due:
+        lease_steps.honour_cancel(client)
+        client.release()
+        return
+    client.backend = backend.client = None
+    client.conversation.detach()
+    client.waiting = True
+    client.system.tell(LeaseDeclined(client.number, False))
+
+
+def _drop_setting(client: "ClientLink", name: bytes, query: InternalQuery) -> None:
+    conversation = client.conversation
+    if conversation.settings.items[name] != session_sql.UNSET:
+        text = f'setting "{name.decode(errors="replace")}" is back at its default'
+        log.info("[%s #c%d] %s (%s)", client.site.label, client.number, text, query.sqlstate)
+        client.write(wire.notice_response("01000", f"{query.error_text}: {text}", "WARNING"))
+    if conversation.startup_settings.items.get(name) == conversation.settings.items[name]:
+        conversation.startup_settings = conversation.startup_settings.without(name)
+    conversation.settings = conversation.settings.without(name)
+    conversation.scope = parse_scope(conversation.settings)
+
+
+def _fail(client: "ClientLink", query: InternalQuery) -> None:
+    if client.welcomed:
+        text = f"{query.error_text}: could not restore the session's settings"
+        client.fail(query.sqlstate, text)
+    else:
+        client.site.greeter.failed(client, query.sqlstate, query.error_text)
+
+
+def _applied(client: "ClientLink", backend: "BackendLink") -> None:
+    conversation = client.conversation
+    backend.state.settings = conversation.settings
+    client.backends_refused = 0
+    if client.welcomed or client.left:
+        if client.shares and lease_steps.ends_when_idle(backend):
+            conversation.dirty |= sql.UNPINS  # Only so that `custody.release` ends the lease.
+        lease_steps.resume(client, backend)
+    else:
+        parameters = backend.state.parameters
+        lease_steps.release(client, backend)
+        client.site.greeter.answered(client, parameters, backend.baseline)

@@ -1,0 +1,1 @@
+"""Statement batching: several clients' statements on one backend at once."""

@@ -1,0 +1,112 @@
+"""Which of a pool's statement shapes have lately been quick and small enough to batch."""
+
+from pgbaton.actors.messages import BackendWanted
+from pgbaton.protocol.relay import batching
+from pgbaton.protocol.relay.conversation import Conversation
+from pgbaton.protocol.sql.self_contained import is_self_contained
+
+QUICK_RUNS = 8  # In a row, to get on the list.
+SMALL_REPLY = 16 * 1024
+_RECENT_US = 10_000_000
+_LONGEST_BAN_US = 60_000_000
+_SUSPECT_US = 10_000_000
+_STEADY_REQUESTS = 8
+_SHAPES_KEPT = 1024
+_TEXT_KEPT = 1 << 20
+
+
+class Shape:
+    def __init__(self, text: bytes) -> None:
+        self.text = text
+        self.quick_runs = 0
+        self.ran_us = 0
+        self.usual_us = 0  # A running average.
+        self.banned_until_us = 0
+        self.judged = False
+        self.self_contained = False
+
+    def disqualify(self) -> None:
+        self.judged, self.self_contained = True, False
+
+    def suspect(self, now_us: int) -> None:
+        """A change came with its reply, but may be from a promotion or a reload of the config."""
+        self.ban(_SUSPECT_US, now_us)
+
+    def ban(self, for_us: int, now_us: int) -> None:
+        self.quick_runs = 0
+        self.banned_until_us = max(self.banned_until_us, now_us + min(for_us, _LONGEST_BAN_US))
+
+
+class Shortlist:
+    def __init__(self) -> None:
+        self.enabled = False
+        self.mode = "off"
+        self.timeout_us = 0
+        self.quick_us = 0
+        self.shapes: dict[bytes, Shape] = {}  # Oldest first.
+        self.text_size = 0
+        self.company = 0  # The latest, and its settings.
+        self.settings: object = None
+        self.company_us = 0  # How long its statements usually take, in all.
+        self.alike = 0  # Requests in a row with those settings.
+        self.rush = 0  # Of the latest request.
+        self.interruptions = 0
+
+    def configure(self, mode: str, timeout_us: int) -> None:
+        if mode != self.mode:
+            self.shapes, self.text_size = {}, 0
+        self.enabled, self.mode = mode != "off", mode
+        self.timeout_us = timeout_us
+        self.quick_us = timeout_us // 4
+
+    def find(self, conversation: Conversation, request: bytes) -> Shape | None:
+        text = batching.shape_of_request(conversation, request)
+        if text is None:
+            return None
+        shape = self.shapes.get(text)
+        if shape is None:
+            shape = self.shapes[text] = Shape(text)
+            self.text_size += len(text)
+            while len(self.shapes) > _SHAPES_KEPT or self.text_size > _TEXT_KEPT:
+                self.text_size -= len(self.shapes.pop(next(iter(self.shapes))).text)
+        return shape
+
+    def is_listed(self, shape: Shape, now_us: int) -> bool:
+        if not self.enabled or shape.quick_runs < QUICK_RUNS or now_us - shape.ran_us > _RECENT_US:
+            return False
+        if not shape.judged:  # Only now, because most texts that vary never come again.
+            shape.judged = True
+            shape.self_contained = is_self_contained(shape.text, self.mode == "all")
+        return shape.self_contained
+
+    def wanted(
+        self, session: int, conversation: Conversation, shape: Shape, rush: int
+    ) -> BackendWanted:
+        """A company asks one after another with equal settings, and fits well in the timeout."""
+        self.company_us += shape.usual_us
+        self.alike = self.alike + 1 if conversation.settings is self.settings else 0
+        if not self.alike or 2 * self.company_us > self.timeout_us:
+            self.settings = conversation.settings
+            self.company += 1
+            self.company_us = shape.usual_us
+            self.rush = 0
+        # The first of a rush may have no followers. Among mixed clients, an idle backend is
+        # unlikely to have the right settings, and the whole batch would be turned back.
+        follows, self.rush = rush == self.rush and self.alike >= _STEADY_REQUESTS, rush
+        return BackendWanted(session, self.company, rush if follows else 0)
+
+    def ran(self, shape: Shape, took_us: int, reply_size: int, now_us: int) -> None:
+        # On a busy server any one run may wait for a CPU, so the average has the tighter limit.
+        if shape.quick_runs:
+            shape.usual_us += (took_us - shape.usual_us) // QUICK_RUNS
+        else:
+            shape.usual_us = took_us
+        if took_us > self.timeout_us or shape.usual_us > self.quick_us or reply_size > SMALL_REPLY:
+            shape.ban(took_us, now_us)
+        elif now_us >= shape.banned_until_us:
+            is_recent = now_us - shape.ran_us <= _RECENT_US
+            shape.quick_runs = min(shape.quick_runs + 1, QUICK_RUNS) if is_recent else 1
+        shape.ran_us = now_us
+
+    def count_listed(self, now_us: int) -> int:
+        return sum([self.is_listed(shape, now_us) for shape in self.shapes.values()])

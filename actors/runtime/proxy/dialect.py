@@ -1,0 +1,152 @@
+"""What the pooler says to clients and to the log. A dialect overrides it."""
+
+import logging
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+from pgbaton.actors.messages import RefuseRequest
+from pgbaton.actors.runtime.base.durations import spelt
+from pgbaton.actors.runtime.base.syscalls import now_us
+from pgbaton.actors.runtime.proxy.refusals import refusal
+from pgbaton.actors.topology.settings import General
+from pgbaton.protocol import wire
+from pgbaton.protocol.causes import Cause
+from pgbaton.protocol.startup import Startup
+
+if TYPE_CHECKING:
+    from pgbaton.actors.runtime.auth.login_context import Caller
+    from pgbaton.actors.runtime.postgres.connector import ConnectFailed
+    from pgbaton.actors.runtime.proxy.connections import BackendLink, ClientLink
+    from pgbaton.actors.runtime.proxy.pool_runtime import Site
+
+client_log = logging.getLogger("pgbaton.client")
+daemon_log = logging.getLogger("pgbaton.daemon")
+pool_log = logging.getLogger("pgbaton.pool")
+server_log = logging.getLogger("pgbaton.server")
+
+
+class Refusal(NamedTuple):
+    sqlstate: str
+    text: str
+    is_fatal: bool = False  # Otherwise only the request fails.
+
+
+class WaitLimit(NamedTuple):
+    key: str
+    sqlstate: str
+    text: str
+    is_for_logins: bool = False  # It counts from the connection, and only while no server answers.
+
+
+class Wording:
+    """None of it runs for a query that succeeds."""
+
+    # Besides `query_wait_timeout`, the limits that end a wait for a backend.
+    wait_limits: tuple[WaitLimit, ...] = ()
+
+    def error(self, sqlstate: str, text: str, cause: Cause | None) -> tuple[str, str]:
+        """The SQLSTATE and text that end a connection, given the native ones."""
+        return sqlstate, text
+
+    def fatal(self, sqlstate: str, text: str) -> bytes:
+        return wire.error_response(sqlstate, text)
+
+    def refusal(self, client: "ClientLink", refused: RefuseRequest) -> Refusal:
+        """For a client that cannot have a backend."""
+        failure, pool = client.site.last_failure, client.site.pool
+        is_permanent = refused.cause in ("connect_failed", "login_refused")
+        if is_permanent and failure is not None and not failure.transient:
+            # With no backend left, only a new login can help: with a new password, say.
+            is_fatal = failure.is_refusal and not pool.open_count()
+            return Refusal(*self.login_error(failure), is_fatal)
+        is_full = failure is not None and failure.sqlstate == "53300"
+        if failure and is_full and refused.detail == failure.message and not pool.open_count():
+            # Waited for like a server that is away, but a connection limit may never give way.
+            return Refusal(*self.login_error(failure))
+        return Refusal(*refusal(refused.cause, refused.detail, refused.sqlstate))
+
+    def failure_text(self, failure: "ConnectFailed") -> str:
+        """What `server_login_retry` repeats to clients. Empty for the failure's whole message."""
+        return failure.fault.text
+
+    def login_error(self, failure: "ConnectFailed") -> tuple[str, str]:
+        """For a client whose own backend could not be opened."""
+        return failure.sqlstate or "08006", failure.fault.text or failure.message
+
+    def lookup_error(self, failure: "ConnectFailed") -> tuple[str, str]:
+        """For a client, yet to prove itself, whose lookup could not reach the server."""
+        return "08006", "PostgreSQL cannot be reached to look the user up; please try again later"
+
+    def listening(self, addresses: Sequence[str]) -> None:
+        for address in addresses:
+            daemon_log.info("Running on %s", address)
+
+    def login_ended(
+        self, general: General, caller: "Caller", startup: Startup | None, reason: str, kind: str
+    ) -> None:
+        """`kind` is as in `Gate.ended`."""
+        if general.log_pooler_errors and kind not in ("cancel", "closed"):
+            who = f"[{startup.user}@{startup.database}] " if startup else ""
+            client_log.warning("%slogin from %s failed: %s", who, caller.address, reason)
+
+    def client_connected(self, client: "ClientLink") -> None:
+        client_log.info(
+            "[%s #c%d] client connected from %s", client.site.label, client.number, client.address
+        )
+
+    def replication_began(self, site: "Site", caller: "Caller", startup: Startup) -> None:
+        client_log.info("[%s] replication connection from %s", site.label, caller.address)
+
+    def console_opened(self, general: General, caller: "Caller", startup: Startup) -> None:
+        client_log.debug("[%s@%s] %s connected", startup.user, startup.database, caller.address)
+
+    def unpooled_left(
+        self, general: General, caller: "Caller", startup: Startup, reason: str
+    ) -> None:
+        """A client of the console, or a replication connection."""
+        who = f"[{startup.user}@{startup.database}] {caller.address}"
+        client_log.debug("%s disconnected: %s", who, reason)
+
+    def request_refused(self, client: "ClientLink", text: str) -> None:
+        pool_log.warning("[%s #c%d] %s", client.site.label, client.number, text)
+
+    def client_failed(self, client: "ClientLink", sqlstate: str, text: str) -> None:
+        level = logging.DEBUG if sqlstate == "57P01" else logging.WARNING
+        client_log.log(level, "[%s #c%d] %s", client.site.label, client.number, text)
+
+    def client_disconnected(self, client: "ClientLink") -> None:
+        client_log.info(
+            "[%s #c%d] client disconnected from %s, session=%s: %s",
+            client.site.label,
+            client.number,
+            client.address,
+            spelt(now_us() - client.connected_us),
+            client.leave_reason,
+        )
+
+    def backend_opened(self, backend: "BackendLink", own_address: object) -> None:
+        """`own_address` is the name of our socket."""
+        pool_log.info("[%s] opened backend pid=%d", backend.site.label, backend.process_id)
+
+    def backend_failed(self, site: "Site", failure: "ConnectFailed", purpose: str = "") -> None:
+        pool_log.warning("[%s] %s%s", site.label, purpose, failure.message)
+
+    def backend_closing(self, backend: "BackendLink", reason: str) -> None:
+        label = backend.site.label
+        server_log.info("[%s] closing backend pid=%d: %s", label, backend.process_id, reason)
+
+    def overflow_used(self, site: "Site", waiter: "ClientLink | None") -> None:
+        pool_log.warning("[%s] taking connection from reserve_pool", site.label)
+
+    def cancel_not_forwarded(self, peer_id: int, problem: str, age_s: float) -> None:
+        client_log.warning("could not forward a cancel request to peer %d: %s", peer_id, problem)
+
+    def database_registered(self, name: str) -> None:
+        """A name that only the pool `*` covers has come into use."""
+        pool_log.debug('serving the database "%s" from the pool "*"', name)
+
+    def pool_collected(self, site: "Site") -> None:
+        pool_log.debug("[%s] retiring the idle pool", site.label)
+
+
+NATIVE = Wording()

@@ -1,0 +1,357 @@
+"""Whether PostgreSQL would let a pool's role log in now, and what it would say.
+
+A client whose login finds this knowledge stale borrows a backend, which is asked for the facts
+that a login depends on. Only a real login can judge pg_hba.conf or a password, and word a
+refusal, so one is tried when those facts give cause.
+"""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Final, NamedTuple
+
+from pgbaton.actors import messages as m
+from pgbaton.actors.caps.clients import Key
+from pgbaton.actors.runtime.base.syscalls import now_us
+from pgbaton.actors.runtime.base.tasks import spawn
+from pgbaton.actors.runtime.postgres.connector import Address, ConnectFailed, OpenedBackend
+from pgbaton.actors.runtime.postgres.credentials import Credentials
+from pgbaton.actors.runtime.postgres.failures import connect_failure
+from pgbaton.actors.runtime.proxy import apply_settings, backend_close, lease_steps
+from pgbaton.protocol import wire
+from pgbaton.protocol.internal_query import InternalQuery
+from pgbaton.protocol.login_facts import LOGIN_FACTS_SQL, LoginFacts, read_login_facts
+from pgbaton.protocol.session.values import NO_VALUES, Values, shared
+
+if TYPE_CHECKING:
+    from pgbaton.actors.runtime.postgres.selection import Servers
+    from pgbaton.actors.runtime.proxy.connections import BackendLink, ClientLink
+    from pgbaton.actors.runtime.proxy.pool_runtime import Site
+
+log = logging.getLogger("pgbaton.server")
+
+# A little under the five seconds that are promised, as asking takes time too.
+MAX_AGE_MS: Final = 4500
+# Counts, for all workers, the statements through us that may have changed a role or database.
+CATALOG_CHANGES: Final[Key] = ("catalog changes",)
+PASSWORD_CHANGES: Final[Key] = ("password changes",)
+_NO_ROOM: Final = "53300"
+_RECENT_US: Final = 1_000_000
+# After this many refusals in a row, the last is repeated for a moment without asking.
+REFUSALS_ASKED: Final = 3
+
+
+class _Refusal(NamedTuple):
+    failure: ConnectFailed
+    at_us: int
+    stamp: tuple[int, int]
+    credentials: Credentials
+    in_a_row: int
+    was_barred: bool  # The facts foretold it.
+
+
+class LoginCheck:
+    def __init__(self, site: "Site") -> None:
+        self._site = site
+        self.servers: Servers | None = None  # The host's.
+        self.defaults = NO_VALUES  # What the latest real login reported...
+        self.notices = b""  # ...and was warned of.
+        self.changed_us = 0  # What logins were told before this may be wrong now.
+        self._reports_changed_us = 0
+        self._needs_password = True
+        self._is_flushed = False
+        self._logged_in_us = 0
+        self._passed_us = 0
+        self._passed_stamp: tuple[int, int] | None = None
+        self._refusal: _Refusal | None = None
+        self._facts: dict[Address, LoginFacts | None] = {}  # None where they cannot be read.
+        self._asked: BackendLink | None = None
+        self._is_trying = False
+        self._parked: list[tuple[ClientLink, BackendLink]] = []
+        self._given_up: tuple[BackendLink, asyncio.Future[Callable[[], None]]] | None = None
+
+    def _stamp(self) -> tuple[int, int]:
+        """The epoch moves at RECONNECT, and when a connection is lost."""
+        return self._site.pool.epoch, self._site.headcount.total(CATALOG_CHANGES)
+
+    @property
+    def is_running(self) -> bool:
+        return self._asked is not None or self._is_trying
+
+    def has_passed(self) -> bool:
+        is_young = now_us() - self._passed_us < MAX_AGE_MS * 1000
+        return is_young and self._refusal is None and self._passed_stamp == self._stamp()
+
+    def refusal(self, max_age_us: int = MAX_AGE_MS * 1000) -> ConnectFailed | None:
+        """Of the latest real login, unless something has changed since."""
+        refusal = self._refusal
+        if refusal is None or self._is_flushed or now_us() - refusal.at_us >= max_age_us:
+            return None
+        is_same = refusal.stamp == self._stamp() and refusal.credentials is self._site.credentials
+        return refusal.failure if is_same else None
+
+    def repeated_refusal(self) -> ConnectFailed | None:
+        """Keeps a storm of hopeless logins from the server, unless `server_login_retry` does."""
+        is_storm = self._refusal is not None and self._refusal.in_a_row >= REFUSALS_ASKED
+        return self.refusal(_RECENT_US) if is_storm and not self._site.pool.login_error else None
+
+    def flush(self) -> None:
+        """The next client is judged by a real login."""
+        self._passed_stamp, self._is_flushed = None, True
+
+    # What real logins show.
+
+    def logged_in(self, opened: OpenedBackend) -> None:
+        self._logged_in_us, self._refusal, self._is_flushed = now_us(), None, False
+        self._needs_password = opened.needed_password
+        self.reported(shared(opened.parameters), opened.notices)
+
+    def reported(self, parameters: Values, notices: bytes) -> None:
+        self.notices = notices
+        if parameters is not self.defaults:
+            self.defaults, self.changed_us, self._passed_stamp = parameters, now_us(), None
+
+    def login_failed(self, failure: ConnectFailed) -> None:
+        if failure.is_refusal:
+            self._refuse(failure)
+
+    def _refuse(self, failure: ConnectFailed, was_barred: bool = False) -> None:
+        in_a_row = self._refusal.in_a_row + 1 if self._refusal else 1
+        self._passed_stamp, self._is_flushed = None, False
+        self._refusal = _Refusal(
+            failure, now_us(), self._stamp(), self._site.credentials, in_a_row, was_barred
+        )
+
+    # The question.
+
+    def attached(self, client: "ClientLink", backend: "BackendLink") -> None:
+        """For an `unchecked` client, before anything else runs on its backend."""
+        if client.welcomed and client.connected_us <= self._passed_us:
+            self._go_on(client, backend)
+        elif self.is_running:
+            self._parked.append((client, backend))
+        elif not self.has_passed():
+            self._asked = backend
+            then = partial(self._answered, client, backend, now_us(), self._stamp())
+            lease_steps.run_query(backend, LOGIN_FACTS_SQL, then)
+            if client.welcomed:
+                backend.on_lost = client.release  # Its request has not been sent.
+        elif self._opened_us(backend) < self._reports_changed_us:
+            # An idle backend reports a promotion or a reload only after its next query.
+            lease_steps.send_query(backend, b";", lambda _: self._go_on(client, backend))
+        else:
+            self._go_on(client, backend)
+
+    def _opened_us(self, backend: "BackendLink") -> int:
+        return self._site.pool.backends[backend.number].opened_us
+
+    def _answered(
+        self,
+        client: "ClientLink",
+        backend: "BackendLink",
+        asked_us: int,
+        stamp: tuple[int, int],
+        query: InternalQuery,
+    ) -> None:
+        self._asked = None
+        facts, config_age_us = read_login_facts(query.rows) or (None, 0)
+        if facts is None:
+            log.debug("[%s] could not read login facts: %s", self._site.label, query.error_text)
+        else:  # The server's statistics lag, by up to ten seconds.
+            seen = self._site.headcount.total(PASSWORD_CHANGES)
+            facts = facts._replace(role_updates=b"%s+%d" % (facts.role_updates, seen))
+        logged_in_us = max(self._logged_in_us, self._opened_us(backend))
+        since_login_us = now_us() - logged_in_us
+        has_just_logged_in = logged_in_us >= client.connected_us and since_login_us < _RECENT_US
+        before = self._facts.get(backend.address, facts)
+        reloaded = facts is not None and config_age_us < since_login_us
+        if facts is None or facts != before or reloaded or backend.address not in self._facts:
+            self.changed_us = asked_us
+            self._reports_changed_us = asked_us if self._has_older_backends(client) else 0
+        elif self._passed_stamp != stamp:
+            self.changed_us = asked_us
+        barred = facts is not None and self._is_barred(facts)
+        outdated = self._is_outdated(backend.address, facts) and self._has_older_backends(client)
+        conclude = partial(self._conclude, backend.address, facts, outdated, asked_us, stamp)
+        if facts is not None and facts.role_is_gone:
+            self._refusal = None  # It may have been made again, which a new backend will show.
+            self._site.system.tell(m.Reconnect(self._site.address))
+        elif barred or self._refusal is not None:
+            # A backend given up for a login that fails is lost to the connected clients.
+            is_alone = self._site.client_count == 1
+            needs_room = not barred and (is_alone or self._refusal_may_be_over())
+            self._try_login(client, backend, conclude, barred, needs_room)
+            return
+        elif not has_just_logged_in and (reloaded or outdated or self._differ(before, facts)):
+            self._try_login(client, backend, conclude, barred, needs_room=True)
+            return
+        else:
+            conclude(True)
+        self._go_on(client, backend)
+        self._wake_parked()
+
+    def _refusal_may_be_over(self) -> bool:
+        refusal = self._refusal
+        assert refusal is not None
+        return refusal.was_barred or refusal.credentials is not self._site.credentials
+
+    def _is_barred(self, facts: LoginFacts) -> bool:
+        return facts.is_barred or (facts.password_has_expired and self._needs_password)
+
+    def _differ(self, before: LoginFacts | None, facts: LoginFacts | None) -> bool:
+        """Whether a login might end otherwise than the last, for all that the facts tell."""
+        if before is None or facts is None or self._is_flushed or facts.has_login_trigger:
+            return True
+        return (
+            before.groups != facts.groups
+            or self._is_barred(before) != self._is_barred(facts)
+            or (self._needs_password and before.role_updates != facts.role_updates)
+        )
+
+    def _is_outdated(self, address: Address, facts: LoginFacts | None) -> bool:
+        """Whether a new backend may differ from those that the pool has had."""
+        if address not in self._facts:
+            return facts is not None and facts.has_defaults
+        before = self._facts[address]
+        return (before and before.session_digest) != (facts and facts.session_digest)
+
+    def _has_older_backends(self, client: "ClientLink") -> bool:
+        pool, since_us = self._site.pool, max(client.connected_us, now_us() - _RECENT_US)
+        return any(
+            each.epoch == pool.epoch and 0 < each.opened_us < since_us
+            for each in pool.backends.values()
+        )
+
+    def _conclude(
+        self,
+        address: Address,
+        facts: LoginFacts | None,
+        outdated: bool,
+        asked_us: int,
+        stamp: tuple[int, int],
+        is_certain: bool,
+    ) -> None:
+        if self._refusal is not None:
+            return  # The pool keeps its backends: PostgreSQL too lets sessions go on.
+        if is_certain or outdated:
+            self._facts[address] = facts
+        self._passed_us, self._passed_stamp = asked_us, stamp
+        if outdated:
+            log.info("[%s] replacing backends: the role or its defaults changed", self._site.label)
+            self._site.system.tell(m.Reconnect(self._site.address))
+
+    def _go_on(self, client: "ClientLink", backend: "BackendLink") -> None:
+        if client.backend is not backend or backend.query is not None:
+            return
+        pool, refusal = self._site.pool, self._refusal
+        if client.left:
+            lease_steps.reclaim(client)
+        elif refusal and not (client.welcomed and client.connected_us <= self._passed_us):
+            self._site.greeter.turn_away(client, refusal.failure)
+        elif pool.backends[backend.number].epoch != pool.epoch:
+            self._give_back(client)
+        else:
+            client.unchecked = False
+            apply_settings.apply_settings(client, backend)
+
+    def _give_back(self, client: "ClientLink") -> None:
+        """The client asks for another backend."""
+        lease_steps.honour_cancel(client)
+        client.release()
+        if not (client.welcomed or client.left):
+            client.want_backend()
+
+    def _wake_parked(self) -> None:
+        parked, self._parked = self._parked, []
+        for client, backend in parked:
+            if client.backend is backend and not client.left:
+                (self._go_on if self.refusal() else self.attached)(client, backend)
+
+    # The trial login.
+
+    def _try_login(
+        self,
+        client: "ClientLink",
+        backend: "BackendLink",
+        conclude: Callable[[bool], None],
+        barred: bool,
+        needs_room: bool,
+    ) -> None:
+        """Where there is no room, it takes the place and the permits of the borrowed backend."""
+        pool, closed = self._site.pool, None
+        self._is_trying = True
+        if needs_room and (pool.capped or len(pool.backends) >= pool.size):
+            closed = asyncio.get_running_loop().create_future()
+            self._given_up = backend, closed
+            backend.state.in_doubt = True
+            backend_close.close(backend, "its place is needed to check that a login still works")
+            self._give_back(client)
+        elif client.left:
+            lease_steps.reclaim(client)
+        else:
+            self._parked.append((client, backend))
+        spawn(self._log_in_and_out(closed, conclude, barred))
+
+    async def _log_in_and_out(
+        self,
+        closed: "asyncio.Future[Callable[[], None]] | None",
+        conclude: Callable[[bool], None],
+        barred: bool,
+    ) -> None:
+        assert self.servers is not None
+        site, is_certain = self._site, True
+        free_place = await closed if closed is not None else None
+        try:
+            opened = await self.servers.open(site)
+            # A trial runs no connect_query, which may change what a backend reports.
+            kept = self.defaults.items if site.database.connect_query else opened.parameters
+            self.logged_in(replace(opened, parameters=kept))
+            await _log_out(opened, site.connect_timeout_s)
+        except Exception as error:
+            failure = connect_failure(error)
+            is_certain = False
+            if barred or failure.is_refusal:
+                self._refuse(failure, barred)
+            elif failure.sqlstate == _NO_ROOM:
+                self._refusal = None  # A client of ours needs no connection of its own.
+            site.wording.backend_failed(site, failure)
+        finally:
+            self._is_trying = False
+            conclude(is_certain)
+            if free_place is not None:
+                free_place()
+            self._wake_parked()
+
+    def backend_gone(self, backend: "BackendLink", tell_pool: Callable[[], None]) -> None:
+        if self._given_up is not None and self._given_up[0] is backend:
+            self._given_up[1].set_result(tell_pool)
+            self._given_up = None
+            return
+        tell_pool()
+        if backend is self._asked:
+            self._asked = None
+            self._wake_parked()
+
+
+class _Goodbye(asyncio.Protocol):
+    def __init__(self) -> None:
+        self.closed = asyncio.Event()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.closed.set()
+
+
+async def _log_out(opened: OpenedBackend, timeout_s: float) -> None:
+    """Returns once the server has closed its end, and so no longer counts the connection."""
+    transport, goodbye = opened.transport, _Goodbye()
+    if transport.is_closing():
+        return
+    transport.set_protocol(goodbye)
+    transport.write(wire.TERMINATE)
+    transport.resume_reading()
+    try:
+        await asyncio.wait_for(goodbye.closed.wait(), timeout_s)
+    except TimeoutError:
+        transport.abort()

@@ -1,0 +1,63 @@
+"""Sweeps that tell queued clients so, and that end sessions on outdated backends."""
+
+import asyncio
+from itertools import takewhile
+from typing import TYPE_CHECKING
+
+from pgbaton.actors import reasons
+from pgbaton.actors.pool.state import PoolState
+from pgbaton.actors.runtime.base.tasks import in_slices
+from pgbaton.actors.runtime.proxy import lease_steps
+from pgbaton.actors.topology.settings import General
+from pgbaton.protocol import wire
+
+if TYPE_CHECKING:
+    from pgbaton.actors.runtime.process.runtime import Host
+
+_PAUSE_S = 0.1
+_QUEUED = wire.notice_response(
+    "00000", "No server connection available in postgres backend, client being queued"
+)
+
+
+def queued_between(pool: PoolState, after_us: int, until_us: int) -> list[int]:
+    """The sessions still waiting that began to in that span."""
+    early = takewhile(lambda waiter: waiter.since_us <= until_us, pool.waiters)
+    return [waiter.session for waiter in early if waiter.since_us > after_us]
+
+
+class Patrol:
+    def __init__(self, host: "Host") -> None:
+        self._host = host
+        self._told_until_us = 0  # Waits that began by then have had their notice.
+
+    def start(self, general: General) -> list[asyncio.Task[None]]:
+        tasks = []
+        if general.query_wait_notify:
+            tasks.append(asyncio.create_task(self._notify(general.query_wait_notify * 1000)))
+        if general.server_fast_close:
+            tasks.append(asyncio.create_task(self._close_outdated()))
+        return tasks
+
+    async def _notify(self, limit_us: int) -> None:
+        while True:
+            await asyncio.sleep(max(_PAUSE_S, min(limit_us / 1e7, 0.5)))
+            after_us = self._told_until_us
+            self._told_until_us = until_us = max(after_us, self._host.reactor.now_us() - limit_us)
+            async for site in in_slices(self._host.sites.values()):
+                for session in queued_between(site.pool, after_us, until_us):
+                    client = self._host.clients.get(session)
+                    # Without a backend, a client is never in the middle of a reply.
+                    if client and client.welcomed and client.waiting:
+                        client.write(_QUEUED)
+
+    async def _close_outdated(self) -> None:
+        while True:
+            await asyncio.sleep(_PAUSE_S)
+            async for site in in_slices(self._host.sites.values()):
+                pool = site.pool
+                for backend in list(pool.backends.values()) if pool.outdated_epoch else ():
+                    link = site.backends.get(backend.number)
+                    client = link.client if link and backend.epoch < pool.outdated_epoch else None
+                    if client and client.welcomed and not (client.shares or client.dismissal):
+                        lease_steps.dismiss(client, reasons.OUTDATED)

@@ -1,0 +1,233 @@
+"""The host's side of one user pool: where it connects, as whom, its sockets and its counters."""
+
+from collections.abc import Callable, Collection
+from functools import partial
+from typing import TYPE_CHECKING
+
+from msgspec.structs import astuple
+
+from pgbaton.actors.caps.clients import Headcount
+from pgbaton.actors.caps.pins import CapPins, default_pin_limit, pins_key
+from pgbaton.actors.messages import BackendClosed
+from pgbaton.actors.pool.actor import Pool
+from pgbaton.actors.runtime.base.mailbox import ActorSystem
+from pgbaton.actors.runtime.base.syscalls import now_us
+from pgbaton.actors.runtime.io.reactor import Reactor
+from pgbaton.actors.runtime.postgres.connector import Address, ConnectFailed
+from pgbaton.actors.runtime.postgres.credentials import Credentials
+from pgbaton.actors.runtime.postgres.server_roles import SeenRole
+from pgbaton.actors.runtime.proxy.batching.batchable import Shortlist
+from pgbaton.actors.runtime.proxy.check_query import CheckQuery
+from pgbaton.actors.runtime.proxy.dialect import NATIVE
+from pgbaton.actors.runtime.proxy.login_check import CATALOG_CHANGES, PASSWORD_CHANGES
+from pgbaton.actors.runtime.proxy.login_replies import Greeter
+from pgbaton.actors.runtime.proxy.traffic import Traffic
+from pgbaton.actors.runtime.stats.views import Totals
+from pgbaton.actors.runtime.tls.policy import ServerTls, server_tls
+from pgbaton.actors.topology.planner import inherited
+from pgbaton.actors.topology.settings import Database, General, User, startup_parameters_of
+
+if TYPE_CHECKING:
+    from pgbaton.actors.runtime.proxy.connections import BackendLink
+
+
+def _secrets(user: User) -> tuple[object, ...]:
+    return user.password, user.server_username, user.server_password, user.auth_pam_service
+
+
+class Site:
+    def __init__(
+        self,
+        system: ActorSystem,
+        reactor: Reactor,
+        address: str,
+        general: General,
+        database: Database,
+        user: User,
+        cap_pins: CapPins,
+    ) -> None:
+        pool = system.actors[address]
+        assert isinstance(pool, Pool)
+        self.pool = pool  # Only ever read.
+        self.system = system
+        self.reactor = reactor
+        self.address = address
+        self.name = pool.limits.database
+        self.label = f"{user.username}@{self.name}"
+        self.general = general
+        self.database = database
+        self.user = user
+        self.credentials = Credentials(user, general.scram_iterations)
+        self.tls = server_tls(general, database)
+        self.own_parameters: dict[str, str] = {}  # From the user's auth_query row.
+        self.greeter = Greeter(self)
+        self.backends: dict[int, BackendLink] = {}
+        self.connecting = 0
+        self.last_server: Address | None = None
+        self.seen_role: SeenRole | None = None
+        self.failed_opens = 0  # In a row.
+        self.pinned: dict[int, tuple[str, ...]] = {}  # The reasons, by client.
+        self.pins_refused = 0
+        self.cap_pins = cap_pins
+        self.headcount = Headcount()  # The host replaces it with its own.
+        self.wording = NATIVE  # Likewise.
+        self.vacate: Callable[[Collection[bytes]], None] | None = None  # The host sets it.
+        self.last_failure: ConnectFailed | None = None  # Until a backend opens.
+        self.pins_key = pins_key((self.name, user.username))
+        # Once a client is seen to read currval, no other client's value is left behind.
+        self.guards_sequences = False
+        self.check = CheckQuery(general.pooler_check_query)
+        self.shortlist = Shortlist()
+        self.review_batching()
+        self.client_count = 0
+        self.logins = 0
+        self.traffic = Traffic()
+        self.closed_totals = Totals()  # What backends that are gone had counted.
+        self.last_period = Totals()
+        self.period_us = 0
+        self.created_us = now_us()
+        self.last_left_us = self.created_us  # When a client last disconnected.
+        self._period_start = (self.created_us, Totals())
+
+    def update(self, general: General, database: Database, user: User) -> bool:
+        """Returns whether present backends are outdated, whichever host they are on."""
+        before = self._backend_identity()
+        if _secrets(user) != _secrets(self.user):
+            self.credentials = Credentials(user)
+        self.credentials.iterations = general.scram_iterations
+        self.general, self.database, self.user = general, database, user
+        self.tls = server_tls(general, database)
+        self.check.configure(general.pooler_check_query)
+        self.review_batching()
+        return self._backend_identity() != before
+
+    def take_credentials(self, credentials: Credentials) -> None:
+        """Those of a client who has logged in. One who proved no key must not displace one."""
+        if credentials.can_log_in or not self.credentials.client_key:
+            self.credentials = credentials
+
+    def review_batching(self) -> None:
+        """It is off wherever a backend needs attention between two clients."""
+        mode = self.database.statement_batching or self.general.statement_batching
+        is_tended = (
+            self.guards_sequences or self.resets_every_lease or self.general.server_max_leases
+        )
+        if self.mode == "session" or self.session_state == "strict" or is_tended:
+            mode = "off"
+        self.shortlist.configure(mode, self.general.statement_batch_timeout * 1000)
+
+    def _backend_identity(self) -> tuple[object, ...]:
+        return (
+            self.database.target_session_attrs,
+            self.database.load_balance_hosts,
+            self.database.server_database or self.name,
+            self.login_parameters,
+            self.tls,
+            self.mode == "session",
+            self.credentials.server_user,
+            self.statement_cache_size,
+            # Only when in use, so that `target` is what earlier releases make of it.
+            *filter(None, (self.database.connect_query, self.resets_every_lease)),
+        )
+
+    @property
+    def target(self) -> str:
+        """Equal in two processes if a backend of one would do for the other."""
+        identity = (self.database.server_host, self.database.server_port, *self._backend_identity())
+        return ascii([each.mode if isinstance(each, ServerTls) else each for each in identity])
+
+    @property
+    def mode(self) -> str:
+        return self.user.pool_mode or self.database.pool_mode
+
+    @property
+    def session_state(self) -> str:
+        return self.database.session_state or self.general.session_state
+
+    @property
+    def pin_limit(self) -> int:
+        size = self.user.pool_size
+        default = inherited(self.general.max_pinned_backends, default_pin_limit(size))
+        return inherited(self.database.max_pinned_backends, default)
+
+    @property
+    def imposed_settings(self) -> dict[str, str]:
+        """`startup_parameters`, which beat a client's own startup values."""
+        return startup_parameters_of(self.general, self.database) | self.own_parameters
+
+    @property
+    def login_parameters(self) -> dict[str, str]:
+        name = self.database.application_name
+        defaults = {
+            key.lower(): text for key, text in self.database.server_login_parameters.items()
+        }
+        return ({"application_name": name} if name else {}) | defaults | self.imposed_settings
+
+    @property
+    def reset_query(self) -> bytes:
+        """What runs before a backend goes back to the pool, ahead of our own clean-up."""
+        applies = self.mode == "session" or self.general.server_reset_query_always
+        return (self.general.server_reset_query or "").strip().encode() if applies else b""
+
+    @property
+    def resets_every_lease(self) -> bool:
+        return self.mode != "session" and bool(self.reset_query)
+
+    @property
+    def connect_timeout_s(self) -> float:
+        return (self.database.connect_timeout or self.general.connect_timeout) / 1000
+
+    @property
+    def statement_cache_size(self) -> int:
+        return (
+            self.database.server_prepared_statements_cache_size
+            or self.general.server_prepared_statements_cache_size
+            or self.database.prepared_statements_cache_size
+            or self.general.prepared_statements_cache_size
+        )
+
+    def backend_closed(self, backend: "BackendLink") -> None:
+        del self.backends[backend.number]
+        if self.seen_role and (record := self.pool.backends.get(backend.number)):
+            reported, used_us = backend.state.parameters, record.checked_us
+            self.seen_role = self.seen_role.after_use(backend.address, reported, used_us)
+        self.closed_totals.client_parses += backend.state.cache.parses
+        self.closed_totals.binds_hit += backend.state.cache.hits
+        self.closed_totals.binds_missed += backend.state.cache.misses
+
+    def backend_lost(self, backend: "BackendLink") -> None:
+        """The server's end is closed. A trial login may use its place before the pool hears."""
+        self.backend_closed(backend)
+        closed = BackendClosed(self.address, backend.number)
+        self.greeter.check.backend_gone(backend, partial(self.system.tell, closed))
+
+    def note_catalog_change(self, of_password: bool) -> None:
+        if of_password:
+            self.headcount.add(PASSWORD_CHANGES, 1)
+        self.headcount.add(CATALOG_CHANGES, 1)
+
+    def totals(self) -> Totals:
+        traffic, closed = self.traffic, self.closed_totals
+        caches = [backend.state.cache for backend in self.backends.values()]
+        return Totals(
+            transactions=traffic.transactions.count,
+            queries=traffic.query_count,
+            leases=self.pool.waits.count,
+            logins=self.logins,
+            bytes_sent=traffic.bytes_sent,
+            bytes_received=traffic.bytes_received,
+            errors=sum(traffic.errors.values()),
+            transaction_us=traffic.transactions.total_us,
+            query_us=traffic.queries.total_us,
+            wait_us=self.pool.waits.total_us,
+            client_parses=closed.client_parses + sum(cache.parses for cache in caches),
+            binds_hit=closed.binds_hit + sum(cache.hits for cache in caches),
+            binds_missed=closed.binds_missed + sum(cache.misses for cache in caches),
+        )
+
+    def end_period(self) -> None:
+        (start_us, before), self._period_start = self._period_start, (now_us(), self.totals())
+        end_us, after = self._period_start
+        self.period_us = end_us - start_us
+        pairs = zip(astuple(after), astuple(before), strict=True)
+        self.last_period = Totals(*(now - then for now, then in pairs))

@@ -1,0 +1,264 @@
+"""Reads the state of one process into views, a slice at a time so that queries go on."""
+
+from collections import Counter
+from typing import TYPE_CHECKING, Literal, TypeVar
+
+from pgbaton.actors.caps.coordinator import Coordinator
+from pgbaton.actors.latency import Latency
+from pgbaton.actors.limits import FOREVER
+from pgbaton.actors.pool import state as phases
+from pgbaton.actors.runtime.base.syscalls import now_us
+from pgbaton.actors.runtime.base.tasks import in_slices
+from pgbaton.actors.runtime.proxy.connections import BackendLink, ClientLink
+from pgbaton.actors.runtime.proxy.pool_runtime import Site
+from pgbaton.actors.runtime.stats import views
+from pgbaton.actors.runtime.stats.socket_states import open_descriptors, socket_state
+from pgbaton.actors.runtime.stats.wait_reasons import wait_reason
+from pgbaton.actors.topology.planner import effective_minimum
+from pgbaton.protocol.relay.statements import shared_plans
+
+if TYPE_CHECKING:
+    from pgbaton.actors.runtime.process.runtime import Host
+
+_T = TypeVar("_T")
+
+_SERVER_STATES: dict[int, Literal["idle", "active", "probing", "closing"]] = {
+    phases.IDLE: "idle",
+    phases.LEASED: "active",
+    phases.PROBING: "probing",
+}
+
+
+def durations(latency: Latency) -> views.Durations:
+    return views.Durations(
+        latency.count, latency.total_us, latency.ever(), latency.recent(now_us())
+    )
+
+
+def served_by(link: BackendLink) -> list[ClientLink]:
+    if link.convoy is not None:
+        return link.convoy.running()
+    return [] if link.client is None else [link.client]
+
+
+def is_due_a_probe(pool: phases.PoolState, backend: phases.Backend) -> bool:
+    return now_us() - backend.checked_us > pool.idle_check_us
+
+
+def _pool(site: Site) -> views.PoolView:
+    pool, now = site.pool, now_us()
+    links = site.backends.values()
+    active = sum(len(served_by(link)) for link in links)
+    leases = [each.since_us for each in pool.backends.values() if each.phase == phases.LEASED]
+    return views.PoolView(
+        database=site.name,
+        user=site.user.username,
+        mode=site.mode,
+        size=pool.limits.size,
+        min_size=pool.limits.min_size,
+        floor=effective_minimum(site.database, site.user),
+        paused=pool.paused,
+        clients_idle=max(site.client_count - active - len(pool.waiters), 0),
+        clients_active=active,
+        clients_waiting=len(pool.waiters),
+        cancels=sum(link.cancels for link in links),
+        servers_active=pool.leased,
+        servers_idle=len(pool.idle),
+        servers_unchecked=sum(is_due_a_probe(pool, each) for each in pool.idle),
+        servers_cancelled=sum(
+            bool(link.cancels and link.client and not link.client.relaying) for link in links
+        ),
+        servers_probing=pool.probing,
+        servers_login=sum(each.phase == phases.CONNECTING for each in pool.opening),
+        servers_closing=pool.closing,
+        servers_on_reserve=sum(bool(each.reserve_of) for each in pool.backends.values()),
+        oldest_wait_us=now - pool.waiters[0].since_us if pool.waiters else 0,
+        oldest_active_us=now - min(leases, default=now),
+        creates=pool.creates,
+        gate_waits=pool.gate_waits,
+        anticipation_served=pool.anticipation_served,
+        anticipation_timeouts=pool.anticipation_timeouts,
+        create_fallbacks=pool.create_fallbacks,
+        replenish_deferred=pool.replenish_deferred,
+        totals=site.totals(),
+        last_period=site.last_period,
+        period_us=site.period_us,
+        age_us=now - site.created_us,
+        errors=dict(site.traffic.errors),
+        queries=durations(site.traffic.queries),
+        transactions=durations(site.traffic.transactions),
+        waits=durations(pool.waits),
+        pinned=len(site.pinned),
+        pins=dict(Counter(reason for each in site.pinned.values() for reason in each)),
+        pins_refused=site.pins_refused,
+        checks_answered=site.check.answered,
+        checks_forwarded=site.check.forwarded,
+        batching=site.shortlist.mode if site.shortlist.enabled else "",
+        batches=pool.batches,
+        batched=pool.batched,
+        batch_requeues=pool.requeued,
+        batch_interruptions=site.shortlist.interruptions,
+        shapes_listed=site.shortlist.count_listed(now),
+        cached_statements=sum(len(link.state.cache.aliases) for link in links),
+        cached_statement_bytes=sum(link.state.cache.size_bytes for link in links),
+    )
+
+
+def cap_view(cap: Coordinator) -> views.CapView:
+    return views.CapView(
+        kind=cap.limits.kind,
+        name=cap.limits.name,
+        size=cap.limits.size,
+        held=len(cap.permits),
+        reserve_size=cap.limits.reserve_size,
+        reserve_used=cap.reserve_used,
+        evictions=cap.evictions,
+        reserve_acquisitions=cap.reserve_acquisitions,
+        exhaustions=cap.exhaustions,
+    )
+
+
+def _application(values: dict[bytes, bytes]) -> str:
+    return values.get(b"application_name", b"").decode(errors="replace")
+
+
+def _client(client: ClientLink) -> views.ClientView:
+    conversation, now = client.conversation, now_us()
+    backend = client.backend if client.convoy is None else client.convoy.backend
+    state: Literal["login", "idle", "waiting", "active"] = "idle"
+    if client.waiting or backend is not None:
+        state = "waiting" if backend is None else "active"
+    elif not client.welcomed:
+        state = "login"
+    return views.ClientView(
+        number=client.number,
+        database=client.site.name,
+        user=client.user,
+        application_name=_application(conversation.parameters.items),
+        address=client.address,
+        tls=client.tls,
+        state=state,
+        wait="write" if client.write_blocked else "read" if conversation.request_left else "idle",
+        age_us=now - client.connected_us,
+        idle_us=now - client.active_us,
+        backend_pid=backend.process_id if backend else 0,
+        transactions=client.transactions,
+        queries=conversation.queries,
+        errors=conversation.errors,
+        statements=len(conversation.named),
+        statement_bytes=conversation.named_bytes,
+        unnamed_bytes=len(conversation.unnamed.body) if conversation.unnamed else 0,
+        pins=client.pins,
+    )
+
+
+def _server(link: BackendLink) -> views.ServerView | None:
+    site, now = link.site, now_us()
+    record = site.pool.backends.get(link.number)
+    if record is None:
+        return None
+    cache, is_owed = link.state.cache, link.state.owed or link.convoy
+    return views.ServerView(
+        number=link.serial,
+        process_id=link.process_id,
+        database=site.name,
+        user=site.user.username,
+        application_name=_application(link.state.parameters.items),
+        address=link.address if isinstance(link.address, str) else "{}:{}".format(*link.address),
+        tls=link.tls,
+        state=_SERVER_STATES.get(record.phase, "closing"),
+        wait="write" if link.write_blocked else "read" if is_owed else "idle",
+        client=next((each.number for each in served_by(link)), 0),
+        on_reserve=bool(record.reserve_of),
+        outdated=record.epoch != site.pool.epoch,
+        age_us=now - record.opened_us,
+        state_us=now - record.since_us,
+        transactions=link.transactions,
+        queries=link.queries,
+        bytes_sent=link.bytes_sent,
+        bytes_received=link.bytes_received,
+        cache_hits=cache.hits,
+        cache_misses=cache.misses,
+        cache_size=len(cache.aliases),
+    )
+
+
+class Survey:
+    def __init__(self, host: "Host") -> None:
+        self.host = host
+
+    async def pools(self) -> list[views.PoolView]:
+        return [_pool(site) async for site in in_slices(self.host.routes.values())]
+
+    async def caps(self) -> list[views.CapView]:
+        actors = self.host.system.actors
+        found = (actors.get(address) for address in self.host.population.caps)
+        return [
+            cap_view(cap)
+            async for cap in in_slices(found)
+            if isinstance(cap, Coordinator) and cap.limits.size < FOREVER
+        ]
+
+    async def clients(self) -> list[views.ClientView]:
+        clients = self.host.clients.values()
+        return [_client(client) async for client in in_slices(clients) if not client.left]
+
+    async def servers(self) -> list[views.ServerView]:
+        links = (link for site in self.host.sites.values() for link in site.backends.values())
+        return [view async for link in in_slices(links) if (view := _server(link))]
+
+    async def waiters(self) -> list[views.WaiterView]:
+        queued = (
+            (site, position, waiter)
+            for site in self.host.sites.values()
+            for position, waiter in enumerate(site.pool.waiters)
+        )
+        found = []
+        async for site, position, waiter in in_slices(queued):
+            client = self.host.clients.get(waiter.session)
+            if client is None or not client.waiting:
+                continue
+            phase, limit, explanation = wait_reason(
+                site.pool, waiter, position, self.host.population.caps
+            )
+            found.append(
+                views.WaiterView(
+                    client=client.number,
+                    database=site.name,
+                    user=client.user,
+                    application_name=_application(client.conversation.settings.items),
+                    position=position + 1,
+                    waited_us=now_us() - waiter.since_us,
+                    phase=phase,
+                    limit=limit,
+                    explanation=explanation,
+                )
+            )
+        return found
+
+    async def inventory(self) -> views.Inventory:
+        states = [socket_state(each) async for each in in_slices(open_descriptors())]
+        sizes = [len(plan.body) async for plan in in_slices(shared_plans())]
+        sockets = dict(Counter(filter(None, states)))
+        return views.Inventory(sockets=sockets, plans=len(sizes), plan_bytes=sum(sizes))
+
+    async def statements(self) -> list[views.StatementView]:
+        found: list[views.StatementView] = []
+        for site in list(self.host.routes.values()):
+            held = (
+                each for link in site.backends.values() for each in link.state.cache.aliases.items()
+            )
+            by_plan: dict[object, views.StatementView] = {}
+            async for plan, alias in in_slices(held):
+                if plan not in by_plan:
+                    by_plan[plan] = views.StatementView(
+                        database=site.name,
+                        user=site.user.username,
+                        alias=alias.decode(),
+                        text=plan.body.partition(b"\0")[0].decode(errors="replace"),
+                        backends=0,
+                        uses=plan.uses,
+                    )
+                by_plan[plan].backends += 1
+            found += by_plan.values()
+        return found

@@ -1,0 +1,193 @@
+"""Describes each connection of one process as a socket. It asks the kernel, so it is on demand."""
+
+import contextlib
+import socket
+import struct
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from msgspec.structs import replace
+
+from pgbaton.actors.pool import state as phases
+from pgbaton.actors.runtime.auth.login_context import Caller
+from pgbaton.actors.runtime.base.syscalls import now_us
+from pgbaton.actors.runtime.base.tasks import in_slices
+from pgbaton.actors.runtime.io.reactor import Channel
+from pgbaton.actors.runtime.postgres.connector import Address
+from pgbaton.actors.runtime.proxy.connections import BackendLink, ClientLink
+from pgbaton.actors.runtime.proxy.replication import Tunnel
+from pgbaton.actors.runtime.stats.local_stats import is_due_a_probe, served_by
+from pgbaton.actors.runtime.stats.views import SocketEnds, SocketView
+from pgbaton.protocol.session.values import Values
+from pgbaton.protocol.startup import Startup
+
+if TYPE_CHECKING:
+    from pgbaton.actors.runtime.process.runtime import Host
+
+_CREDENTIALS = struct.Struct("iII")
+_SHOWN = (
+    "application_name",
+    "client_encoding",
+    "standard_conforming_strings",
+    "DateStyle",
+    "TimeZone",
+)
+
+
+def unix_peer(connection: socket.socket) -> tuple[int, int]:
+    """The process id and user id at the other end of a Unix socket."""
+    found = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
+    pid, uid, _ = _CREDENTIALS.unpack(found)
+    return pid, uid
+
+
+def ends_of(connection: socket.socket, address: str, unix_port: int) -> SocketEnds:
+    """`address` is the peer's as logs spell it, which a PROXY header may have given."""
+    host, _, port = address.rpartition(":")
+    ends = SocketEnds(connection.fileno(), "unix", unix_port, "unix", unix_port)
+    if port.isdigit():
+        ends.host, ends.port = host.strip("[]"), int(port)
+    with contextlib.suppress(OSError):  # It may have just closed.
+        if connection.family == socket.AF_UNIX:
+            ends.process_id = unix_peer(connection)[0]
+        else:
+            ends.local_host, ends.local_port = connection.getsockname()[:2]
+    return ends
+
+
+def _channel_ends(channel: Channel, address: str, unix_port: int) -> SocketEnds:
+    with channel.borrowed_socket() as connection:
+        return ends_of(connection, address, unix_port)
+
+
+def _spelt(address: Address) -> str:
+    return "unix" if isinstance(address, str) else "{}:{}".format(*address)
+
+
+def _parameters(values: Values) -> dict[str, str]:
+    return {name: values.items.get(name.encode(), b"").decode(errors="replace") for name in _SHOWN}
+
+
+def _server_number(host: "Host", link: BackendLink) -> int:
+    seat = host.population.seat
+    return link.serial * seat.count + seat.index if seat else link.serial
+
+
+def _client(host: "Host", client: ClientLink, waiting_since: dict[int, int]) -> SocketView:
+    now, conversation = now_us(), client.conversation
+    backend = client.backend if client.convoy is None else client.convoy.backend
+    is_queued = client.waiting or not client.welcomed
+    state = "active" if backend else "waiting" if is_queued else "idle"
+    return SocketView(
+        kind="client",
+        number=client.number,
+        user=client.user,
+        database=client.site.name,
+        state=state,
+        ends=_channel_ends(client.transport, client.address, client.site.general.port),
+        age_us=now - client.connected_us,
+        quiet_us=now - client.active_us,
+        waited_us=now - waiting_since.get(client.number, now),
+        partner=_server_number(host, backend) if backend else 0,
+        tls=client.tls,
+        parameters=_parameters(conversation.parameters),
+        statements=len(conversation.named),
+        bytes_held=conversation.held_size,
+        message_left=conversation.request_left,
+        bytes_unsent=client.transport.get_write_buffer_size(),
+    )
+
+
+def _server_state(link: BackendLink, record: phases.Backend) -> str:
+    if link.cancels and link.client is not None and not link.client.relaying:
+        return "being_canceled"
+    if record.phase == phases.IDLE:
+        return "used" if is_due_a_probe(link.site.pool, record) else "idle"
+    return "active" if record.phase == phases.LEASED else "tested"
+
+
+def _server(host: "Host", link: BackendLink, record: phases.Backend) -> SocketView:
+    now, site, client = now_us(), link.site, next(iter(served_by(link)), None)
+    ends = _channel_ends(link.transport, _spelt(link.address), site.database.server_port)
+    ends.process_id = link.process_id
+    return SocketView(
+        kind="server",
+        number=_server_number(host, link),
+        user=site.credentials.server_user,
+        database=site.name,
+        state=_server_state(link, record),
+        ends=ends,
+        age_us=now - record.opened_us,
+        quiet_us=now - max(record.since_us, client.active_us if client else 0),
+        outdated=record.epoch != site.pool.epoch,
+        partner=client.number if client else 0,
+        tls=link.tls,
+        parameters=_parameters(link.state.parameters),
+        statements=len(link.state.cache.aliases),
+        bytes_held=len(link.state.partial),
+        message_left=link.state.reply_left,
+        bytes_unsent=link.transport.get_write_buffer_size(),
+    )
+
+
+def caller_view(number: int, startup: Startup, caller: Caller, unix_port: int) -> SocketView:
+    """Of a client that has no session."""
+    application = startup.settings.get(b"application_name", b"")
+    return SocketView(
+        kind="client",
+        number=number,
+        user=startup.user,
+        database=startup.database,
+        state="idle",
+        ends=ends_of(caller.transport.get_extra_info("socket"), caller.address, unix_port),
+        tls=caller.tls,
+        parameters={"application_name": application.decode(errors="replace")},
+        bytes_unsent=caller.transport.get_write_buffer_size(),
+    )
+
+
+def listener_view(listener: socket.socket, port: int) -> SocketView:
+    host = "unix" if listener.family == socket.AF_UNIX else listener.getsockname()[0]
+    ends = SocketEnds(listener.fileno(), host, port, host, port)
+    return SocketView(kind="pooler", number=0, user="", database="", state="", ends=ends)
+
+
+def _both_sides(tunnel: Tunnel) -> Iterator[SocketView]:
+    site, backend, age_us = tunnel.site, tunnel.backend, now_us() - tunnel.opened_us
+    if tunnel.caller.transport.is_closing() or (backend and backend.transport.is_closing()):
+        return
+    client = replace(
+        caller_view(tunnel.number, tunnel.startup, tunnel.caller, site.general.port),
+        replication="logical" if tunnel.startup.logical else "physical",
+        state="active" if backend else "waiting",
+        partner=tunnel.number if backend else 0,
+        age_us=age_us,
+        quiet_us=age_us,  # Its requests are not read.
+    )
+    yield client
+    if backend is not None:
+        connection = backend.transport.get_extra_info("socket")
+        ends = ends_of(connection, _spelt(backend.address), site.database.server_port)
+        yield replace(
+            client,
+            kind="server",
+            user=site.credentials.server_user,
+            ends=replace(ends, process_id=int.from_bytes(backend.key[:4])),
+            tls=backend.tls,
+            bytes_unsent=backend.transport.get_write_buffer_size(),
+        )
+
+
+async def sockets_of(host: "Host") -> list[SocketView]:
+    sites = host.sites.values()
+    since = {waiter.session: waiter.since_us for site in sites for waiter in site.pool.waiters}
+    found = [
+        _client(host, client, since)
+        async for client in in_slices(host.clients.values())
+        if not client.transport.closing
+    ]
+    async for link in in_slices(link for site in sites for link in site.backends.values()):
+        record = link.site.pool.backends.get(link.number)
+        if record is not None and record.phase != phases.CLOSING and not link.transport.closing:
+            found.append(_server(host, link, record))
+    return found + [view for tunnel in host.tunnels.every() for view in _both_sides(tunnel)]

@@ -1,0 +1,147 @@
+"""Shares pool sizes and caps between the generations of an upgrade, following demand."""
+
+import asyncio
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from pgbaton.actors import messages as m
+from pgbaton.actors.runtime.base.syscalls import now_us
+from pgbaton.actors.runtime.proxy.pool_runtime import Site
+from pgbaton.actors.runtime.upgrade.usage_files import Page, Want
+from pgbaton.actors.topology.endpoints import server_of
+
+if TYPE_CHECKING:
+    from pgbaton.actors.runtime.process.runtime import Host
+
+_SPARE_AFTER_US = 30_000  # Idle for less than this, a backend is only between transactions.
+_TURN_US = 100_000  # With more busy pools than room they take turns, about this long each.
+# A claim holds a slot of the burst gate, so it steps aside now and then.
+_CLAIM_US = 500_000
+NO_ROOM = "the other generation of an upgrade holds the remaining connections"
+
+
+def _same_cap(name: str) -> str:
+    """The ledger has each server as its pool spells it, and several spellings may be one cap."""
+    kind, _, server = name.partition("/")
+    if kind != "server":
+        return name
+    hosts, _, port = server.rpartition(":")
+    return f"server/{server_of(hosts, int(port))}"
+
+
+@dataclass(eq=False)
+class _Claim:
+    site: Site
+    since_us: int
+    granted: bool = False
+    answered: asyncio.Event = field(default_factory=asyncio.Event)
+
+
+class Berths:
+    def __init__(self, host: "Host") -> None:
+        self._host = host
+        self._claims: list[_Claim] = []
+        self._recalled_us = 0
+
+    async def claim(self, site: Site) -> bool:
+        """Whether a backend may be opened. It is counted in `site.connecting` already."""
+        claim = _Claim(site, now_us())
+        self._claims.append(claim)
+        try:
+            await claim.answered.wait()
+        finally:
+            self._claims.remove(claim)
+        return claim.granted
+
+    def has_claims(self) -> bool:
+        return bool(self._claims)
+
+    def grant_all(self) -> None:
+        for claim in self._claims:
+            claim.granted = True
+            claim.answered.set()
+
+    def _caps(self, site: Site) -> dict[str, int]:
+        """By their names in the ledger, which every release must write alike."""
+        limits, known = site.pool.limits, self._host.population.caps
+        server = f"{site.database.server_host}:{site.database.server_port}"
+        sizes = {
+            f"{cap.kind}/{server if cap.kind == 'server' else cap.name}": cap.size
+            + cap.reserve_size
+            for cap in (known[share.cap] for share in limits.caps if share.cap in known)
+            if cap.kind not in ("pool", "gate")
+        }
+        return sizes | {f"pool/{site.label}": limits.size + limits.overflow_size}
+
+    def held(self) -> Counter[str]:
+        found: Counter[str] = Counter()
+        unplaced = Counter(claim.site for claim in self._claims if not claim.granted)
+        for site in self._host.sites.values():
+            if count := len(site.backends) + site.connecting - unplaced[site]:
+                found.update(dict.fromkeys(self._caps(site), count))
+        return found
+
+    def settle(self, others: list[Page]) -> list[Want]:
+        """Answers claims, oldest first, and returns those that wait. Needs the ledger's lock."""
+        waiting = [claim for claim in self._claims if not claim.answered.is_set()]
+        if not waiting:
+            return []
+        taken: Counter[str] = Counter()
+        for held in (self.held(), *(page.held for page in others)):
+            for cap, count in held.items():
+                taken[_same_cap(cap)] += count
+        rivals = [want for page in others for want in page.wants]
+        wants = []
+        for claim in waiting:
+            site, caps = claim.site, self._caps(claim.site)
+            mine = (len(site.backends), claim.since_us)
+            ahead = Counter(_same_cap(w.cap) for w in rivals if (w.held, w.since_us) < mine)
+            full = [
+                cap
+                for cap, size in caps.items()
+                if taken[_same_cap(cap)] + ahead[_same_cap(cap)] >= size
+            ]
+            if not full:
+                claim.granted = True
+                taken.update(map(_same_cap, caps))
+            elif site.pool.waiters and now_us() < claim.since_us + _CLAIM_US:
+                wants.append(Want(full[0], site.label, *mine))
+                continue
+            claim.answered.set()
+        return wants
+
+    def make_room(self, own: list[Want], others: list[Want]) -> None:
+        """Closes backends that somebody needs more."""
+        if not (own or others):
+            return
+        sites = [site for site in self._host.sites.values() if site.backends]
+        holders = [(site, set(map(_same_cap, self._caps(site)))) for site in sites]
+        coming: Counter[str] = Counter()
+        for site, caps in holders:
+            coming.update(dict.fromkeys(caps, site.pool.closing))
+        for want in sorted([*own, *others], key=lambda want: (want.held, want.since_us)):
+            cap = _same_cap(want.cap)
+            coming[cap] -= 1
+            if coming[cap] < 0:
+                asker = want.pool if want in own else None
+                donors = [s for s, caps in holders if cap in caps and s.label != asker]
+                donors.sort(key=lambda site: -site.pool.open_count())
+                any(self._give(site, want) for site in donors)
+
+    def _give(self, site: Site, want: Want) -> bool:
+        pool, now = site.pool, now_us()
+        starving = not want.held and now >= want.since_us + _TURN_US
+        owed = starving or pool.open_count() > want.held + 1
+        if pool.idle and (owed or now >= pool.idle[0].since_us + _SPARE_AFTER_US):
+            self._host.system.tell(m.CloseIdle(site.address, pool.idle[0].number))
+            return True
+        if not owed or now < self._recalled_us + _SPARE_AFTER_US:
+            return False
+        for backend in site.backends.values():
+            client = backend.client
+            if client and client.shares and not (client.pins or backend.state.in_doubt):
+                backend.state.in_doubt = True  # So it is closed when its transaction ends.
+                self._recalled_us = now
+                return True
+        return False

@@ -1,0 +1,78 @@
+"""Where the processes of both generations write what they hold while an upgrade lasts.
+
+Each generation keeps its own caps, and knows nothing of the other's permits. So meanwhile a backend
+is opened only if the sum over all pages leaves room. A dead process's page counts for nothing.
+"""
+
+import contextlib
+import fcntl
+import os
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Literal
+
+import msgspec
+from msgspec import Struct
+
+from pgbaton.actors.runtime.workers.worker_registry import is_running
+
+# The old generation is "serving" until the new one is ready, and then "leaving".
+Role = Literal["serving", "leaving", "new"]
+
+
+class Handover(Struct, frozen=True):
+    folder: str  # Mode 0700; holds the pages, and a socket for each process.
+    role: Role
+
+
+class Want(Struct, frozen=True):
+    """A backend that a pool's clients wait for, and a full cap that stands in its way."""
+
+    cap: str
+    pool: str
+    held: int  # By that pool in that process.
+    since_us: int
+
+
+class Page(Struct, kw_only=True):
+    pid: int
+    role: Role
+    held: dict[str, int] = {}  # Backends, open or opening, by cap.
+    wants: list[Want] = []
+    clients: int = 0
+    paused: set[str] = set()
+    lent: dict[str, int] = {}  # By database.
+
+
+class Ledger:
+    """Raises FileNotFoundError once the upgrade is over."""
+
+    def __init__(self, folder: str) -> None:
+        self.folder = Path(folder)
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Raises BlockingIOError rather than wait for a process that may be stuck."""
+        descriptor = os.open(self.folder, os.O_RDONLY)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            yield
+        finally:
+            os.close(descriptor)
+
+    def pages(self) -> list[Page]:
+        paths = [path for path in self.folder.iterdir() if path.suffix == ".page"]
+        living = [path for path in paths if is_running(int(path.stem))]
+        return [msgspec.msgpack.decode(path.read_bytes(), type=Page) for path in living]
+
+    def write(self, page: Page) -> None:
+        draft = self.folder / f"{page.pid}.draft"
+        draft.write_bytes(msgspec.msgpack.encode(page))
+        draft.replace(draft.with_suffix(".page"))
+
+    def remove(self) -> None:
+        """Ends the upgrade. Deleting in place would fail if a page were written meanwhile."""
+        with contextlib.suppress(FileNotFoundError):
+            doomed = self.folder.rename(self.folder.with_name(f"{self.folder.name}.over"))
+            shutil.rmtree(doomed, ignore_errors=True)

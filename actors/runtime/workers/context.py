@@ -1,0 +1,62 @@
+"""What a worker's daemon is given that a daemon on its own is not."""
+
+import asyncio
+import socket
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+from pgbaton.actors.runtime.base.errors import ControlError
+from pgbaton.actors.runtime.ipc.rpc import Peers, worker_name
+from pgbaton.actors.runtime.workers.group_config import Charter
+from pgbaton.actors.topology.planner import Seat
+
+_T = TypeVar("_T")
+
+
+@dataclass(frozen=True)
+class Member:
+    charter: Charter
+    index: int
+    peers: Peers  # Its owner makes it listen, and closes it.
+    listeners: Sequence[socket.socket]  # Every worker accepts on the same ones.
+
+    @property
+    def seat(self) -> Seat:
+        return self.charter.seat(self.index)
+
+    @property
+    def folder(self) -> Path:
+        return Path(self.charter.folder)
+
+    @property
+    def siblings(self) -> list[str]:
+        """The peer names of the host's other workers."""
+        return [worker_name(each) for each in range(self.charter.workers) if each != self.index]
+
+    def peer_holding(self, holder: str) -> str | None:
+        """The peer name of a holder of permits, or None if it is on another node."""
+        workers = range(self.charter.workers)
+        return next(
+            (worker_name(i) for i in workers if self.charter.seat(i).holder == holder), None
+        )
+
+    async def ask_siblings(
+        self,
+        verb: str,
+        argument: object,
+        result_type: type[_T],
+        among: list[str] | None = None,
+        timeout_s: float = 5,
+    ) -> list[_T]:
+        """The answers of those that gave one."""
+
+        async def ask(peer: str) -> list[_T]:
+            try:
+                return [await self.peers.call(peer, verb, argument, result_type, (), timeout_s)]
+            except ControlError:
+                return []
+
+        answers = await asyncio.gather(*map(ask, self.siblings if among is None else among))
+        return [each for answer in answers for each in answer]

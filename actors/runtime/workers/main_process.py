@@ -1,0 +1,358 @@
+"""The main process of a host with several workers: enrols them, and commands them as one."""
+
+import asyncio
+import contextlib
+import logging
+import math
+import os
+import secrets
+import shutil
+import signal
+import socket
+import sys
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from msgspec.structs import replace
+
+from pgbaton.actors.runtime.base.errors import ControlError
+from pgbaton.actors.runtime.base.tasks import spawn, until
+from pgbaton.actors.runtime.io.listeners import StartError, open_listeners, remove_unix_socket
+from pgbaton.actors.runtime.ipc.rpc import MAIN, Peers, PeerUnreachable, worker_name
+from pgbaton.actors.runtime.process.control import check_database, without_restart_keys
+from pgbaton.actors.runtime.process.daemon import announce, resident_bytes
+from pgbaton.actors.runtime.process.stopping import StopMode, StopOrder
+from pgbaton.actors.runtime.proxy.dialect import NATIVE
+from pgbaton.actors.runtime.stats import views
+from pgbaton.actors.runtime.stats.periods import period_passed
+from pgbaton.actors.runtime.tls.certificates import TlsConfigError
+from pgbaton.actors.runtime.tls.policy import read_certificates
+from pgbaton.actors.runtime.trace.commands import TraceAction
+from pgbaton.actors.runtime.upgrade.usage_files import Handover, Ledger
+from pgbaton.actors.runtime.workers.cluster.node import take_part
+from pgbaton.actors.runtime.workers.cluster.plan import key_for, plan_cluster
+from pgbaton.actors.runtime.workers.commands import FleetLevers
+from pgbaton.actors.runtime.workers.desired_state import Enrolment, Orders, trace_file_of
+from pgbaton.actors.runtime.workers.group_config import Charter
+from pgbaton.actors.runtime.workers.hub_rpc_client import HubLine
+from pgbaton.actors.runtime.workers.merged_stats import Census
+from pgbaton.actors.runtime.workers.remote_control import (
+    answer_commands,
+    answer_plainly,
+    answer_reports,
+)
+from pgbaton.actors.runtime.workers.thespian.handle import Stage
+from pgbaton.actors.runtime.workers.worker_registry import Roster
+from pgbaton.actors.topology.routing import database_for, still_served
+from pgbaton.actors.topology.settings import General, Settings
+
+log = logging.getLogger("pgbaton.daemon")
+
+_START_S = 60
+_EXIT_S = 5  # Beyond the time that the settings give a worker to stop.
+
+
+def worker_count(general: General) -> int:
+    return len(os.sched_getaffinity(0)) if general.workers == "auto" else general.workers
+
+
+class Foreman:
+    """Implements `control.Control`. Must be made inside the event loop."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        trace_file: Path | None,
+        log_filter: str,
+        log_as_json: bool,
+        log_quietly: bool = False,
+    ) -> None:
+        self.charter = Charter(
+            folder=str(Path(tempfile.gettempdir(), f"pgbaton-{secrets.token_hex(6)}")),
+            main_pid=os.getpid(),
+            workers=worker_count(settings.general),
+            node=settings.cluster.node if settings.cluster else secrets.token_hex(6),
+            cluster=plan_cluster(settings, worker_count(settings.general)),
+        )
+        self.peers = Peers(Path(self.charter.folder), MAIN)
+        self.roster = Roster(self.peers)
+        self.stage = Stage(
+            self.charter, key_for(settings.cluster, "frames") if settings.cluster else None
+        )
+        self._hub = HubLine(self.peers, trace_file)
+        self.reports = Census(self.roster, self.charter.workers, self.stage.caps)
+        self.levers = FleetLevers(self.roster, lambda: self._orders, self._order)
+        self.listeners: Sequence[socket.socket] = ()
+        self.owns_socket_file = True
+        self._orders = Orders(settings=settings, log_filter=log_filter)
+        self.wording = NATIVE
+        self._all_obeyed = True
+        self._log_as_json = log_as_json
+        self._log_quietly = log_quietly
+        self._default_log_filter = log_filter
+        self._trace_file = trace_file
+        self._tracing = False
+        self._enrolments: Counter[int] = Counter()
+        self._start_failure = ""
+        self._stopping = False
+        self._drained: set[int] | None = None  # The pids with no clients left, during a stop.
+        self._started_at = time.time()
+        self._period_callbacks: list[Callable[[], None]] = []
+        self._chores: list[asyncio.Task[None]] = []
+
+    @property
+    def settings(self) -> Settings:
+        return self._orders.settings
+
+    async def start(self) -> None:
+        try:
+            read_certificates(self.settings)
+        except TlsConfigError as error:
+            raise StartError(str(error)) from None
+        self.listeners = self.listeners or open_listeners(self.settings.general)
+        try:
+            await self._start_workers()
+        except BaseException:
+            await self.stop(StopOrder("now"))
+            raise
+        self._chores = [spawn(self._count_periods()), spawn(self._repeat_orders())]
+        if (cluster := self.settings.cluster) and (plan := self.charter.cluster):
+            part = take_part(lambda: self.settings, cluster, plan.rules, self.roster)
+            self._chores.append(spawn(part))
+        announce(self.listeners, self.wording)
+
+    async def _start_workers(self) -> None:
+        answer_reports(self.peers, self)
+        answer_commands(self.peers, self)
+        answer_plainly(self.peers, "enrol", tuple[int, int], lambda who: self._enrol(*who))
+        answer_plainly(self.peers, "drained", int, self._may_exit)
+        try:
+            self.peers.folder.mkdir(mode=0o700)
+            self.peers.listen()
+        except OSError as error:
+            raise StartError(f"cannot make sockets in {self.peers.folder}: {error}") from None
+        try:
+            await self.stage.start()
+            await self._brief_hub()
+        except (OSError, ControlError) as error:
+            raise StartError(str(error)) from None
+        wanted, begun = self.charter.workers, self.roster.serving
+        await until(lambda: len(begun) == wanted or bool(self._start_failure), _START_S)
+        if self._start_failure or len(begun) < wanted:
+            raise StartError(
+                self._start_failure or f"only {len(begun)} of {wanted} workers started"
+            )
+
+    async def _enrol(self, index: int, pid: int) -> None:
+        if self._stopping or not self.listeners:
+            raise ControlError("the pooler is shutting down", "57P03")
+        name = worker_name(index)
+        self._enrolments[index] += 1
+        enrolment = Enrolment(
+            orders=self._orders,
+            log_as_json=self._log_as_json,
+            log_quietly=self._log_quietly,
+            default_log_filter=self._default_log_filter,
+            trace_file=trace_file_of(self._trace_file, name, self._enrolments[index]),
+            tracing=self._tracing,
+        )
+        descriptors = [sys.stderr.fileno(), *(each.fileno() for each in self.listeners)]
+        # Listed first, so that no command given while it starts passes it by.
+        self.roster.add(index, pid)
+        try:
+            await self.peers.call(name, "begin", enrolment, type(None), descriptors, _START_S)
+        except ControlError as error:
+            self._start_failure = str(error)
+            raise
+        self.roster.serving.add(pid)
+        log.info("Started %s, pid=%d", name, pid)
+
+    async def _may_exit(self, pid: int) -> bool:
+        """A worker keeps its console sessions for as long as another has clients."""
+        if self._drained is None:
+            return True
+        self._drained.add(pid)
+        return self._drained.issuperset(self.roster.running().values())
+
+    async def stop(self, order: StopOrder) -> None:
+        if not order.given:
+            order.give("default")
+        self._stopping, self._drained = True, set()
+        general = self.settings.general
+        for listener in self.listeners:
+            listener.close()
+        if self.owns_socket_file:
+            remove_unix_socket(general)
+        try:
+            if self.peers.folder.is_dir():
+                await self.stage.stop_restarting()
+            await self._stop_workers(general, order)
+        finally:
+            for chore in self._chores:
+                chore.cancel()
+            await self._hub.close()
+            await self.stage.stop()
+            self.peers.close()
+            shutil.rmtree(self.peers.folder, ignore_errors=True)
+
+    async def _stop_workers(self, general: General, order: StopOrder) -> None:
+        running = self.roster.running
+        told: StopMode | None = None
+
+        def moved_on() -> bool:
+            return not running() or order.mode != told
+
+        limits_ms = {"now": 0, "default": general.shutdown_grace + general.shutdown_timeout}
+        while (mode := order.mode or "default") != told:
+            told = mode
+            answers = await self.roster.poll("stop", mode, type(None))
+            if mode in limits_ms:
+                await until(moved_on, limits_ms[mode] / 1000)
+            elif any(answers.values()):  # With no limit, one that did not hear would never stop.
+                await until(moved_on, 1)
+                told = None
+            else:
+                await until(moved_on, math.inf)
+        self._drained = None
+        await until(lambda: not running(), general.connect_timeout / 1000 + _EXIT_S)
+        for index, pid in running().items():
+            log.warning("Killing %s, which did not stop", worker_name(index))
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)
+
+    async def inherit(self, handover: Handover, paused: list[str]) -> None:
+        self._orders = replace(self._orders, handover=handover, paused=frozenset(paused))
+
+    async def follow(self, handover: Handover) -> None:
+        if handover.role == "leaving":
+            await self.stage.stop_restarting()
+            listeners, self.listeners = self.listeners, ()
+            for listener in listeners:
+                listener.close()
+        await self._order(handover=handover)
+
+    async def take_back(self, handover: Handover, listeners: Sequence[socket.socket]) -> None:
+        self.listeners = listeners
+        await self.stage.resume_restarting()
+        paused = self._orders.paused
+        with contextlib.suppress(OSError):
+            # The workers have followed PAUSE and RESUME on the other generation's console.
+            if own := [page for page in Ledger(handover.folder).pages() if page.role != "new"]:
+                paused = frozenset(name for page in own for name in page.paused)
+        descriptors = [each.fileno() for each in listeners]
+        await asyncio.gather(
+            self._order(handover=handover, paused=paused),
+            self.roster.demand("take_back", handover, type(None), descriptors=descriptors),
+        )
+
+    async def _count_periods(self) -> None:
+        while True:
+            await period_passed(lambda: self.settings)
+            for callback in self._period_callbacks:
+                callback()
+
+    async def _repeat_orders(self) -> None:
+        while True:
+            await asyncio.sleep(1)
+            if not self._all_obeyed:
+                with contextlib.suppress(ControlError):
+                    await self._order()
+            try:
+                await self._brief_hub()
+            except ControlError as error:
+                log.warning("%s", error)
+
+    async def _brief_hub(self) -> None:
+        await self._hub.brief(self.settings.general, self._tracing)
+
+    async def _order(self, **changes: Any) -> None:
+        orders = self._orders = replace(self._orders, version=self._orders.version + 1, **changes)
+        try:
+            await self.roster.demand("obey", orders, type(None))
+        except PeerUnreachable as error:
+            self._all_obeyed = False
+            raise ControlError(f"{error}; it will follow once it does", error.sqlstate) from None
+        if orders is self._orders:
+            self._all_obeyed = True
+
+    def on_period(self, callback: Callable[[], None]) -> None:
+        self._period_callbacks.append(callback)
+
+    async def process(self) -> views.ProcessView:
+        own = views.ProcessView(
+            started_at=self._started_at, stopping=self._stopping, memory_bytes=resident_bytes()
+        )
+        return await self.reports.process(own)
+
+    async def auth_queries(self) -> list[views.AuthQueryView]:
+        return await self.reports.auth_queries()
+
+    async def configure(self, settings: Settings) -> list[str]:
+        try:
+            read_certificates(settings)
+        except TlsConfigError as error:
+            raise ControlError(str(error), "F0000") from None
+        settings, waiting = without_restart_keys(settings, self.settings)
+        try:
+            await self._order(
+                settings=settings,
+                paused=still_served(settings, self._orders.paused),
+                disabled=still_served(settings, self._orders.disabled),
+                reloads=self._orders.reloads + 1,
+            )
+        except ControlError as error:
+            log.warning("The new config is not in force everywhere: %s", error)
+        return waiting
+
+    async def set_log_filter(self, text: str) -> None:
+        await self._order(log_filter=text)
+
+    def _databases(self, database: str | None) -> frozenset[str]:
+        check_database(self.settings, database)
+        every = self._orders.paused.union(self.settings.pools)
+        return every if database is None else frozenset([database])
+
+    async def pause(self, database: str | None) -> None:
+        names = self._databases(database)
+        deadline = time.monotonic() + self.settings.general.shutdown_timeout / 1000
+        await self._order(paused=self._orders.paused | names)
+        while True:
+            lent = sum(await self.roster.demand("lent", database, int))
+            if any(database_for(self.settings, name) for name in names - self._orders.paused):
+                raise ControlError.resumed_early()
+            if not lent:
+                return
+            if time.monotonic() >= deadline:
+                raise ControlError.still_lent(lent)
+            await asyncio.sleep(0.02)
+
+    async def resume(self, database: str | None) -> None:
+        names = self._orders.paused if database is None else self._databases(database)
+        await self._order(paused=self._orders.paused - names)
+
+    async def reconnect(self, database: str | None) -> None:
+        counts = Counter(self._orders.reconnects)
+        counts.update(self._databases(database))
+        await self._order(reconnects=dict(counts))
+
+    async def trace(self, action: TraceAction) -> list[str]:
+        await self._brief_hub()
+        # Every process is asked whatever the others say, so that none is left recording.
+        outcomes = await asyncio.gather(
+            self._hub.trace(action),
+            self.roster.demand("trace", action, list[str], timeout_s=30),
+            return_exceptions=True,
+        )
+        of_hub, of_workers = outcomes
+        if action == "stop":
+            self._tracing, self._trace_file, self._hub.trace_file = False, None, None
+        if isinstance(of_workers, BaseException):
+            raise of_workers
+        self._tracing |= action == "start"
+        if isinstance(of_hub, BaseException):
+            raise of_hub
+        return [of_hub, *(path for each in of_workers for path in each)]

@@ -1,0 +1,103 @@
+"""What our Thespian actors have in common."""
+
+import logging
+import os
+import secrets
+import time
+from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property
+from typing import Any
+
+from thespian.actors import (
+    Actor,
+    ActorExitRequest,
+    ActorSystemConventionUpdate,
+    ThespianWatch,
+    WakeupMessage,
+    WatchMessage,
+)
+
+from pgbaton.actors.runtime.workers.thespian.control_messages import Cue, Note, decode
+from pgbaton.actors.runtime.workers.thespian.sequence import Sequence
+
+log = logging.getLogger("pgbaton.daemon")
+
+
+class Player(Actor, ABC):  # type: ignore[misc]
+    cued = False
+    turn: AbstractContextManager[object] = nullcontext()  # A lock, if another thread looks on.
+
+    def receiveMessage(self, message: object, sender: Any) -> Any:
+        try:
+            with self.turn:
+                for each in self._in_order(message):
+                    self._dispatch(each, sender)
+        except Exception:
+            # Thespian would deliver the message again, to state that is half changed.
+            log.exception("internal error in the %s", type(self).__name__.lower())
+            os._exit(1)
+        return ThespianWatch(self.watched() if self.cued else [])
+
+    @cached_property
+    def _sent(self) -> dict[str, tuple[int, int]]:
+        """For each recipient, the name of the sequence and its last number."""
+        return {}
+
+    @cached_property
+    def _sequences(self) -> dict[int, Sequence]:
+        return {}
+
+    def send(self, recipient: Any, message: object) -> None:
+        if isinstance(message, bytes):
+            name, number = self._sent.get(str(recipient)) or (secrets.randbits(63), 0)
+            self._sent[str(recipient)] = name, number + 1
+            message = (name, number + 1, message)
+        super().send(recipient, message)
+
+    def _in_order(self, message: object) -> list[object]:
+        match message:
+            case (int(name), int(number), bytes(note)):
+                sequence = self._sequences.setdefault(name, Sequence(number))
+                return list(sequence.arrived(number, note, time.monotonic()))
+        return [message]
+
+    def _dispatch(self, message: object, sender: Any) -> None:
+        note = decode(message) if isinstance(message, bytes) else None
+        if isinstance(message, ActorExitRequest):
+            os._exit(0)
+        if isinstance(note, Cue):
+            self.begin(note)
+            self.cued = True
+            self.send(sender, (os.getpid(), os.getppid()))
+        elif not self.cued:
+            return
+        elif note is not None:
+            self.hear(note, sender)
+        elif isinstance(message, WatchMessage):
+            self.read()
+        elif isinstance(message, WakeupMessage):
+            self.wake(message.payload)
+        elif isinstance(message, ActorSystemConventionUpdate) and message.remoteAdded:
+            self.meet(message.remoteCapabilities["node"])
+
+    @abstractmethod
+    def begin(self, cue: Cue) -> None:
+        """Called before any other hook."""
+
+    @abstractmethod
+    def hear(self, note: Note, sender: Any) -> None:
+        """A note has come, in the order its sender wrote."""
+
+    @abstractmethod
+    def wake(self, payload: Any) -> None:
+        """A wake-up that this actor asked for is due."""
+
+    def meet(self, node: str) -> None:
+        """Thespian says this again each time the node renews its place in the convention."""
+
+    def watched(self) -> list[int]:
+        return []
+
+    def read(self) -> None:
+        """One of the `watched` descriptors may be ready."""

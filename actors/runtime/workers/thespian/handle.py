@@ -1,0 +1,162 @@
+"""The main process's hold on Thespian, which itself runs only in other processes."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import secrets
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+from pgbaton.actors.runtime.base.tasks import spawn
+from pgbaton.actors.runtime.io.listeners import StartError
+from pgbaton.actors.runtime.io.pidfd import pidfd_open
+from pgbaton.actors.runtime.ipc.rpc import MAIN, Peers, PeerUnreachable
+from pgbaton.actors.runtime.stats.views import CapView
+from pgbaton.actors.runtime.workers.group_config import Charter
+from pgbaton.actors.runtime.workers.hub_rpc_server import HUB
+from pgbaton.actors.runtime.workers.thespian.backoff import Backoff
+from pgbaton.actors.runtime.workers.thespian.control_messages import (
+    ADMIN,
+    PACKET_LIMIT,
+    Cast,
+    Logged,
+    Script,
+    decode,
+    encode,
+    final_curtain,
+)
+
+log = logging.getLogger("pgbaton.daemon")
+
+LOOPBACK = "127.0.0.1"
+_DIRECTOR = (sys.executable, "-m", "pgbaton.actors.runtime.workers.thespian.thespian_process")
+_EXIT_TIMEOUT_S = 5
+
+
+def _free_ports() -> tuple[int, int]:
+    with socket.create_server((LOOPBACK, 0)) as one, socket.create_server((LOOPBACK, 0)) as two:
+        return one.getsockname()[1], two.getsockname()[1]
+
+
+class Stage:
+    def __init__(self, charter: Charter, cluster_key: bytes | None = None) -> None:
+        self._cluster_key = cluster_key
+        self.charter = charter
+        self.pids: dict[str, int] = {}  # Of the director, the admin, the hub and the supervisors.
+        self._group: int | None = None  # The process group of all of those but the director.
+        self._peers = Peers(Path(charter.folder), MAIN)
+        self._caps: list[CapView] = []
+        self._cast = asyncio.Event()
+        self._stopping = asyncio.Event()
+        self._running: asyncio.Task[None] | None = None
+
+    async def start(self) -> None:
+        """Returns once every worker has been started. Raises StartError."""
+        self._running = spawn(self._keep_running())
+        cast = asyncio.ensure_future(self._cast.wait())
+        try:
+            await asyncio.wait([cast, self._running], return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            cast.cancel()
+        if not self._cast.is_set():
+            raise StartError("Thespian did not start; the log has the cause")
+
+    async def caps(self) -> list[CapView]:
+        """As last seen, while the hub is being replaced."""
+        with contextlib.suppress(PeerUnreachable):
+            self._caps = await self._peers.call(HUB, "caps", None, list[CapView])
+        return self._caps
+
+    async def stop_restarting(self) -> None:
+        with contextlib.suppress(FileNotFoundError):  # Without the folder, none was started.
+            final_curtain(self.charter).touch()
+
+    async def resume_restarting(self) -> None:
+        final_curtain(self.charter).unlink(missing_ok=True)
+
+    async def stop(self) -> None:
+        self._stopping.set()
+        if self._running is not None:
+            await self._running
+
+    def _script(self) -> tuple[bytes, Script]:
+        if cluster := self.charter.cluster:
+            host, admin_port = cluster.nodes[self.charter.node]
+            hub_port = cluster.hub_of(self.charter.node)[1]
+        else:
+            host, (admin_port, hub_port) = LOOPBACK, _free_ports()
+        script = Script(charter=self.charter, host=host, admin_port=admin_port, hub_port=hub_port)
+        return self._cluster_key or secrets.token_bytes(32), script
+
+    async def _keep_running(self) -> None:
+        backoff = Backoff()
+        while not self._stopping.is_set():
+            began = time.monotonic()
+            try:
+                await self._run_once()
+            except OSError as error:
+                log.error("cannot start Thespian: %s", error)
+            if not self._cast.is_set():
+                return
+            await self._rest(backoff.after(time.monotonic() - began))
+
+    async def _rest(self, seconds: float) -> None:
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._stopping.wait(), seconds)
+
+    async def _run_once(self) -> None:
+        """Each of Thespian's processes holds the channel's far end, and exits when ours closes."""
+        channel, far_end = socket.socketpair(type=socket.SOCK_SEQPACKET)
+        with channel:
+            with far_end:
+                channel.send(encode(self._script()))
+                director = subprocess.Popen(
+                    [*_DIRECTOR, str(far_end.fileno())],
+                    stdin=subprocess.DEVNULL,
+                    pass_fds=[far_end.fileno()],
+                    start_new_session=True,  # A terminal's signals are for the main process.
+                )
+            channel.setblocking(False)
+            listening = spawn(self._listen(channel))
+            try:
+                await self._stop_or_exit(director.pid)
+                channel.shutdown(socket.SHUT_WR)
+                await asyncio.wait([listening], timeout=_EXIT_TIMEOUT_S)
+            finally:
+                group, self._group = self._group, None
+                if group is not None and not listening.done():  # Some are frozen.
+                    with contextlib.suppress(ProcessLookupError):
+                        os.killpg(group, signal.SIGKILL)
+                listening.cancel()
+                director.kill()
+                director.wait()
+                await asyncio.wait([listening])
+
+    async def _stop_or_exit(self, pid: int) -> None:
+        loop, exited, descriptor = asyncio.get_running_loop(), asyncio.Event(), pidfd_open(pid)
+        loop.add_reader(descriptor, exited.set)
+        waits = [asyncio.ensure_future(each.wait()) for each in (exited, self._stopping)]
+        try:
+            await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            for wait in waits:
+                wait.cancel()
+            loop.remove_reader(descriptor)
+            os.close(descriptor)
+
+    async def _listen(self, channel: socket.socket) -> None:
+        with contextlib.suppress(ConnectionError):
+            while packet := await asyncio.get_running_loop().sock_recv(channel, PACKET_LIMIT):
+                note = decode(packet)
+                if isinstance(note, Logged):
+                    logging.getLogger(note.logger).log(note.level, "%s", note.text)
+                elif isinstance(note, Cast):
+                    self.pids = note.pids
+                    with contextlib.suppress(ProcessLookupError):
+                        self._group = self._group or os.getpgid(note.pids[ADMIN])
+                    self._cast.set()

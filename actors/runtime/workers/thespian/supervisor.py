@@ -1,0 +1,147 @@
+"""The actor that keeps one worker running, and carries its letters to and from the hub.
+
+A worker inherits a lock on its pid file. Whoever can take that lock knows that it is dead, so a
+new supervisor neither starts a second one nor is misled by a pid that was used again.
+"""
+
+import fcntl
+import logging
+import socket
+import subprocess
+import time
+from pathlib import Path
+from typing import IO, Any
+
+from pgbaton.actors.runtime.ipc.frames import Frames, framed
+from pgbaton.actors.runtime.ipc.rpc import worker_name
+from pgbaton.actors.runtime.workers.hub_connection import uplink_path
+from pgbaton.actors.runtime.workers.thespian.backoff import Backoff
+from pgbaton.actors.runtime.workers.thespian.base_actor import Player
+from pgbaton.actors.runtime.workers.thespian.containment import actor_address
+from pgbaton.actors.runtime.workers.thespian.control_messages import (
+    Cue,
+    Gone,
+    Mail,
+    Note,
+    Reply,
+    encode,
+    final_curtain,
+)
+
+log = logging.getLogger("pgbaton.daemon")
+
+POLL_S = 0.05
+_UNSENT_LIMIT = 4 << 20
+
+
+class Supervisor(Player):
+    def begin(self, cue: Cue) -> None:
+        self._charter, self._index = cue.script.charter, cue.index
+        self._name = worker_name(cue.index)
+        self._holder = self._charter.seat(cue.index).holder
+        self._hub = actor_address((cue.script.host, cue.script.hub_port))
+        self._line: socket.socket | None = None
+        self._frames = Frames()
+        self._unsent = bytearray()
+        self._child: subprocess.Popen[bytes] | None = None
+        self._running = self._charter.pid_file(cue.index).exists()
+        self._started = time.monotonic()
+        self._restart_at = 0.0
+        self._backoff = Backoff()
+        self._polling = False
+        self.wake(None)
+
+    def watched(self) -> list[int]:
+        return [self._line.fileno()] if self._line else []
+
+    def hear(self, note: Note, sender: Any) -> None:
+        # A worker that has stopped reading misses letters, and begins a new session later.
+        if isinstance(note, Reply) and self._line and len(self._unsent) < _UNSENT_LIMIT:
+            self._unsent += framed(note.letters)
+            self._write()
+            self._poll_if_needed()
+
+    def read(self) -> None:
+        if self._line is None:
+            return
+        try:
+            data = self._line.recv(1 << 18)
+        except BlockingIOError:
+            return
+        except OSError:
+            data = b""
+        if frames := self._frames.feed(data):
+            self.send(self._hub, encode(Mail(self._holder, frames)))
+        if not data:
+            self._line.close()
+            self._line = None
+            self._poll_if_needed()
+
+    def wake(self, payload: Any) -> None:
+        self._polling = False
+        if self._line is None:
+            self._look_for_worker()
+        else:
+            self._write()
+        self._poll_if_needed()
+
+    def _poll_if_needed(self) -> None:
+        if not self._polling and (self._line is None or self._unsent):
+            self._polling = True
+            self.wakeupAfter(POLL_S)
+
+    def _write(self) -> None:
+        try:
+            if self._line and self._unsent:
+                del self._unsent[: self._line.send(self._unsent)]
+        except BlockingIOError:
+            pass
+        except OSError:
+            self._unsent.clear()  # `read` is about to see the end.
+
+    def _look_for_worker(self) -> None:
+        with self._charter.pid_file(self._index).open("a") as pid_file:
+            try:
+                fcntl.flock(pid_file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                self._connect()
+            else:
+                self._replace_worker(pid_file)
+
+    def _connect(self) -> None:
+        line = socket.socket(socket.AF_UNIX)
+        line.setblocking(False)
+        if line.connect_ex(str(uplink_path(Path(self._charter.folder), self._name))):
+            line.close()
+        else:
+            self._line, self._frames, self._unsent = line, Frames(), bytearray()
+
+    def _replace_worker(self, pid_file: IO[str]) -> None:
+        now = time.monotonic()
+        stopping = final_curtain(self._charter).exists()
+        if self._running:
+            self._running = False
+            pause_s = self._backoff.after(now - self._started)
+            self._restart_at = now + pause_s
+            status = f" with status {self._child.wait()}" if self._child else ""
+            if not stopping:
+                log.error("%s exited%s; restarting it in %.1f s", self._name, status, pause_s)
+        if pid_file.tell():
+            # Said again while it is down, since a new hub waits to hear of every worker.
+            self.send(self._hub, encode(Gone(self._holder, time.time_ns() // 1000)))
+        if now >= self._restart_at and not stopping:
+            self._start_worker(pid_file)
+
+    def _start_worker(self, pid_file: IO[str]) -> None:
+        self._running, self._started, self._child = True, time.monotonic(), None
+        try:
+            self._child = subprocess.Popen(
+                self._charter.command_for(self._index),
+                pass_fds=[pid_file.fileno()],
+                start_new_session=True,  # It outlives Thespian's process group.
+            )
+        except OSError as error:
+            log.error("cannot start %s: %s", self._name, error)
+        else:
+            pid_file.truncate(0)
+            pid_file.write(str(self._child.pid))

@@ -1,0 +1,105 @@
+"""The workers that the main process knows to be running, and calls to all of them."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TypeVar
+
+from pgbaton.actors.runtime.base.errors import ControlError
+from pgbaton.actors.runtime.ipc.rpc import Peers, PeerUnreachable, worker_name
+
+log = logging.getLogger("pgbaton.daemon")
+
+_T = TypeVar("_T")
+
+
+def is_running(pid: int) -> bool:
+    try:
+        status = Path(f"/proc/{pid}/stat").read_text()
+    except (FileNotFoundError, ProcessLookupError):
+        return False
+    except OSError:
+        return True  # Out of descriptors, which says nothing about that process.
+    return status.rpartition(")")[2].split()[0] not in "ZX"
+
+
+class Roster:
+    def __init__(self, peers: Peers) -> None:
+        self.peers = peers
+        self.pids: dict[int, int] = {}  # By index.
+        self.serving: set[int] = set()  # The pids of those that have finished starting.
+        self.on_departure: Callable[[int], None] = lambda index: None
+
+    def add(self, index: int, pid: int) -> None:
+        if index in self.pids:
+            self.serving.discard(self.pids[index])
+            self.on_departure(index)
+        self.pids[index] = pid
+
+    def running(self) -> dict[int, int]:
+        for index in [index for index, pid in self.pids.items() if not is_running(pid)]:
+            self.serving.discard(self.pids.pop(index))
+            self.on_departure(index)
+        return dict(sorted(self.pids.items()))
+
+    async def poll(
+        self,
+        verb: str,
+        argument: object,
+        kind: type[_T],
+        timeout_s: float = 5,
+        starting: bool = True,
+        descriptors: Sequence[int] = (),
+    ) -> dict[int, _T | ControlError]:
+        """Each worker's answer or failure. One that has died meanwhile is left out."""
+
+        async def ask(index: int) -> _T | ControlError:
+            try:
+                return await self.peers.call(
+                    worker_name(index), verb, argument, kind, descriptors, timeout_s
+                )
+            except PeerUnreachable as error:
+                await asyncio.sleep(0.05)  # A dying process closes its sockets first.
+                return error
+            except ControlError as error:
+                return error
+
+        asked = {i: pid for i, pid in self.running().items() if starting or pid in self.serving}
+        answers = await asyncio.gather(*map(ask, asked))
+        still = self.running()
+        return {
+            index: answer
+            for (index, pid), answer in zip(asked.items(), answers, strict=True)
+            if still.get(index) == pid
+        }
+
+    async def demand(
+        self,
+        verb: str,
+        argument: object,
+        kind: type[_T],
+        timeout_s: float = 5,
+        starting: bool = True,
+        descriptors: Sequence[int] = (),
+    ) -> list[_T]:
+        """Raises the first failure, once every worker has had its turn."""
+        found = []
+        answers = await self.poll(verb, argument, kind, timeout_s, starting, descriptors)
+        for answer in answers.values():
+            if isinstance(answer, ControlError):
+                raise answer
+            found.append(answer)
+        return found
+
+    async def survey(self, verb: str, kind: type[_T]) -> dict[int, _T]:
+        """A stuck worker must not blind the operator to the others."""
+        found = {}
+        for index, answer in (
+            await self.poll(verb, None, kind, timeout_s=2, starting=False)
+        ).items():
+            if isinstance(answer, ControlError):
+                log.warning("A report is incomplete: %s", answer)
+            else:
+                found[index] = answer
+        return found

@@ -1,0 +1,1 @@
+"""The client session actor, and the rules that it decides by."""

@@ -1,0 +1,1 @@
+"""Which routes, pools and caps the settings call for."""

@@ -1,0 +1,1 @@
+"""The files, consoles and wording of the poolers that pgbaton replaces."""

@@ -1,0 +1,159 @@
+"""The reports on pools, databases and users."""
+
+from collections import Counter
+from collections.abc import Iterable
+from operator import itemgetter
+
+from pgbaton.actors.runtime.process.control import Control
+from pgbaton.actors.runtime.stats.views import PoolView
+from pgbaton.actors.topology.planner import inherited, user_caps
+from pgbaton.actors.topology.routing import EVERY, WILDCARD, database_for, is_among, named_databases
+from pgbaton.actors.topology.settings import AuthQuery, Database, Role, Settings, User
+from pgbaton.admin.access import PGBOUNCER
+from pgbaton.admin.compat.pgbouncer.console.tables import (
+    CONSOLE_MODE,
+    CONSOLE_POOL_SIZE,
+    SECOND_US,
+    show,
+    typed,
+)
+from pgbaton.admin.console.grammar import Call
+from pgbaton.admin.console.results import Row
+
+_POOL_COUNTS = """cl_active cl_waiting cl_active_cancel_req cl_waiting_cancel_req sv_active
+    sv_active_cancel sv_being_canceled sv_idle sv_used sv_tested sv_login maxwait maxwait_us"""
+
+
+def backends_of(pool: PoolView) -> int:
+    return pool.servers_active + pool.servers_idle + pool.servers_probing + pool.servers_login
+
+
+def clients_of(pool: PoolView) -> int:
+    return pool.clients_idle + pool.clients_active + pool.clients_waiting
+
+
+def _balancing(entry: Database | None) -> str | None:
+    return entry.load_balance_hosts if entry and "," in entry.server_host else None
+
+
+def _pool(pool: PoolView, settings: Settings) -> Row:
+    return (
+        *(pool.database, pool.user, pool.clients_idle + pool.clients_active, pool.clients_waiting),
+        *(pool.cancels, 0),  # A cancel needs no place in the pool, so it never queues.
+        *(pool.servers_active - pool.servers_cancelled, pool.cancels, pool.servers_cancelled),
+        *(pool.servers_idle - pool.servers_unchecked, pool.servers_unchecked),
+        *(pool.servers_probing, pool.servers_login),
+        *divmod(pool.oldest_wait_us, SECOND_US),
+        *(pool.mode, _balancing(database_for(settings, pool.database))),
+    )
+
+
+@show("POOLS", f"database:t user:t {typed('i', _POOL_COUNTS)} pool_mode:t load_balance_hosts:t")
+async def _pools(call: Call) -> Iterable[Row]:
+    control = call.pooler.control
+    rows = [_pool(pool, control.settings) for pool in await control.reports.pools()]
+    guests, unused = (await control.process()).console_clients, len(_POOL_COUNTS.split()) - 1
+    rows.append((PGBOUNCER, PGBOUNCER, guests, *[0] * unused, CONSOLE_MODE, None))
+    return sorted(rows, key=itemgetter(0, 1))
+
+
+async def databases_of(control: Control, pools: list[PoolView]) -> dict[str, Database]:
+    """Those with an entry, and those made from the wildcard that are in use or were named."""
+    switches, settings = await control.levers.switches(), control.settings
+    made = {pool.database for pool in pools} | switches.paused | switches.disabled
+    names = (made - {EVERY, WILDCARD}) | named_databases(settings).keys()
+    return {name: entry for name in names if (entry := database_for(settings, name))}
+
+
+def _database(name: str, entry: Database, settings: Settings) -> Row:
+    """Up to `max_connections`. What an ini leaves out is NULL."""
+    general, entries = settings.general, settings.origin.ini_databases
+    written = entries.get(name, entries.get(WILDCARD))
+    sized: list[User | AuthQuery] = [
+        *entry.users,
+        *([entry.auth_query] if entry.auth_query else []),
+    ]
+    return (
+        name,
+        entry.server_host if written is None or "host" in written else None,
+        *(entry.server_port, entry.server_database or name, entry.server_username),
+        entry.default_pool_size or max((each.pool_size for each in sized), default=0),
+        entry.default_min_pool_size or max((each.min_pool_size for each in sized), default=0),
+        inherited(entry.overflow_pool_size, general.overflow_pool_size),
+        inherited(entry.server_lifetime, general.server_lifetime) // 1000,
+        entry.pool_mode if written is None or "pool_mode" in written else None,
+        *(_balancing(entry), entry.max_db_connections),
+    )
+
+
+@show(
+    "DATABASES",
+    f"""name:t host:t port:i database:t force_user:t
+    {typed("i", "pool_size min_pool_size reserve_pool_size server_lifetime")}
+    pool_mode:t load_balance_hosts:t max_connections:i current_connections:i
+    {typed("i", "max_client_connections current_client_connections paused disabled")}""",
+)
+async def _databases(call: Call) -> Iterable[Row]:
+    control = call.pooler.control
+    pools, switches = await control.reports.pools(), await control.levers.switches()
+    backends, clients = Counter[str](), Counter[str]()
+    for pool in pools:
+        backends[pool.database] += backends_of(pool)
+        clients[pool.database] += clients_of(pool)
+    databases, settings = await databases_of(control, pools), control.settings
+    general = settings.general
+    rows: list[Row] = [
+        (
+            *_database(name, entry, settings),
+            backends[name],
+            inherited(entry.max_db_client_connections, general.max_db_client_connections),
+            clients[name],
+            int(is_among(settings, name, switches.paused - {EVERY})),  # SHOW STATE has that one.
+            int(is_among(settings, name, switches.disabled)),
+        )
+        for name, entry in databases.items()
+    ]
+    rows.append(
+        (
+            *(PGBOUNCER, None, general.port, PGBOUNCER, PGBOUNCER, CONSOLE_POOL_SIZE, 0, 0),
+            *(general.server_lifetime // 1000, CONSOLE_MODE, None, 0, 0, 0),
+            *((await control.process()).console_clients, 0, 0),
+        )
+    )
+    return sorted(rows, key=itemgetter(0))
+
+
+def users_of(settings: Settings, pools: list[PoolView]) -> set[str]:
+    return {PGBOUNCER, *settings.users, *(pool.user for pool in pools)}
+
+
+def _padded(size: int | None) -> str:
+    return "" if size is None else f"{size:9}"
+
+
+@show(
+    "USERS",
+    f"""{typed("t", "name pool_size reserve_pool_size pool_mode")} max_user_connections:i
+    current_connections:i max_user_client_connections:i current_client_connections:i""",
+)
+async def _users(call: Call) -> Iterable[Row]:
+    control = call.pooler.control
+    pools, settings = await control.reports.pools(), control.settings
+    backends = Counter[str]()
+    for pool in pools:
+        backends[pool.user] += backends_of(pool)
+    # Under a forced role, clients are not their pool's user.
+    clients = Counter(each.user for each in await control.levers.sockets() if each.kind == "client")
+    backend_caps = user_caps(settings, "max_user_connections")
+    client_caps = user_caps(settings, "max_user_client_connections")
+    rows: list[Row] = []
+    for name in sorted(users_of(settings, pools) | clients.keys()):
+        role, general = settings.users.get(name) or Role(), settings.general
+        rows.append(
+            (
+                *(name, _padded(role.pool_size), _padded(role.overflow_pool_size), role.pool_mode),
+                *(backend_caps.get(name, general.max_user_connections), backends[name]),
+                *(client_caps.get(name, general.max_user_client_connections), clients[name]),
+            )
+        )
+    return rows

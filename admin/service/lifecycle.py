@@ -1,0 +1,152 @@
+"""Reloads, upgrades and stops, whether a signal or the console asks for them."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable
+
+from pgbaton.actors.runtime.base.errors import ControlError
+from pgbaton.actors.runtime.base.tasks import spawn
+from pgbaton.actors.runtime.process.control import Control
+from pgbaton.actors.runtime.process.stopping import StopMode, StopOrder
+from pgbaton.actors.topology.settings import Settings
+from pgbaton.admin.compat.pgbouncer.console.commands import pause_pooler, resume_pooler
+from pgbaton.admin.config_loader import ConfigError, ConfigSource, warnings_for
+from pgbaton.admin.logs.reload import refresh_log
+from pgbaton.admin.service import systemd
+from pgbaton.admin.service.signals import COMMAND_SIGNALS, STOP_SIGNALS, Command
+
+log = logging.getLogger("pgbaton")
+
+_STOP_TEXTS: dict[StopMode, str] = {
+    "wait_for_clients": "Stopping on %s, once every client has left",
+    "wait_for_servers": "Stopping on %s, once every backend is released",
+    "default": "Stopping on %s",
+    "now": "Stopping at once on %s",
+}
+
+
+class Lifecycle:
+    def __init__(self, control: Control, source: ConfigSource) -> None:
+        self.stop_order = StopOrder()
+        self.start_successor: Callable[[], Awaitable[None]] | None = None
+        self.share_log_filter: Callable[[str], Awaitable[None]] | None = None  # With workers.
+        self.superseded = False  # Another process is the service now.
+        self._upgrade: asyncio.Task[ControlError | None] | None = None
+        self._control = control
+        self._source = source
+        self._one_at_a_time = asyncio.Lock()
+        self._changes: set[asyncio.Task[list[str] | ControlError]] = set()
+
+    def handle_signals(self) -> None:
+        loop, dialect = asyncio.get_running_loop(), self._control.settings.general.dialect
+        commands: dict[Command, Callable[[str], object]] = {
+            "reload": lambda _: self._start_change(self._source.read),
+            "upgrade": lambda _: self._start_upgrade(),
+            "pause": lambda name: spawn(self._obey_signal(name, "PAUSE", pause_pooler)),
+            "resume": lambda name: spawn(self._obey_signal(name, "RESUME", resume_pooler)),
+        }
+        for number, command in COMMAND_SIGNALS[dialect].items():
+            loop.add_signal_handler(number, commands[command], number.name)
+        for number, mode in STOP_SIGNALS[dialect].items():
+            loop.add_signal_handler(number, self._stop_signalled, number.name, mode)
+
+    async def _obey_signal(
+        self, signal: str, name: str, command: Callable[[Control], Awaitable[None]]
+    ) -> None:
+        try:
+            self._refuse_if_stopping()
+            log.info("Got %s: %s", signal, name)
+            await command(self._control)
+        except ControlError as error:
+            log.warning("%s: %s", name, error)
+
+    def _stop_signalled(self, name: str, mode: StopMode) -> None:
+        self.stop(name, "now" if self.stop_order.given else mode)
+
+    def shut_down(self, mode: StopMode = "default") -> None:
+        self.stop("SHUTDOWN", mode)
+
+    def stop(self, cause: str, mode: StopMode = "default") -> None:
+        if not self.stop_order.given and not self.superseded:
+            systemd.notify("STOPPING=1")
+        if self.stop_order.give(mode):
+            log.info(_STOP_TEXTS[mode], cause)
+
+    async def upgrade(self) -> None:
+        """Returns once the new process serves. Callers who overlap share one attempt."""
+        if error := await asyncio.shield(self._start_upgrade()):
+            raise error
+
+    def _start_upgrade(self) -> asyncio.Task[ControlError | None]:
+        if self._upgrade is None or self._upgrade.done():
+            self._upgrade = asyncio.create_task(self._upgrade_in_turn())
+        return self._upgrade
+
+    async def _upgrade_in_turn(self) -> ControlError | None:
+        async with self._one_at_a_time:
+            try:
+                self._refuse_if_stopping()
+                if self.start_successor is None:
+                    raise ControlError("the pooler is still starting", "57P03")
+                await self.start_successor()
+            except ControlError as error:
+                log.error("UPGRADE: %s", error)
+                return error
+        return None
+
+    async def reload(self) -> list[str]:
+        """Returns warnings."""
+        return await self._change(self._source.read)
+
+    async def set_setting(self, key: str, value: str) -> list[str]:
+        """Holds until the next reload. Returns warnings."""
+        return await self._change(lambda: self._source.set(key, value))
+
+    async def _change(self, read: Callable[[], Settings]) -> list[str]:
+        """A caller that gives up does not leave the change half done."""
+        outcome = await asyncio.shield(self._start_change(read))
+        if isinstance(outcome, ControlError):
+            raise outcome
+        return outcome
+
+    def _start_change(self, read: Callable[[], Settings]) -> asyncio.Task[list[str] | ControlError]:
+        task = asyncio.create_task(self._change_in_turn(read))
+        self._changes.add(task)
+        task.add_done_callback(self._changes.discard)
+        return task
+
+    async def _change_in_turn(self, read: Callable[[], Settings]) -> list[str] | ControlError:
+        async with self._one_at_a_time:
+            try:
+                warnings = await self._apply(read)
+            except ControlError as error:
+                log.error("Reload refused, keeping the old config: %s", error)
+                return error
+        for warning in warnings:
+            log.warning("%s", warning)
+        log.info("Config reloaded")
+        return warnings
+
+    async def _apply(self, read: Callable[[], Settings]) -> list[str]:
+        self._refuse_if_stopping()
+        systemd.notify_reloading()
+        try:
+            settings = await asyncio.to_thread(read)
+            noted = self._control.settings.origin.notes
+            warnings = [note for note in settings.origin.notes if note not in noted]
+            warnings += await asyncio.to_thread(warnings_for, settings)
+            self._refuse_if_stopping()
+            waiting = await self._control.configure(settings)
+            await refresh_log(settings.general, self.share_log_filter)
+        except ConfigError as error:
+            raise ControlError(str(error), "F0000") from None
+        finally:
+            if not self.stop_order.given:
+                systemd.notify("READY=1")
+        return warnings + [f"{key}: the change takes effect after a restart" for key in waiting]
+
+    def _refuse_if_stopping(self) -> None:
+        if self.stop_order.given:
+            raise ControlError("the pooler is shutting down", "57P03")
+        if self.superseded:
+            raise ControlError("this process has been upgraded; connect again", "57P03")

@@ -1,0 +1,36 @@
+"""PgBouncer's -R: has the pooler that runs on this config upgrade itself."""
+
+import asyncio
+import errno
+import socket
+
+from pgbaton.actors.runtime.io.listeners import StartError, unix_address, unix_socket_name
+from pgbaton.actors.runtime.postgres.credentials import Credentials
+from pgbaton.actors.topology.settings import General
+from pgbaton.admin.cli.one_query import InquiryError, send
+from pgbaton.admin.service.upgrade import UPGRADE_LIMIT_S
+
+
+def upgrade_running_pooler(general: General) -> bool:
+    """False if none is running."""
+    folder, name = general.unix_socket_dir, unix_socket_name(general)
+    if general.dialect != "pgbouncer":
+        raise StartError("-R needs a pgbouncer.ini; send SIGUSR2 to upgrade this pooler")
+    if folder is None or name is None:
+        raise StartError("-R needs unix_socket_dir, to reach the running pooler")
+    with socket.socket(socket.AF_UNIX, socket.SOCK_STREAM | socket.SOCK_NONBLOCK) as probe:
+        if probe.connect_ex(unix_address(name)) in (errno.ENOENT, errno.ECONNREFUSED):
+            return False
+    owner = Credentials.plain("pgbouncer", "")  # Let in for having the pooler's own uid.
+    login_s = general.connect_timeout / 1000
+    try:
+        asyncio.run(
+            send(
+                folder, general.port, "pgbouncer", owner, "UPGRADE", login_s, None, UPGRADE_LIMIT_S
+            )
+        )
+    except InquiryError as error:
+        if str(error).startswith("invalid command"):
+            raise StartError(f"-R cannot take over from PgBouncer on {name}; stop it") from None
+        raise StartError(f"-R could not upgrade the pooler on {name}: {error}") from None
+    return True

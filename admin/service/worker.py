@@ -1,0 +1,217 @@
+"""One worker of several. Its supervisor runs this module with the group's config and an index."""
+
+import asyncio
+import contextlib
+import gc
+import logging
+import os
+import shutil
+import signal
+import socket
+import sys
+from pathlib import Path
+
+import msgspec
+import uvloop
+
+from pgbaton.actors.runtime.base.errors import ControlError
+from pgbaton.actors.runtime.base.tasks import spawn
+from pgbaton.actors.runtime.ipc.rpc import MAIN, Peers, worker_name
+from pgbaton.actors.runtime.process.daemon import Daemon, StartError
+from pgbaton.actors.runtime.process.stopping import StopMode, StopOrder
+from pgbaton.actors.runtime.trace.commands import TraceAction
+from pgbaton.actors.runtime.upgrade.usage_files import Handover
+from pgbaton.actors.runtime.workers.context import Member
+from pgbaton.actors.runtime.workers.desired_state import Enrolment, Orders
+from pgbaton.actors.runtime.workers.group_config import Charter
+from pgbaton.actors.runtime.workers.remote_control import (
+    RemoteControl,
+    answer_plainly,
+    answer_reports,
+)
+from pgbaton.actors.runtime.workers.worker_registry import is_running
+from pgbaton.actors.topology.routing import database_for
+from pgbaton.admin.compat.pgbouncer.log_messages import wording_for
+from pgbaton.admin.console.grammar import Pooler, ShutDown
+from pgbaton.admin.console.service import AdminConsole
+from pgbaton.admin.logs import configure_logging, set_log_filter
+from pgbaton.admin.logs.reload import refresh_log
+from pgbaton.admin.service.limits import raise_descriptor_limit
+from pgbaton.admin.service.signals import IGNORED_BY_WORKERS, STOP_SIGNALS
+
+log = logging.getLogger("pgbaton.daemon")
+
+_WATCH_S = 0.2
+_LINGER_S = 0.05
+_ENROL_S = 90
+
+
+class Worker:
+    _daemon: Daemon
+    _console: AdminConsole
+    _orders: Orders
+
+    def __init__(self, charter: Charter, index: int) -> None:
+        self._charter = charter
+        self._index = index
+        self._peers = Peers(Path(charter.folder), worker_name(index))
+        self._begun = asyncio.Event()
+        self._stop_order = StopOrder()
+        self._shutdowns: list[asyncio.Task[None]] = []  # Passed on from the console.
+
+    async def run(self) -> None:
+        peers = self._peers
+        asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, self._terminated)
+        peers.answer("begin", Enrolment, self._begin)
+        peers.answer("take_back", Handover, self._take_back)
+        answer_plainly(peers, "obey", Orders, self._obey)
+        answer_plainly(peers, "lent", str | None, self._lent)
+        answer_plainly(peers, "trace", TraceAction, self._trace)
+        answer_plainly(peers, "stop", StopMode, self._stop)
+        peers.listen()
+        await peers.call(MAIN, "enrol", (self._index, os.getpid()), type(None), (), _ENROL_S)
+        watching = spawn(self._watch_main())
+        await self._stop_order.wait()
+        await self._daemon.stop(self._stop_order)
+        await self._keep_consoles()
+        await self._console.close()
+        await asyncio.gather(*self._shutdowns)
+        watching.cancel()
+        if not is_running(self._charter.main_pid):
+            shutil.rmtree(peers.folder, ignore_errors=True)
+
+    async def _keep_consoles(self) -> None:
+        """The operator may yet want to watch or hasten the stop of the other workers."""
+        with contextlib.suppress(ControlError):
+            while self._console.clients and self._stop_order.mode != "now":
+                if await self._peers.call(MAIN, "drained", os.getpid(), bool):
+                    return
+                await asyncio.sleep(_LINGER_S)
+
+    async def _watch_main(self) -> None:
+        while is_running(self._charter.main_pid):
+            await asyncio.sleep(_WATCH_S)
+        log.error("Stopping %s, because the main process has gone", self._peers.name)
+        await self._stop("now")
+
+    async def _begin(self, enrolment: Enrolment, descriptors: list[int]) -> None:
+        standard_error, *listening = descriptors
+        os.dup2(standard_error, sys.stderr.fileno())
+        os.close(standard_error)
+        orders = self._orders = enrolment.orders
+        configure_logging(
+            enrolment.default_log_filter, enrolment.log_as_json, enrolment.log_quietly
+        )
+        await refresh_log(orders.settings.general)
+        set_log_filter(orders.log_filter)
+        listeners = [socket.socket(fileno=descriptor) for descriptor in listening]
+        member = Member(self._charter, self._index, self._peers, listeners)
+        trace_file = Path(enrolment.trace_file) if enrolment.trace_file else None
+        wording = wording_for(orders.settings.general)
+        daemon = self._daemon = Daemon(orders.settings, trace_file, member, wording)
+        daemon.host.set_paused(list(orders.paused), True)
+        daemon.levers.bar(orders.disabled, orders.suspended)
+        remote = RemoteControl(self._peers, daemon)
+        daemon.admission.console = self._console = _console_for(remote, self._shut_down)
+        answer_reports(self._peers, daemon)
+        if orders.handover is not None:
+            await daemon.follow(orders.handover)
+        try:
+            await daemon.start()
+        except StartError as error:
+            raise ControlError(str(error)) from None
+        self._begun.set()
+        if enrolment.tracing:
+            try:
+                await daemon.trace("start")
+            except ControlError as error:
+                log.warning("%s is not being traced: %s", self._peers.name, error)
+
+    async def _obey(self, orders: Orders) -> None:
+        await self._begun.wait()
+        daemon, before = self._daemon, self._orders
+        if orders.version <= before.version:
+            return
+        self._orders = orders
+        set_log_filter(orders.log_filter)
+        daemon.host.set_paused(list(orders.paused - before.paused), True)
+        daemon.host.set_paused(list(before.paused - orders.paused), False)
+        if orders.handover is not None:
+            await daemon.follow(orders.handover)
+        if orders.reloads != before.reloads:
+            await daemon.configure(orders.settings)
+            await refresh_log(orders.settings.general)
+        daemon.levers.bar(orders.disabled, orders.suspended)
+        for name, count in orders.reconnects.items():
+            if count != before.reconnects.get(name) and database_for(daemon.settings, name):
+                await daemon.reconnect(name)
+
+    async def _take_back(self, handover: Handover, descriptors: list[int]) -> None:
+        await self._begun.wait()
+        await self._daemon.take_back(handover, [socket.socket(fileno=each) for each in descriptors])
+
+    def _shut_down(self, mode: StopMode = "default") -> None:
+        async def pass_on() -> None:
+            try:
+                await self._peers.call(MAIN, "shutdown", mode, type(None))
+            except ControlError as error:
+                log.warning("SHUTDOWN did not reach the main process: %s", error)
+
+        self._shutdowns.append(spawn(pass_on()))
+
+    async def _lent(self, database: str | None) -> int:
+        await self._begun.wait()
+        return self._daemon.lent(database)
+
+    async def _trace(self, action: TraceAction) -> list[str]:
+        await self._begun.wait()
+        return await self._daemon.trace(action)
+
+    async def _stop(self, mode: StopMode) -> None:
+        self._stop_order.give(mode)
+
+    def _terminated(self) -> None:
+        """systemd signals every process, and a worker must be as patient as the main one."""
+        dialect = self._orders.settings.general.dialect if self._begun.is_set() else "pgbaton"
+        self._stop_order.give(STOP_SIGNALS[dialect][signal.SIGTERM])
+
+
+def _console_for(main: RemoteControl, shut_down: ShutDown) -> AdminConsole:
+    async def reload() -> list[str]:
+        return await main.call("reload", None, list[str])
+
+    async def set_filter(text: str) -> None:
+        await main.call("log_filter", text, type(None))
+
+    async def upgrade() -> None:
+        await main.call("upgrade", None, type(None))
+
+    async def set_setting(key: str, value: str) -> list[str]:
+        return await main.call("set", (key, value), list[str])
+
+    return AdminConsole(
+        Pooler(
+            main,
+            reload,
+            shut_down,
+            set_log_filter=set_filter,
+            upgrade=upgrade,
+            set_setting=set_setting,
+        )
+    )
+
+
+def main() -> None:
+    for number in IGNORED_BY_WORKERS:
+        signal.signal(number, signal.SIG_IGN)
+    charter, index = msgspec.json.decode(sys.argv[1], type=Charter), int(sys.argv[2])
+    raise_descriptor_limit()
+    try:
+        gc.freeze()  # No collection need ever walk the modules.
+        uvloop.run(Worker(charter, index).run())
+    except (ControlError, OSError) as error:
+        sys.exit(f"pgbaton: {worker_name(index)} cannot start: {error}")
+
+
+if __name__ == "__main__":
+    main()

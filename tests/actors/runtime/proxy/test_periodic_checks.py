@@ -1,0 +1,14 @@
+from pgbaton.actors.runtime.proxy.periodic_checks import queued_between
+from tests.actors.harness import SECOND, Stage
+
+
+def test_consecutive_sweeps_find_each_waiter_once():
+    stage = Stage({"a": 1})
+    stage.hold(1)
+    waiters = []
+    for _ in range(3):
+        stage.wait(SECOND)
+        waiters.append(stage.ask().address)
+    assert queued_between(stage["a"], 0, SECOND - 1) == []
+    assert queued_between(stage["a"], SECOND - 1, 2 * SECOND) == waiters[:2]
+    assert queued_between(stage["a"], 2 * SECOND, 9 * SECOND) == waiters[2:]

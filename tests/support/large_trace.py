@@ -1,0 +1,30 @@
+"""Traces of simulated crowds, and the command that reads them."""
+
+from typer.testing import CliRunner
+
+from pgbaton.actors.runtime.simulation.demand import generated
+from pgbaton.actors.runtime.simulation.simulator import Simulator
+from pgbaton.actors.runtime.trace.format import Snapshot, Step, new_header
+from pgbaton.actors.runtime.trace.snapshot import capture
+from pgbaton.actors.runtime.trace.writer import TraceWriter
+from pgbaton.admin.cli.commands import app
+
+
+def record_crowds(path, settings, crowds):
+    """Returns the simulator's own tallies."""
+    simulator = Simulator(settings, 1, checked=False)
+    network = simulator.network
+    for crowd in crowds:
+        simulator.route(crowd.pool)
+    pools = simulator.population.addresses.values()
+    with TraceWriter(path, new_header(settings, 1, 0)) as writer:
+        writer.write(Snapshot(0, [capture(network.actors[pool]) for pool in pools], []))
+        network.observers.append(lambda *delivery: writer.write(Step(*delivery)))
+        simulator.add(generated(crowds, 1))
+        simulator.run_out(60_000_000)
+        simulator.run(network.now_us)
+    return simulator.tallies
+
+
+def replay(*arguments):
+    return CliRunner().invoke(app, ["replay", *map(str, arguments)])
