@@ -58,7 +58,7 @@ class Invariants:
         elif isinstance(actor, Session):
             self._session(actor)
         elif isinstance(actor, Coordinator):
-            self._books(actor)
+            self._coordinator_state(actor)
             self._permit_owners(actor.address)
             self._slot_owners(actor)
         elif isinstance(actor, Arbiter):
@@ -173,20 +173,22 @@ class Invariants:
                 continue  # One that broke while it was lent still has to be handed back.
             holder = self.actors.get(backend.holder)
             held = isinstance(holder, Session) and holder.backend == number
-            if backend.riders is not None:
-                self._riders(pool, backend, travelling.count(number))
+            if backend.batch_entries is not None:
+                self._batch_entries(pool, backend, travelling.count(number))
                 continue
             owners = held + travelling.count(number) + (backend.phase != state.LEASED)
             require(owners == 1, "a backend has one owner", pool.address, number, owners)
 
-    def _riders(self, pool: PoolState, backend: state.Backend, travelling: int) -> None:
-        riders, where = backend.riders or [], pool.address
-        sessions = [self.actors.get(rider.session) for rider in riders]
+    def _batch_entries(self, pool: PoolState, backend: state.Backend, travelling: int) -> None:
+        batch_entries, where = backend.batch_entries or [], pool.address
+        sessions = [self.actors.get(entry.session) for entry in batch_entries]
         held = sum(isinstance(s, Session) and s.backend == backend.number for s in sessions)
         shares = held + travelling
-        require(0 < shares == len(riders), "each lease of a batch has one owner", where, shares)
-        companies = {rider.company for rider in riders}
-        require(len(companies) == 1 and 0 not in companies, "a batch is of one company", where)
+        require(
+            0 < shares == len(batch_entries), "each lease of a batch has one owner", where, shares
+        )
+        batch_keys = {entry.batch_key for entry in batch_entries}
+        require(len(batch_keys) == 1 and 0 not in batch_keys, "a batch is of one company", where)
 
     def _session(self, session: Session) -> None:
         pool = self.actors.get(session.pool)
@@ -199,8 +201,8 @@ class Invariants:
     def _permit_owners(self, cap: str) -> None:
         if not self.is_whole:
             return
-        books = self.actors[cap]
-        assert isinstance(books, Coordinator)
+        coordinator_state = self.actors[cap]
+        assert isinstance(coordinator_state, Coordinator)
         owned = [
             backend.permits[cap]
             for pool in self._pools()
@@ -212,35 +214,52 @@ class Invariants:
             if (type(message) is m.PermitGranted and message.cap == cap)
             or (type(message) is m.PermitDropped and message.to == cap)
         ]
-        minted = sorted(books.permits)
+        minted = sorted(coordinator_state.permits)
         require(sorted(owned) == minted, "a permit has one owner", cap, owned, minted)
 
-    def _books(self, books: Coordinator) -> None:
-        where, permits, requests = books.address, books.permits.values(), books.requests.values()
+    def _coordinator_state(self, coordinator_state: Coordinator) -> None:
+        where, permits, requests = (
+            coordinator_state.address,
+            coordinator_state.permits.values(),
+            coordinator_state.requests.values(),
+        )
         main = sum(permit.slot == MAIN for permit in permits)
-        size = books.limits.size + books.stretch
-        require(main + books.main_free == size, "held + free = cap", where)
-        require(0 <= books.stretch <= books.limits.reserve_size, "the overflow is bounded", where)
+        size = coordinator_state.limits.size + coordinator_state.shared_overflow_size
+        require(main + coordinator_state.main_free == size, "held + free = cap", where)
+        require(
+            0 <= coordinator_state.shared_overflow_size <= coordinator_state.limits.reserve_size,
+            "the overflow is bounded",
+            where,
+        )
         if self.is_whole:  # Rebuilt books take in whatever is held.
             self._bounded("the cap", where, main, size)
-        require(books.main_free <= 0 or not requests, "no permit is free while a pool waits", where)
+        require(
+            coordinator_state.main_free <= 0 or not requests,
+            "no permit is free while a pool waits",
+            where,
+        )
         held = Counter(permit.pool for permit in permits)
         asked = Counter(request.pool for request in requests)
         leaving = Counter(permit.pool for permit in permits if permit.promised_to is not None)
         coming = Counter(request.pool for request in requests if request.promised)
-        kept = {p: (e.permits, e.requests, e.leaving, e.coming) for p, e in books.members.items()}
+        kept = {
+            p: (e.permits, e.requests, e.leaving, e.coming)
+            for p, e in coordinator_state.members.items()
+        }
         counted = {p: (held[p], asked[p], leaving[p], coming[p]) for p in [*held, *asked]}
         require(kept == counted, "counters match the collections", where, kept, counted)
 
-    def _slot_owners(self, books: Coordinator) -> None:
-        arbiter = self.actors.get(arbiter_of(books.address))
+    def _slot_owners(self, coordinator_state: Coordinator) -> None:
+        arbiter = self.actors.get(arbiter_of(coordinator_state.address))
         is_rebuilding = any(isinstance(message, m.ReserveHeld) for message in self.in_flight)
         if isinstance(arbiter, Arbiter) and not is_rebuilding:
-            owned = [permit.slot for permit in books.permits.values() if permit.slot != MAIN] + [
+            owned = [
+                permit.slot for permit in coordinator_state.permits.values() if permit.slot != MAIN
+            ] + [
                 message.slot
                 for message in self.in_flight
                 if isinstance(message, m.ReserveGranted | m.ReserveReturned)
-                and message.to in (books.address, arbiter.address)
+                and message.to in (coordinator_state.address, arbiter.address)
             ]
             given = sorted(arbiter.slots)
             require(sorted(owned) == given, "a reserve slot has one owner", arbiter.address, owned)

@@ -6,7 +6,7 @@ from typing import Final, Literal
 from msgspec import Struct
 
 FOREVER: Final = 1 << 60
-RETAINER: Final = "retainer"
+JANITOR: Final = "retainer"
 _REMEMBERED_POOLS: Final = 8192  # A full cap looks at the address of each member for each message.
 
 # With several workers, pool_size and the burst gate are caps too. A permit of the gate is held only
@@ -87,7 +87,7 @@ def holder_of(pool: str) -> str:
     return pool.partition("/")[2].partition("/")[0].rpartition(":")[0]
 
 
-def is_limbo(pool: str) -> bool:
+def is_placeholder(pool: str) -> bool:
     return pool.startswith("limbo/")
 
 

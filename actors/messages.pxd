@@ -32,9 +32,9 @@ cdef extern from *:
 
     ctypedef class pgbaton.actors.messages.BackendWanted [object PyObject, check_size ignore]:
         @property
-        cdef inline company(self): return field(self, "company")
+        cdef inline batch_key(self): return field(self, "batch_key")
         @property
-        cdef inline rush(self): return field(self, "rush")
+        cdef inline overload_round(self): return field(self, "overload_round")
 
     ctypedef class pgbaton.actors.messages.LeaseEnded [object PyObject, check_size ignore]:
         @property
@@ -46,7 +46,7 @@ cdef extern from *:
         @property
         cdef inline backend(self): return field(self, "backend")
 
-    ctypedef class pgbaton.actors.messages.Board [object PyObject, check_size ignore]:
+    ctypedef class pgbaton.actors.messages.JoinBatch [object PyObject, check_size ignore]:
         @property
         cdef inline session(self): return field(self, "session")
         @property
@@ -58,9 +58,9 @@ cdef extern from *:
         @property
         cdef inline ticket(self): return field(self, "ticket")
         @property
-        cdef inline company(self): return field(self, "company")
+        cdef inline batch_key(self): return field(self, "batch_key")
         @property
-        cdef inline rush(self): return field(self, "rush")
+        cdef inline overload_round(self): return field(self, "overload_round")
 
     ctypedef class pgbaton.actors.messages.Lease [object PyObject, check_size ignore]:
         @property
@@ -76,4 +76,4 @@ cdef extern from *:
         @property
         cdef inline reusable(self): return field(self, "reusable")
         @property
-        cdef inline rider(self): return field(self, "rider")
+        cdef inline batch_session(self): return field(self, "batch_session")

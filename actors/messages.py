@@ -1,7 +1,7 @@
-"""Everything actors and their host say to each other.
+"""Everything actors and their runtime say to each other.
 
-A message to `HOST` is an effect: the host carries it out. Times are microseconds on the host's
-monotonic clock.
+A message to `RUNTIME` is an effect: the runtime carries it out. Times are microseconds on the
+runtime's monotonic clock. A `tag` is the name that traces have for a message.
 """
 
 from typing import Final, Literal
@@ -12,7 +12,7 @@ from pgbaton.actors.limits import CapLimits, PoolLimits, RetainLimits
 
 # Sessions go by their client's number, and the other actors by name.
 Address = int | str
-HOST: Final = 0
+RUNTIME: Final = 0
 
 FailureCause = Literal[
     "wait_timeout",
@@ -32,14 +32,15 @@ class Message(Struct, frozen=True, tag=True, array_like=True, omit_defaults=True
 Outbox = list[Message]
 
 
-# Host to session.
+# Runtime to session.
 
 
 class BackendWanted(Message, frozen=True):
     """The client has a request ready."""
 
-    company: int = 0  # If not 0, it may run in one batch with others of the same number.
-    rush: int = 0  # If not 0, it may join a batch of the same number although backends are idle.
+    batch_key: int = 0  # If not 0, it may run in one batch with others of the same number.
+    # If not 0, it may join a batch of the same number although backends are idle.
+    overload_round: int = 0
 
 
 class LeaseEnded(Message, frozen=True):
@@ -68,7 +69,7 @@ class ClientLeft(Message, frozen=True):
     pass
 
 
-# Session to host.
+# Session to runtime.
 
 
 class Attach(Message, frozen=True):
@@ -76,7 +77,7 @@ class Attach(Message, frozen=True):
     backend: int
 
 
-class Board(Message, frozen=True):
+class JoinBatch(Message, frozen=True, tag="Board"):
     """Send its request behind those of the others who hold this backend."""
 
     session: int
@@ -110,8 +111,8 @@ class EndSession(Message, frozen=True):
 class Checkout(Message, frozen=True):
     session: int
     ticket: int
-    company: int = 0
-    rush: int = 0
+    batch_key: int = 0
+    overload_round: int = 0
 
 
 class Withdraw(Message, frozen=True):
@@ -135,11 +136,11 @@ class CheckoutFailed(Message, frozen=True):
 class Checkin(Message, frozen=True):
     backend: int
     reusable: bool
-    rider: Address = 0  # Who gives it back, if the lease was shared.
+    batch_session: Address = 0  # Who gives it back, if the lease was shared.
 
 
 class Requeue(Message, frozen=True):
-    """Asks again, keeping the age of the first request. The rider's `Checkin` follows."""
+    """Asks again, keeping the age of the first request. Its `Checkin` follows."""
 
     backend: int
     session: int
@@ -151,7 +152,7 @@ def unused(lease: Lease) -> Checkin:
     return Checkin(lease.pool, lease.backend, True, lease.to if lease.shared else 0)
 
 
-# Between pool and host. A pool numbers its own backends.
+# Between pool and runtime. A pool numbers its own backends.
 
 
 class OpenBackend(Message, frozen=True):
@@ -224,15 +225,15 @@ class RetirePool(Message, frozen=True):
     """Keep nothing idle any more; the clients that remain are still served."""
 
 
-# Housekeeping, between the retainer and the pools.
+# Housekeeping, between the janitor and the pools.
 
 
-class ConfigureRetainer(Message, frozen=True):
+class ConfigureJanitor(Message, frozen=True, tag="ConfigureRetainer"):
     limits: RetainLimits
 
 
 class Retain(Message, frozen=True):
-    retainer: str
+    janitor: str
 
 
 class BackendExpired(Message, frozen=True):
@@ -257,7 +258,7 @@ class CloseIdle(Message, frozen=True):
 
 class ConfigureCap(Message, frozen=True):
     limits: CapLimits
-    released: bool = False  # To the registrar: the sender has no pool under it any more.
+    released: bool = False  # To the cap server: the sender has no pool under it any more.
 
 
 class PermitRequest(Message, frozen=True):
@@ -341,7 +342,7 @@ class Evict(Message, frozen=True):
     claim: int
     keep: int
     level: int
-    heir: str = ""  # A pool of another worker that can use the backend as it is.
+    recipient: str = ""  # A pool of another worker that can use the backend as it is.
 
 
 class Yield(Message, frozen=True):
@@ -354,7 +355,7 @@ class Yield(Message, frozen=True):
     claim: int
     keep: int
     min_age_us: int
-    heir: str = ""
+    recipient: str = ""
     # Own clients that came before this go first. Sent as a time before now, kept as a clock time.
     serve_until_us: int | None = None
 
@@ -363,7 +364,7 @@ class Evicted(Message, frozen=True):
     pool: str
     claim: int
     permit: int
-    heir: str = ""
+    recipient: str = ""
 
 
 class EvictDeclined(Message, frozen=True):
@@ -372,12 +373,12 @@ class EvictDeclined(Message, frozen=True):
     level: int
 
 
-class UpgradeRequest(Message, frozen=True):
+class PromotePermit(Message, frozen=True, tag="UpgradeRequest"):
     backend: int
     permit: int
 
 
-class UpgradeAnswer(Message, frozen=True):
+class PromoteAnswer(Message, frozen=True, tag="UpgradeAnswer"):
     backend: int
     upgraded: bool
 
@@ -395,7 +396,7 @@ class Surrender(Message, frozen=True):
     backends: tuple[int, ...] = ()
 
 
-class LeaseRenewed(Message, frozen=True):
+class PermitsRenewed(Message, frozen=True, tag="LeaseRenewed"):
     pass
 
 
@@ -418,7 +419,7 @@ class Restate(Message, frozen=True):
 
     pools: tuple[str, ...]
     held: tuple[PermitHeld, ...]
-    limbo: str = ""  # Who keeps their other permits for now; if nobody, those are free.
+    placeholder: str = ""  # Who keeps their other permits for now; if nobody, those are free.
 
 
 class ReserveHeld(Message, frozen=True):
@@ -430,20 +431,20 @@ class SendBackend(Message, frozen=True):
 
     pool: str
     backend: int
-    heir: str
+    recipient: str
 
 
 class BackendLeft(Message, frozen=True):
-    """The heir's worker has the socket, under the name `parcel`."""
+    """The recipient's worker has the socket, under the name `transfer`."""
 
     backend: int
-    heir: str
-    parcel: str
+    recipient: str
+    transfer: str
 
 
 class BackendSent(Message, frozen=True):
-    heir: str
-    parcel: str
+    recipient: str
+    transfer: str
     permits: tuple[tuple[str, int], ...]
     reserve_of: str
     age_us: int
@@ -456,7 +457,7 @@ class PermitMoved(Message, frozen=True):
 
 
 class BackendGiven(Message, frozen=True):
-    parcel: str
+    transfer: str
     permits: tuple[tuple[str, int], ...]
     reserve_of: str
     age_us: int
@@ -466,7 +467,7 @@ class BackendGiven(Message, frozen=True):
 class UnpackBackend(Message, frozen=True):
     pool: str
     backend: int
-    parcel: str
+    transfer: str
 
 
 # Between a database's coordinator and its reserve arbiter.
@@ -498,7 +499,7 @@ class ReserveReturned(Message, frozen=True):
     slot: int
 
 
-# Any actor and its host.
+# Any actor and its runtime.
 
 
 class SetTimer(Message, frozen=True):

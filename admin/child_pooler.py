@@ -13,7 +13,7 @@ import yaml
 
 from pgbaton.admin.scratch_postgres import ScratchPostgres
 
-HOST = "127.0.0.1"
+RUNTIME = "127.0.0.1"
 _PATIENCE_SECONDS = 30
 
 
@@ -37,7 +37,7 @@ def pgbaton_command(
     """Writes a config with one pool, `postgres`, and returns the command that runs it."""
     pool = {"server_host": postgres.host, "server_port": postgres.port, "users": [dict(user)]}
     config = folder / "pgbaton.yaml"
-    tree = {"general": {"host": HOST, **general}, "pools": {"postgres": pool}}
+    tree = {"general": {"host": RUNTIME, **general}, "pools": {"postgres": pool}}
     config.write_text(yaml.safe_dump(tree, sort_keys=False))
     return [sys.executable, "-m", "pgbaton.admin", "run", str(config)]
 
@@ -68,4 +68,4 @@ def child_pooler(
 
 def _is_open(port: int) -> bool:
     with socket.socket() as probe:
-        return probe.connect_ex((HOST, port)) == 0
+        return probe.connect_ex((RUNTIME, port)) == 0

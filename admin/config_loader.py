@@ -9,7 +9,7 @@ from pgbaton.admin.compat.pgbouncer.config.syntax import Ini, is_ini, parse_ini
 from pgbaton.admin.compat.pgbouncer.config.translate import translate
 from pgbaton.admin.config.checks import warnings_for
 from pgbaton.admin.config.document import Document
-from pgbaton.admin.config.errors import ConfigError, Mistake
+from pgbaton.admin.config.errors import ConfigError, ConfigProblem
 from pgbaton.admin.config.native import read_native
 from pgbaton.admin.config.text import read_text
 
@@ -28,8 +28,8 @@ def read_document(path: str) -> tuple[Document, Ini | None]:
             ini = parse_ini(text, path, WITH_DEFAULT)
             return translate(ini), ini
         return read_native(path, text), None
-    except Mistake as mistake:
-        raise ConfigError(path, mistake) from None
+    except ConfigProblem as problem:
+        raise ConfigError(path, problem) from None
 
 
 class ConfigSource:
@@ -53,7 +53,7 @@ class ConfigSource:
     def set(self, key: str, value: str) -> Settings:
         """Changes one key of `[pgbouncer]` until the next `read`."""
         if (ini := self._ini or read_document(self.path)[1]) is None:
-            raise ConfigError(self.path, Mistake("SET works only with a pgbouncer.ini"))
+            raise ConfigError(self.path, ConfigProblem("SET works only with a pgbouncer.ini"))
         ini = with_setting(ini, key, value)
         return self._adopt(translate(ini), ini)
 

@@ -128,5 +128,5 @@ def _date_style_parts(value: bytes) -> tuple[bytes, bytes]:
     words = [word for word in map(bytes.strip, value.split(b",")) if word]
     is_format = re.compile(rb'"?(iso|sql|german|postgres\w*)"?', re.IGNORECASE).fullmatch
     formats = b", ".join(word for word in words if is_format(word))
-    orders = b", ".join(word for word in words if not is_format(word))
-    return formats, orders or (b"DMY" if b"german" in formats.lower() else b"")
+    desired = b", ".join(word for word in words if not is_format(word))
+    return formats, desired or (b"DMY" if b"german" in formats.lower() else b"")

@@ -11,7 +11,7 @@ from typing import Final
 
 from pgbaton.actors import messages as m
 from pgbaton.actors.caps import siblings
-from pgbaton.actors.caps.state import SHRINKING, Books, Request, RequestKey, Terms
+from pgbaton.actors.caps.state import SHRINKING, CoordinatorState, RequestKey, Terms, WaitingRequest
 from pgbaton.actors.limits import FOREVER, group_of
 from pgbaton.actors.messages import Outbox
 
@@ -26,7 +26,7 @@ _STARVING: Final = 3  # Any.
 _NEAR_TIE_PERCENT: Final = 80
 
 
-def press(books: Books, now_us: int, out: Outbox) -> None:
+def press(books: CoordinatorState, now_us: int, out: Outbox) -> None:
     """Makes whatever claims the waiting requests now justify."""
     waiting = [r for r in books.requests.values() if not (r.promised or r.at_arbiter)]
     while _excess(books) > 0 and _evict(books, SHRINKING, _offers(books, "", _STARVING), out):
@@ -39,13 +39,13 @@ def press(books: Books, now_us: int, out: Outbox) -> None:
     if waiting and has_rivals and _has_unasked_donor(books):
         _evict_for(books, waiting, now_us, out)
     waiting = [r for r in waiting if not r.promised]
-    claimant, terms = _yield_terms(books, waiting if has_rivals else [], now_us, out)
+    claimant, terms = _yield_conditions(books, waiting if has_rivals else [], now_us, out)
     with_siblings = [r for r in with_siblings if not r.promised]
-    terms = siblings.yield_terms(books, workers, with_siblings, now_us, out) | terms
+    terms = siblings.yield_conditions(books, workers, with_siblings, now_us, out) | terms
     ask_to_yield(books, claimant, terms, now_us, out)
 
 
-def _excess(books: Books) -> int:
+def _excess(books: CoordinatorState) -> int:
     over = max(-books.main_free, 0) + max(books.reserve_used - books.limits.reserve_size, 0)
     if not over:
         return 0
@@ -53,7 +53,7 @@ def _excess(books: Books) -> int:
     return over - len(books.evicting)
 
 
-def _need(books: Books, request: Request, now_us: int) -> int:
+def _need(books: CoordinatorState, request: WaitingRequest, now_us: int) -> int:
     if books.is_starving(request):
         return _STARVING
     if request.last_call and not request.too_young:
@@ -64,7 +64,7 @@ def _need(books: Books, request: Request, now_us: int) -> int:
     return _URGENT if has_none or request.overdue or request.last_call else _ORDINARY
 
 
-def _level_to_ask(books: Books, pool: str, claimant: str, need: int) -> int:
+def _level_to_ask(books: CoordinatorState, pool: str, claimant: str, need: int) -> int:
     """The lowest that the pool would have to give, or 0 if it is not worth asking."""
     member = books.members.get(pool)
     if member is None or not _can_give(books, pool, claimant, member.floor):
@@ -75,7 +75,7 @@ def _level_to_ask(books: Books, pool: str, claimant: str, need: int) -> int:
     return level if member.offer >= (_ANY_IDLE if need == _LAST_CALL else level) else 0
 
 
-def _offers(books: Books, claimant: str, need: int) -> dict[str, int]:
+def _offers(books: CoordinatorState, claimant: str, need: int) -> dict[str, int]:
     return {
         pool: level
         for pool, member in books.members.items()
@@ -83,7 +83,7 @@ def _offers(books: Books, claimant: str, need: int) -> dict[str, int]:
     }
 
 
-def awaits_donor(books: Books, request: Request, now_us: int) -> bool:
+def awaits_donor(books: CoordinatorState, request: WaitingRequest, now_us: int) -> bool:
     """One that has yet to answer another claim, and may then have a backend for this request."""
     need = _need(books, request, now_us)
     return books.limits.kind != "pool" and any(
@@ -91,12 +91,14 @@ def awaits_donor(books: Books, request: Request, now_us: int) -> bool:
     )
 
 
-def _has_unasked_donor(books: Books) -> bool:
+def _has_unasked_donor(books: CoordinatorState) -> bool:
     asked = {donor for donor, _ in books.evicting.values()}
     return not asked.issuperset(_offers(books, "", _STARVING))
 
 
-def _evict_for(books: Books, waiting: list[Request], now_us: int, out: Outbox) -> None:
+def _evict_for(
+    books: CoordinatorState, waiting: list[WaitingRequest], now_us: int, out: Outbox
+) -> None:
     unmet: set[int] = set()  # Pools that hold nothing have the same donors, so one tries for all.
     for request in sorted(waiting, key=books.turn):
         need, has_none = _need(books, request, now_us), books.share_of(request.pool) == 0
@@ -109,17 +111,19 @@ def _evict_for(books: Books, waiting: list[Request], now_us: int, out: Outbox) -
                 unmet.add(need)
 
 
-def _can_give(books: Books, pool: str, claimant: str, floor: int) -> bool:
+def _can_give(books: CoordinatorState, pool: str, claimant: str, floor: int) -> bool:
     is_rival = not claimant or group_of(pool) != group_of(claimant)
     return is_rival and books.share_of(pool) > floor
 
 
-def _keep(books: Books, pool: str, floor: int) -> int:
+def _keep(books: CoordinatorState, pool: str, floor: int) -> int:
     """The part of its party's floor that other workers' pools do not hold."""
     return max(floor - (books.share_of(pool) - books.members[pool].share), 0)
 
 
-def _evict(books: Books, claimant: RequestKey, offers: dict[str, int], out: Outbox) -> bool:
+def _evict(
+    books: CoordinatorState, claimant: RequestKey, offers: dict[str, int], out: Outbox
+) -> bool:
     asked = {donor for donor, _ in books.evicting.values()}
     # A user whose last spare backend has been asked for, in any worker, has no more to give.
     claimed = Counter(group_of(donor) for donor, _ in books.evicting.values())
@@ -143,8 +147,8 @@ def _evict(books: Books, claimant: RequestKey, offers: dict[str, int], out: Outb
     return True
 
 
-def _yield_terms(
-    books: Books, waiting: list[Request], now_us: int, out: Outbox
+def _yield_conditions(
+    books: CoordinatorState, waiting: list[WaitingRequest], now_us: int, out: Outbox
 ) -> tuple[RequestKey, dict[str, Terms]]:
     if _excess(books) > 0:
         return SHRINKING, _donors(books, "", 0, 0)
@@ -169,7 +173,7 @@ def _yield_terms(
     return poorest.key, terms
 
 
-def _donors(books: Books, claimant: str, keep: int, min_age_us: int) -> dict[str, Terms]:
+def _donors(books: CoordinatorState, claimant: str, keep: int, min_age_us: int) -> dict[str, Terms]:
     floors = ((pool, member, max(member.floor, keep)) for pool, member in books.members.items())
     return {
         pool: (_keep(books, pool, floor), min_age_us, "", None)
@@ -180,23 +184,23 @@ def _donors(books: Books, claimant: str, keep: int, min_age_us: int) -> dict[str
 
 
 def ask_to_yield(
-    books: Books, claimant: RequestKey, terms: dict[str, Terms], now_us: int, out: Outbox
+    books: CoordinatorState, claimant: RequestKey, terms: dict[str, Terms], now_us: int, out: Outbox
 ) -> None:
     """Tells each pool only what has changed for it."""
-    for pool in books.yield_terms:
+    for pool in books.yield_conditions:
         if pool not in terms:
             del books.yield_claims[pool]
             out.append(m.Yield(pool, books.address, 0, 0, 0))
     for pool, own in terms.items():
-        if books.yield_terms.get(pool) != own:
+        if books.yield_conditions.get(pool) != own:
             books.claims_made += 1
             books.yield_claims[pool] = books.claims_made
             ago_us = None if own[3] is None else now_us - own[3]
             out.append(m.Yield(pool, books.address, books.claims_made, *own[:3], ago_us))
-    books.yield_for, books.yield_terms = claimant, terms
+    books.yield_for, books.yield_conditions = claimant, terms
 
 
-def evicted(books: Books, answer: m.Evicted) -> None:
+def evicted(books: CoordinatorState, answer: m.Evicted) -> None:
     books.evictions += 1
     books.shares = {}
     if answer.claim in books.evicting:
@@ -204,8 +208,10 @@ def evicted(books: Books, answer: m.Evicted) -> None:
     else:
         # If it crossed a newer claim, that one still stands at the pool.
         if books.yield_claims.get(answer.pool) == answer.claim:
-            del books.yield_terms[answer.pool], books.yield_claims[answer.pool]
-        claimant = siblings.request_of(books, answer.heir) if answer.heir else books.yield_for
+            del books.yield_conditions[answer.pool], books.yield_claims[answer.pool]
+        claimant = (
+            siblings.request_of(books, answer.recipient) if answer.recipient else books.yield_for
+        )
         request = books.requests.get(claimant)
         if request is None or request.promised:
             claimant = SHRINKING  # Two pools yielded at once; it goes to whoever is next.
@@ -215,7 +221,7 @@ def evicted(books: Books, answer: m.Evicted) -> None:
     books.set_promised(claimant, True)
 
 
-def declined(books: Books, answer: m.EvictDeclined) -> None:
+def declined(books: CoordinatorState, answer: m.EvictDeclined) -> None:
     if claim := books.evicting.pop(answer.claim, None):
         books.set_promised(claim[1], False)
         if (request := books.requests.get(claim[1])) and request.last_call:

@@ -15,7 +15,7 @@ LOGINS: Key = ("logins",)  # Under way.
 REPLICATION: Key = ("replication",)
 
 
-class Headcount:
+class ClientCounts:
     """The counts of one process. Several workers have a subclass that adds theirs up."""
 
     def __init__(self) -> None:
@@ -36,7 +36,7 @@ class Headcount:
 
 class ClientCaps:
     def __init__(self, settings: Settings) -> None:
-        self.headcount = Headcount()
+        self.client_counts = ClientCounts()
         self.configure(settings)
 
     def configure(self, settings: Settings) -> None:
@@ -45,7 +45,7 @@ class ClientCaps:
         self.default_user_limit = settings.general.max_user_client_connections
 
     def check(self, database: str, user: str) -> None:
-        total = self.headcount.total
+        total = self.client_counts.total
         entry = database_for(self._settings, database)
         default = self._settings.general.max_db_client_connections
         limit = inherited(entry.max_db_client_connections, default) if entry else 0
@@ -56,7 +56,7 @@ class ClientCaps:
 
     def count(self, database: str, user: str, change: int) -> None:
         for key in (CLIENTS, ("database", database), ("user", user)):
-            self.headcount.add(key, change)
+            self.client_counts.add(key, change)
 
 
 def _too_many(subject: str, key: Cause) -> ProtocolError:

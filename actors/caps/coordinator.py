@@ -6,8 +6,15 @@ its pool says a client's time is up, D (the reserve again) and E (exhaustion).
 
 from pgbaton.actors import messages as m
 from pgbaton.actors.caps import claims, shared_overflow
-from pgbaton.actors.caps.state import MAIN, SHRINKING, Books, Member, Permit, Request
-from pgbaton.actors.limits import FOREVER, arbiter_of, is_limbo
+from pgbaton.actors.caps.state import (
+    MAIN,
+    SHRINKING,
+    CapMember,
+    CoordinatorState,
+    Permit,
+    WaitingRequest,
+)
+from pgbaton.actors.limits import FOREVER, arbiter_of, is_placeholder
 from pgbaton.actors.messages import Message, Outbox
 
 _LONG_QUEUE = 32
@@ -20,7 +27,7 @@ _SUBJECTS = {
 }
 
 
-class Coordinator(Books):
+class Coordinator(CoordinatorState):
     def handle(self, message: Message, now_us: int, out: Outbox) -> None:
         if self.limits.reserve_delay_us and (self.requests or isinstance(message, m.Pressure)):
             self.pressed_us = now_us
@@ -43,7 +50,7 @@ class Coordinator(Books):
             self._reserve_answered(message, out)
         elif isinstance(message, m.LastCall):
             self._last_call(message, out)
-        elif isinstance(message, m.UpgradeRequest):
+        elif isinstance(message, m.PromotePermit):
             self._upgrade(message, out)
         else:
             self._housekeeping(message, now_us, out)
@@ -54,11 +61,11 @@ class Coordinator(Books):
         if self.limits.reserve_delay_us:
             while overdue := shared_overflow.make_room(self):
                 self._grant(overdue, MAIN, out)
-            if self.stretch:
+            if self.shared_overflow_size:
                 shared_overflow.relax(self, now_us, out)
         if self.limits.kind == "gate" or self._puts_claims_off(now_us, out):
             return
-        if self.requests or self.yield_terms or self.main_free < 0 or self.reserve_used:
+        if self.requests or self.yield_conditions or self.main_free < 0 or self.reserve_used:
             claims.press(self, now_us, out)
         # Nobody is refused before eviction has been tried, however short the wait.
         for request in self.requests.values():
@@ -85,7 +92,7 @@ class Coordinator(Books):
                 self.timer_us = FOREVER
         elif isinstance(message, m.ConfigureCap):
             had_reserve, self.limits = self.limits.reserve_size, message.limits
-            self.stretch = min(self.stretch, self.limits.reserve_size)
+            self.shared_overflow_size = min(self.shared_overflow_size, self.limits.reserve_size)
             if had_reserve or self.limits.reserve_size:
                 out.append(m.ConfigureCap(arbiter_of(self.address), self.limits))
                 self._ask_reserve_for_all(out)
@@ -105,11 +112,11 @@ class Coordinator(Books):
         if asked.headroom and self.main_free < asked.headroom:
             out.append(m.PermitRefused(asked.pool, asked.backend))
             return
-        member = self.members.setdefault(asked.pool, Member())
+        member = self.members.setdefault(asked.pool, CapMember())
         member.floor = asked.floor
         member.requests += 1
         member.waited_us, member.reported_us = asked.waited_us, now_us
-        request = Request(
+        request = WaitingRequest(
             asked.pool, asked.backend, now_us, asked.p99_us, asked.queued_clients, asked.patience_us
         )
         self.requests[request.key] = request
@@ -118,7 +125,7 @@ class Coordinator(Books):
             out.append(m.PermitQueued(asked.pool, self.address, asked.backend))
             self._ask_reserve(request, out)
 
-    def _grant(self, request: Request, slot: int, out: Outbox) -> None:
+    def _grant(self, request: WaitingRequest, slot: int, out: Outbox) -> None:
         self.remove_request(request.key)
         self.permits_made += 1
         self.permits[self.permits_made] = Permit(request.pool, slot)
@@ -127,7 +134,9 @@ class Coordinator(Books):
         if slot != MAIN:
             self.reserve_used += 1
             self.reserve_acquisitions += 1
-        is_extra = slot != MAIN or (self.stretch > 0 and len(self.permits) > self.limits.size)
+        is_extra = slot != MAIN or (
+            self.shared_overflow_size > 0 and len(self.permits) > self.limits.size
+        )
         out.append(
             m.PermitGranted(
                 request.pool, self.address, request.backend, self.permits_made, is_extra
@@ -140,21 +149,21 @@ class Coordinator(Books):
         member.permits -= 1
         self.reserve_used -= permit.slot != MAIN
         self.shares = {}
-        heir = None
+        recipient = None
         if permit.promised_to is not None:
             member.leaving -= 1
-            heir = self.requests.get(permit.promised_to)
+            recipient = self.requests.get(permit.promised_to)
             self.set_promised(permit.promised_to, False)
         if permit.slot == MAIN:
-            if heir is not None and self.main_free > 0:
-                self._grant(heir, MAIN, out)
-        elif heir is not None and self.reserve_free > 0:
-            self._grant(heir, permit.slot, out)
+            if recipient is not None and self.main_free > 0:
+                self._grant(recipient, MAIN, out)
+        elif recipient is not None and self.reserve_free > 0:
+            self._grant(recipient, permit.slot, out)
         else:
             self._return_slot(permit.slot, out)
         self.forget_if_absent(permit.pool)
 
-    def _ask_reserve(self, request: Request, out: Outbox) -> None:
+    def _ask_reserve(self, request: WaitingRequest, out: Outbox) -> None:
         if self.reserve_free > 0 and not request.at_arbiter:
             request.at_arbiter = True
             starving = self.is_starving(request)
@@ -192,7 +201,7 @@ class Coordinator(Books):
         request.last_call = True
         self._ask_reserve(request, out)
 
-    def _exhausted(self, request: Request, out: Outbox) -> None:
+    def _exhausted(self, request: WaitingRequest, out: Outbox) -> None:
         request.last_call = False
         limits = self.limits
         detail = f"{_SUBJECTS[limits.kind].format(limits.name)} (max={limits.size}"
@@ -203,13 +212,13 @@ class Coordinator(Books):
             detail += ", idle ones are younger than min_connection_lifetime"
         out.append(m.Exhausted(request.pool, self.address, request.backend, detail))
 
-    def _upgrade(self, asked: m.UpgradeRequest, out: Outbox) -> None:
+    def _upgrade(self, asked: m.PromotePermit, out: Outbox) -> None:
         permit = self.permits[asked.permit]
         if permit.slot != MAIN and self.main_free > 0:
             slot, permit.slot = permit.slot, MAIN
             self.reserve_used -= 1
             self._return_slot(slot, out)
-        out.append(m.UpgradeAnswer(permit.pool, asked.backend, permit.slot == MAIN))
+        out.append(m.PromoteAnswer(permit.pool, asked.backend, permit.slot == MAIN))
 
     def _restate(self, account: m.Restate, now_us: int, out: Outbox) -> None:
         pools, held = account.pools, account.held
@@ -219,7 +228,7 @@ class Coordinator(Books):
             if donor in pools:
                 claims.declined(self, m.EvictDeclined(self.address, donor, claim, 0))
         for pool in pools:
-            self.yield_terms.pop(pool, None)
+            self.yield_conditions.pop(pool, None)
             self.yield_claims.pop(pool, None)
         for each in held:  # Before any is dropped, or a drop could be granted over the cap.
             if each.permit not in self.permits:
@@ -230,8 +239,8 @@ class Coordinator(Books):
         for number, permit in list(self.permits.items()):
             if permit.pool not in pools or number in kept:
                 continue
-            if account.limbo:
-                self._moved(number, account.limbo, now_us)
+            if account.placeholder:
+                self._moved(number, account.placeholder, now_us)
             else:
                 self._dropped(number, out)
         for pool in pools:
@@ -242,7 +251,7 @@ class Coordinator(Books):
         on_reserve = held.reserve and self.reserve_used < self.limits.reserve_size
         slot = -held.permit if on_reserve else MAIN
         self.permits[held.permit] = Permit(held.pool, slot)
-        member = self.members.setdefault(held.pool, Member())
+        member = self.members.setdefault(held.pool, CapMember())
         member.floor = held.floor
         member.permits += 1
         if slot != MAIN:
@@ -254,14 +263,14 @@ class Coordinator(Books):
         donor, member = permit.pool, self.members[permit.pool]
         member.permits -= 1
         if permit.promised_to is not None:
-            member.leaving -= 1  # The request stays promised until the heir withdraws it.
+            member.leaving -= 1  # The request stays promised until the recipient withdraws it.
             if permit.promised_to[0] != pool:
                 self.set_promised(permit.promised_to, False)
         permit.pool, permit.promised_to = pool, None
-        heir = self.members.setdefault(pool, Member(floor=member.floor))
-        heir.permits += 1
-        heir.gained_us = now_us
-        if is_limbo(pool):  # As good as closing, so nobody claims it.
+        recipient = self.members.setdefault(pool, CapMember(floor=member.floor))
+        recipient.permits += 1
+        recipient.gained_us = now_us
+        if is_placeholder(pool):  # As good as closing, so nobody claims it.
             permit.promised_to = SHRINKING
-            heir.leaving += 1
+            recipient.leaving += 1
         self.forget_if_absent(donor)

@@ -1,6 +1,6 @@
 """How much of a cap pinned sessions may hold. No eviction gets their backends back."""
 
-from pgbaton.actors.caps.clients import Headcount, Key
+from pgbaton.actors.caps.clients import ClientCounts, Key
 from pgbaton.actors.limits import CAP_KEYS, CapShare, PoolLimits, is_gate, is_pool_size
 from pgbaton.actors.topology.planner import Planner
 from pgbaton.actors.topology.routing import PoolKey
@@ -27,17 +27,17 @@ class CapPins:
         self.planner = planner  # Of the settings in force.
         self._counted: dict[int, list[Key]] = {}  # By session, as a reload may change its caps.
 
-    def add(self, counts: Headcount, session: int, limits: PoolLimits) -> None:
+    def add(self, counts: ClientCounts, session: int, limits: PoolLimits) -> None:
         if session not in self._counted:
             self._counted[session] = [_cap_key(share.cap) for share in _shares(limits)]
             for key in self._counted[session]:
                 counts.add(key, 1)
 
-    def remove(self, counts: Headcount, session: int) -> None:
+    def remove(self, counts: ClientCounts, session: int) -> None:
         for key in self._counted.pop(session, ()):
             counts.add(key, -1)
 
-    def objection(self, counts: Headcount, limits: PoolLimits, by_default: bool) -> str | None:
+    def objection(self, counts: ClientCounts, limits: PoolLimits, by_default: bool) -> str | None:
         """The cap that has no room for another pin of this pool.
 
         `by_default` says that max_pinned_backends is not set, so its default applies to caps too.
@@ -54,7 +54,7 @@ class CapPins:
                 return f"max_pinned_backends defaults to three quarters of {setting}"
         return None
 
-    def _spares_guarantees(self, counts: Headcount, pool: PoolKey, cap: str, left: int) -> bool:
+    def _spares_guarantees(self, counts: ClientCounts, pool: PoolKey, cap: str, left: int) -> bool:
         floors = {
             key: size for key, size in self.planner.floors.get(cap, {}).items() if key != pool
         }

@@ -1,25 +1,27 @@
 """The delayed reserve of a pool that workers share: its cap stretches for overdue requests."""
 
-from pgbaton.actors.caps.state import Books, Request
+from pgbaton.actors.caps.state import CoordinatorState, WaitingRequest
 from pgbaton.actors.messages import Outbox
 
 
-def make_room(books: Books) -> Request | None:
+def make_room(books: CoordinatorState) -> WaitingRequest | None:
     """Stretches the cap until a permit is free for an overdue request, and returns that."""
     overdue = (each for each in books.requests.values() if each.overdue and not each.promised)
     request = min(overdue, key=books.turn, default=None)
     if request is None:
         return None
-    books.stretch = min(books.stretch + 1 - books.main_free, books.limits.reserve_size)
+    books.shared_overflow_size = min(
+        books.shared_overflow_size + 1 - books.main_free, books.limits.reserve_size
+    )
     return request if books.main_free > 0 else None
 
 
-def relax(books: Books, now_us: int, out: Outbox) -> None:
+def relax(books: CoordinatorState, now_us: int, out: Outbox) -> None:
     """After a spell without requests the cap is as configured, and drains like one that shrank."""
     if books.requests:
         return
     calm_at_us = books.pressed_us + books.limits.reserve_delay_us
     if now_us >= calm_at_us:
-        books.stretch = 0
+        books.shared_overflow_size = 0
     else:
         books.wake_at(calm_at_us, out)

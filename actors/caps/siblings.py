@@ -8,11 +8,18 @@ and to one that has some only if its own clients would still wait less, so share
 from typing import Final
 
 from pgbaton.actors import messages as m
-from pgbaton.actors.caps.state import SHRINKING, Books, Member, Request, RequestKey, Terms
+from pgbaton.actors.caps.state import (
+    SHRINKING,
+    CapMember,
+    CoordinatorState,
+    RequestKey,
+    Terms,
+    WaitingRequest,
+)
 from pgbaton.actors.limits import group_of, holder_of
 from pgbaton.actors.messages import Outbox
 
-Workers = dict[str, dict[str, Member]]  # By group, then by pool: those with a backend to give.
+Workers = dict[str, dict[str, CapMember]]  # By group, then by pool: those with a backend to give.
 
 PATIENCE_US: Final = 10_000  # A move is cheap, but not worth a shorter wait.
 # One donor is asked at first, or all would send a backend. It may be in a long transaction.
@@ -20,7 +27,7 @@ ASK_ALL_AFTER_US: Final = 50_000
 _LAST_BACKEND_FACTOR: Final = 4
 
 
-def by_group(books: Books) -> Workers:
+def by_group(books: CoordinatorState) -> Workers:
     workers: Workers = {}
     for pool, member in books.members.items():
         if member.permits > member.leaving and holder_of(pool):
@@ -28,23 +35,25 @@ def by_group(books: Books) -> Workers:
     return workers
 
 
-def _siblings(workers: Workers, pool: str) -> dict[str, Member]:
+def _siblings(workers: Workers, pool: str) -> dict[str, CapMember]:
     group, holder = workers.get(group_of(pool), {}), holder_of(pool)
     return {each: member for each, member in group.items() if holder_of(each) != holder}
 
 
-def _since_us(books: Books, request: Request) -> int:
+def _since_us(books: CoordinatorState, request: WaitingRequest) -> int:
     """When the oldest client of its pool came."""
     member = books.members[request.pool]
     return member.reported_us - member.waited_us
 
 
-def request_of(books: Books, pool: str) -> RequestKey:
+def request_of(books: CoordinatorState, pool: str) -> RequestKey:
     unmet = (key for key, each in books.requests.items() if each.pool == pool and not each.promised)
     return next(unmet, SHRINKING)
 
 
-def fetch_idle(books: Books, workers: Workers, waiting: list[Request], out: Outbox) -> None:
+def fetch_idle(
+    books: CoordinatorState, workers: Workers, waiting: list[WaitingRequest], out: Outbox
+) -> None:
     asked = {donor for donor, _ in books.evicting.values()}
     offers = {
         group: {pool: each for pool, each in pools.items() if each.offer and pool not in asked}
@@ -69,36 +78,40 @@ def fetch_idle(books: Books, workers: Workers, waiting: list[Request], out: Outb
             out.append(m.Evict(donor, books.address, books.claims_made, 0, 1, request.pool))
 
 
-def _is_better_off(donor: Member, heir: Member) -> bool:
+def _is_better_off(donor: CapMember, recipient: CapMember) -> bool:
     waited_us = donor.waited_us if donor.requests else 0
     factor = 1.5 * donor.share / (donor.share - 1) if donor.share > 1 else _LAST_BACKEND_FACTOR
-    return heir.waited_us > waited_us * factor + PATIENCE_US
+    return recipient.waited_us > waited_us * factor + PATIENCE_US
 
 
 def _claim(
-    books: Books, workers: Workers, request: Request, now_us: int, out: Outbox
+    books: CoordinatorState, workers: Workers, request: WaitingRequest, now_us: int, out: Outbox
 ) -> dict[str, Terms]:
     """The best donor first."""
-    heir = books.members[request.pool]
-    if heir.coming:
+    recipient = books.members[request.pool]
+    if recipient.coming:
         return {}
-    until_us = None if heir.share else _since_us(books, request) + PATIENCE_US
+    until_us = None if recipient.share else _since_us(books, request) + PATIENCE_US
     if until_us is not None and now_us < until_us:
         books.wake_at(until_us, out)
         return {}
     donors = _siblings(workers, request.pool)
-    if heir.share:
-        donors = {pool: each for pool, each in donors.items() if _is_better_off(each, heir)}
+    if recipient.share:
+        donors = {pool: each for pool, each in donors.items() if _is_better_off(each, recipient)}
     ranked = sorted(donors, key=lambda pool: (-donors[pool].share, donors[pool].gained_us))
     return dict.fromkeys(ranked, (0, 0, request.pool, until_us))
 
 
-def yield_terms(
-    books: Books, workers: Workers, waiting: list[Request], now_us: int, out: Outbox
+def yield_conditions(
+    books: CoordinatorState,
+    workers: Workers,
+    waiting: list[WaitingRequest],
+    now_us: int,
+    out: Outbox,
 ) -> dict[str, Terms]:
     """In each group, for the worker whose clients have waited longest."""
 
-    def urgency(request: Request) -> int:
+    def urgency(request: WaitingRequest) -> int:
         member = books.members[request.pool]
         return member.waited_us if member.share else now_us - _since_us(books, request)
 

@@ -6,21 +6,22 @@ from msgspec import Struct
 
 from pgbaton.actors.actor import Actor
 from pgbaton.actors.limits import FOREVER, CapLimits, group_of
-from pgbaton.actors.messages import HOST, Outbox, SetTimer
+from pgbaton.actors.messages import RUNTIME, Outbox, SetTimer
 
 MAIN: Final = 0
 # How much later a slow pool's request counts as having come, at most. Waiting makes up for it.
-_P99_HANDICAP: Final = 20
-_LONGEST_HANDICAP_US: Final = 1_000_000
+_P99_PENALTY: Final = 20
+_LONGEST_PENALTY_US: Final = 1_000_000
 
 RequestKey = tuple[str, int]  # (pool, backend)
-# Of a yield: (keep, minimum age, heir, when the last client came that the donor may serve first).
+# Of a yield: (keep, minimum age, recipient, when the last client came that the donor may serve
+# first).
 Terms = tuple[int, int, str, int | None]
 # The claimant when the cap has shrunk: what is freed goes to nobody.
 SHRINKING: Final[RequestKey] = ("", 0)
 
 
-class Member(Struct):
+class CapMember(Struct):
     """A pool that holds a permit or waits for one."""
 
     floor: int = 0
@@ -46,7 +47,7 @@ class Permit(Struct):
     promised_to: RequestKey | None = None
 
 
-class Request(Struct):
+class WaitingRequest(Struct):
     pool: str
     backend: int
     since_us: int
@@ -64,25 +65,25 @@ class Request(Struct):
         return self.pool, self.backend
 
 
-class Books(Actor):
+class CoordinatorState(Actor):
     def __init__(self, address: str, limits: CapLimits) -> None:
         self.address = address
         self.limits = limits
-        self.members: dict[str, Member] = {}
+        self.members: dict[str, CapMember] = {}
         self.permits: dict[int, Permit] = {}
         self.permits_made = 0
         self.reserve_used = 0
-        self.stretch = 0  # How much of a delayed reserve is open.
+        self.shared_overflow_size = 0  # How much of a delayed reserve is open.
         self.pressed_us = 0  # When a cap with one last knew of a waiting client.
         self.shares: dict[str, int] = {}  # By party; emptied by whatever changes a share.
-        self.requests: dict[RequestKey, Request] = {}
+        self.requests: dict[RequestKey, WaitingRequest] = {}
 
         self.claims_made = 0
         self.claims_due_us = 0  # With a long queue, no new ones are made before this.
         self.evicting: dict[int, tuple[str, RequestKey]] = {}  # Claim: (donor, claimant).
         self.yield_claims: dict[str, int] = {}  # The latest sent to each donor.
         self.yield_for: RequestKey = SHRINKING
-        self.yield_terms: dict[str, Terms] = {}  # By donor.
+        self.yield_conditions: dict[str, Terms] = {}  # By donor.
         self.moves_asked_us: dict[str, int] = {}  # By group: since when a yield has stood.
         self.timer_us = FOREVER
 
@@ -93,7 +94,7 @@ class Books(Actor):
     @property
     def main_free(self) -> int:
         """Negative while a cap that has shrunk drains."""
-        return self.limits.size + self.stretch - len(self.permits) + self.reserve_used
+        return self.limits.size + self.shared_overflow_size - len(self.permits) + self.reserve_used
 
     @property
     def reserve_free(self) -> int:
@@ -102,7 +103,7 @@ class Books(Actor):
             return 0
         return self.limits.reserve_size - self.reserve_used + min(self.main_free, 0)
 
-    def is_starving(self, request: Request) -> bool:
+    def is_starving(self, request: WaitingRequest) -> bool:
         floor = self.members[request.pool].floor
         return floor > 0 and self.share_of(request.pool) - request.promised < floor
 
@@ -114,9 +115,9 @@ class Books(Actor):
                 self.shares[party] = self.shares.get(party, 0) + member.share
         return self.shares.get(group_of(pool), 0)
 
-    def turn(self, request: Request) -> tuple[bool, int]:
+    def turn(self, request: WaitingRequest) -> tuple[bool, int]:
         """Lowest first: starving pools, then the lower p99, with ageing."""
-        handicap_us = min(request.p99_us * _P99_HANDICAP, _LONGEST_HANDICAP_US)
+        handicap_us = min(request.p99_us * _P99_PENALTY, _LONGEST_PENALTY_US)
         if self.limits.kind in ("pool", "gate"):
             handicap_us = 0  # One user's workers differ in p99 only by chance.
         return not self.is_starving(request), request.since_us + handicap_us
@@ -131,7 +132,7 @@ class Books(Actor):
     def wake_at(self, at_us: int, out: Outbox) -> None:
         if at_us < self.timer_us:
             self.timer_us = at_us
-            out.append(SetTimer(HOST, self.address, at_us))
+            out.append(SetTimer(RUNTIME, self.address, at_us))
 
     def remove_request(self, key: RequestKey) -> None:
         self.set_promised(key, False)

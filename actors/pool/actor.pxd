@@ -13,27 +13,27 @@ cdef class Pool(PoolState):
     @cython.locals(backend=Backend, waiter=Waiter)
     cdef _checkout(self, Checkout message, long long now_us, list out)
 
-    @cython.locals(backend=Backend, rider=Waiter)
-    cdef bint _board_in_rush(self, Checkout message, long long now_us, list out) except -1
+    @cython.locals(backend=Backend, entry=Waiter)
+    cdef bint _join_while_overloaded(self, Checkout message, long long now_us, list out) except -1
 
     @cython.locals(first=Waiter)
-    cdef bint _has_seat(self, Backend backend, Checkout message) except -1
+    cdef bint _has_room(self, Backend backend, Checkout message) except -1
 
     @cython.locals(backend=Backend)
     cdef _checkin(self, Checkin message, long long now_us, list out)
     cdef _pass_on(self, Backend backend, long long now_us, list out)
 
-    @cython.locals(riders=list, index=Py_ssize_t, rider=Waiter)
-    cdef bint _others_ride_on(self, Backend backend, Checkin message) except -1
+    @cython.locals(batch_entries=list, index=Py_ssize_t, entry=Waiter)
+    cdef bint _others_remain(self, Backend backend, Checkin message) except -1
 
     @cython.locals(waiter=Waiter)
     cdef Waiter _next_waiter(self)
 
     @cython.locals(waiter=Waiter)
-    cdef long long _next_company(self) except -1
+    cdef long long _next_batch_key(self) except -1
 
     cdef _begin_batch(self, Backend backend, Waiter first)
-    cdef _add_rider(self, Backend backend, Waiter rider, long long now_us, list out)
+    cdef _add_entry(self, Backend backend, Waiter entry, long long now_us, list out)
 
     @cython.locals(waiter=Waiter)
     cdef _hand_off(self, Backend backend, long long now_us, list out)

@@ -3,7 +3,7 @@
 from pgbaton.actors import messages as m
 from pgbaton.actors import reasons
 from pgbaton.actors.latency import percentile_us
-from pgbaton.actors.messages import HOST, Checkin, Checkout, Lease, Message, Outbox, Tick
+from pgbaton.actors.messages import RUNTIME, Checkin, Checkout, Lease, Message, Outbox, Tick
 from pgbaton.actors.pool import batches, donation, growth, login_pause, maintenance, moves
 from pgbaton.actors.pool.state import (
     ANTICIPATING,
@@ -37,7 +37,7 @@ class Pool(PoolState):
             donation.update_offer(self, now_us, out)
 
     def _checkout(self, message: Checkout, now_us: int, out: Outbox) -> None:
-        if message.rush and self._board_in_rush(message, now_us, out):
+        if message.overload_round and self._join_while_overloaded(message, now_us, out):
             return
         if self.idle and not self.paused and not self.waiters:
             backend = self._take_idle(now_us, out)
@@ -47,7 +47,7 @@ class Pool(PoolState):
         if self.retry_at_us and login_pause.turns_away(self, message, now_us, out):
             return
         waiter = Waiter.__new__(Waiter)
-        waiter.fill(message.session, message.ticket, now_us, message.company)
+        waiter.fill(message.session, message.ticket, now_us, message.batch_key)
         queues.push(self.waiters, waiter)
         if self.pace:
             if self.pace == STUCK:
@@ -58,32 +58,32 @@ class Pool(PoolState):
         else:
             self.wake_at(now_us + self.patience_us, out)
 
-    def _board_in_rush(self, message: Checkout, now_us: int, out: Outbox) -> bool:
+    def _join_while_overloaded(self, message: Checkout, now_us: int, out: Outbox) -> bool:
         """Joins the batch that this rush has begun, or begins one on an idle backend."""
-        if self.paused or self.waiters or self.batch_size == 1 or not message.company:
+        if self.paused or self.waiters or self.batch_size == 1 or not message.batch_key:
             return False
-        rider = Waiter.__new__(Waiter)
-        rider.fill(message.session, message.ticket, now_us, message.company)
-        backend = self.backends.get(self.boarding)
-        if backend is not None and self._has_seat(backend, message):
-            self._add_rider(backend, rider, now_us, out)
+        entry = Waiter.__new__(Waiter)
+        entry.fill(message.session, message.ticket, now_us, message.batch_key)
+        backend = self.backends.get(self.open_batch)
+        if backend is not None and self._has_room(backend, message):
+            self._add_entry(backend, entry, now_us, out)
             return True
         backend = self._take_idle(now_us, out)
         if backend is None:
             return False
-        self.boarding, backend.rush = backend.number, message.rush
-        self._begin_batch(backend, rider)
-        self._lend(backend, rider.session, rider.ticket, now_us, now_us, out)
+        self.open_batch, backend.overload_round = backend.number, message.overload_round
+        self._begin_batch(backend, entry)
+        self._lend(backend, entry.session, entry.ticket, now_us, now_us, out)
         return True
 
-    def _has_seat(self, backend: Backend, message: Checkout) -> bool:
-        if backend.riders is None or backend.phase != LEASED or backend.spoiled:
+    def _has_room(self, backend: Backend, message: Checkout) -> bool:
+        if backend.batch_entries is None or backend.phase != LEASED or backend.unfit:
             return False
-        first = backend.riders[0]
+        first = backend.batch_entries[0]
         return (
-            backend.rush == message.rush
-            and first.company == message.company
-            and len(backend.riders) < self.batch_size
+            backend.overload_round == message.overload_round
+            and first.batch_key == message.batch_key
+            and len(backend.batch_entries) < self.batch_size
             and backend.epoch == self.epoch
         )
 
@@ -91,12 +91,12 @@ class Pool(PoolState):
         backend = self.backends.get(message.backend)
         if backend is None or backend.phase != LEASED:
             return  # It broke while it was lent, and is accounted for.
-        if backend.riders is not None and self._others_ride_on(backend, message):
+        if backend.batch_entries is not None and self._others_remain(backend, message):
             return
         self.holds.add(now_us - backend.since_us, now_us)
         if now_us >= self.measure_at_us:
             self._measure(now_us, out)
-        if backend.spoiled or not message.reusable:
+        if backend.unfit or not message.reusable:
             self.close(backend, "it is not fit for another client", out)
         elif backend.epoch != self.epoch:
             self.close(backend, reasons.RECONNECTING, out)
@@ -139,22 +139,22 @@ class Pool(PoolState):
         ):
             donation.update_offer(self, now_us, out)
 
-    def _others_ride_on(self, backend: Backend, message: Checkin) -> bool:
-        riders, session, index = backend.riders, message.rider, 0
-        assert riders is not None
-        rider = riders[0]
-        while rider.session != session:
+    def _others_remain(self, backend: Backend, message: Checkin) -> bool:
+        batch_entries, session, index = backend.batch_entries, message.batch_session, 0
+        assert batch_entries is not None
+        entry = batch_entries[0]
+        while entry.session != session:
             index += 1
-            if index == len(riders):
+            if index == len(batch_entries):
                 return True  # A failed session's lease may be handed back twice.
-            rider = riders[index]
-        queues.remove_at(riders, index)
-        if not riders:
-            backend.riders, backend.rush = None, 0
+            entry = batch_entries[index]
+        queues.remove_at(batch_entries, index)
+        if not batch_entries:
+            backend.batch_entries, backend.overload_round = None, 0
             return False
-        rider = riders[0]
-        backend.holder = rider.session
-        backend.spoiled = backend.spoiled or not message.reusable
+        entry = batch_entries[0]
+        backend.holder = entry.session
+        backend.unfit = backend.unfit or not message.reusable
         return True
 
     def _next_waiter(self) -> Waiter:
@@ -166,36 +166,36 @@ class Pool(PoolState):
             self.anticipation_served += 1
         return waiter
 
-    def _next_company(self) -> int:
+    def _next_batch_key(self) -> int:
         if not self.waiters:
             return 0
         waiter = queues.first(self.waiters)
-        return waiter.company
+        return waiter.batch_key
 
     def _hand_off(self, backend: Backend, now_us: int, out: Outbox) -> None:
         waiter = self._next_waiter()
-        if waiter.company and self.batch_size > 1 and self._next_company() == waiter.company:
+        if waiter.batch_key and self.batch_size > 1 and self._next_batch_key() == waiter.batch_key:
             self._begin_batch(backend, waiter)
         self._lend(backend, waiter.session, waiter.ticket, waiter.since_us, now_us, out)
         # Only from the front of the queue, so nobody is overtaken.
         while (
-            backend.riders is not None
-            and len(backend.riders) < self.batch_size
-            and self._next_company() == waiter.company
+            backend.batch_entries is not None
+            and len(backend.batch_entries) < self.batch_size
+            and self._next_batch_key() == waiter.batch_key
         ):
-            self._add_rider(backend, self._next_waiter(), now_us, out)
+            self._add_entry(backend, self._next_waiter(), now_us, out)
 
     def _begin_batch(self, backend: Backend, first: Waiter) -> None:
-        backend.riders = [first]
+        backend.batch_entries = [first]
         self.batches += 1
         self.batched += 1
 
-    def _add_rider(self, backend: Backend, rider: Waiter, now_us: int, out: Outbox) -> None:
-        assert backend.riders is not None
-        backend.riders.append(rider)
+    def _add_entry(self, backend: Backend, entry: Waiter, now_us: int, out: Outbox) -> None:
+        assert backend.batch_entries is not None
+        backend.batch_entries.append(entry)
         self.batched += 1
-        self.waits.add(now_us - rider.since_us, now_us)
-        out.append(Lease(rider.session, self.address, backend.number, rider.ticket, True))
+        self.waits.add(now_us - entry.since_us, now_us)
+        out.append(Lease(entry.session, self.address, backend.number, entry.ticket, True))
 
     def _lend(
         self, backend: Backend, session: int, ticket: int, asked_us: int, now_us: int, out: Outbox
@@ -205,7 +205,9 @@ class Pool(PoolState):
         backend.holder = session
         self.leased += 1
         self.waits.add(now_us - asked_us, now_us)
-        out.append(Lease(session, self.address, backend.number, ticket, backend.riders is not None))
+        out.append(
+            Lease(session, self.address, backend.number, ticket, backend.batch_entries is not None)
+        )
         if now_us >= backend.replace_at_us:
             maintenance.replace_early(self, backend, now_us, out)
 
@@ -222,7 +224,7 @@ class Pool(PoolState):
                 return backend
             backend.phase = PROBING
             self.probing += 1
-            out.append(m.ProbeBackend(HOST, self.address, backend.number))
+            out.append(m.ProbeBackend(RUNTIME, self.address, backend.number))
         return None
 
     def _serve(self, now_us: int, out: Outbox) -> None:

@@ -54,8 +54,8 @@ def _give_up(
     if pool.open_count() <= max(claim.keep, floor) or claim.cap not in backend.permits:
         return False
     permit = backend.permits[claim.cap]
-    out.append(m.Evicted(claim.cap, pool.address, claim.claim, permit, claim.heir))
-    pool.close(backend, reason, out, claim.heir)
+    out.append(m.Evicted(claim.cap, pool.address, claim.claim, permit, claim.recipient))
+    pool.close(backend, reason, out, claim.recipient)
     return True
 
 
@@ -84,7 +84,8 @@ def handle(pool: PoolState, message: Message, now_us: int, out: Outbox) -> bool:
             if message.serve_until_us is not None:
                 message = replace(message, serve_until_us=now_us - message.serve_until_us)
             pool.claims[message.cap] = message
-            if message.heir and pool.idle:  # Its offer was dismissed, and it may never be lent.
+            # Its offer was dismissed, and it may never be lent.
+            if message.recipient and pool.idle:
                 yield_backend(pool, pool.idle[0], now_us, out)
         else:
             pool.claims.pop(message.cap, None)

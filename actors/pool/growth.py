@@ -4,7 +4,7 @@ from itertools import islice
 
 from pgbaton.actors import messages as m
 from pgbaton.actors.limits import FOREVER, is_gate, is_pool_size
-from pgbaton.actors.messages import HOST, Message, Outbox
+from pgbaton.actors.messages import RUNTIME, Message, Outbox
 from pgbaton.actors.pool import login_pause, overflow, pressure
 from pgbaton.actors.pool.state import (
     ANTICIPATING,
@@ -235,7 +235,7 @@ def _connect(pool: PoolState, backend: Backend, now_us: int, out: Outbox) -> Non
     pool.create_fallbacks += backend.after_anticipation
     taken = pool.open_count() + sum(each.phase == CONNECTING for each in pool.opening)
     beyond = pool.overflow > 0 and taken > pool.limits.size + pool.replaced
-    out.append(m.OpenBackend(HOST, pool.address, backend.number, beyond or backend.overflows))
+    out.append(m.OpenBackend(RUNTIME, pool.address, backend.number, beyond or backend.overflows))
 
 
 def opened(pool: PoolState, backend: Backend, now_us: int, out: Outbox) -> None:

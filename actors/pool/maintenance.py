@@ -71,7 +71,7 @@ def _expiry_reason(pool: PoolState, backend: Backend, now_us: int) -> str:
     return ""
 
 
-def _retain(pool: PoolState, retainer: str, now_us: int, out: Outbox) -> None:
+def _retain(pool: PoolState, janitor: str, now_us: int, out: Outbox) -> None:
     # Naming a backend that the minimum keeps would waste the cycle's ration of closes.
     spare = pool.open_count() - pool.limits.min_size
     spare -= sum(now_us >= backend.expires_at_us for backend in pool.idle)
@@ -80,12 +80,12 @@ def _retain(pool: PoolState, retainer: str, now_us: int, out: Outbox) -> None:
         if too_old or (spare > 0 and _expiry_reason(pool, backend, now_us)):
             spare -= not too_old
             age_us = now_us - backend.opened_us
-            out.append(m.BackendExpired(retainer, pool.address, backend.number, age_us))
+            out.append(m.BackendExpired(janitor, pool.address, backend.number, age_us))
     if not pool.is_under_pressure():
         for backend in pool.backends.values():
             if backend.reserve_of and CONNECTING < backend.phase < CLOSING:
                 permit = backend.permits[backend.reserve_of]
-                out.append(m.UpgradeRequest(backend.reserve_of, backend.number, permit))
+                out.append(m.PromotePermit(backend.reserve_of, backend.number, permit))
     replenish(pool, now_us, out)
 
 
@@ -140,7 +140,7 @@ def _about_backend(
         pool.close(backend, "it broke", out)
         if suspect_siblings:
             _reconnect(pool, "another backend of the pool broke", now_us, out)
-    elif isinstance(message, m.UpgradeAnswer):
+    elif isinstance(message, m.PromoteAnswer):
         if message.upgraded:
             backend.reserve_of = ""
         elif backend.phase == IDLE and now_us - backend.since_us >= pool.limits.eviction_age_us:
@@ -150,7 +150,7 @@ def _about_backend(
 
 
 def handle(pool: PoolState, message: Message, now_us: int, out: Outbox) -> bool:
-    if isinstance(message, m.BackendClosed | m.BackendBroke | m.UpgradeAnswer | m.CloseExpired):
+    if isinstance(message, m.BackendClosed | m.BackendBroke | m.PromoteAnswer | m.CloseExpired):
         if backend := pool.backends.get(message.backend):
             _about_backend(pool, message, backend, now_us, out)
     elif isinstance(message, m.CloseIdle):
@@ -158,7 +158,7 @@ def handle(pool: PoolState, message: Message, now_us: int, out: Outbox) -> bool:
             pool.close(backend, message.reason, out)
     elif isinstance(message, m.Retain):
         if not pool.cut_off:
-            _retain(pool, message.retainer, now_us, out)
+            _retain(pool, message.janitor, now_us, out)
     elif isinstance(message, m.ConfigurePool):
         _configure(pool, message.limits, now_us, out)
     elif isinstance(message, m.SetPaused):

@@ -1,12 +1,13 @@
 """Backends that pass between the pools that one database and user has in several workers.
 
-The socket goes straight to the other worker, where it waits as a parcel. Ownership follows through
-the registrar. A backend that cannot travel is closed, and its permit alone goes to the heir.
+The socket goes straight to the other worker, where it waits as a transfer. Ownership follows
+through the cap server. A backend that cannot travel is closed, and its permit alone goes to the
+recipient.
 """
 
 from pgbaton.actors import messages as m
 from pgbaton.actors.limits import FOREVER, is_gate
-from pgbaton.actors.messages import HOST, Message, Outbox
+from pgbaton.actors.messages import RUNTIME, Message, Outbox
 from pgbaton.actors.pool import donation, maintenance
 from pgbaton.actors.pool.state import CONNECTING, FOR_CLIENT, QUEUED, Backend, PoolState
 
@@ -18,8 +19,8 @@ def _sent(pool: PoolState, backend: Backend, left: m.BackendLeft, now_us: int, o
     out.append(
         m.BackendSent(
             permits[0][0],
-            left.heir,
-            left.parcel,
+            left.recipient,
+            left.transfer,
             permits,
             backend.reserve_of,
             age_us,
@@ -44,7 +45,7 @@ def _given(pool: PoolState, given: m.BackendGiven, now_us: int, out: Outbox) -> 
     backend.opened_us = now_us - given.age_us
     pool.backends[backend.number] = backend
     pool.opening.append(backend)
-    out.append(m.UnpackBackend(HOST, pool.address, backend.number, given.parcel))
+    out.append(m.UnpackBackend(RUNTIME, pool.address, backend.number, given.transfer))
 
 
 def _start_over(pool: PoolState, now_us: int, out: Outbox) -> None:
@@ -90,7 +91,7 @@ def handle(pool: PoolState, message: Message, now_us: int, out: Outbox) -> bool:
         _start_over(pool, now_us, out)
     elif isinstance(message, m.Surrender):
         _surrender(pool, message.backends, out)
-    elif isinstance(message, m.LeaseRenewed):
+    elif isinstance(message, m.PermitsRenewed):
         _lease_renewed(pool)
     else:
         return False

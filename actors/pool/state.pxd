@@ -6,23 +6,23 @@ cdef class Backend:
     cdef public int purpose, phase, jitter_permille
     cdef public long long since_us, epoch, opened_us, checked_us, replace_at_us, expires_at_us
     cdef public dict permits
-    cdef public list riders
+    cdef public list batch_entries
     cdef public str reserve_of, awaited_cap
-    cdef public bint last_call_made, overdue, after_anticipation, replaced, overflows, spoiled
-    cdef public long long leases, rush
+    cdef public bint last_call_made, overdue, after_anticipation, replaced, overflows, unfit
+    cdef public long long leases, overload_round
 
 cdef class Waiter:
     cdef public object session, ticket
-    cdef public long long since_us, due_us, company
+    cdef public long long since_us, due_us, batch_key
     cdef public int phase
     cdef public Py_ssize_t spins_left
     cdef public bint anticipated
 
-    cdef fill(self, session, ticket, long long since_us, long long company)
+    cdef fill(self, session, ticket, long long since_us, long long batch_key)
 
 cdef class PoolState(Actor):
     cdef public str address, connect_error
-    cdef public object random_state, boarding, limits, waiters
+    cdef public object random_state, open_batch, limits, waiters
     cdef public long long epoch, reconnected_us, timer_us, wait_timeout_us, idle_check_us, needed_at_us
     cdef public long long offered_p95_us, p95_us, p99_us, measure_at_us, eviction_age_us
     cdef public bint paused, retired, round_robin, capped, has_connected, cut_off

@@ -7,7 +7,7 @@ from pgbaton.actors import messages as m
 from pgbaton.actors.actor import Actor
 from pgbaton.actors.latency import Latency
 from pgbaton.actors.limits import FOREVER, PoolLimits
-from pgbaton.actors.messages import HOST, Outbox
+from pgbaton.actors.messages import RUNTIME, Outbox
 
 # A backend's life. The first four come before it exists on the server.
 ASKING: Final = 0  # For a permit, while holding a slot of the burst gate.
@@ -64,24 +64,26 @@ class Backend:
         self.holder = 0
         self.leases = 0  # Counted only under a limit.
         self.overflows = False  # Its permit is beyond the pool_size that workers share.
-        self.riders: list[Waiter] | None = None  # All its holders, in order, during a batch.
-        self.spoiled = False  # By one of them.
-        self.rush = 0  # Of the checkout that began the batch.
+        self.batch_entries: list[Waiter] | None = None  # All its holders, in order, during a batch.
+        self.unfit = False  # By one of them.
+        self.overload_round = 0  # Of the checkout that began the batch.
 
     def holders(self) -> list[int]:
-        return [rider.session for rider in self.riders] if self.riders else [self.holder]
+        return (
+            [entry.session for entry in self.batch_entries] if self.batch_entries else [self.holder]
+        )
 
 
 class Waiter:
-    def __init__(self, session: int, ticket: int, since_us: int, company: int = 0) -> None:
-        self.fill(session, ticket, since_us, company)
+    def __init__(self, session: int, ticket: int, since_us: int, batch_key: int = 0) -> None:
+        self.fill(session, ticket, since_us, batch_key)
 
-    def fill(self, session: int, ticket: int, since_us: int, company: int) -> None:
+    def fill(self, session: int, ticket: int, since_us: int, batch_key: int) -> None:
         """Compiled, `__new__` and this cost a third of a call to the class."""
         self.session = session
         self.ticket = ticket
         self.since_us = since_us
-        self.company = company
+        self.batch_key = batch_key
         self.phase = 0
         self.due_us = since_us
         self.spins_left = 0
@@ -107,7 +109,7 @@ class PoolState(Actor):
         self.opening: list[Backend] = []
         self.idle: list[Backend] = []  # Longest idle first.
         self.leased = 0
-        self.boarding = 0  # The number of the backend that last began a batch in a rush.
+        self.open_batch = 0  # The number of the backend that last began a batch in a rush.
         self.probing = 0
         self.closing = 0
         self.replaced = 0  # Open backends whose successor may exceed `size`.
@@ -173,7 +175,7 @@ class PoolState(Actor):
     def wake_at(self, at_us: int, out: Outbox) -> None:
         if at_us < self.timer_us:
             self.timer_us = at_us
-            out.append(m.SetTimer(HOST, self.address, at_us))
+            out.append(m.SetTimer(RUNTIME, self.address, at_us))
 
     def open_count(self) -> int:
         return self.leased + self.probing + len(self.idle)
@@ -208,17 +210,17 @@ class PoolState(Actor):
         self.waiter_left(waiter)
         out.append(m.CheckoutFailed(waiter.session, waiter.ticket, cause, detail, sqlstate))
 
-    def close(self, backend: Backend, reason: str, out: Outbox, heir: str = "") -> None:
-        """With an `heir`, the backend leaves for another worker if it can."""
+    def close(self, backend: Backend, reason: str, out: Outbox, recipient: str = "") -> None:
+        """With an `recipient`, the backend leaves for another worker if it can."""
         if backend.phase == CLOSING:
             return
         self._leave_phase(backend)
         backend.phase = CLOSING
         self.closing += 1
-        if heir:
-            out.append(m.SendBackend(HOST, self.address, backend.number, heir))
+        if recipient:
+            out.append(m.SendBackend(RUNTIME, self.address, backend.number, recipient))
         else:
-            out.append(m.CloseBackend(HOST, self.address, backend.number, reason))
+            out.append(m.CloseBackend(RUNTIME, self.address, backend.number, reason))
 
     def forget(self, backend: Backend, out: Outbox) -> None:
         """The one way out for a backend, and for its permits."""

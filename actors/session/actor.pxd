@@ -3,7 +3,7 @@ cimport cython
 from pgbaton.actors.actor cimport Actor
 from pgbaton.actors.messages cimport BackendWanted, Lease, LeaseEnded
 
-cdef object Attach, Board, Checkin, Checkout, HOST
+cdef object Attach, JoinBatch, Checkin, Checkout, RUNTIME
 cdef Py_ssize_t NO_BACKEND
 
 cdef class Session(Actor):

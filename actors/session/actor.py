@@ -4,10 +4,9 @@ from typing import Final
 
 from pgbaton.actors.actor import Actor
 from pgbaton.actors.messages import (
-    HOST,
+    RUNTIME,
     Attach,
     BackendWanted,
-    Board,
     CancelQuery,
     CancelRequested,
     Checkin,
@@ -15,6 +14,7 @@ from pgbaton.actors.messages import (
     CheckoutFailed,
     ClientLeft,
     EndSession,
+    JoinBatch,
     Lease,
     LeaseDeclined,
     LeaseEnded,
@@ -60,17 +60,17 @@ class Session(Actor):
             if self.waiting and message.ticket == self.ticket:
                 self.waiting = False
                 cause, detail = message.cause, message.detail
-                out.append(RefuseRequest(HOST, self.address, cause, detail, message.sqlstate))
+                out.append(RefuseRequest(RUNTIME, self.address, cause, detail, message.sqlstate))
         elif type(message) is CancelRequested:
             if self._withdraw(out):
-                out.append(RefuseRequest(HOST, self.address, "cancelled", ""))
+                out.append(RefuseRequest(RUNTIME, self.address, "cancelled", ""))
             elif self.backend != NO_BACKEND:
-                out.append(CancelQuery(HOST, self.address))
+                out.append(CancelQuery(RUNTIME, self.address))
         elif type(message) is ClientLeft:
             self.client_left = True
             self._withdraw(out)
             effect = EndSession if self.backend == NO_BACKEND else Reclaim
-            out.append(effect(HOST, self.address))
+            out.append(effect(RUNTIME, self.address))
         elif type(message) is PinsChanged:
             self.pins = message.reasons
         else:
@@ -81,14 +81,16 @@ class Session(Actor):
             raise AssertionError("a session holds or awaits one backend at most")
         self.waiting = True
         self.ticket += 1
-        out.append(Checkout(self.pool, self.address, self.ticket, wanted.company, wanted.rush))
+        out.append(
+            Checkout(self.pool, self.address, self.ticket, wanted.batch_key, wanted.overload_round)
+        )
 
     def _take(self, lease: Lease, out: Outbox) -> None:
         if self.waiting and lease.ticket == self.ticket:
             self.waiting = False
             self.backend = lease.backend
             self.shared = lease.shared
-            out.append((Board if self.shared else Attach)(HOST, self.address, self.backend))
+            out.append((JoinBatch if self.shared else Attach)(RUNTIME, self.address, self.backend))
         else:
             out.append(unused(lease))
 
@@ -97,7 +99,7 @@ class Session(Actor):
         self.backend = NO_BACKEND
         self.shared = False
         if self.client_left:
-            out.append(EndSession(HOST, self.address))
+            out.append(EndSession(RUNTIME, self.address))
 
     def _withdraw(self, out: Outbox) -> bool:
         if not self.waiting:

@@ -21,7 +21,7 @@ class Topology(Struct, frozen=True):
     caps: dict[str, CapLimits]  # By the address of the coordinator.
 
 
-class Seat(Struct, frozen=True):
+class WorkerId(Struct, frozen=True):
     """A worker's place among those that share the caps."""
 
     holder: str  # Unique in the cluster, without a slash.
@@ -87,9 +87,9 @@ def cap_address(cap: CapLimits) -> str:
 class Planner:
     """Plans the configured pools at once, and then further ones in constant time each."""
 
-    def __init__(self, settings: Settings, seat: Seat | None = None) -> None:
+    def __init__(self, settings: Settings, worker_id: WorkerId | None = None) -> None:
         self.settings = settings
-        self._seat = seat
+        self._worker_id = worker_id
         self._by_user = user_caps(settings, "max_user_connections")
         self._by_server = server_caps(settings)
         self._promised: Counter[str] = Counter()  # The sum of the minimums under each cap.
@@ -150,12 +150,12 @@ class Planner:
         limits = pool_limits(
             self.settings.general, name, entry_of(self.settings, name), user, shares
         )
-        if self._seat is not None:
-            limits = self._among_workers(limits, self._seat)
+        if self._worker_id is not None:
+            limits = self._among_workers(limits, self._worker_id)
         self.topology.pools[name, user.username] = limits
         return limits
 
-    def _among_workers(self, limits: PoolLimits, seat: Seat) -> PoolLimits:
+    def _among_workers(self, limits: PoolLimits, worker_id: WorkerId) -> PoolLimits:
         """Any worker may hold the whole pool, so its size and its gate become caps."""
         name = group_name(limits)
         size = CapLimits(
@@ -170,7 +170,7 @@ class Planner:
         return replace(
             limits,
             shared=True,
-            min_size=(limits.min_size + seat.count - 1 - seat.index) // seat.count,
+            min_size=(limits.min_size + worker_id.count - 1 - worker_id.index) // worker_id.count,
             caps=(CapShare(cap_address(size), 0), *limits.caps, CapShare(cap_address(gate), 0)),
         )
 

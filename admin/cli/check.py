@@ -18,7 +18,7 @@ from pgbaton.actors.topology.routing import (
     template_for,
 )
 from pgbaton.actors.topology.settings import Settings
-from pgbaton.admin.cli.one_query import SLOTS_QUERY, InquiryError, ask
+from pgbaton.admin.cli.one_query import SLOTS_QUERY, QueryError, ask
 from pgbaton.admin.config.sizing import CAP_KEYS
 from pgbaton.admin.config_loader import warnings_for
 
@@ -27,41 +27,43 @@ _MAX_LOGIN_ATTEMPTS = 3
 _MAX_POOLS_SHOWN = 200
 
 
-class Line(NamedTuple):
+class LimitRow(NamedTuple):
     kind: Literal["", "ok", "warning", "error"]
     text: str
 
 
-def check(settings: Settings, connect: bool) -> Iterator[Line]:
+def check(settings: Settings, connect: bool) -> Iterator[LimitRow]:
     topology = _with_top_level_users(settings)
     servers: dict[str, list[PoolLimits]] = defaultdict(list)
     for pool in topology.pools.values():
         servers[server_name(settings.pools[pool.database])].append(pool)
-    yield Line("", f"Clients: at most {settings.general.max_connections} (max_connections)")
+    yield LimitRow("", f"Clients: at most {settings.general.max_connections} (max_connections)")
     for server, pools in servers.items():
         worst = worst_case(topology, pools)
-        yield Line("", f"Server {server}: at most {worst} backends")
+        yield LimitRow("", f"Server {server}: at most {worst} backends")
         for pool in pools[:_MAX_POOLS_SHOWN]:
             caps = [_described(topology.caps[share.cap]) for share in pool.caps]
             overflow = f" + overflow {pool.overflow_size}" if pool.overflow_size else ""
             chain = " -> ".join([f"pool_size {pool.size}{overflow}", *caps])
-            yield Line("", f"  {pool.user}@{pool.database}: {chain}")
+            yield LimitRow("", f"  {pool.user}@{pool.database}: {chain}")
         if len(pools) > _MAX_POOLS_SHOWN:
-            yield Line("", f"  and {len(pools) - _MAX_POOLS_SHOWN} more pools")
+            yield LimitRow("", f"  and {len(pools) - _MAX_POOLS_SHOWN} more pools")
         if connect:
             try:
                 slots = asyncio.run(_read_slots(settings, pools))
-            except InquiryError as error:
-                yield Line("error", str(error))
+            except QueryError as error:
+                yield LimitRow("error", str(error))
             else:
                 yield from compare(pools, worst, *slots)
     for name, database in settings.pools.items():
         open_to_all = database.auth_query and not database.server_username
         if database.default_pool_size and (open_to_all or is_automatic(settings, name)):
             size = database.default_pool_size
-            yield Line("", f"Not counted: pools of {size} that {name} starts for unlisted names")
+            yield LimitRow(
+                "", f"Not counted: pools of {size} that {name} starts for unlisted names"
+            )
     for warning in (*settings.origin.notes, *warnings_for(settings)):
-        yield Line("warning", warning)
+        yield LimitRow("warning", warning)
 
 
 def _with_top_level_users(settings: Settings) -> Topology:
@@ -113,24 +115,24 @@ async def _read_slots(settings: Settings, pools: list[PoolLimits]) -> tuple[int,
                     inherited(database.connect_timeout, settings.general.connect_timeout) / 1000,
                     load_server_tls(settings.general, database),
                 )
-            except InquiryError as error:
+            except QueryError as error:
                 failures.append(f"{pool.user}@{pool.database}: {error}")
             else:
                 return int(rows[0][0]), int(rows[0][1])
-    raise InquiryError("; ".join(failures))
+    raise QueryError("; ".join(failures))
 
 
-def compare(pools: list[PoolLimits], worst: int, slots: int, reserved: int) -> Iterator[Line]:
+def compare(pools: list[PoolLimits], worst: int, slots: int, reserved: int) -> Iterator[LimitRow]:
     usable = slots - reserved
     safe = usable * SAFE_PERCENT // 100
     room = f"the {usable} usable slots (max_connections {slots}, {reserved} reserved)"
     advice = f"set max_server_connections to {safe} or less, or shrink the pools"
     if worst > usable:
-        yield Line("error", f"{worst} backends exceed {room}; {advice}")
+        yield LimitRow("error", f"{worst} backends exceed {room}; {advice}")
     elif worst > safe:
-        yield Line("warning", f"{worst} backends are over {SAFE_PERCENT}% of {room}; {advice}")
+        yield LimitRow("warning", f"{worst} backends are over {SAFE_PERCENT}% of {room}; {advice}")
     else:
-        yield Line("ok", f"{worst} backends fit in {room}")
+        yield LimitRow("ok", f"{worst} backends fit in {room}")
     creates = max(pool.parallel_creates for pool in pools)
     ceilings = {
         "a quarter of the smallest pool_size": min(pool.size for pool in pools) // 4,
@@ -138,6 +140,6 @@ def compare(pools: list[PoolLimits], worst: int, slots: int, reserved: int) -> I
     }
     for rule, ceiling in ceilings.items():
         if creates > (ceiling := max(ceiling, 1)):
-            yield Line(
+            yield LimitRow(
                 "warning", f"scaling_max_parallel_creates is {creates}, over {ceiling} ({rule})"
             )

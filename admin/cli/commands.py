@@ -8,7 +8,7 @@ from typing import Annotated, Any, NoReturn
 
 import typer
 
-from pgbaton.admin.cli.styles import NATIVE, PGBOUNCER, Manner, manner_of
+from pgbaton.admin.cli.styles import NATIVE, PGBOUNCER, CliStyle, style_of
 from pgbaton.admin.logs import escape_controls, set_log_filter
 
 _STYLE: dict[str, Any] = {
@@ -131,21 +131,21 @@ def run(
 ) -> None:
     """Run the pooler until a signal or the console stops it."""
     from pgbaton.admin.config_loader import ConfigError, ConfigSource
-    from pgbaton.admin.service.handoff import take_inheritance
+    from pgbaton.admin.service.handoff import take_handoff
 
-    manner: Manner = context.obj or NATIVE
-    inheritance = take_inheritance()
+    style: CliStyle = context.obj or NATIVE
+    handoff = take_handoff()
 
     def give_up(error: Exception, status: int, prefix: str = "pgbaton: ") -> NoReturn:
-        if inheritance is not None:
-            inheritance.answer(str(error))
+        if handoff is not None:
+            handoff.answer(str(error))
         _fail(error, status, prefix)
 
     source = ConfigSource(config)
     try:
         settings = source.read()
     except ConfigError as error:
-        give_up(error, manner.config_status, manner.config_prefix)
+        give_up(error, style.config_status, style.config_prefix)
     if test_config:
         name, file = context.find_root().info_name, escape_controls(config)
         typer.echo(f"{name}: the configuration file {file} syntax is ok")
@@ -167,7 +167,7 @@ def run(
         trace=trace,
     )
     try:
-        launch(settings, source, flags, inheritance)
+        launch(settings, source, flags, handoff)
     except StartError as error:
         give_up(error, 1)
 
@@ -251,7 +251,7 @@ def generate(
 ) -> None:
     """Write a commented config for the databases and roles of a live server."""
     from pgbaton.admin.cli import generate as generating
-    from pgbaton.admin.cli.one_query import InquiryError
+    from pgbaton.admin.cli.one_query import QueryError
 
     mode = "session" if session else "transaction"
     toml = (file_format or Path(output or "").suffix[1:].lower()) == ConfigFormat.TOML
@@ -262,7 +262,7 @@ def generate(
         else:
             lines = generating.from_server(host, user, password, database, choices)
         generating.write_config(lines, output, comments=not no_comments)
-    except (InquiryError, OSError) as error:
+    except (QueryError, OSError) as error:
         _fail(error)
 
 
@@ -338,7 +338,7 @@ def replay(
         if html is not None or changes:
             if as_json or explain is not None or at is not None or filters != Filters():
                 raise OptionError("--html and --set take no other options")
-            return command.study(files, html, changes or [])
+            return command.read_trace(files, html, changes or [])
         faithful = command.replay(files, as_json, filters, explain, at)
     except (OptionError, ConfigError) as error:
         _fail(error, 2)
@@ -350,14 +350,14 @@ def replay(
 def main() -> None:
     program, arguments = Path(sys.argv[0]).name, sys.argv[1:]
     commands = [each.callback.__name__ for each in app.registered_commands if each.callback]
-    manner = manner_of(program, arguments, commands)
-    if manner is NATIVE:
+    style = style_of(program, arguments, commands)
+    if style is NATIVE:
         app(prog_name="pgbaton")
         return
     bare = typer.Typer(**_STYLE)
     bare.command()(run)
     name = program if program in ("pgbouncer", "pg_doorman") else "pgbaton"
     try:
-        bare(arguments, prog_name=name, obj=manner, default_map=manner.defaults_here())
+        bare(arguments, prog_name=name, obj=style, default_map=style.defaults_here())
     except SystemExit as ending:
-        sys.exit(manner.usage_status if ending.code == NATIVE.usage_status else ending.code)
+        sys.exit(style.usage_status if ending.code == NATIVE.usage_status else ending.code)

@@ -15,7 +15,7 @@ from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.tls.policy import load_server_tls
 from pgbaton.actors.topology.settings import Database, General, User
 from pgbaton.admin.cli.check import SAFE_PERCENT
-from pgbaton.admin.cli.one_query import SLOTS_QUERY, InquiryError, ask
+from pgbaton.admin.cli.one_query import SLOTS_QUERY, QueryError, ask
 from pgbaton.admin.compat.pg_doorman.keys import DEFAULTS
 from pgbaton.admin.config.outline import Block, Setting, as_toml, as_yaml
 
@@ -48,12 +48,12 @@ def from_server(host: str, user: str, password: str, database: str, choices: Cho
         (slots, reserved), *logins = asyncio.run(
             ask(host, choices.server_port, database, credentials, sql, _LOGIN_TIMEOUT_S, tls)
         )
-    except InquiryError as error:
+    except QueryError as error:
         if error.sqlstate == "42501":
-            raise InquiryError(f"{error}; reading password hashes takes a superuser") from None
+            raise QueryError(f"{error}; reading password hashes takes a superuser") from None
         raise
     if not logins:
-        raise InquiryError("no role on the server can log in with a password; give one a password")
+        raise QueryError("no role on the server can log in with a password; give one a password")
     pools: dict[str, dict[str, str]] = defaultdict(dict)
     for name, role, secret in logins:
         pools[name][role] = secret

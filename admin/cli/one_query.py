@@ -18,7 +18,7 @@ SELECT current_setting('max_connections'),
 _ANSWER_TIMEOUT_S = 30
 
 
-class InquiryError(Exception):
+class QueryError(Exception):
     def __init__(self, message: str, sqlstate: str = "") -> None:
         super().__init__(message)
         self.sqlstate = sqlstate
@@ -76,7 +76,7 @@ async def send(
     try:
         opened = await open_backend(host, port, database, credentials, parameters, timeout_s, tls)
     except ConnectFailed as failure:
-        raise InquiryError(failure.message) from None
+        raise QueryError(failure.message) from None
     query = InternalQuery(ServerState(shared(opened.parameters), 1))
     answer = _Answer(query)
     transport = opened.transport
@@ -88,9 +88,9 @@ async def send(
         await asyncio.wait_for(answer.done.wait(), answer_timeout_s)
         transport.write(wire.message(b"X", b""))
     except TimeoutError:
-        raise InquiryError(f"PostgreSQL did not answer in {answer_timeout_s} s") from None
+        raise QueryError(f"PostgreSQL did not answer in {answer_timeout_s} s") from None
     finally:
         transport.close()
     if query.error or answer.problem:
-        raise InquiryError(query.error_text or answer.problem, query.sqlstate)
+        raise QueryError(query.error_text or answer.problem, query.sqlstate)
     return [[(value or b"").decode(errors="replace") for value in row] for row in query.rows]

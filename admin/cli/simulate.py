@@ -8,13 +8,13 @@ from msgspec import Meta
 
 from pgbaton.actors.limits import FOREVER
 from pgbaton.actors.runtime.simulation.conditions import Conditions
-from pgbaton.actors.runtime.simulation.demand import Crowd, generated
+from pgbaton.actors.runtime.simulation.demand import GeneratedClients, generated
 from pgbaton.actors.runtime.simulation.simulator import Simulator
-from pgbaton.actors.runtime.simulation.totals import Tally
+from pgbaton.actors.runtime.simulation.totals import PoolTotals
 from pgbaton.actors.topology.planner import PoolKey, inherited
 from pgbaton.actors.topology.settings import Section, Settings
 from pgbaton.admin.config.binder import Binder
-from pgbaton.admin.config.errors import ConfigError, KeyPath, Mistake, near_miss
+from pgbaton.admin.config.errors import ConfigError, ConfigProblem, KeyPath, near_miss
 from pgbaton.admin.config.text import read_text
 from pgbaton.admin.config.yaml_reader import parse_yaml
 from pgbaton.admin.logs import escape_controls
@@ -49,9 +49,9 @@ def load_workload(path: str | Path, settings: Settings) -> Workload:
     try:
         workload = binder.bind_document(parse_yaml(read_text(Path(path))))
         for key, problem in _conflicts(workload, settings):
-            raise Mistake(problem, binder.line_of(key), key)
-    except Mistake as mistake:
-        raise ConfigError(str(path), mistake) from None
+            raise ConfigProblem(problem, binder.line_of(key), key)
+    except ConfigProblem as error:
+        raise ConfigError(str(path), error) from None
     return workload
 
 
@@ -82,9 +82,9 @@ def _us(milliseconds: float) -> int:
     return round(milliseconds * 1000)
 
 
-def run_workload(settings: Settings, workload: Workload, seed: int) -> dict[PoolKey, Tally]:
-    crowds = [
-        Crowd(
+def run_workload(settings: Settings, workload: Workload, seed: int) -> dict[PoolKey, PoolTotals]:
+    mock_auths = [
+        GeneratedClients(
             (group.database, group.user),
             group.count,
             _us(group.hold),
@@ -97,21 +97,23 @@ def run_workload(settings: Settings, workload: Workload, seed: int) -> dict[Pool
     connect_us = _us(workload.connect_time)
     conditions = Conditions(connect_us=(connect_us * 4 // 5, connect_us * 6 // 5))
     simulator = Simulator(settings, seed, conditions, checked=False)
-    simulator.add(generated(crowds, seed))
+    simulator.add(generated(mock_auths, seed))
     simulator.run(_us(workload.duration))
     simulator.run_out(FOREVER)
-    return {crowd.pool: Tally() for crowd in crowds} | simulator.tallies
+    return {crowd.pool: PoolTotals() for crowd in mock_auths} | simulator.pool_totals
 
 
-def report(tallies: Mapping[PoolKey, Tally]) -> str:
+def report(pool_totals: Mapping[PoolKey, PoolTotals]) -> str:
     rows = [[*_HEADINGS, "evictions"]]
     causes = []
-    for key, tally in tallies.items():
+    for key, totals in pool_totals.items():
         database, user = map(escape_controls, key)
-        waits = [f"{tally.wait_us(p) / 1000:.1f}" if tally.waits_us else "-" for p in (50, 99, 100)]
-        counts = map(str, (tally.errors.total(), tally.connects, tally.evictions))
-        rows.append([database, user, str(len(tally.waits_us)), *waits, *counts])
-        causes += [f"{user}@{database}: {n} {cause}" for cause, n in tally.errors.most_common()]
+        waits = [
+            f"{totals.wait_us(p) / 1000:.1f}" if totals.waits_us else "-" for p in (50, 99, 100)
+        ]
+        counts = map(str, (totals.errors.total(), totals.connects, totals.evictions))
+        rows.append([database, user, str(len(totals.waits_us)), *waits, *counts])
+        causes += [f"{user}@{database}: {n} {cause}" for cause, n in totals.errors.most_common()]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
         "  ".join(

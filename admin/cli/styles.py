@@ -10,7 +10,7 @@ _GENERAL_OPTIONS = ("-h", "--help", "-V", "--version")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Manner:
+class CliStyle:
     """What scripts expect of one program. All of them have the options of `run`."""
 
     usage_status: int = 2
@@ -24,16 +24,16 @@ class Manner:
         return {**self.defaults, **{name: text for name, text in found.items() if text}}
 
 
-NATIVE = Manner()
-PGBOUNCER = Manner(usage_status=1, config_status=1)
-DOORMAN = Manner(
+NATIVE = CliStyle()
+PGBOUNCER = CliStyle(usage_status=1, config_status=1)
+DOORMAN = CliStyle(
     config_prefix="Config parse error: ",
     defaults={"config": _DOORMAN_CONFIG},
     variables={"config": "CONFIG_FILE", "daemon": "DAEMON", "inherit_fd": "INHERIT_FD"},
 )
 
 
-def manner_of(program: str, arguments: list[str], commands: Collection[str]) -> Manner:
+def style_of(program: str, arguments: list[str], commands: Collection[str]) -> CliStyle:
     """Unless it is NATIVE, the arguments are those of `run`."""
     first = arguments[0] if arguments else None
     if first in commands:

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from pgbaton.actors.topology.settings import Database, Role, Settings
 from pgbaton.admin.compat.pgbouncer.config.userlist import parse_userlist
 from pgbaton.admin.config.checks import secret_conflicts
-from pgbaton.admin.config.errors import Mistake
+from pgbaton.admin.config.errors import ConfigProblem
 from pgbaton.admin.config.text import read_named_file
 
 
@@ -17,7 +17,7 @@ def with_auth_file(settings: Settings, path: Path) -> Settings:
     for line, name, secret in parse_userlist(read_named_file(path)):
         if secret:
             for _, problem in secret_conflicts((), secret):
-                raise Mistake(problem, line)
+                raise ConfigProblem(problem, line)
         secrets[name] = secret
     users = dict(settings.users)
     for name, secret in secrets.items():

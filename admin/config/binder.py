@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar, cast
 
 from msgspec import Struct, inspect
 
-from pgbaton.admin.config.errors import KeyPath, Mistake
+from pgbaton.admin.config.errors import ConfigProblem, KeyPath
 from pgbaton.admin.config.references import resolve_references
 from pgbaton.admin.config.scalars import Unexpected, describe_scalar, read_scalar
 from pgbaton.admin.config.tree import Items, Node, Null, Table, Text, kind_of
@@ -59,11 +59,13 @@ class Binder(Generic[_S]):
                 ]
                 return values if isinstance(sequence, inspect.ListType) else tuple(values)
             case inspect.StructType() | inspect.DictType(), _:
-                raise Mistake(f"expected a map of `key: value`, found {kind_of(node)}", line, key)
+                raise ConfigProblem(
+                    f"expected a map of `key: value`, found {kind_of(node)}", line, key
+                )
             case _, Text() as text:
                 return self._bind_value(text.text, wanted, key, line, extra)
         expected = describe_scalar(wanted, extra.get("unit"))
-        raise Mistake(f"expected {expected}, found {kind_of(node)}", line, key)
+        raise ConfigProblem(f"expected {expected}, found {kind_of(node)}", line, key)
 
     def _bind_value(
         self, text: str, wanted: inspect.Type, key: KeyPath, line: int, extra: _Extra
@@ -71,8 +73,8 @@ class Binder(Generic[_S]):
         if not extra.get("literal"):
             try:
                 resolved = resolve_references(text, self._folder, bool(extra.get("secret")))
-            except Mistake as mistake:
-                raise Mistake(mistake.problem, line, key) from None
+            except ConfigProblem as problem:
+                raise ConfigProblem(problem.problem, line, key) from None
             if resolved != text:
                 self.references[key] = text
                 text, extra = resolved, {**extra, "secret": True}
@@ -92,11 +94,11 @@ class Binder(Generic[_S]):
         for name, field in fields.items():
             if field.required and field.name not in values:
                 line = table.entries[name].line if name in table.entries else self._lines[key]
-                raise Mistake("this key is required and has no value", line, (*key, name))
+                raise ConfigProblem("this key is required and has no value", line, (*key, name))
         try:
             return wanted.cls(**values)
         except ValueError as error:
-            raise Mistake(str(error), self._lines[key], key) from None
+            raise ConfigProblem(str(error), self._lines[key], key) from None
 
     def _bind_dict(self, table: Table, wanted: inspect.DictType, key: KeyPath) -> object:
         values = {}
@@ -131,7 +133,9 @@ def _items_of(node: Node, key: KeyPath, line: int) -> list[Node]:
     # TOML spells a list of tables this way, and files converted from it keep the form.
     if isinstance(node, Table) and all(re.fullmatch("[0-9]{1,9}", name) for name in node.entries):
         return [node.entries[name].value for name in sorted(node.entries, key=int)]
-    raise Mistake(f"expected a list (start each item with `- `), found {kind_of(node)}", line, key)
+    raise ConfigProblem(
+        f"expected a list (start each item with `- `), found {kind_of(node)}", line, key
+    )
 
 
 def _bind_text(text: str, wanted: inspect.Type, key: KeyPath, line: int, extra: _Extra) -> object:
@@ -143,4 +147,4 @@ def _bind_text(text: str, wanted: inspect.Type, key: KeyPath, line: int, extra: 
             problem += f', found "{text}"'
         if error.suggestion:
             problem += f'; did you mean "{error.suggestion}"?'
-        raise Mistake(problem, line, key) from None
+        raise ConfigProblem(problem, line, key) from None

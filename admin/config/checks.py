@@ -132,8 +132,8 @@ def _auth_query_conflicts(key: KeyPath, database: Database) -> Findings:
 def _user_conflicts(key: KeyPath, user: User, general: General) -> Findings:
     yield from _name_conflicts((*key, "username"), user.username)
     yield from _name_conflicts((*key, "server_username"), user.server_username)
-    refereed = user.auth_pam_service is not None or general.auth_type in ("pam", "ldap")
-    if user.password or (general.pg_hba is None and not refereed):  # A rule may need none.
+    is_external = user.auth_pam_service is not None or general.auth_type in ("pam", "ldap")
+    if user.password or (general.pg_hba is None and not is_external):  # A rule may need none.
         yield from secret_conflicts((*key, "password"), user.password)
     if user.server_password is not None:
         yield from secret_conflicts((*key, "server_password"), user.server_password)

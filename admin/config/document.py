@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from pgbaton.actors.topology.settings import Settings
 from pgbaton.admin.config.checks import conflicts_in
-from pgbaton.admin.config.errors import ConfigError, KeyPath, Mistake
-from pgbaton.admin.config.external_auth_keys import referee_conflicts
+from pgbaton.admin.config.errors import ConfigError, ConfigProblem, KeyPath
+from pgbaton.admin.config.external_auth_keys import external_auth_conflicts
 from pgbaton.admin.config.login_files import with_login_files
 
 
@@ -15,17 +15,17 @@ class Document(NamedTuple):
     as_written: Settings
     folder: Path  # Where relative paths start.
     line_of: Callable[[KeyPath], int]
-    blame: Callable[[Mistake], ConfigError]
+    blame: Callable[[ConfigProblem], ConfigError]
     references: dict[KeyPath, str]
 
     def load(self) -> Settings:
         """Raises ConfigError for the first mistake."""
         try:
             for key, problem in conflicts_in(self.as_written):
-                raise Mistake(problem, self.line_of(key), key)
+                raise ConfigProblem(problem, self.line_of(key), key)
             settings = with_login_files(self.as_written, self.folder, self.line_of)
-            for key, problem in referee_conflicts(settings):
-                raise Mistake(problem, self.line_of(key), key)
+            for key, problem in external_auth_conflicts(settings):
+                raise ConfigProblem(problem, self.line_of(key), key)
             return settings
-        except Mistake as mistake:
-            raise self.blame(mistake) from None
+        except ConfigProblem as error:
+            raise self.blame(error) from None

@@ -28,7 +28,7 @@ class IncludedLine(int):
         return line
 
 
-class Mistake(Exception):
+class ConfigProblem(Exception):
     """Something wrong at a place in a file. `problem` never quotes a secret."""
 
     def __init__(self, problem: str, line: int | None = None, key: KeyPath = ()) -> None:
@@ -41,11 +41,11 @@ class Mistake(Exception):
 class ConfigError(Exception):
     """Reads as `file:line: key: problem`."""
 
-    def __init__(self, file: str, mistake: Mistake) -> None:
-        if isinstance(mistake.line, IncludedLine):
-            file = mistake.line.file
+    def __init__(self, file: str, problem: ConfigProblem) -> None:
+        if isinstance(problem.line, IncludedLine):
+            file = problem.line.file
         self.file = file
-        self.line = mistake.line
-        self.key = format_key(mistake.key)
+        self.line = problem.line
+        self.key = format_key(problem.key)
         place = file if self.line is None else f"{file}:{self.line}"
-        super().__init__(": ".join(filter(None, (place, self.key, mistake.problem))))
+        super().__init__(": ".join(filter(None, (place, self.key, problem.problem))))

@@ -17,7 +17,7 @@ _OPTIONS = ("general", "auth_ldap_options")
 _SERVICE = re.compile(r"[^/\0]+|/([^\0]*/)?[^/\0A-Z]+")
 
 
-def referee_conflicts(settings: Settings) -> Findings:
+def external_auth_conflicts(settings: Settings) -> Findings:
     """For settings that hold the text of their rules."""
     general = settings.general
     if general.pg_hba is None and general.auth_type == "pam":

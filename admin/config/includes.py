@@ -4,7 +4,7 @@ import re
 
 from msgspec.structs import replace
 
-from pgbaton.admin.config.errors import IncludedLine, KeyPath, Mistake
+from pgbaton.admin.config.errors import ConfigProblem, IncludedLine, KeyPath
 from pgbaton.admin.config.scalars import BOOLEANS
 from pgbaton.admin.config.tree import Entry, Items, Node, Null, Table, Text, kind_of
 
@@ -49,7 +49,7 @@ def _merged_entry(earlier: Entry, later: Entry, key: KeyPath) -> Entry:
     if was != now:
         file = earlier.line.file if isinstance(earlier.line, IncludedLine) else "the main file"
         problem = f"found {now}, but line {earlier.line} of {file} has {was}; write both alike"
-        raise Mistake(problem, later.line, key)
+        raise ConfigProblem(problem, later.line, key)
     return later
 
 

@@ -15,7 +15,7 @@ from pgbaton.admin.compat.pgbouncer.config.rules import (
     without_skipped_lines,
 )
 from pgbaton.admin.config.auth_file import with_auth_file
-from pgbaton.admin.config.errors import KeyPath, Mistake
+from pgbaton.admin.config.errors import ConfigProblem, KeyPath
 from pgbaton.admin.config.text import read_named_file
 from pgbaton.protocol.auth.hba import parse_hba, parse_network
 from pgbaton.protocol.auth.ident import parse_ident
@@ -45,13 +45,13 @@ def with_login_files(
 def _read(path: Path) -> str:
     try:
         return read_named_file(path)
-    except Mistake as mistake:
-        raise _within(path, mistake) from None
+    except ConfigProblem as problem:
+        raise _within(path, problem) from None
 
 
-def _within(path: Path, mistake: Mistake) -> RuleError:
-    place = f"{path}:{mistake.line}" if mistake.line else path
-    return RuleError(f"{place}: {mistake.problem}")
+def _within(path: Path, problem: ConfigProblem) -> RuleError:
+    place = f"{path}:{problem.line}" if problem.line else path
+    return RuleError(f"{place}: {problem.problem}")
 
 
 class _Loader:
@@ -70,7 +70,7 @@ class _Loader:
                 place = f"{self._folder / (source.path or '')}:{error.line}: "
             elif error.line:
                 place = f"line {error.line} of the rules: "
-            raise Mistake(f"{place}{error}", self._line_of(key), key) from None
+            raise ConfigProblem(f"{place}{error}", self._line_of(key), key) from None
 
     def general(self, general: General) -> General:
         for name in ("hba", "proxy_protocol_networks"):
@@ -100,8 +100,8 @@ class _Loader:
         with self._blaming(("general", "auth_file")):
             try:
                 return with_auth_file(settings, path)
-            except Mistake as mistake:
-                raise _within(path, mistake) from None
+            except ConfigProblem as problem:
+                raise _within(path, problem) from None
 
     def _rule_text(self, source: RuleSource, flaw_of: Flaw | None) -> str:
         if source.content is not None:

@@ -13,7 +13,7 @@ from pgbaton.actors.topology.settings import Origin, Settings
 from pgbaton.admin.compat.pg_doorman.adapter import adapt
 from pgbaton.admin.config.binder import Binder
 from pgbaton.admin.config.document import Document
-from pgbaton.admin.config.errors import ConfigError, IncludedLine, KeyPath, Mistake
+from pgbaton.admin.config.errors import ConfigError, ConfigProblem, IncludedLine, KeyPath
 from pgbaton.admin.config.includes import from_file, merged
 from pgbaton.admin.config.text import read_text
 from pgbaton.admin.config.toml_reader import parse_toml
@@ -66,7 +66,7 @@ def _parse(path: Path, text: str) -> tuple[Table, bool]:
         return _as_table(parse_toml(text)), True
     if ending != ".toml":
         return _as_table(parse_yaml(text)), False
-    with suppress(Mistake):
+    with suppress(ConfigProblem):
         return _as_table(parse_yaml(text)), False
     return _as_table(parse_toml(text)), True
 
@@ -75,7 +75,7 @@ def _as_table(root: Node) -> Table:
     if isinstance(root, Null):
         return Table(root.line, {})
     if not isinstance(root, Table):
-        raise Mistake(f"expected a map of `key: value`, found {kind_of(root)}", root.line)
+        raise ConfigProblem(f"expected a map of `key: value`, found {kind_of(root)}", root.line)
     return root
 
 
@@ -89,10 +89,10 @@ def _included(file: str, line: int, key: KeyPath) -> Table:
     # Opening a pipe could hang a reload.
     if not os.path.isfile(file):
         problem = f"{os.path.abspath(file)} is not a regular file that exists"
-        raise Mistake(f"{problem}; paths start at the working directory", line, key)
+        raise ConfigProblem(f"{problem}; paths start at the working directory", line, key)
     try:
         return _as_table(from_file(_parse(Path(file), read_text(Path(file)))[0], file))
-    except Mistake as mistake:
-        if mistake.line is None:
-            raise Mistake(f"{file}: {mistake.problem}", line, key) from None
-        raise Mistake(mistake.problem, IncludedLine(mistake.line, file), mistake.key) from None
+    except ConfigProblem as error:
+        if error.line is None:
+            raise ConfigProblem(f"{file}: {error.problem}", line, key) from None
+        raise ConfigProblem(error.problem, IncludedLine(error.line, file), error.key) from None

@@ -7,7 +7,7 @@ import os
 import re
 from pathlib import Path
 
-from pgbaton.admin.config.errors import Mistake
+from pgbaton.admin.config.errors import ConfigProblem
 from pgbaton.admin.config.text import read_text
 
 _REFERENCE = re.compile(r"(\$?)(\$\{(?:([A-Za-z_][A-Za-z0-9_]*)|file:([^{}\n]+))\})")
@@ -35,23 +35,25 @@ def resolve_references(text: str, folder: Path, secret: bool) -> str:
 def _variable(variable: str, name: str) -> str:
     value = os.environb.get(variable.encode())  # As bytes, so that the locale has no say.
     if value is None:
-        raise Mistake(f"the environment variable {name} is not set; write $${{ for a literal ${{")
+        raise ConfigProblem(
+            f"the environment variable {name} is not set; write $${{ for a literal ${{"
+        )
     try:
         return value.decode()
     except UnicodeDecodeError:
-        raise Mistake(f"the environment variable {name} is not valid UTF-8") from None
+        raise ConfigProblem(f"the environment variable {name} is not valid UTF-8") from None
 
 
 def _file(path: Path, name: str) -> str:
     # Opening a pipe could hang a reload.
     if os.path.exists(path) and not os.path.isfile(path):
-        raise Mistake(f"the file {name} is not a regular file")
+        raise ConfigProblem(f"the file {name} is not a regular file")
     try:
         text = read_text(path).rstrip("\n")
-    except Mistake as mistake:
-        raise Mistake(f"the file {name}: {mistake.problem}") from None
+    except ConfigProblem as problem:
+        raise ConfigProblem(f"the file {name}: {problem.problem}") from None
     except ValueError:
-        raise Mistake("expected a file name without a NUL character") from None
+        raise ConfigProblem("expected a file name without a NUL character") from None
     if not text:
-        raise Mistake(f"the file {name} is empty")
+        raise ConfigProblem(f"the file {name} is empty")
     return text

@@ -5,7 +5,7 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-from pgbaton.admin.config.errors import Mistake
+from pgbaton.admin.config.errors import ConfigProblem
 
 MAX_FILE_SIZE = 8 << 20
 
@@ -22,15 +22,15 @@ def read_text(path: Path) -> str:
         with path.open("rb") as file:
             data = file.read(MAX_FILE_SIZE + 1)
     except OSError as error:
-        raise Mistake(f"cannot read the file: {error.strerror}") from None
+        raise ConfigProblem(f"cannot read the file: {error.strerror}") from None
     except UnicodeEncodeError:
-        raise Mistake("cannot read the file: its name needs a UTF-8 locale") from None
+        raise ConfigProblem("cannot read the file: its name needs a UTF-8 locale") from None
     if len(data) > MAX_FILE_SIZE:
-        raise Mistake(f"the file is larger than {MAX_FILE_SIZE >> 20} MB")
+        raise ConfigProblem(f"the file is larger than {MAX_FILE_SIZE >> 20} MB")
     text = re.sub("\r\n?", "\n", _decode(data).lstrip("\ufeff"))
     if control := _CONTROL_CHARACTER.search(text):
         line = text.count("\n", 0, control.start()) + 1
-        raise Mistake("found a control character; expected a plain text file", line)
+        raise ConfigProblem("found a control character; expected a plain text file", line)
     return text
 
 
@@ -38,7 +38,7 @@ def read_named_file(path: Path) -> str:
     """For a file that a config names. Opening a pipe could hang a reload."""
     with suppress(OSError):
         if path.is_fifo():
-            raise Mistake("cannot read the file: it is a pipe")
+            raise ConfigProblem("cannot read the file: it is a pipe")
     return read_text(path)
 
 
@@ -48,7 +48,7 @@ def _decode(data: bytes) -> str:
         return data.decode(encoding)
     except UnicodeDecodeError as error:
         line = data[: error.start].decode(encoding, "replace").count("\n") + 1
-        raise Mistake(f"not valid {encoding.upper()}; save the file as UTF-8", line) from None
+        raise ConfigProblem(f"not valid {encoding.upper()}; save the file as UTF-8", line) from None
 
 
 def _encoding_of(data: bytes) -> str:

@@ -9,7 +9,7 @@ import tomllib
 from collections import Counter
 from collections.abc import Iterator
 
-from pgbaton.admin.config.errors import KeyPath, Mistake
+from pgbaton.admin.config.errors import ConfigProblem, KeyPath
 from pgbaton.admin.config.tree import MAX_DEPTH, Entry, Items, Node, Table, Text
 
 _TOKEN = re.compile(
@@ -28,14 +28,14 @@ def parse_toml(text: str) -> Node:
         document = tomllib.loads(text)
         return _Places(text).node(document, ())
     except tomllib.TOMLDecodeError as error:
-        raise _syntax_mistake(str(error), text.split("\n")) from None
+        raise _syntax_problem(str(error), text.split("\n")) from None
     except RecursionError:
-        raise Mistake(_TOO_DEEP) from None
+        raise ConfigProblem(_TOO_DEEP) from None
     except ValueError:
-        raise Mistake("not valid TOML: a number is too long") from None
+        raise ConfigProblem("not valid TOML: a number is too long") from None
 
 
-def _syntax_mistake(message: str, lines: list[str]) -> Mistake:
+def _syntax_problem(message: str, lines: list[str]) -> ConfigProblem:
     place = _PLACE.search(message)
     line = int(place[1]) if place and place[1] else len(lines)
     cause = _PLACE.sub("", message)
@@ -44,7 +44,7 @@ def _syntax_mistake(message: str, lines: list[str]) -> Mistake:
         problem += "; use plain spaces, not no-break spaces"
     elif cause == "Invalid value" or cause.startswith("Expected newline"):
         problem += '; put text, durations and sizes in straight quotes, as in "5s"'
-    return Mistake(problem, line)
+    return ConfigProblem(problem, line)
 
 
 def _tokens(text: str) -> Iterator[tuple[str, int]]:
@@ -106,7 +106,7 @@ class _Places:
     def _enter(self, key: KeyPath, step: str | int) -> KeyPath:
         line = self._ahead[-1][1]
         if len(key) >= MAX_DEPTH:
-            raise Mistake(_TOO_DEEP, line)
+            raise ConfigProblem(_TOO_DEEP, line)
         self._lines.setdefault((*key, step), line)
         return (*key, step)
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from msgspec import inspect
 
-from pgbaton.admin.config.errors import KeyPath, Mistake, near_miss
+from pgbaton.admin.config.errors import ConfigProblem, KeyPath, near_miss
 from pgbaton.admin.config.tree import Entry, Null
 
 
@@ -34,7 +34,7 @@ def sections_of(wanted: inspect.Type, name: str = "") -> Iterator[tuple[str, ins
 
 def unknown_key(
     name: str, entry: Entry, parent: KeyPath, section: inspect.StructType, root: inspect.Type
-) -> Mistake:
+) -> ConfigProblem:
     sections = dict(sections_of(root))
     homes = [label or "the top level" for label, other in sections.items() if name in _keys(other)]
     suggestion = near_miss(name, _keys(section))
@@ -44,12 +44,12 @@ def unknown_key(
         # `{password:abc}` and `{password: ab,c}` both make a key out of a secret.
         problem = "unknown key; put a space after each colon and quote values that hold commas"
         hint = f', or did you mean "{suggestion}"?' if suggestion else ""
-        return Mistake(problem + hint, entry.line, parent)
+        return ConfigProblem(problem + hint, entry.line, parent)
     elif suggestion:
         problem = f'unknown key; did you mean "{suggestion}"?'
     else:
         problem = f"unknown key; expected one of {', '.join(_keys(section))}"
-    return Mistake(problem, entry.line, (*parent, name))
+    return ConfigProblem(problem, entry.line, (*parent, name))
 
 
 def _keys(section: inspect.StructType) -> list[str]:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import yaml
 
-from pgbaton.admin.config.errors import KeyPath, Mistake
+from pgbaton.admin.config.errors import ConfigProblem, KeyPath
 from pgbaton.admin.config.tree import MAX_DEPTH, Entry, Items, Node, Null, Table, Text
 
 MAX_VALUES = 500_000
@@ -24,10 +24,10 @@ def parse_yaml(text: str) -> Node:
     try:
         return _TreeBuilder(yaml.parse(text, _LOADER)).document()
     except yaml.MarkedYAMLError as error:
-        raise _syntax_mistake(error, text.split("\n")) from None
+        raise _syntax_problem(error, text.split("\n")) from None
 
 
-def _syntax_mistake(error: yaml.MarkedYAMLError, lines: list[str]) -> Mistake:
+def _syntax_problem(error: yaml.MarkedYAMLError, lines: list[str]) -> ConfigProblem:
     line = min(error.problem_mark.line + 1 if error.problem_mark else 1, len(lines))
     problem = "not valid YAML"
     # libyaml's messages are fixed strings, while the pure-Python parser's quote the input.
@@ -40,7 +40,7 @@ def _syntax_mistake(error: yaml.MarkedYAMLError, lines: list[str]) -> Mistake:
         problem += "; use plain spaces, not tabs or no-break spaces"
     elif re.match(r"\[\w[\w.]*\]|\w+ *=", _first_statement(lines)):
         problem += "; this looks like INI or TOML"
-    return Mistake(problem, line)
+    return ConfigProblem(problem, line)
 
 
 def _first_statement(lines: list[str]) -> str:
@@ -65,21 +65,21 @@ class _TreeBuilder:
                 if isinstance(root, Null):
                     root = node
                 elif not isinstance(node, Null):
-                    raise Mistake("expected one YAML document, found a second", node.line)
+                    raise ConfigProblem("expected one YAML document, found a second", node.line)
         return root
 
     def _node(self, event: yaml.NodeEvent, key: KeyPath) -> Node:
         line = _line(event)
         if len(key) > MAX_DEPTH:
-            raise Mistake(f"nested more than {MAX_DEPTH} levels deep", line)
+            raise ConfigProblem(f"nested more than {MAX_DEPTH} levels deep", line)
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self._anchors:
-                raise Mistake("unknown alias; quote a value that starts with *", line, key)
+                raise ConfigProblem("unknown alias; quote a value that starts with *", line, key)
             node, size = self._anchors[event.anchor]
             self._count(size, line)
             return node
         if getattr(event, "tag", None) not in _TAGS:
-            raise Mistake("unsupported tag; quote a value that starts with !", line, key)
+            raise ConfigProblem("unsupported tag; quote a value that starts with !", line, key)
         values_before = self._values
         self._count(1, line)
         if isinstance(event, yaml.ScalarEvent):
@@ -97,7 +97,7 @@ class _TreeBuilder:
     def _count(self, values: int, line: int) -> None:
         self._values += values
         if self._values > MAX_VALUES:
-            raise Mistake(f"more than {MAX_VALUES} values once aliases are expanded", line)
+            raise ConfigProblem(f"more than {MAX_VALUES} values once aliases are expanded", line)
 
     def _children(self) -> Iterator[yaml.NodeEvent]:
         while isinstance(event := next(self._events), yaml.NodeEvent):
@@ -109,17 +109,21 @@ class _TreeBuilder:
         for name in children:
             line = _line(name)
             if not isinstance(name, yaml.ScalarEvent):
-                raise Mistake("expected a plain key; quote a value that starts with {", line, key)
+                raise ConfigProblem(
+                    "expected a plain key; quote a value that starts with {", line, key
+                )
             inner = (*key, name.value)
             if name.value in entries:
                 first = entries[name.value].line
-                raise Mistake(f"duplicate key; it is already set on line {first}", line, inner)
+                raise ConfigProblem(
+                    f"duplicate key; it is already set on line {first}", line, inner
+                )
             entries[name.value] = Entry(line, self._node(next(children), inner))
             merges |= name.value == _MERGE_KEY and not name.style  # In quotes it is a name.
         if merges:
             merge = entries.pop(_MERGE_KEY)
             for source in merge.value.items if isinstance(merge.value, Items) else [merge.value]:
                 if not isinstance(source, Table):
-                    raise Mistake("expected a map to merge", merge.line, (*key, _MERGE_KEY))
+                    raise ConfigProblem("expected a map to merge", merge.line, (*key, _MERGE_KEY))
                 entries = source.entries | entries
         return entries

@@ -8,7 +8,7 @@ MAX_MESSAGE_SIZE = 16 * 1024
 _WRITE_SIZE = 32 * 1024
 
 
-class Channel(asyncio.Protocol):
+class ConsoleConnection(asyncio.Protocol):
     def __init__(self, transport: asyncio.Transport, received: bytes) -> None:
         self.transport = transport
         self._reader = wire.MessageReader(MAX_MESSAGE_SIZE)

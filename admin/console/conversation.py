@@ -10,8 +10,14 @@ from dataclasses import dataclass
 
 from pgbaton.actors.runtime.base.errors import ControlError
 from pgbaton.admin.access import Role
-from pgbaton.admin.console.connection import Channel
-from pgbaton.admin.console.grammar import Call, Dialect, Pooler, Session, Statement
+from pgbaton.admin.console.connection import ConsoleConnection
+from pgbaton.admin.console.grammar import (
+    Call,
+    ConsoleGrammar,
+    ConsoleSession,
+    ConsoleStatement,
+    Pooler,
+)
 from pgbaton.admin.console.results import Column, Row, data_row, row_description
 from pgbaton.protocol import wire
 
@@ -25,17 +31,17 @@ _WATCH_S = 0.5
 
 @dataclass
 class _Portal:
-    statement: Statement | None  # None for the empty query.
+    statement: ConsoleStatement | None  # None for the empty query.
     binary: list[bool]
     rows: Iterator[Row] | None = None  # Once it has run.
     suspended: bool = False
 
 
-def _shape(statement: Statement | None) -> tuple[Column, ...]:
+def _shape(statement: ConsoleStatement | None) -> tuple[Column, ...]:
     return statement.command.columns if statement else ()
 
 
-def _as_text(statement: Statement | None) -> _Portal:
+def _as_text(statement: ConsoleStatement | None) -> _Portal:
     return _Portal(statement, [False] * len(_shape(statement)))
 
 
@@ -65,18 +71,23 @@ class _Fields:
         return struct.unpack(f"!{count}h", data)
 
 
-class Conversation:
+class ConsoleConversation:
     def __init__(
-        self, channel: Channel, dialect: Dialect, pooler: Pooler, who: str, role: Callable[[], Role]
+        self,
+        channel: ConsoleConnection,
+        grammar: ConsoleGrammar,
+        pooler: Pooler,
+        who: str,
+        role: Callable[[], Role],
     ) -> None:
         self.channel = channel
-        self._dialect = dialect
+        self._grammar = grammar
         self._pooler = pooler
         self._who = who
         self._role = role
         self.queries = 0
         self.began_at = self.asked_at = time.monotonic()
-        self._session = Session()
+        self._session = ConsoleSession()
         self._portals: dict[bytes, _Portal] = {}
         self._running: asyncio.Future[Iterable[Row] | None] | None = None
 
@@ -131,7 +142,7 @@ class Conversation:
         await self._send(kind, fields + b"\0")
 
     async def _query(self, fields: _Fields) -> None:
-        statements: list[Statement | None] = [*self._dialect.parse(fields.string())]
+        statements: list[ConsoleStatement | None] = [*self._grammar.parse(fields.string())]
         for statement in statements or [None]:
             portal = _as_text(statement)
             await self._start(portal)
@@ -140,7 +151,7 @@ class Conversation:
             await self._send_rows(portal, 0)
 
     async def _parse(self, fields: _Fields) -> None:
-        name, statements = fields.string(), self._dialect.parse(fields.string())
+        name, statements = fields.string(), self._grammar.parse(fields.string())
         prepared = self._session.prepared
         if len(statements) > 1:
             raise ControlError("cannot insert multiple commands into a prepared statement", "42601")
@@ -190,7 +201,7 @@ class Conversation:
         held.pop(fields.string(), None)
         await self._send(b"3")
 
-    def _statement(self, name: bytes) -> Statement | None:
+    def _statement(self, name: bytes) -> ConsoleStatement | None:
         if name not in self._session.prepared:
             raise ControlError(f"prepared statement {_quoted(name)} does not exist", "26000")
         return self._session.prepared[name]
@@ -206,7 +217,7 @@ class Conversation:
         role = self._role()
         if not statement.command.read_only:
             if role != "admin":
-                raise self._dialect.denied(statement)
+                raise self._grammar.denied(statement)
             argument = "" if statement.command.secret_argument else statement.argument or ""
             log.info("%s ran %s", self._who, f"{statement.name} {argument}".strip())
         self.asked_at = time.monotonic()

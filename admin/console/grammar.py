@@ -32,10 +32,10 @@ class Pooler:
 
 
 @dataclass
-class Session:
+class ConsoleSession:
     """What commands may change about the connection they came from."""
 
-    prepared: dict[bytes, "Statement | None"] = field(default_factory=dict)
+    prepared: dict[bytes, "ConsoleStatement | None"] = field(default_factory=dict)
     in_transaction: bool = False
     warnings: list[str] = field(default_factory=list)  # Sent with the command's result.
     notices: list[tuple[str, str]] = field(default_factory=list)  # Likewise; text and detail.
@@ -44,7 +44,7 @@ class Session:
 @dataclass(frozen=True)
 class Call:
     pooler: Pooler
-    session: Session
+    session: ConsoleSession
     argument: str | None
 
 
@@ -68,25 +68,25 @@ def report(run: Handler, shape: str, summary: str) -> Command:
 
 
 @dataclass(frozen=True)
-class Statement:
+class ConsoleStatement:
     name: str
     command: Command
     argument: str | None
 
 
 @dataclass(frozen=True)
-class Dialect:
+class ConsoleGrammar:
     commands: Mapping[str, Command]  # By their keywords, in upper case.
     unknown: Callable[[str], ControlError]  # Given the first keyword of what matched nothing.
     parameters: Mapping[bytes, bytes] = field(default_factory=dict)  # Reported at login.
 
-    def denied(self, statement: Statement) -> ControlError:
+    def denied(self, statement: ConsoleStatement) -> ControlError:
         return ControlError(f"{statement.name} needs the admin login", "42501")
 
-    def parse(self, sql: bytes) -> list[Statement]:
+    def parse(self, sql: bytes) -> list[ConsoleStatement]:
         return [self.match(sql, words) for words in statements(sql)]
 
-    def match(self, sql: bytes, words: list[Token]) -> Statement:
+    def match(self, sql: bytes, words: list[Token]) -> ConsoleStatement:
         keywords = [_text(word.text).upper() if word.kind == WORD else "" for word in words]
         for length in range(min(len(words), _MAX_KEYWORDS), 0, -1):
             name = " ".join(keywords[:length])
@@ -97,7 +97,7 @@ class Dialect:
                 rest = rest[1:]
             if (rest and not command.argument) or (not rest and command.argument.startswith("<")):
                 raise ControlError(f"usage: {name} {command.argument}".rstrip(), "42601")
-            return Statement(name, command, argument_of(sql, rest))
+            return ConsoleStatement(name, command, argument_of(sql, rest))
         raise self.unknown(keywords[0])
 
 

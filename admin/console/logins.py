@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from pgbaton.actors.runtime.auth.auth_query.directory import Attempt
-from pgbaton.actors.runtime.auth.authentication import Refused
-from pgbaton.actors.runtime.auth.login_context import Caller
-from pgbaton.actors.runtime.auth.login_service import Admission
+from pgbaton.actors.runtime.auth.auth_query.directory import LookupAttempt
+from pgbaton.actors.runtime.auth.authentication import LoginRefused
+from pgbaton.actors.runtime.auth.login_context import LoginContext
+from pgbaton.actors.runtime.auth.login_service import LoginService
 from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.stats.sockets import unix_peer
 from pgbaton.actors.topology.settings import Settings
@@ -23,17 +23,17 @@ class Logins:
         # Kept because each holds its password's SCRAM keys, which are slow to derive.
         self._credentials: dict[Role, tuple[tuple[str, str], Credentials]] = {}
 
-    def _is_own_account(self, startup: Startup, caller: Caller) -> bool:
-        dialect = self._settings().general.dialect
-        if dialect != "pgbouncer" or startup.user != PGBOUNCER or caller.direct_host is not None:
+    def _is_own_account(self, startup: Startup, login: LoginContext) -> bool:
+        grammar = self._settings().general.dialect
+        if grammar != "pgbouncer" or startup.user != PGBOUNCER or login.direct_host is not None:
             return False
         try:
-            return unix_peer(caller.transport.get_extra_info("socket"))[1] == os.getuid()
+            return unix_peer(login.transport.get_extra_info("socket"))[1] == os.getuid()
         except (OSError, AttributeError):  # It has gone.
             return False
 
-    def to_prove(self, startup: Startup, caller: Caller) -> Startup | None:
-        if self._is_own_account(startup, caller):
+    def to_prove(self, startup: Startup, login: LoginContext) -> Startup | None:
+        if self._is_own_account(startup, login):
             return None
         # Rules written for the one name of the console must guard its other names too.
         settings = self._settings()
@@ -44,32 +44,32 @@ class Logins:
         return startup
 
     async def credentials_for(
-        self, startup: Startup, caller: Caller, admission: Admission
+        self, startup: Startup, login: LoginContext, login_service: LoginService
     ) -> Credentials | None:
         settings, name = self._settings(), startup.user
         general = settings.general
-        if account := account_of(general, name, caller.direct_host):
-            role, login = account[0], (name, account[1])
-            if role not in self._credentials or self._credentials[role][0] != login:
-                self._credentials[role] = login, Credentials.plain(*login)
+        if account := account_of(general, name, login.direct_host):
+            role, secret = account[0], (name, account[1])
+            if role not in self._credentials or self._credentials[role][0] != secret:
+                self._credentials[role] = secret, Credentials.plain(*secret)
             return self._credentials[role][1]
-        if admission.policy.ignores_names or caller.refereed:
+        if login_service.policy.ignores_names or login.is_external:
             return Credentials.plain(name, "")
         if general.dialect != "pgbouncer" and not (general.admin_users or general.stats_users):
             return None
-        if credentials := admission.roles.credentials_of(name):
-            return admission.hidden(startup, credentials)
+        if credentials := login_service.roles.credentials_of(name):
+            return login_service.hidden(startup, credentials)
         source = general.console_auth_pool
-        if source and (directory := admission.auth_queries.directory_for(source)):
-            caller.lookup = Attempt(directory, name)
-            return await caller.lookup.credentials()
-        return admission.hidden(startup, None)
+        if source and (directory := login_service.auth_queries.directory_for(source)):
+            login.lookup = LookupAttempt(directory, name)
+            return await login.lookup.credentials()
+        return login_service.hidden(startup, None)
 
-    def admit(self, startup: Startup, caller: Caller) -> tuple[Role, Callable[[], Role]]:
+    def admit(self, startup: Startup, login: LoginContext) -> tuple[Role, Callable[[], Role]]:
         """The role now, and a way to ask again, since a reload may change or remove it."""
-        if self._is_own_account(startup, caller):
+        if self._is_own_account(startup, login):
             return "admin", lambda: "admin"
-        host = caller.direct_host
+        host = login.direct_host
 
         def current_role() -> Role:
             if (role := console_role(self._settings(), startup.user, host)) is None:
@@ -77,5 +77,5 @@ class Logins:
             return role
 
         if console_role(self._settings(), startup.user, host) is None:
-            raise Refused("not allowed", "08P01", "refused")
+            raise LoginRefused("not allowed", "08P01", "refused")
         return current_role(), current_role

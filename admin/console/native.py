@@ -6,7 +6,7 @@ from pgbaton.actors.runtime.base.errors import ControlError
 from pgbaton.actors.runtime.trace.commands import TraceAction
 from pgbaton.actors.topology.routing import EVERY
 from pgbaton.admin.console.drivers import DRIVER_COMMANDS
-from pgbaton.admin.console.grammar import Call, Command, Dialect, Handler, report
+from pgbaton.admin.console.grammar import Call, Command, ConsoleGrammar, Handler, report
 from pgbaton.admin.console.reports import REPORTS, VERSION
 from pgbaton.admin.console.resources import RESOURCE_REPORTS
 from pgbaton.admin.console.results import Row, columns
@@ -30,8 +30,8 @@ async def _pause(call: Call) -> None:
 async def _resume(call: Call) -> None:
     control = call.pooler.control
     await control.resume(call.argument)
-    if call.argument is None and (await control.levers.switches()).suspended:
-        await control.levers.flip("suspended", EVERY, False)
+    if call.argument is None and (await control.commands.switches()).suspended:
+        await control.commands.flip("suspended", EVERY, False)
 
 
 async def _reconnect(call: Call) -> None:
@@ -39,7 +39,7 @@ async def _reconnect(call: Call) -> None:
 
 
 async def _flush_logins(call: Call) -> None:
-    await call.pooler.control.levers.flush_logins(call.argument)
+    await call.pooler.control.commands.flush_logins(call.argument)
 
 
 async def _shut_down(call: Call) -> Iterable[Row]:
@@ -82,7 +82,7 @@ def _trace(action: TraceAction, summary: str) -> Command:
     return Command(run, "TRACE", columns("file:t"), summary=summary)
 
 
-NATIVE = Dialect(
+NATIVE = ConsoleGrammar(
     {
         **DRIVER_COMMANDS,
         **REPORTS,

@@ -22,17 +22,17 @@ _PoolRow = Callable[[views.PoolView], Row]
 REPORTS: dict[str, Command] = {}
 
 
-def _show(name: str, summary: str, shape: str) -> Callable[[Handler], Handler]:
+def _show(name: str, summary: str, fingerprint: str) -> Callable[[Handler], Handler]:
     def register(run: Handler) -> Handler:
-        REPORTS[f"SHOW {name}"] = report(run, shape, summary)
+        REPORTS[f"SHOW {name}"] = report(run, fingerprint, summary)
         return run
 
     return register
 
 
-def _show_each_pool(name: str, summary: str, shape: str) -> Callable[[_PoolRow], _PoolRow]:
+def _show_each_pool(name: str, summary: str, fingerprint: str) -> Callable[[_PoolRow], _PoolRow]:
     def register(row_of: _PoolRow) -> _PoolRow:
-        @_show(name, summary, shape)
+        @_show(name, summary, fingerprint)
         async def run(call: Call) -> Iterable[Row]:
             return map(row_of, await call.pooler.control.reports.pools())
 
@@ -120,7 +120,7 @@ def _pool_scaling(pool: views.PoolView) -> Row:
 )
 def _batching(pool: views.PoolView) -> Row:
     return (
-        *(pool.database, pool.user, pool.batching or "off", pool.shapes_listed),
+        *(pool.database, pool.user, pool.batching or "off", pool.fingerprints_listed),
         *(pool.batches, pool.batched, pool.batch_requeues, pool.batch_interruptions),
     )
 

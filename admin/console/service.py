@@ -10,16 +10,16 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from pgbaton.actors import reasons
-from pgbaton.actors.runtime.auth.login_context import Caller
-from pgbaton.actors.runtime.auth.login_service import Admission
+from pgbaton.actors.runtime.auth.login_context import LoginContext
+from pgbaton.actors.runtime.auth.login_service import LoginService
 from pgbaton.actors.runtime.postgres.credentials import Credentials
-from pgbaton.actors.runtime.stats.sockets import caller_view
+from pgbaton.actors.runtime.stats.sockets import login_view
 from pgbaton.actors.runtime.stats.views import SocketView
 from pgbaton.admin.access import CONSOLE_DATABASES, PGBOUNCER, Role
-from pgbaton.admin.compat.pgbouncer.console import dialect_for
-from pgbaton.admin.compat.pgbouncer.log_messages import wording_for
-from pgbaton.admin.console.connection import Channel
-from pgbaton.admin.console.conversation import Conversation
+from pgbaton.admin.compat.pgbouncer.console import grammar_for
+from pgbaton.admin.compat.pgbouncer.log_messages import dialect_for
+from pgbaton.admin.console.connection import ConsoleConnection
+from pgbaton.admin.console.conversation import ConsoleConversation
 from pgbaton.admin.console.grammar import Pooler
 from pgbaton.admin.console.logins import Logins
 from pgbaton.admin.console.native import NATIVE
@@ -35,12 +35,12 @@ _FAREWELL_S = 1.0
 
 
 @dataclass
-class _Guest:
+class _ConsoleClient:
     role: Role
     key: bytes
-    conversation: Conversation
+    conversation: ConsoleConversation
     startup: Startup
-    caller: Caller
+    login: LoginContext
     dismissal: str = ""
 
     @property
@@ -49,69 +49,74 @@ class _Guest:
 
 
 class AdminConsole:
-    """Implements `admission.Console`."""
+    """Implements `login_service.Console`."""
 
     def __init__(self, pooler: Pooler) -> None:
         self.logins = 0
         self._past_queries = 0
         self._pooler = pooler
-        self._guests: dict[asyncio.Task[str], _Guest] = {}
+        self._clients: dict[asyncio.Task[str], _ConsoleClient] = {}
         self._logins = Logins(lambda: pooler.control.settings)
 
     @property
     def clients(self) -> int:
-        return len(self._guests)
+        return len(self._clients)
 
     @property
     def queries(self) -> int:
-        return self._past_queries + sum(each.conversation.queries for each in self._guests.values())
+        return self._past_queries + sum(
+            each.conversation.queries for each in self._clients.values()
+        )
 
     def serves(self, database: str) -> bool:
         return database in _NAMES and database not in self._pooler.control.settings.pools
 
-    def to_prove(self, startup: Startup, caller: Caller) -> Startup | None:
-        return self._logins.to_prove(startup, caller)
+    def to_prove(self, startup: Startup, login: LoginContext) -> Startup | None:
+        return self._logins.to_prove(startup, login)
 
     async def credentials_for(
-        self, startup: Startup, caller: Caller, admission: Admission
+        self, startup: Startup, login: LoginContext, login_service: LoginService
     ) -> Credentials | None:
-        return await self._logins.credentials_for(startup, caller, admission)
+        return await self._logins.credentials_for(startup, login, login_service)
 
-    def admit(self, startup: Startup, caller: Caller, rest: bytes) -> None:
-        role, current_role = self._logins.admit(startup, caller)
+    def admit(self, startup: Startup, login: LoginContext, rest: bytes) -> None:
+        role, current_role = self._logins.admit(startup, login)
         if startup.replication:
             raise wire.ProtocolError("the console takes no replication connections", "0A000")
-        if sum(guest.role == role for guest in self._guests.values()) >= MAX_CONNECTIONS:
+        if sum(guest.role == role for guest in self._clients.values()) >= MAX_CONNECTIONS:
             text = f"too many console connections for this login (the limit is {MAX_CONNECTIONS})"
             raise wire.ProtocolError(text, "53300")
-        who = f"[{startup.user}@{startup.database}] {caller.address}"
-        general, channel = self._pooler.control.settings.general, Channel(caller.transport, rest)
-        dialect = dialect_for(general) if startup.database == PGBOUNCER else NATIVE
-        conversation = Conversation(channel, dialect, self._pooler, who, current_role)
+        who = f"[{startup.user}@{startup.database}] {login.address}"
+        general, channel = (
+            self._pooler.control.settings.general,
+            ConsoleConnection(login.transport, rest),
+        )
+        grammar = grammar_for(general) if startup.database == PGBOUNCER else NATIVE
+        conversation = ConsoleConversation(channel, grammar, self._pooler, who, current_role)
         # Between real process ids and those of pooled clients.
         key = wire.int32(1 << 29 | secrets.randbits(29)) + secrets.token_bytes(4)
         key = peer_keys.stamped(key, general.peer_id)
-        greeting = b"".join(wire.parameter_status(*each) for each in dialect.parameters.items())
-        caller.transport.write(greeting + wire.message(b"K", key) + wire.READY_IDLE)
-        wording_for(general).console_opened(general, caller, startup)
+        greeting = b"".join(wire.parameter_status(*each) for each in grammar.parameters.items())
+        login.transport.write(greeting + wire.message(b"K", key) + wire.READY_IDLE)
+        dialect_for(general).console_opened(general, login, startup)
         task = asyncio.create_task(_attend(conversation, who))
-        self._guests[task] = _Guest(role, key, conversation, startup, caller)
+        self._clients[task] = _ConsoleClient(role, key, conversation, startup, login)
         task.add_done_callback(self._see_off)
         self.logins += 1
 
     def _see_off(self, task: asyncio.Task[str]) -> None:
-        guest, general = self._guests.pop(task), self._pooler.control.settings.general
+        guest, general = self._clients.pop(task), self._pooler.control.settings.general
         self._past_queries += guest.conversation.queries
         reason = guest.dismissal or (reasons.STOPPING if task.cancelled() else task.result())
-        wording_for(general).unpooled_left(general, guest.caller, guest.startup, reason)
+        dialect_for(general).unpooled_left(general, guest.login, guest.startup, reason)
 
     def sockets(self) -> list[SocketView]:
         port = self._pooler.control.settings.general.port
-        guests = self._guests.values()
-        return [_view(each, port) for each in guests if not each.caller.transport.is_closing()]
+        guests = self._clients.values()
+        return [_view(each, port) for each in guests if not each.login.transport.is_closing()]
 
     def dismiss(self, number: int, text: str) -> bool:
-        for guest in self._guests.values():
+        for guest in self._clients.values():
             if guest.number == number:
                 guest.dismissal = text
                 guest.conversation.channel.close(wire.error_response("08P01", text))
@@ -120,7 +125,7 @@ class AdminConsole:
 
     def cancel(self, request: CancelRequest) -> bool:
         key = wire.int32(request.process_id) + request.secret
-        for guest in self._guests.values():
+        for guest in self._clients.values():
             if hmac.compare_digest(guest.key, key):
                 guest.conversation.cancel()
                 return True
@@ -129,25 +134,25 @@ class AdminConsole:
     async def close(self) -> None:
         """Gives commands that have arrived, SHUTDOWN among them, a moment to be answered."""
         stopping = wire.ProtocolError("the pooler is shutting down", "57P01")
-        for guest in self._guests.values():
+        for guest in self._clients.values():
             guest.conversation.channel.end_input(stopping)
-        if self._guests:
-            _, late = await asyncio.wait(self._guests, timeout=_FAREWELL_S)
+        if self._clients:
+            _, late = await asyncio.wait(self._clients, timeout=_FAREWELL_S)
             for task in late:
                 task.cancel()
 
 
-def _view(guest: _Guest, port: int) -> SocketView:
+def _view(guest: _ConsoleClient, port: int) -> SocketView:
     conversation, now = guest.conversation, time.monotonic()
     return replace(
-        caller_view(guest.number, guest.startup, guest.caller, port),
+        login_view(guest.number, guest.startup, guest.login, port),
         database=PGBOUNCER,
         age_us=int((now - conversation.began_at) * 1e6),
         quiet_us=int((now - conversation.asked_at) * 1e6),
     )
 
 
-async def _attend(conversation: Conversation, who: str) -> str:
+async def _attend(conversation: ConsoleConversation, who: str) -> str:
     """Returns why the connection ended."""
     last_words, reason = b"", reasons.CLIENT_CLOSED
     try:

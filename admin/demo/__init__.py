@@ -11,10 +11,10 @@ import uvloop
 import yaml
 from rich.console import Console
 
-from pgbaton.admin.child_pooler import HOST, unwind_on_signals
+from pgbaton.admin.child_pooler import RUNTIME, unwind_on_signals
 from pgbaton.admin.config_loader import load_settings
 from pgbaton.admin.demo.client import DemoError, Target
-from pgbaton.admin.demo.load import Crowd
+from pgbaton.admin.demo.load import ClientLoad
 from pgbaton.admin.demo.pooler import demo_pooler
 from pgbaton.admin.demo.story import BATCH_QUERY_SECONDS, cap_table, play, users_table
 from pgbaton.admin.scratch_postgres import ScratchPostgres, ScratchPostgresError, free_port
@@ -36,9 +36,9 @@ def run_demo(clients: int, pool_size: int, seconds: float, keep: bool) -> None:
         postgres = cleanup.enter_context(ScratchPostgres(room))
         postgres.sql("CREATE ROLE batch LOGIN SUPERUSER; CREATE ROLE fast LOGIN SUPERUSER")
         folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="pgbaton-demo-")))
-        target = Target(HOST, free_port(), "postgres", "fast", secrets.token_hex(6))
-        batch = Crowd(target._replace(user="batch"), 2 * cap, BATCH_QUERY_SECONDS)
-        fast = Crowd(target, clients, 0)
+        target = Target(RUNTIME, free_port(), "postgres", "fast", secrets.token_hex(6))
+        batch = ClientLoad(target._replace(user="batch"), 2 * cap, BATCH_QUERY_SECONDS)
+        fast = ClientLoad(target, clients, 0)
         database = {
             "server_host": postgres.host,
             "server_port": postgres.port,
@@ -59,7 +59,7 @@ def run_demo(clients: int, pool_size: int, seconds: float, keep: bool) -> None:
         console.print(cap_table(pooler.figures()))
         if keep:
             with suppress(KeyboardInterrupt):
-                _invite(console, target, postgres.binary("psql"), folder)
+                _show_how_to_connect(console, target, postgres.binary("psql"), folder)
                 pooler.wait()
     console.print("Stopped both and removed their other files.")
 
@@ -91,7 +91,7 @@ def _backends_by_user(postgres: ScratchPostgres) -> dict[str, str]:
     return dict(row.split("|") for row in rows.splitlines())
 
 
-def _invite(console: Console, target: Target, psql: str, folder: Path) -> None:
-    url = f"postgresql://{target.user}:{target.password}@{HOST}:{target.port}/{target.database}"
+def _show_how_to_connect(console: Console, target: Target, psql: str, folder: Path) -> None:
+    url = f"postgresql://{target.user}:{target.password}@{RUNTIME}:{target.port}/{target.database}"
     console.print(f"The config and the log are in {folder}. Connect with:\n\n  {psql} {url}\n")
     console.print("Press Ctrl-C to stop.")

@@ -24,7 +24,7 @@ class Target(NamedTuple):
     password: str
 
 
-class Client:
+class DemoClient:
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self._reader = reader
         self._writer = writer

@@ -8,14 +8,14 @@ from array import array
 from collections.abc import AsyncIterator, Sequence
 from contextlib import ExitStack, asynccontextmanager
 
-from pgbaton.admin.demo.client import Client, DemoError, Target
+from pgbaton.admin.demo.client import DemoClient, DemoError, Target
 
 
 def percentile(ordered: Sequence[float], fraction: float) -> float:
     return ordered[max(math.ceil(len(ordered) * fraction) - 1, 0)]
 
 
-class Crowd:
+class ClientLoad:
     """Clients of one user, each repeating a query that takes `query_seconds` on the server."""
 
     def __init__(self, target: Target, clients: int, query_seconds: float) -> None:
@@ -33,9 +33,9 @@ class Crowd:
         """A client's failure interrupts the block and comes out in an exception group."""
         with ExitStack() as cleanup:
             arrived = time.perf_counter()
-            connected: list[Client] = []
+            connected: list[DemoClient] = []
             for _ in range(self.clients):
-                connected.append(client := await Client.connect(self.target))
+                connected.append(client := await DemoClient.connect(self.target))
                 cleanup.callback(client.close)
                 await client.log_in(self.target)
                 if len(connected) == 1:
@@ -49,13 +49,13 @@ class Crowd:
                 self._stopping = True
             self.seconds = time.perf_counter() - start
 
-    async def _query(self, client: Client) -> None:
+    async def _query(self, client: DemoClient) -> None:
         ticket = b"%d" % next(self._tickets)
         row = await client.fetch_row(b"SELECT %b%b" % (ticket, self._sleep))
         if row[:1] != [ticket]:
             raise DemoError("a client got the answer to another query")
 
-    async def _keep_querying(self, client: Client) -> None:
+    async def _keep_querying(self, client: DemoClient) -> None:
         while not (self._stopping and self.latencies):
             sent = time.perf_counter()
             await self._query(client)

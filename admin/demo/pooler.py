@@ -87,7 +87,7 @@ def _run_child(settings: Settings, log_path: Path, pipe: Connection, parents: Co
 async def _serve(settings: Settings, pipe: Connection, trace: Path) -> None:
     daemon = Daemon(settings, trace)
     await daemon.start()
-    actors = daemon.host.system.actors.values()
+    actors = daemon.runtime.system.actors.values()
     (cap,) = (actor for actor in actors if isinstance(actor, Coordinator))
     try:
         while True:

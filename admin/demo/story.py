@@ -9,7 +9,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 from rich.table import Table
 
 from pgbaton.admin.demo.client import DemoError
-from pgbaton.admin.demo.load import Crowd, percentile
+from pgbaton.admin.demo.load import ClientLoad, percentile
 from pgbaton.admin.demo.pooler import CapFigures, DemoPooler
 
 BATCH_QUERY_SECONDS = 0.05
@@ -18,7 +18,12 @@ _POLL_SECONDS = 0.1
 
 
 async def play(
-    console: Console, pooler: DemoPooler, batch: Crowd, fast: Crowd, cap: int, seconds: float
+    console: Console,
+    pooler: DemoPooler,
+    batch: ClientLoad,
+    fast: ClientLoad,
+    cap: int,
+    seconds: float,
 ) -> None:
     try:
         async with asyncio.timeout(seconds + _PATIENCE_SECONDS), batch.running():
@@ -52,11 +57,11 @@ async def _watch(console: Console, pooler: DemoPooler, seconds: float) -> None:
             await asyncio.sleep(_POLL_SECONDS)
 
 
-def users_table(crowds: list[Crowd], backends: Mapping[str, str]) -> Table:
-    def latency(crowd: Crowd, fraction: float) -> str:
+def users_table(mock_auths: list[ClientLoad], backends: Mapping[str, str]) -> Table:
+    def latency(crowd: ClientLoad, fraction: float) -> str:
         return f"{percentile(sorted(crowd.latencies), fraction) * 1000:.1f} ms"
 
-    rows: dict[str, Callable[[Crowd], str]] = {
+    rows: dict[str, Callable[[ClientLoad], str]] = {
         "Clients": lambda crowd: f"{crowd.clients:,}",
         "PostgreSQL backends at the end": lambda crowd: backends.get(crowd.target.user, "0"),
         "Arrival to first answer": lambda crowd: f"{crowd.first_answer_seconds * 1000:.1f} ms",
@@ -65,9 +70,9 @@ def users_table(crowds: list[Crowd], backends: Mapping[str, str]) -> Table:
         "Latency p50": lambda crowd: latency(crowd, 0.5),
         "Latency p99": lambda crowd: latency(crowd, 0.99),
     }
-    table = Table("", *(crowd.target.user for crowd in crowds))
+    table = Table("", *(crowd.target.user for crowd in mock_auths))
     for label, figure in rows.items():
-        table.add_row(label, *map(figure, crowds))
+        table.add_row(label, *map(figure, mock_auths))
     return table
 
 

@@ -37,7 +37,7 @@ def logfmt(fields: Mapping[str, object]) -> str:
     return " ".join(f"{key}={written(str(value))}" for key, value in fields.items())
 
 
-class Summary(Protocol):
+class PeriodSummary(Protocol):
     def add(self, pool: PoolView) -> None: ...
 
     def end(self, period_s: float) -> None: ...
@@ -53,7 +53,7 @@ class LinePerPool:
         """Each pool has had its line."""
 
 
-_SUMMARIES: dict[str, type[Summary]] = {"pgbaton": LinePerPool, "pgbouncer": StatsLine}
+_SUMMARIES: dict[str, type[PeriodSummary]] = {"pgbaton": LinePerPool, "pgbouncer": StatsLine}
 
 
 class PeriodReporter:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from pgbaton.actors.runtime.stats.views import AuthQueryView
-from pgbaton.admin.metrics.model import Metric, Table
+from pgbaton.admin.metrics.model import Metric, MetricTable
 
 
 def _pair(
@@ -19,7 +19,7 @@ def _pair(
     yield Metric(name, "gauge", text, lambda v: read(v, f"{totals} {level}"), by=by)
 
 
-AUTH_QUERIES = Table[AuthQueryView](
+AUTH_QUERIES = MetricTable[AuthQueryView](
     {"database": lambda v: v.database},
     [
         *_pair(
@@ -41,7 +41,7 @@ AUTH_QUERIES = Table[AuthQueryView](
     ],
 )
 
-DROPPED_PARAMETERS = Table[AuthQueryView](
+DROPPED_PARAMETERS = MetricTable[AuthQueryView](
     {"pool": lambda v: v.database},
     [
         Metric(

@@ -1,10 +1,10 @@
 """Metrics of the pools that batch statements."""
 
 from pgbaton.actors.runtime.stats.views import PoolView
-from pgbaton.admin.metrics.model import Metric, Table
+from pgbaton.admin.metrics.model import Metric, MetricTable
 from pgbaton.admin.metrics.pools import POOLS
 
-BATCHING = Table[PoolView](
+BATCHING = MetricTable[PoolView](
     POOLS.labels,
     [
         Metric(
@@ -35,7 +35,7 @@ BATCHING = Table[PoolView](
             "pgbaton_pool_batchable_shapes",
             "gauge",
             "Statement shapes that may be batched now.",
-            lambda p: p.shapes_listed,
+            lambda p: p.fingerprints_listed,
         ),
     ],
 )

@@ -1,9 +1,9 @@
 """Metrics of the limits that several pools share."""
 
 from pgbaton.actors.runtime.stats.views import CapView
-from pgbaton.admin.metrics.model import Metric, Table
+from pgbaton.admin.metrics.model import Metric, MetricTable
 
-DATABASE_CAPS = Table[CapView](
+DATABASE_CAPS = MetricTable[CapView](
     {"database": lambda c: c.name},
     [
         Metric(
@@ -32,7 +32,7 @@ DATABASE_CAPS = Table[CapView](
     ],
 )
 
-CAPS = Table[CapView](
+CAPS = MetricTable[CapView](
     {"kind": lambda c: c.kind, "name": lambda c: c.name},
     [
         Metric(

@@ -50,7 +50,7 @@ class Metric(Generic[V]):
 
 
 @dataclass(frozen=True)
-class Table(Generic[V]):
+class MetricTable(Generic[V]):
     """Metrics of one kind of subject, and the labels that tell those subjects apart."""
 
     labels: Mapping[str, Callable[[V], str]]

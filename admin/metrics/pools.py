@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pgbaton.actors.latency import percentile_us
 from pgbaton.actors.runtime.proxy.read_back import UNTRACKED_PIN
 from pgbaton.actors.runtime.stats.views import Durations, PoolView
-from pgbaton.admin.metrics.model import Metric, Table
+from pgbaton.admin.metrics.model import Metric, MetricTable
 from pgbaton.admin.statement_memory import StatementMemory
 from pgbaton.protocol.session.session_sql import UNPIN_SQL
 
@@ -51,7 +51,7 @@ def _percentiles(durations: Durations) -> dict[str, float]:
     return {str(rank): percentile_us(durations.recent, rank) / 1000 for rank in (50, 90, 95, 99)}
 
 
-POOLS = Table[PoolView](
+POOLS = MetricTable[PoolView](
     {"user": lambda p: p.user, "database": lambda p: p.database},
     [
         Metric(
@@ -272,7 +272,7 @@ POOLS = Table[PoolView](
     ],
 )
 
-CHECKS = Table[list[PoolView]](
+CHECKS = MetricTable[list[PoolView]](
     {},
     [
         Metric(
@@ -290,14 +290,14 @@ CHECKS = Table[list[PoolView]](
     ],
 )
 
-USERS = Table[PoolView](
+USERS = MetricTable[PoolView](
     {**POOLS.labels, "pool_mode": lambda p: p.mode},
     [
         Metric("pg_doorman_users_configured", "gauge", "1 for each pool.", lambda _: 1),
     ],
 )
 
-CACHES = Table[LiveCaches](
+CACHES = MetricTable[LiveCaches](
     {"user": lambda c: c.user, "database": lambda c: c.database},
     [
         Metric(

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from importlib.metadata import version
 
 from pgbaton.actors.runtime.stats.views import ProcessView
-from pgbaton.admin.metrics.model import Metric, Table
+from pgbaton.admin.metrics.model import Metric, MetricTable
 
 VERSION = version("pgbaton")
 # Present from the start, or rate() would miss the first of each.
@@ -38,7 +38,7 @@ def _log_level(_: ProcessView) -> dict[str, int]:
     return {name.lower().replace("warning", "warn"): 1}
 
 
-PROCESS = Table[ProcessView](
+PROCESS = MetricTable[ProcessView](
     {},
     [
         Metric(
@@ -117,7 +117,7 @@ PROCESS = Table[ProcessView](
 
 _Counted = tuple[tuple[str, str], int]
 
-WEB_REQUESTS = Table[_Counted](
+WEB_REQUESTS = MetricTable[_Counted](
     {"status_class": lambda c: c[0][0], "role": lambda c: c[0][1]},
     [
         Metric(
@@ -126,7 +126,7 @@ WEB_REQUESTS = Table[_Counted](
     ],
 )
 
-WEB_LOGINS = Table[_Counted](
+WEB_LOGINS = MetricTable[_Counted](
     {"role": lambda c: c[0][0], "source": lambda c: c[0][1]},
     [
         Metric(

@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from pgbaton.actors.runtime.stats.views import Inventory
-from pgbaton.admin.metrics.model import Metric, Table
+from pgbaton.admin.metrics.model import Metric, MetricTable
 
 
 @dataclass
@@ -20,7 +20,7 @@ def _sockets(of: Resources) -> dict[str, int]:
     return families
 
 
-RESOURCES = Table[Resources](
+RESOURCES = MetricTable[Resources](
     {},
     [
         Metric("pg_doorman_sockets", "gauge", "Open sockets.", _sockets, by="type"),

@@ -14,7 +14,7 @@ from pgbaton.actors.runtime.stats.views import PoolView, ServerView
 from pgbaton.admin.metrics.auth_query import AUTH_QUERIES, DROPPED_PARAMETERS
 from pgbaton.admin.metrics.batching import BATCHING
 from pgbaton.admin.metrics.caps import CAPS, DATABASE_CAPS
-from pgbaton.admin.metrics.model import Table, V
+from pgbaton.admin.metrics.model import MetricTable, V
 from pgbaton.admin.metrics.pools import CACHES, CHECKS, POOLS, USERS, LiveCaches
 from pgbaton.admin.metrics.process import PROCESS, WEB_LOGINS, WEB_REQUESTS, WebCounts
 from pgbaton.admin.metrics.resources import RESOURCES, Resources
@@ -22,7 +22,7 @@ from pgbaton.admin.metrics.server_logins import SERVER_LOGINS, entries
 from pgbaton.admin.statement_memory import StatementMemory, interned, memory_by_pool
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-TABLES: tuple[Table[Any], ...] = (
+TABLES: tuple[MetricTable[Any], ...] = (
     PROCESS,
     RESOURCES,
     SERVER_LOGINS,
@@ -75,7 +75,7 @@ async def scrape(control: Control, web: WebCounts) -> AsyncIterator[bytes]:
             yield piece
 
 
-async def _render(table: Table[V], subjects: Sequence[V]) -> AsyncIterator[bytes]:
+async def _render(table: MetricTable[V], subjects: Sequence[V]) -> AsyncIterator[bytes]:
     labelled = [(table.labels_of(each), each) async for each in in_slices(subjects)]
     starts = range(0, len(labelled) or 1, _SUBJECTS_PER_PIECE)
     async for metric, start in in_slices((m, start) for m in table.metrics for start in starts):

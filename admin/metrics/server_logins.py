@@ -6,21 +6,21 @@ from typing import NamedTuple
 from pgbaton.actors.runtime.stats.views import Durations, ProcessView, ServerView
 from pgbaton.actors.topology.routing import entry_name
 from pgbaton.actors.topology.settings import Settings
-from pgbaton.admin.metrics.model import Metric, Table
+from pgbaton.admin.metrics.model import Metric, MetricTable
 
 
-class Entry(NamedTuple):
+class PoolEntry(NamedTuple):
     name: str
     process: ProcessView
     tls_backends: int
 
 
-def entries(settings: Settings, process: ProcessView, servers: list[ServerView]) -> list[Entry]:
+def entries(settings: Settings, process: ProcessView, servers: list[ServerView]) -> list[PoolEntry]:
     secured = Counter(entry_name(settings, each.database) for each in servers if each.tls)
-    return [Entry(name, process, secured[name]) for name in settings.pools]
+    return [PoolEntry(name, process, secured[name]) for name in settings.pools]
 
 
-SERVER_LOGINS = Table[Entry](
+SERVER_LOGINS = MetricTable[PoolEntry](
     {"pool": lambda e: e.name},
     [
         Metric(

@@ -12,7 +12,7 @@ class OptionError(Exception):
     """An option makes no sense, or none for this trace."""
 
 
-class Clock:
+class TraceClock:
     def __init__(self, start_us: int, wall_us: int) -> None:
         self.start_us = start_us
         self._wall_us = wall_us

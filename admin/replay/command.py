@@ -14,7 +14,7 @@ from pgbaton.actors.runtime.trace.format import Record, Snapshot, Spawn
 from pgbaton.actors.runtime.trace.reader import TraceReader
 from pgbaton.actors.runtime.trace.replayer import Divergence, Replayer
 from pgbaton.admin.logs import escape_controls
-from pgbaton.admin.replay.clock import Clock, OptionError
+from pgbaton.admin.replay.clock import OptionError, TraceClock
 from pgbaton.admin.replay.explain import Explanation
 from pgbaton.admin.replay.listing import Filters, Listing
 from pgbaton.admin.replay.names import message_fields
@@ -39,7 +39,7 @@ class _Track:
         header = reader.header
         self.reader = reader
         self.replayer = Replayer(header.is_whole)
-        self.clock = Clock(header.start_us - (header.wall_us - origin_us), origin_us)
+        self.clock = TraceClock(header.start_us - (header.wall_us - origin_us), origin_us)
 
     def timed(self, report: Report) -> Iterator[tuple[int, Record, "_Track", Report]]:
         for record in with_progress(self.reader):
@@ -118,7 +118,7 @@ def _summarise(tracks: list[_Track]) -> None:
         print(f"Every output matches the record, and every invariant{scope} holds.")
 
 
-def study(paths: Sequence[str], html: str | None, changes: list[str]) -> None:
+def read_trace(paths: Sequence[str], html: str | None, changes: list[str]) -> None:
     """Draws or predicts from the record as it stands. Also raises ConfigError."""
     if html is not None and changes:
         raise OptionError("choose one of --html and --set")
@@ -146,7 +146,7 @@ def _print(lines: Iterable[str]) -> None:
 
 
 def _states_at(
-    at_us: int, records: Iterable[Record], replayer: Replayer, clock: Clock
+    at_us: int, records: Iterable[Record], replayer: Replayer, clock: TraceClock
 ) -> Iterator[str]:
     if at_us < clock.start_us:
         raise OptionError(f"that is before the trace starts, at {clock.wall(clock.start_us)}")
@@ -169,7 +169,7 @@ def _states_at(
     yield from json.dumps(msgspec.to_builtins(moment), indent=2).splitlines()
 
 
-def _described(divergence: Divergence, clock: Clock) -> Iterator[str]:
+def _described(divergence: Divergence, clock: TraceClock) -> Iterator[str]:
     when = clock.offset(divergence.now_us)
     yield f"Diverged at step {divergence.step} ({when}): {divergence.problem}"
     if divergence.message is not None:

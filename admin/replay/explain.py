@@ -10,7 +10,7 @@ from pgbaton.actors.runtime.stats.wait_reasons import wait_reason
 from pgbaton.actors.runtime.trace.format import Record, Snapshot, Step
 from pgbaton.actors.runtime.trace.replayer import Replayer
 from pgbaton.actors.session.actor import Session
-from pgbaton.admin.replay.clock import Clock, OptionError
+from pgbaton.admin.replay.clock import OptionError, TraceClock
 from pgbaton.admin.replay.names import cap_name, counted, pool_name
 
 _HOLDERS_NAMED = 5
@@ -30,7 +30,7 @@ def _batch(lease: m.Lease, outputs: list[m.Message]) -> str:
 
 
 class Explanation:
-    def __init__(self, replayer: Replayer, clock: Clock, client: int) -> None:
+    def __init__(self, replayer: Replayer, clock: TraceClock, client: int) -> None:
         self._replayer = replayer
         self._clock = clock
         self._client = client
@@ -136,7 +136,7 @@ class Explanation:
                 waited = self._end_wait()
                 when = "at once" if at_once else f"after {waited}"
                 if at_once and output.shared:
-                    yield self._rush(output)
+                    yield self._overloaded(output)
                     continue
                 source = self._source(message, output.backend)
                 yield f"It gets connection {output.backend} {when}, {source}."
@@ -148,7 +148,7 @@ class Explanation:
                 if output.cause == "login_failing":
                     yield "The pool is empty, and opens nothing until server_login_retry is over."
 
-    def _rush(self, lease: m.Lease) -> str:
+    def _overloaded(self, lease: m.Lease) -> str:
         pool = self._replayer.actors.get(lease.pool)
         backend = pool.backends.get(lease.backend) if isinstance(pool, PoolState) else None
         place = len(backend.holders()) if backend else 1
@@ -162,7 +162,7 @@ class Explanation:
         if isinstance(cause, m.BackendOpened):
             return "newly opened"
         if isinstance(cause, m.Checkin) and giver is not None:
-            return f"handed over by client {cause.rider or giver}"
+            return f"handed over by client {cause.batch_session or giver}"
         idle = "idle and just checked" if isinstance(cause, m.BackendProbed) else "idle"
         return f"which was {idle}" + (f", last held by client {giver}" if giver else "")
 

@@ -11,7 +11,7 @@ from pgbaton.actors.pool.state import LEASED, PoolState
 from pgbaton.actors.runtime.trace.format import Record, Snapshot, Step
 from pgbaton.actors.runtime.trace.replayer import Replayer
 from pgbaton.actors.session.actor import Session
-from pgbaton.admin.replay.clock import Clock
+from pgbaton.admin.replay.clock import TraceClock
 from pgbaton.admin.replay.names import message_fields, pool_name
 
 
@@ -29,7 +29,7 @@ class Listing:
     """Keeps its own account of who holds what, from the record, to work past a divergence."""
 
     def __init__(
-        self, replayer: Replayer, clock: Clock, filters: Filters, process: str = ""
+        self, replayer: Replayer, clock: TraceClock, filters: Filters, process: str = ""
     ) -> None:
         self._origin = {"process": process} if process else {}
         self._replayer = replayer
@@ -44,11 +44,11 @@ class Listing:
     def observe(self, record: Record) -> Iterator[str]:
         if isinstance(record, Snapshot):
             self._read_holdings()
-        elif isinstance(record, Step) and record.message.to != m.HOST:
+        elif isinstance(record, Step) and record.message.to != m.RUNTIME:
             yield from self._line(record.now_us, record.message, None)
             # Any other output gets its line when it is delivered.
             for output in record.outputs:
-                if output.to == m.HOST:
+                if output.to == m.RUNTIME:
                     yield from self._line(record.now_us, output, record.message.to)
 
     def conclude(self) -> Iterator[str]:
@@ -101,12 +101,12 @@ class Listing:
             self._held[client] = message.backend
         elif isinstance(message, m.Checkin):
             holder = self._holders.pop((message.to, message.backend), None)
-            client = message.rider or holder
+            client = message.batch_session or holder
             if client is not None and self._held.get(client) == message.backend:
                 del self._held[client]
         elif isinstance(message, m.PermitGranted):
             self._permits[message.cap, message.permit] = (message.to, message.backend)
-        elif isinstance(message, m.Evicted | m.UpgradeRequest):
+        elif isinstance(message, m.Evicted | m.PromotePermit):
             pool, connection = self._permits.get((message.to, message.permit), (pool, connection))
         elif isinstance(message, m.PermitDropped):
             pool, connection = self._permits.pop((message.to, message.permit), (None, None))

@@ -5,6 +5,7 @@ from typing import Any
 import msgspec
 
 from pgbaton.actors.messages import Address, Message
+from pgbaton.actors.runtime.trace.stored_names import stored_name
 
 
 def pool_name(address: Address) -> str:
@@ -18,7 +19,8 @@ def cap_name(address: Address) -> str:
 
 
 def message_fields(message: Message) -> dict[str, Any]:
-    return {"type": type(message).__name__, **msgspec.structs.asdict(message)}
+    fields = {stored_name(name): value for name, value in msgspec.structs.asdict(message).items()}
+    return {"type": stored_name(type(message).__name__), **fields}
 
 
 def counted(count: int, noun: str) -> str:

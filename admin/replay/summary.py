@@ -10,7 +10,7 @@ from pgbaton.actors.pool.state import PoolState
 from pgbaton.actors.runtime.base.durations import spelt
 from pgbaton.actors.runtime.trace.format import Record, Snapshot, Step
 from pgbaton.actors.runtime.trace.replayer import Replayer
-from pgbaton.admin.replay.clock import Clock
+from pgbaton.admin.replay.clock import TraceClock
 from pgbaton.admin.replay.names import counted, pool_name
 
 LONGEST_SHOWN = 5
@@ -32,7 +32,7 @@ class Wait(NamedTuple):
 
 
 class Summary:
-    def __init__(self, replayer: Replayer, clock: Clock) -> None:
+    def __init__(self, replayer: Replayer, clock: TraceClock) -> None:
         self._replayer = replayer
         self._clock = clock
         self._tallies: defaultdict[m.Address, Counter[str]] = defaultdict(Counter)
@@ -57,16 +57,16 @@ class Summary:
         span = spelt(max(0, *(part._replayer.now_us - part._clock.start_us for part in parts)))
         messages = counted(sum(part._replayer.steps for part in parts), "message")
         yield f"{messages} over {span}, from {self._clock.wall(self._clock.start_us)}"
-        tallies: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        pool_totals: defaultdict[str, Counter[str]] = defaultdict(Counter)
         for part in parts:
-            for pool, tally in part._tallies.items():
-                tallies[pool_name(pool)] += tally
+            for pool, totals in part._tallies.items():
+                pool_totals[pool_name(pool)] += totals
             for client in list(part._waiting):
                 part._end_wait(client, part._replayer.now_us, "still waiting at the end")
-        for name, tally in tallies.items():
-            figures = ", ".join(counted(tally[noun], noun) for noun in _TALLIED.values())
-            if tally["batched"]:
-                figures += f"; {counted(tally['batched'], 'lease')} in batches"
+        for name, totals in pool_totals.items():
+            figures = ", ".join(counted(totals[noun], noun) for noun in _TALLIED.values())
+            if totals["batched"]:
+                figures += f"; {counted(totals['batched'], 'lease')} in batches"
             yield f"  {name}: {figures}"
         waits = [(wait, part._clock) for part in parts for wait in part._longest]
         yield "Longest waits (--explain CLIENT says why):" if waits else "No client waited."

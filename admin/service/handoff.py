@@ -16,7 +16,7 @@ from pgbaton.actors.topology.settings import Settings
 VARIABLE = "PGBATON_INHERITANCE"
 READY = "ready"
 STOPPING = "stopping"
-# Of `general`: they describe the sockets, the account and the file that an heir takes over.
+# Of `general`: they describe the sockets, the account and the file that a recipient takes over.
 _KEPT_KEYS = (
     *("host", "port", "so_reuseport", "unix_socket_dir", "unix_socket_mode", "unix_socket_group"),
     *("run_as_user", "pid_file", "daemon_pid_file"),
@@ -29,7 +29,7 @@ def listening_keys(settings: Settings) -> dict[str, str]:
     }
 
 
-class Inheritance(Struct, frozen=True, kw_only=True):
+class UpgradeHandoff(Struct, frozen=True, kw_only=True):
     """Travels in the environment, so it holds no secret."""
 
     version: int
@@ -55,11 +55,11 @@ class Inheritance(Struct, frozen=True, kw_only=True):
             os.write(self.answer_to, text.encode(errors="replace")[:4000])
 
 
-def take_inheritance() -> Inheritance | None:
+def take_handoff() -> UpgradeHandoff | None:
     text = os.environ.pop(VARIABLE, None)
     if text is None:
         return None
-    found = msgspec.json.decode(text, type=Inheritance)
+    found = msgspec.json.decode(text, type=UpgradeHandoff)
     for descriptor in (found.answer_to, *found.listeners, *found.web_listeners):
         os.set_inheritable(descriptor, False)
     return found

@@ -11,10 +11,10 @@ from pgbaton.admin.config_loader import ConfigSource
 from pgbaton.admin.logs import configure_logging
 from pgbaton.admin.service.account import become
 from pgbaton.admin.service.background import Starter, detach
-from pgbaton.admin.service.handoff import READY, Inheritance
+from pgbaton.admin.service.handoff import READY, UpgradeHandoff
 from pgbaton.admin.service.pid_file import pid_file_for
 from pgbaton.admin.service.reboot import upgrade_running_pooler
-from pgbaton.admin.service.serve import Circumstances, serve
+from pgbaton.admin.service.serve import StartContext, serve
 
 log = logging.getLogger("pgbaton")
 
@@ -33,11 +33,11 @@ class Flags:
 
 
 def launch(
-    settings: Settings, source: ConfigSource, flags: Flags, inheritance: Inheritance | None
+    settings: Settings, source: ConfigSource, flags: Flags, handoff: UpgradeHandoff | None
 ) -> None:
     """Returns when this process has nothing more to do. Raises StartError.
 
-    An upgrade repeats the first command line, so an heir skips what has been done once.
+    An upgrade repeats the first command line, so a recipient skips what has been done once.
     """
     general = settings.general
     pid_file = pid_file_for(general, flags.daemon)
@@ -45,7 +45,7 @@ def launch(
     starter: Starter | None = None
     if user := flags.user or general.run_as_user:
         become(user)
-    if inheritance is None:
+    if handoff is None:
         if flags.inherit_fd is not None:
             listener = _listener_at(flags.inherit_fd)
         if flags.reboot and upgrade_running_pooler(general):
@@ -59,15 +59,15 @@ def launch(
         if starter is not None:
             starter.answer(text)
 
-    circumstances = Circumstances(
+    start_context = StartContext(
         trace=flags.trace,
-        inheritance=inheritance,
+        handoff=handoff,
         pid_file=pid_file,
         listener=listener,
         on_ready=lambda: answer(READY),
     )
     try:
-        serve(settings, source, circumstances)
+        serve(settings, source, start_context)
     except Exception as error:
         expected = isinstance(error, StartError)
         if general.log_file or general.syslog_prog_name:

@@ -7,7 +7,7 @@ import socket
 from pgbaton.actors.runtime.io.listeners import StartError, unix_address, unix_socket_name
 from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.topology.settings import General
-from pgbaton.admin.cli.one_query import InquiryError, send
+from pgbaton.admin.cli.one_query import QueryError, send
 from pgbaton.admin.service.upgrade import UPGRADE_LIMIT_S
 
 
@@ -29,7 +29,7 @@ def upgrade_running_pooler(general: General) -> bool:
                 folder, general.port, "pgbouncer", owner, "UPGRADE", login_s, None, UPGRADE_LIMIT_S
             )
         )
-    except InquiryError as error:
+    except QueryError as error:
         if str(error).startswith("invalid command"):
             raise StartError(f"-R cannot take over from PgBouncer on {name}; stop it") from None
         raise StartError(f"-R could not upgrade the pooler on {name}: {error}") from None

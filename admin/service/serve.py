@@ -15,7 +15,7 @@ from pgbaton.actors.runtime.io.acceptor import LOGIN_DESCRIPTORS, descriptors_to
 from pgbaton.actors.runtime.io.listeners import open_listeners
 from pgbaton.actors.runtime.process.daemon import Daemon, StartError, is_compiled
 from pgbaton.actors.topology.settings import Settings
-from pgbaton.admin.compat.pgbouncer.log_messages import wording_for
+from pgbaton.admin.compat.pgbouncer.log_messages import dialect_for
 from pgbaton.admin.config_loader import ConfigSource, warnings_for
 from pgbaton.admin.console.grammar import Pooler
 from pgbaton.admin.console.service import AdminConsole
@@ -28,7 +28,7 @@ from pgbaton.admin.logs import (
     set_log_filter,
 )
 from pgbaton.admin.logs.stats import log_statistics
-from pgbaton.admin.service.handoff import Inheritance, own_trace_file
+from pgbaton.admin.service.handoff import UpgradeHandoff, own_trace_file
 from pgbaton.admin.service.lifecycle import Lifecycle
 from pgbaton.admin.service.limits import raise_descriptor_limit
 from pgbaton.admin.service.pid_file import holding
@@ -36,31 +36,31 @@ from pgbaton.admin.service.upgrade import Upgrades
 from pgbaton.admin.web.listener import web_listener
 
 if TYPE_CHECKING:
-    from pgbaton.actors.runtime.workers.main_process import Foreman
+    from pgbaton.actors.runtime.workers.main_process import MainProcess
 
 log = logging.getLogger("pgbaton")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Circumstances:
+class StartContext:
     """What the start of this process decides, rather than its settings."""
 
     trace: Path | None
-    inheritance: Inheritance | None
+    handoff: UpgradeHandoff | None
     pid_file: Path | None
     listener: socket.socket | None  # In place of `host` and `port`.
     on_ready: Callable[[], None]
 
 
-def serve(settings: Settings, source: ConfigSource, given: Circumstances) -> None:
+def serve(settings: Settings, source: ConfigSource, given: StartContext) -> None:
     """A reload reads `source` from a thread."""
     try:
         follow_log_settings(settings.general)
     except LogError as error:
         raise StartError(str(error)) from None
-    if (inheritance := given.inheritance) is not None:
-        inheritance.check(settings)
-        set_log_filter(inheritance.log_filter)
+    if (handoff := given.handoff) is not None:
+        handoff.check(settings)
+        set_log_filter(handoff.log_filter)
         given = replace(given, trace=own_trace_file(given.trace))
     if is_compiled():
         log.info("Running compiled")
@@ -83,19 +83,17 @@ def _make_room_for_connections(settings: Settings) -> None:
         )
 
 
-async def _run_until_stopped(
-    settings: Settings, source: ConfigSource, given: Circumstances
-) -> None:
+async def _run_until_stopped(settings: Settings, source: ConfigSource, given: StartContext) -> None:
     async with AsyncExitStack() as stack:
         pooler, lifecycle = await stack.enter_async_context(
             _assembled(settings, source, given.trace)
         )
         lifecycle.handle_signals()  # Before the pid file invites any.
-        stack.enter_context(holding(given.pid_file, inherited=given.inheritance is not None))
+        stack.enter_context(holding(given.pid_file, inherited=given.handoff is not None))
         log_statistics(pooler)
         upgrades = Upgrades(pooler, lifecycle, given.pid_file)
-        await upgrades.inherit(given.inheritance)
-        web = await stack.enter_async_context(web_listener(pooler, given.inheritance))
+        await upgrades.inherit(given.handoff)
+        web = await stack.enter_async_context(web_listener(pooler, given.handoff))
         if given.listener is not None:
             pooler.listeners = open_listeners(settings.general, given.listener)
         await pooler.start()
@@ -111,12 +109,12 @@ async def _run_until_stopped(
 @asynccontextmanager
 async def _assembled(
     settings: Settings, source: ConfigSource, trace: Path | None
-) -> AsyncIterator[tuple["Daemon | Foreman", Lifecycle]]:
-    """One process or the foreman of several, with its console connected to its lifecycle."""
+) -> AsyncIterator[tuple["Daemon | MainProcess", Lifecycle]]:
+    """One process or the main process of several, with its console connected to its lifecycle."""
     if settings.general.workers == 1 and settings.cluster is None:
-        daemon = Daemon(settings, trace, wording=wording_for(settings.general))
+        daemon = Daemon(settings, trace, dialect=dialect_for(settings.general))
         lifecycle = Lifecycle(daemon, source)
-        daemon.admission.console = console = AdminConsole(
+        daemon.login_service.console = console = AdminConsole(
             Pooler(
                 daemon,
                 lifecycle.reload,
@@ -131,12 +129,12 @@ async def _assembled(
             await console.close()
     else:
         # Thespian is slow to import.
-        from pgbaton.actors.runtime.workers.main_process import Foreman
+        from pgbaton.actors.runtime.workers.main_process import MainProcess
         from pgbaton.admin.service.serve_workers import answer_consoles
 
-        foreman = Foreman(settings, trace, log_filter(), logs_as_json(), logs_quietly())
-        foreman.wording = wording_for(settings.general)
-        lifecycle = Lifecycle(foreman, source)
-        lifecycle.share_log_filter = foreman.set_log_filter
-        answer_consoles(foreman, lifecycle)
-        yield foreman, lifecycle
+        main_process = MainProcess(settings, trace, log_filter(), logs_as_json(), logs_quietly())
+        main_process.dialect = dialect_for(settings.general)
+        lifecycle = Lifecycle(main_process, source)
+        lifecycle.share_log_filter = main_process.set_log_filter
+        answer_consoles(main_process, lifecycle)
+        yield main_process, lifecycle

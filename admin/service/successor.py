@@ -11,7 +11,7 @@ class Successor:
     """Keeps a copy of each listener for as long as we might have to serve in its place."""
 
     process: "subprocess.Popen[bytes]"
-    channel: socket.socket  # Non-blocking. See `Inheritance.answer`.
+    channel: socket.socket  # Non-blocking. See `UpgradeHandoff.answer`.
 
     def __init__(self) -> None:
         self._held = contextlib.ExitStack()

@@ -16,9 +16,9 @@ import msgspec
 
 from pgbaton.actors.runtime.base.errors import ControlError
 from pgbaton.actors.runtime.base.tasks import spawn, until
-from pgbaton.actors.runtime.process.commands import Levers
+from pgbaton.actors.runtime.process.commands import Commands
 from pgbaton.actors.runtime.upgrade import packing
-from pgbaton.actors.runtime.upgrade.usage_files import Handover, Ledger, Page
+from pgbaton.actors.runtime.upgrade.usage_files import UpgradeRole, Usage, UsageFiles
 from pgbaton.actors.topology.settings import Settings
 from pgbaton.admin.logs import log_filter
 from pgbaton.admin.service import systemd
@@ -26,7 +26,7 @@ from pgbaton.admin.service.handoff import (
     READY,
     STOPPING,
     VARIABLE,
-    Inheritance,
+    UpgradeHandoff,
     listening_keys,
     sockets_of,
 )
@@ -44,7 +44,7 @@ UPGRADE_LIMIT_S = _START_S + 4 * _EXIT_S  # By when UPGRADE has been answered.
 
 
 class Generation(Protocol):
-    """A daemon on its own, or the foreman of several."""
+    """A daemon on its own, or the main process of several."""
 
     listeners: Sequence[socket.socket]
     owns_socket_file: bool
@@ -53,15 +53,15 @@ class Generation(Protocol):
     def settings(self) -> Settings: ...
 
     @property
-    def levers(self) -> Levers: ...
+    def commands(self) -> Commands: ...
 
-    async def inherit(self, handover: Handover, paused: list[str]) -> None:
+    async def inherit(self, handover: UpgradeRole, paused: list[str]) -> None:
         """Before it starts."""
 
-    async def follow(self, handover: Handover) -> None:
+    async def follow(self, handover: UpgradeRole) -> None:
         """Once "leaving", it accepts no more connections."""
 
-    async def take_back(self, handover: Handover, listeners: Sequence[socket.socket]) -> None:
+    async def take_back(self, handover: UpgradeRole, listeners: Sequence[socket.socket]) -> None:
         """Undoes "leaving"."""
 
 
@@ -70,41 +70,41 @@ class Upgrades:
         self._pid_file = pid_file
         self._generation = generation
         self._lifecycle = lifecycle
-        self._inheritance: Inheritance | None = None
+        self._handoff: UpgradeHandoff | None = None
         self._web: HttpServer | None = None
         self._folder = ""  # Of the latest upgrade; it exists until that is over.
 
-    async def inherit(self, inheritance: Inheritance | None) -> None:
-        if inheritance is not None:
-            self._inheritance, self._folder = inheritance, inheritance.folder
-            self._generation.listeners = sockets_of(inheritance.listeners)
+    async def inherit(self, handoff: UpgradeHandoff | None) -> None:
+        if handoff is not None:
+            self._handoff, self._folder = handoff, handoff.folder
+            self._generation.listeners = sockets_of(handoff.listeners)
             self._generation.owns_socket_file = False  # Until it is certain to succeed.
-            await self._generation.inherit(Handover(self._folder, "new"), inheritance.paused)
-            for name in inheritance.disabled:
-                await self._generation.levers.flip("disabled", name, True)
+            await self._generation.inherit(UpgradeRole(self._folder, "new"), handoff.paused)
+            for name in handoff.disabled:
+                await self._generation.commands.flip("disabled", name, True)
 
     def ready(self, web: HttpServer | None) -> None:
         self._web = web
         self._lifecycle.start_successor = self._upgrade
-        if self._inheritance is None:
+        if self._handoff is None:
             systemd.notify("READY=1")
         else:
             self._generation.owns_socket_file = True
-            self._inheritance.answer(READY)
-            spawn(self._announce_stop(self._inheritance))
+            self._handoff.answer(READY)
+            spawn(self._announce_stop(self._handoff))
 
-    async def _announce_stop(self, inheritance: Inheritance) -> None:
+    async def _announce_stop(self, handoff: UpgradeHandoff) -> None:
         await self._lifecycle.stop_order.wait()
-        inheritance.answer(STOPPING)
+        handoff.answer(STOPPING)
 
     def close(self) -> None:
         """Once every backend is closed."""
         if self._lifecycle.superseded:
-            self._remove_ledger()
+            self._remove_usage_files()
 
-    def _remove_ledger(self) -> None:
+    def _remove_usage_files(self) -> None:
         if self._folder:
-            Ledger(self._folder).remove()
+            UsageFiles(self._folder).remove()
 
     async def _upgrade(self) -> None:
         generation = self._generation
@@ -116,18 +116,18 @@ class Upgrades:
         successor = Successor()
         try:
             self._folder = tempfile.mkdtemp(prefix="pgbaton-upgrade-")
-            await generation.follow(Handover(self._folder, "serving"))
+            await generation.follow(UpgradeRole(self._folder, "serving"))
             pid = await self._start_successor(successor)
         except (ControlError, OSError) as error:
             successor.close()
-            self._remove_ledger()
+            self._remove_usage_files()
             raise ControlError(f"the upgrade failed, and nothing has changed: {error}") from None
         self._put_in_charge(pid)
         log.info("Upgraded: handing over to pid=%d", pid)
         if self._web is not None:
             self._web.stop_listening()
         try:
-            await generation.follow(Handover(self._folder, "leaving"))
+            await generation.follow(UpgradeRole(self._folder, "leaving"))
         finally:
             spawn(self._drain(successor))
 
@@ -140,13 +140,13 @@ class Upgrades:
 
     async def _start_successor(self, successor: Successor) -> int:
         generation = self._generation
-        switches = await generation.levers.switches()
+        switches = await generation.commands.switches()
         if switches.suspended:
             raise ControlError("the pooler is suspended; RESUME first")
         listeners = [each.fileno() for each in generation.listeners]
         web_listeners = self._web.descriptors() if self._web else []
         with successor.open(listeners, web_listeners) as theirs:
-            given = Inheritance(
+            given = UpgradeHandoff(
                 version=packing.VERSION,
                 answer_to=theirs.fileno(),
                 folder=self._folder,
@@ -171,12 +171,12 @@ class Upgrades:
                 failure = f"the new process was not ready within {_START_S} s"
             except BaseException:  # We are stopping, and leave no orphan.
                 process.kill()
-                self._remove_ledger()
+                self._remove_usage_files()
                 raise
         if failure == READY:
             if self._lifecycle.stop_order.given:
                 failure = "the pooler is shutting down"
-            elif switches != await generation.levers.switches():
+            elif switches != await generation.commands.switches():
                 failure = "PAUSE or RESUME, or the like, came while the new process was starting"
             else:
                 return process.pid
@@ -201,12 +201,12 @@ class Upgrades:
                 return
             if loop.time() >= deadline:
                 lifecycle.stop("upgrade_timeout")
-            elif self._all_pages(lambda page: page.role == "new" or _is_drained(page)):
+            elif self._all_usages(lambda usage: usage.role == "new" or _is_drained(usage)):
                 lifecycle.stop("the end of the upgrade")
 
-    def _all_pages(self, condition: Callable[[Page], bool]) -> bool:
+    def _all_usages(self, condition: Callable[[Usage], bool]) -> bool:
         try:
-            return all(map(condition, Ledger(self._folder).pages()))
+            return all(map(condition, UsageFiles(self._folder).usages()))
         except FileNotFoundError:
             return True  # Our workers have died.
         except OSError:
@@ -218,7 +218,7 @@ class Upgrades:
         listeners, web_listeners = successor.take_listeners()
         self._put_in_charge(os.getpid())
         try:
-            await self._generation.take_back(Handover(self._folder, "serving"), listeners)
+            await self._generation.take_back(UpgradeRole(self._folder, "serving"), listeners)
         except ControlError as error:
             log.error("Not every worker serves again: %s", error)
         try:
@@ -226,11 +226,11 @@ class Upgrades:
                 assert self._web is not None
                 await self._web.start_on(listener)
             # The backends of its workers count against the caps until those have gone too.
-            while not self._all_pages(lambda page: page.role != "new"):
+            while not self._all_usages(lambda usage: usage.role != "new"):
                 await asyncio.sleep(_POLL_S)
         finally:
-            self._remove_ledger()
+            self._remove_usage_files()
 
 
-def _is_drained(page: Page) -> bool:
-    return page.role == "leaving" and not page.clients
+def _is_drained(usage: Usage) -> bool:
+    return usage.role == "leaving" and not usage.clients

@@ -16,14 +16,14 @@ import uvloop
 
 from pgbaton.actors.runtime.base.errors import ControlError
 from pgbaton.actors.runtime.base.tasks import spawn
-from pgbaton.actors.runtime.ipc.rpc import MAIN, Peers, worker_name
+from pgbaton.actors.runtime.ipc.rpc import MAIN, Rpc, worker_name
 from pgbaton.actors.runtime.process.daemon import Daemon, StartError
 from pgbaton.actors.runtime.process.stopping import StopMode, StopOrder
 from pgbaton.actors.runtime.trace.commands import TraceAction
-from pgbaton.actors.runtime.upgrade.usage_files import Handover
-from pgbaton.actors.runtime.workers.context import Member
-from pgbaton.actors.runtime.workers.desired_state import Enrolment, Orders
-from pgbaton.actors.runtime.workers.group_config import Charter
+from pgbaton.actors.runtime.upgrade.usage_files import UpgradeRole
+from pgbaton.actors.runtime.workers.context import WorkerContext
+from pgbaton.actors.runtime.workers.desired_state import DesiredState, WorkerStartup
+from pgbaton.actors.runtime.workers.group_config import WorkerGroupConfig
 from pgbaton.actors.runtime.workers.remote_control import (
     RemoteControl,
     answer_plainly,
@@ -31,7 +31,7 @@ from pgbaton.actors.runtime.workers.remote_control import (
 )
 from pgbaton.actors.runtime.workers.worker_registry import is_running
 from pgbaton.actors.topology.routing import database_for
-from pgbaton.admin.compat.pgbouncer.log_messages import wording_for
+from pgbaton.admin.compat.pgbouncer.log_messages import dialect_for
 from pgbaton.admin.console.grammar import Pooler, ShutDown
 from pgbaton.admin.console.service import AdminConsole
 from pgbaton.admin.logs import configure_logging, set_log_filter
@@ -49,27 +49,27 @@ _ENROL_S = 90
 class Worker:
     _daemon: Daemon
     _console: AdminConsole
-    _orders: Orders
+    _desired: DesiredState
 
-    def __init__(self, charter: Charter, index: int) -> None:
-        self._charter = charter
+    def __init__(self, group: WorkerGroupConfig, index: int) -> None:
+        self._group = group
         self._index = index
-        self._peers = Peers(Path(charter.folder), worker_name(index))
+        self._rpc = Rpc(Path(group.folder), worker_name(index))
         self._begun = asyncio.Event()
         self._stop_order = StopOrder()
         self._shutdowns: list[asyncio.Task[None]] = []  # Passed on from the console.
 
     async def run(self) -> None:
-        peers = self._peers
+        rpc = self._rpc
         asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, self._terminated)
-        peers.answer("begin", Enrolment, self._begin)
-        peers.answer("take_back", Handover, self._take_back)
-        answer_plainly(peers, "obey", Orders, self._obey)
-        answer_plainly(peers, "lent", str | None, self._lent)
-        answer_plainly(peers, "trace", TraceAction, self._trace)
-        answer_plainly(peers, "stop", StopMode, self._stop)
-        peers.listen()
-        await peers.call(MAIN, "enrol", (self._index, os.getpid()), type(None), (), _ENROL_S)
+        rpc.answer("begin", WorkerStartup, self._begin)
+        rpc.answer("take_back", UpgradeRole, self._take_back)
+        answer_plainly(rpc, "obey", DesiredState, self._obey)
+        answer_plainly(rpc, "lent", str | None, self._lent)
+        answer_plainly(rpc, "trace", TraceAction, self._trace)
+        answer_plainly(rpc, "stop", StopMode, self._stop)
+        rpc.listen()
+        await rpc.call(MAIN, "enrol", (self._index, os.getpid()), type(None), (), _ENROL_S)
         watching = spawn(self._watch_main())
         await self._stop_order.wait()
         await self._daemon.stop(self._stop_order)
@@ -77,83 +77,85 @@ class Worker:
         await self._console.close()
         await asyncio.gather(*self._shutdowns)
         watching.cancel()
-        if not is_running(self._charter.main_pid):
-            shutil.rmtree(peers.folder, ignore_errors=True)
+        if not is_running(self._group.main_pid):
+            shutil.rmtree(rpc.folder, ignore_errors=True)
 
     async def _keep_consoles(self) -> None:
         """The operator may yet want to watch or hasten the stop of the other workers."""
         with contextlib.suppress(ControlError):
             while self._console.clients and self._stop_order.mode != "now":
-                if await self._peers.call(MAIN, "drained", os.getpid(), bool):
+                if await self._rpc.call(MAIN, "drained", os.getpid(), bool):
                     return
                 await asyncio.sleep(_LINGER_S)
 
     async def _watch_main(self) -> None:
-        while is_running(self._charter.main_pid):
+        while is_running(self._group.main_pid):
             await asyncio.sleep(_WATCH_S)
-        log.error("Stopping %s, because the main process has gone", self._peers.name)
+        log.error("Stopping %s, because the main process has gone", self._rpc.name)
         await self._stop("now")
 
-    async def _begin(self, enrolment: Enrolment, descriptors: list[int]) -> None:
+    async def _begin(self, worker_startup: WorkerStartup, descriptors: list[int]) -> None:
         standard_error, *listening = descriptors
         os.dup2(standard_error, sys.stderr.fileno())
         os.close(standard_error)
-        orders = self._orders = enrolment.orders
+        desired = self._desired = worker_startup.desired
         configure_logging(
-            enrolment.default_log_filter, enrolment.log_as_json, enrolment.log_quietly
+            worker_startup.default_log_filter,
+            worker_startup.log_as_json,
+            worker_startup.log_quietly,
         )
-        await refresh_log(orders.settings.general)
-        set_log_filter(orders.log_filter)
+        await refresh_log(desired.settings.general)
+        set_log_filter(desired.log_filter)
         listeners = [socket.socket(fileno=descriptor) for descriptor in listening]
-        member = Member(self._charter, self._index, self._peers, listeners)
-        trace_file = Path(enrolment.trace_file) if enrolment.trace_file else None
-        wording = wording_for(orders.settings.general)
-        daemon = self._daemon = Daemon(orders.settings, trace_file, member, wording)
-        daemon.host.set_paused(list(orders.paused), True)
-        daemon.levers.bar(orders.disabled, orders.suspended)
-        remote = RemoteControl(self._peers, daemon)
-        daemon.admission.console = self._console = _console_for(remote, self._shut_down)
-        answer_reports(self._peers, daemon)
-        if orders.handover is not None:
-            await daemon.follow(orders.handover)
+        worker = WorkerContext(self._group, self._index, self._rpc, listeners)
+        trace_file = Path(worker_startup.trace_file) if worker_startup.trace_file else None
+        dialect = dialect_for(desired.settings.general)
+        daemon = self._daemon = Daemon(desired.settings, trace_file, worker, dialect)
+        daemon.runtime.set_paused(list(desired.paused), True)
+        daemon.commands.bar(desired.disabled, desired.suspended)
+        remote = RemoteControl(self._rpc, daemon)
+        daemon.login_service.console = self._console = _console_for(remote, self._shut_down)
+        answer_reports(self._rpc, daemon)
+        if desired.handover is not None:
+            await daemon.follow(desired.handover)
         try:
             await daemon.start()
         except StartError as error:
             raise ControlError(str(error)) from None
         self._begun.set()
-        if enrolment.tracing:
+        if worker_startup.tracing:
             try:
                 await daemon.trace("start")
             except ControlError as error:
-                log.warning("%s is not being traced: %s", self._peers.name, error)
+                log.warning("%s is not being traced: %s", self._rpc.name, error)
 
-    async def _obey(self, orders: Orders) -> None:
+    async def _obey(self, desired: DesiredState) -> None:
         await self._begun.wait()
-        daemon, before = self._daemon, self._orders
-        if orders.version <= before.version:
+        daemon, before = self._daemon, self._desired
+        if desired.version <= before.version:
             return
-        self._orders = orders
-        set_log_filter(orders.log_filter)
-        daemon.host.set_paused(list(orders.paused - before.paused), True)
-        daemon.host.set_paused(list(before.paused - orders.paused), False)
-        if orders.handover is not None:
-            await daemon.follow(orders.handover)
-        if orders.reloads != before.reloads:
-            await daemon.configure(orders.settings)
-            await refresh_log(orders.settings.general)
-        daemon.levers.bar(orders.disabled, orders.suspended)
-        for name, count in orders.reconnects.items():
+        self._desired = desired
+        set_log_filter(desired.log_filter)
+        daemon.runtime.set_paused(list(desired.paused - before.paused), True)
+        daemon.runtime.set_paused(list(before.paused - desired.paused), False)
+        if desired.handover is not None:
+            await daemon.follow(desired.handover)
+        if desired.reloads != before.reloads:
+            await daemon.configure(desired.settings)
+            await refresh_log(desired.settings.general)
+        daemon.commands.bar(desired.disabled, desired.suspended)
+        for name, count in desired.reconnects.items():
             if count != before.reconnects.get(name) and database_for(daemon.settings, name):
                 await daemon.reconnect(name)
 
-    async def _take_back(self, handover: Handover, descriptors: list[int]) -> None:
+    async def _take_back(self, handover: UpgradeRole, descriptors: list[int]) -> None:
         await self._begun.wait()
         await self._daemon.take_back(handover, [socket.socket(fileno=each) for each in descriptors])
 
     def _shut_down(self, mode: StopMode = "default") -> None:
         async def pass_on() -> None:
             try:
-                await self._peers.call(MAIN, "shutdown", mode, type(None))
+                await self._rpc.call(MAIN, "shutdown", mode, type(None))
             except ControlError as error:
                 log.warning("SHUTDOWN did not reach the main process: %s", error)
 
@@ -172,7 +174,7 @@ class Worker:
 
     def _terminated(self) -> None:
         """systemd signals every process, and a worker must be as patient as the main one."""
-        dialect = self._orders.settings.general.dialect if self._begun.is_set() else "pgbaton"
+        dialect = self._desired.settings.general.dialect if self._begun.is_set() else "pgbaton"
         self._stop_order.give(STOP_SIGNALS[dialect][signal.SIGTERM])
 
 
@@ -204,11 +206,11 @@ def _console_for(main: RemoteControl, shut_down: ShutDown) -> AdminConsole:
 def main() -> None:
     for number in IGNORED_BY_WORKERS:
         signal.signal(number, signal.SIG_IGN)
-    charter, index = msgspec.json.decode(sys.argv[1], type=Charter), int(sys.argv[2])
+    group, index = msgspec.json.decode(sys.argv[1], type=WorkerGroupConfig), int(sys.argv[2])
     raise_descriptor_limit()
     try:
         gc.freeze()  # No collection need ever walk the modules.
-        uvloop.run(Worker(charter, index).run())
+        uvloop.run(Worker(group, index).run())
     except (ControlError, OSError) as error:
         sys.exit(f"pgbaton: {worker_name(index)} cannot start: {error}")
 

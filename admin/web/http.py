@@ -32,7 +32,7 @@ _COMMON_HEADERS = {
 
 
 @dataclass(frozen=True)
-class Request:
+class HttpRequest:
     method: str
     path: str
     headers: Mapping[str, str] = field(repr=False)  # Names are lower case.
@@ -52,7 +52,7 @@ def plain(status: int, text: str, headers: Mapping[str, str] | None = None) -> R
 
 
 class HttpServer:
-    def __init__(self, answer: Callable[[Request], Awaitable[Response]]) -> None:
+    def __init__(self, answer: Callable[[HttpRequest], Awaitable[Response]]) -> None:
         self._answer = answer
         self._listeners: list[asyncio.Server] = []
         self._open: set[asyncio.Task[None]] = set()
@@ -118,7 +118,7 @@ class HttpServer:
                     response = await self._response_to(request)
                     await _write(parser, writer, response, request.method != "HEAD")
 
-    async def _response_to(self, request: Request) -> Response:
+    async def _response_to(self, request: HttpRequest) -> Response:
         try:
             return await self._answer(request)
         except Exception:
@@ -126,7 +126,9 @@ class HttpServer:
             return plain(500, "Internal error; the pooler's log has the cause")
 
 
-async def _read(parser: h11.Connection, reader: asyncio.StreamReader, peer: str) -> Request | None:
+async def _read(
+    parser: h11.Connection, reader: asyncio.StreamReader, peer: str
+) -> HttpRequest | None:
     async with asyncio.timeout(REQUEST_SECONDS):
         while (event := parser.next_event()) is h11.NEED_DATA:
             parser.receive_data(await reader.read(4096))
@@ -134,7 +136,7 @@ async def _read(parser: h11.Connection, reader: asyncio.StreamReader, peer: str)
         return None
     headers = {name.decode(): value.decode("latin-1") for name, value in event.headers}
     path = event.target.decode("latin-1").partition("?")[0]
-    return Request(event.method.decode(), path, headers, peer)
+    return HttpRequest(event.method.decode(), path, headers, peer)
 
 
 async def _write(

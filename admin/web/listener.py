@@ -5,14 +5,14 @@ from contextlib import asynccontextmanager
 
 from pgbaton.actors.runtime.process.control import Control
 from pgbaton.actors.runtime.process.daemon import StartError
-from pgbaton.admin.service.handoff import Inheritance, sockets_of
+from pgbaton.admin.service.handoff import UpgradeHandoff, sockets_of
 from pgbaton.admin.web.http import HttpServer, log
 from pgbaton.admin.web.routes import Routes, why_page_is_off
 
 
 @asynccontextmanager
 async def web_listener(
-    control: Control, inheritance: Inheritance | None = None
+    control: Control, handoff: UpgradeHandoff | None = None
 ) -> AsyncIterator[HttpServer | None]:
     web = control.settings.web
     if not web.enabled:
@@ -21,10 +21,10 @@ async def web_listener(
     server = HttpServer(Routes(control).answer)
     address = f"[{web.host}]:{web.port}" if ":" in web.host else f"{web.host}:{web.port}"
     try:
-        if inheritance is None:
+        if handoff is None:
             await server.start(web.host, web.port)
         else:
-            for listener in sockets_of(inheritance.web_listeners):
+            for listener in sockets_of(handoff.web_listeners):
                 await server.start_on(listener)
     except (OSError, UnicodeError) as error:
         raise StartError(f"cannot listen on {address} (web.host, web.port): {error}") from None

@@ -12,7 +12,7 @@ from pgbaton.actors.topology.settings import Settings
 from pgbaton.admin.access import DEFAULT_PASSWORD, role_of
 from pgbaton.admin.metrics.process import WebCounts
 from pgbaton.admin.metrics.scrape import CONTENT_TYPE, scrape
-from pgbaton.admin.web.http import Request, Response, plain
+from pgbaton.admin.web.http import HttpRequest, Response, plain
 from pgbaton.admin.web.status import status
 
 _STATIC = {
@@ -45,7 +45,7 @@ class Routes:
             for path, (name, content_type) in _STATIC.items()
         }
 
-    async def answer(self, request: Request) -> Response:
+    async def answer(self, request: HttpRequest) -> Response:
         role = "anonymous"
         if request.method not in ("GET", "HEAD"):
             response = plain(405, "Only GET and HEAD are allowed", {"Allow": "GET, HEAD"})
@@ -56,7 +56,7 @@ class Routes:
         self._counts.requests[f"{response.status // 100}xx", role] += 1
         return response
 
-    async def _public(self, request: Request) -> Response:
+    async def _public(self, request: HttpRequest) -> Response:
         match request.path:
             case "/metrics":
                 return await self._report(
@@ -69,7 +69,7 @@ class Routes:
                 return plain(503, "stopping") if stopping else plain(200, "ready")
         return plain(404, "Not found; the routes are /metrics, /health, /ready and /")
 
-    async def _page(self, request: Request) -> tuple[str, Response]:
+    async def _page(self, request: HttpRequest) -> tuple[str, Response]:
         settings = self._control.settings
         if reason := why_page_is_off(settings):
             return "anonymous", plain(404, reason)
@@ -82,7 +82,9 @@ class Routes:
             return role, self._static[request.path]
         return role, await self._report(request, status(self._control), "application/json")
 
-    async def _report(self, request: Request, pieces: AsyncIterator[bytes], kind: str) -> Response:
+    async def _report(
+        self, request: HttpRequest, pieces: AsyncIterator[bytes], kind: str
+    ) -> Response:
         headers = {"Vary": "Accept-Encoding"}
         if _accepts_gzip(request.headers.get("accept-encoding", "")):
             headers["Content-Encoding"] = "gzip"

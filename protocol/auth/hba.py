@@ -73,10 +73,10 @@ def first_match(rules: Iterable[Rule], attempt: Attempt) -> Rule | None:
     return next((rule for rule in rules if rule.matches(attempt)), None)
 
 
-def address_of(host: str) -> Address | None:
+def address_of(runtime: str) -> Address | None:
     """None if it is no IP address. A dual-stack socket's IPv4 peers count as IPv4."""
     try:
-        address = ip_address(host)
+        address = ip_address(runtime)
     except ValueError:
         return None
     return getattr(address, "ipv4_mapped", None) or address

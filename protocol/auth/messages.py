@@ -13,7 +13,7 @@ SCRAM_MECHANISM = b"SCRAM-SHA-256"
 SCRAM_PLUS_MECHANISM = b"SCRAM-SHA-256-PLUS"
 
 
-class Request(IntEnum):
+class AuthRequest(IntEnum):
     """The code that opens an Authentication message."""
 
     OK = 0
@@ -26,16 +26,16 @@ class Request(IntEnum):
     SASL_FINAL = 12
 
 
-def request(code: Request, data: bytes = b"") -> bytes:
+def request(code: AuthRequest, data: bytes = b"") -> bytes:
     return wire.message(b"R", wire.int32(code) + data)
 
 
-def parse_request(body: bytes) -> tuple[Request, bytes]:
+def parse_request(body: bytes) -> tuple[AuthRequest, bytes]:
     if len(body) < 4:
         raise ProtocolError("truncated authentication request")
     code = int.from_bytes(body[:4])
     try:
-        return Request(code), body[4:]
+        return AuthRequest(code), body[4:]
     except ValueError:
         raise ProtocolError(f"unknown authentication request {code}") from None
 
@@ -65,6 +65,8 @@ def parse_scram_initial_response(body: bytes, plus_offered: bool = False) -> byt
     return rest[4:]
 
 
-AUTHENTICATION_OK = request(Request.OK)
-OFFER_SCRAM_PLUS = request(Request.SASL, b"%b\0%b\0\0" % (SCRAM_PLUS_MECHANISM, SCRAM_MECHANISM))
-OFFER_SCRAM = request(Request.SASL, SCRAM_MECHANISM + b"\0\0")
+AUTHENTICATION_OK = request(AuthRequest.OK)
+OFFER_SCRAM_PLUS = request(
+    AuthRequest.SASL, b"%b\0%b\0\0" % (SCRAM_PLUS_MECHANISM, SCRAM_MECHANISM)
+)
+OFFER_SCRAM = request(AuthRequest.SASL, SCRAM_MECHANISM + b"\0\0")

@@ -16,7 +16,7 @@ cdef Statement _named_in_bind(Conversation c, bytes data)
 
 @cython.locals(total=Py_ssize_t, bind=Py_ssize_t, position=Py_ssize_t, parse_end=Py_ssize_t,
                text_end=Py_ssize_t, whole=bint, statement=Statement)
-cpdef bytes shape_of_request(Conversation c, bytes data)
+cpdef bytes fingerprint_of_request(Conversation c, bytes data)
 
 @cython.locals(statement=Statement, plan=Plan)
 cpdef bint runs_at_once(Conversation c, ServerState server, bytes request) except -1

@@ -1,6 +1,6 @@
 """The protocol's side of statement batching: several clients' requests in one backend's pipeline.
 
-Such a batch is called a convoy here, because a batch is also what a Sync ends.
+Such a batch is called a batch here, because a batch is also what a Sync ends.
 """
 
 from typing import Final
@@ -29,14 +29,14 @@ def _named_in_bind(c: Conversation, data: bytes) -> Statement | None:
     return c.named.get(octets.piece(data, 6, name_end)) if name_end > 6 else None
 
 
-def shape_of_request(c: Conversation, data: bytes) -> bytes | None:
+def fingerprint_of_request(c: Conversation, data: bytes) -> bytes | None:
     """Its statement's shape, if `data` is exactly one Query, or one execution up to its Sync."""
     total = len(data)
     if total > _REQUEST_LIMIT or total > c.stream_size:
         return None
     if data[0] == 81:
         whole = _end_of(data, 0, 81) == total and total > 5 and data[total - 1] == 0
-        return fingerprints.shape_of_text(data, 5, total - 1) if whole else None
+        return fingerprints.fingerprint_of_text(data, 5, total - 1) if whole else None
     bind = _end_of(data, 0, 80)
     if bind and _end_of(data, bind, 68) == bind + 7:  # Describe of the unnamed statement.
         bind += 7
@@ -53,14 +53,14 @@ def shape_of_request(c: Conversation, data: bytes) -> bytes | None:
         text_end = octets.find_nul(data, 6, parse_end)
         if data[5] != 0 or data[bind + 6] != 0 or text_end < 0:
             return None
-        return fingerprints.shape_of_text(data, 6, text_end)
+        return fingerprints.fingerprint_of_text(data, 6, text_end)
     statement = _named_in_bind(c, data)
     if statement is None:
         return None
-    if statement.text_shape is None:
+    if statement.fingerprint is None:
         text_end = statement.body.index(b"\0")
-        statement.text_shape = fingerprints.shape_of_text(statement.body, 0, text_end) or b""
-    return statement.text_shape or None
+        statement.fingerprint = fingerprints.fingerprint_of_text(statement.body, 0, text_end) or b""
+    return statement.fingerprint or None
 
 
 def runs_at_once(c: Conversation, server: ServerState, request: bytes) -> bool:

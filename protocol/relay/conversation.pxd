@@ -15,16 +15,16 @@ cdef class Conversation:
     cdef public bint aliases, reported_change, stalled, dropping, terminated, unsynced
     cdef public bint skipping, shape_changed, query_refused, copying, fence_after_sync
     cdef public bint ready_in_doubt, fence_due, saw_fatal, mixed
-    cdef public Py_ssize_t stream_size, held_size, needed, request_left, blockers, batch, changes
-    cdef public Py_ssize_t changes_batch, unnamed_batch, unnamed_changes, queries, errors
-    cdef public Py_ssize_t transactions, foreign_sequences_batch
+    cdef public Py_ssize_t stream_size, held_size, needed, request_left, blockers, pipeline, changes
+    cdef public Py_ssize_t changes_pipeline, unnamed_pipeline, unnamed_changes, queries, errors
+    cdef public Py_ssize_t transactions, foreign_sequences_pipeline
     cdef public Py_ssize_t named_bytes, max_named, max_named_bytes
     cdef public bint screened, refuses_queries
     cdef public Py_ssize_t max_size
     cdef public int dirty
     cdef public ServerState server
     cdef public object startup_settings, settings, scope, parameters, discarded_at, pin_refusal
-    cdef public object vacate
+    cdef public object close_connections
     cdef public tuple prepared_in_sql
     cdef public set custom_names
     cdef public dict named, lent, portals

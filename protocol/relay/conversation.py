@@ -62,9 +62,9 @@ class Conversation:
         # The counts of queries and errors at the end of the latest lone DISCARD ALL.
         self.discarded_at: tuple[int, int] | None = None
         # Called with the databases that a statement needs free of other sessions.
-        self.vacate: Callable[[set[bytes]], None] | None = None
+        self.close_connections: Callable[[set[bytes]], None] | None = None
         self.pin_refusal: Callable[[], str | None] | None = None
-        self.foreign_sequences_batch = -1  # The batch that found another client's currval.
+        self.foreign_sequences_pipeline = -1  # The pipeline that found another client's currval.
 
         # Input not yet forwarded.
         self.held = b""
@@ -82,10 +82,10 @@ class Conversation:
         self.mixed = False  # A Query has followed extended messages, and no Sync has come since.
         self.skipping = False  # After an error, until Sync.
         self.blockers = 0
-        self.batch = 0
+        self.pipeline = 0
         self.changes = 0  # Named statements made or closed, not yet confirmed.
-        self.changes_batch = 0
-        self.unnamed_batch = -1
+        self.changes_pipeline = 0
+        self.unnamed_pipeline = -1
         self.unnamed_changes = 0
         self.shape_changed = False
         self.query_refused = False
@@ -151,8 +151,8 @@ class Conversation:
 
     def note_effects(self, effects: Effects) -> None:
         self.dirty |= effects.flags
-        if effects.databases_needed and self.vacate is not None:
-            self.vacate(effects.databases_needed)
+        if effects.databases_needed and self.close_connections is not None:
+            self.close_connections(effects.databases_needed)
         if effects.flags & sql.PARSING:
             self.scope = None
         if effects.custom_names:

@@ -32,7 +32,7 @@ def _single_use_alias(server: ServerState) -> bytes:
 
 
 def execute(server: ServerState, sql: bytes) -> bytes:
-    """Requests that run `sql` inside the client's batch."""
+    """Requests that run `sql` inside the client's pipeline."""
     alias = _single_use_alias(server)
     server.owed.extend([slots.HIDDEN_PLAIN] * 4)
     return parse_bind_execute(alias, sql) + wire.message(b"C", b"P" + alias + b"\0")

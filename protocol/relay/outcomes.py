@@ -108,7 +108,7 @@ def _undo_unnamed(
         if later.kind in (slots.PARSE_UNNAMED, slots.CLOSE_UNNAMED) or (
             later.kind == slots.QUERY and later.count < 0
         ):
-            later.previous = restored  # A later batch has replaced it already.
+            later.previous = restored  # A later pipeline has replaced it already.
             return
     c.unnamed = restored
     server.unnamed = UNKNOWN_STATEMENT

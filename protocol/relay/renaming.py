@@ -74,12 +74,12 @@ def wait(c: Conversation) -> bytes:
 
 
 def _names_unsettled(c: Conversation) -> bool:
-    return c.changes > 0 and c.changes_batch != c.batch
+    return c.changes > 0 and c.changes_pipeline != c.pipeline
 
 
 def _note_change(c: Conversation) -> None:
     c.changes += 1
-    c.changes_batch = c.batch
+    c.changes_pipeline = c.pipeline
 
 
 def _unknown(c: Conversation, name: bytes) -> bytes:
@@ -101,7 +101,7 @@ def replace_unnamed(
     slot.statement = statement
     c.unnamed = server.unnamed = statement
     c.unnamed_changes += 1
-    c.unnamed_batch = c.batch
+    c.unnamed_pipeline = c.pipeline
     c.portal_of_unnamed = None
 
 
@@ -212,7 +212,7 @@ def _reprepare(c: Conversation, server: ServerState, name: bytes, plan: Plan) ->
 
 def _restore_unnamed(c: Conversation, server: ServerState) -> bytes:
     """Makes the backend's unnamed statement this client's, or stalls until it can."""
-    if c.unnamed_changes and c.unnamed_batch != c.batch:
+    if c.unnamed_changes and c.unnamed_pipeline != c.pipeline:
         return wait(c)
     statement = c.unnamed
     # Absence is never assumed: a Query that the server cannot read destroys nothing.
@@ -221,7 +221,7 @@ def _restore_unnamed(c: Conversation, server: ServerState) -> bytes:
     server.unnamed = statement
     _book(server, slots.REPREPARE_UNNAMED, True, None)
     c.unnamed_changes += 1
-    c.unnamed_batch = c.batch
+    c.unnamed_pipeline = c.pipeline
     if statement is None:
         return _statement_request(b"C", b"")
     request = _parse_request(b"", statement.body)
@@ -262,7 +262,7 @@ def bind(c: Conversation, server: ServerState, data: bytes, start: int, end: int
 
     replacement = None
     if unnamed:
-        if statement is None or server.unnamed is not statement or c.unnamed_batch != c.batch:
+        if statement is None or server.unnamed is not statement or c.unnamed_pipeline != c.pipeline:
             preparation = _restore_unnamed(c, server)
             if c.stalled:
                 return preparation

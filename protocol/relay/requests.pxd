@@ -23,7 +23,7 @@ cdef bytes _request(Conversation c, ServerState server, int kind, bytes data, Py
                     Py_ssize_t end, Py_ssize_t size)
 cdef bytes _extended(Conversation c, ServerState server, int kind, bytes data, Py_ssize_t start,
                      Py_ssize_t end)
-cdef _end_batch(Conversation c, ServerState server, Slot slot)
+cdef _end_pipeline(Conversation c, ServerState server, Slot slot)
 cdef _book_query(Conversation c, ServerState server, Slot slot)
 cdef bytes _sync(Conversation c, ServerState server)
 cdef bytes _copy_message(Conversation c, ServerState server, int kind)

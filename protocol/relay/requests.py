@@ -127,7 +127,7 @@ def _request(
     c.dropping = False
     c.query_tail = None
     if kind == 83:
-        return _sync_of_mixed_batch(c, server) if c.mixed else _sync(c, server)
+        return _sync_of_mixed_pipeline(c, server) if c.mixed else _sync(c, server)
     if kind == 88:  # Terminate
         c.terminated = True
         return b""
@@ -152,7 +152,7 @@ def _request(
         replacement = _query(c, server, data, start, end, size)
     elif kind == 70:  # FunctionCall: any function at all, named by its OID.
         c.dirty |= sql.SETTINGS | sql.PINS
-        _end_batch(c, server, _QUERY)
+        _end_pipeline(c, server, _QUERY)
         replacement = None
     else:
         replacement = _extended(c, server, kind, data, start, end)
@@ -180,11 +180,11 @@ def _extended(
     return renaming.close(c, server, data, start, end)
 
 
-def _end_batch(c: Conversation, server: ServerState, slot: Slot) -> None:
+def _end_pipeline(c: Conversation, server: ServerState, slot: Slot) -> None:
     queues.push(server.owed, slot)
     c.mixed = (c.mixed or c.unsynced) and slot.kind == slots.QUERY
     c.unsynced = c.fence_after_sync = False
-    c.batch += 1
+    c.pipeline += 1
 
 
 def _sync(c: Conversation, server: ServerState) -> bytes | None:
@@ -195,20 +195,20 @@ def _sync(c: Conversation, server: ServerState) -> bytes | None:
     c.skipping = False
     if c.ready_in_doubt:
         c.ready_in_doubt = False
-        _end_batch(c, server, _FENCE)
+        _end_pipeline(c, server, _FENCE)
         return wire.SYNC + _FENCE_REQUEST
     fenced = c.fence_after_sync
-    _end_batch(c, server, _SYNC)
+    _end_pipeline(c, server, _SYNC)
     if fenced:
         server.owed.append(_FENCE)
         return wire.SYNC + _FENCE_REQUEST
     return None
 
 
-def _sync_of_mixed_batch(c: Conversation, server: ServerState) -> bytes | None:
+def _sync_of_mixed_pipeline(c: Conversation, server: ServerState) -> bytes | None:
     """After Execute and Query, PostgreSQL 18 answers Sync with "idle" and does not commit.
 
-    The next statement on that backend fails and rolls the batch back. Any extended request ahead
+    The next statement on that backend fails and rolls the pipeline back. Any extended request ahead
     of the Sync makes it commit.
     """
     if c.copying or c.skipping or not server.has_pipeline_blocks():
@@ -250,7 +250,7 @@ def _query(
         _scan_streamed_query(c, data[start:end])
     else:
         effects = scan.effects_between(data, start + 5, end - 1)
-    if c.unnamed_changes and c.unnamed_batch != c.batch and c.unsynced:
+    if c.unnamed_changes and c.unnamed_pipeline != c.pipeline and c.unsynced:
         return renaming.wait(c)  # This Query may be skipped, and then must destroy nothing.
     if effects is None:
         _book_query(c, server, _QUERY)
@@ -265,18 +265,19 @@ def _book_query(c: Conversation, server: ServerState, slot: Slot) -> None:
             slot = Slot(slots.QUERY)
         slot.count = -1
         renaming.replace_unnamed(c, server, slot, None)
-    _end_batch(c, server, slot)
+    _end_pipeline(c, server, slot)
 
 
 def _query_with_effects(
     c: Conversation, server: ServerState, request: bytes, effects: Effects
 ) -> bytes:
     if (refusal := renaming.refuse_pin(c, server, effects)) is not None:
-        _end_batch(c, server, _SYNC)
+        _end_pipeline(c, server, _SYNC)
         return refusal + wire.SYNC
     restores_all = bool(c.startup_settings.items) and resets.is_lone_discard(effects)
     if restores_all and c.unsynced and server.owed:
-        return renaming.wait(c)  # If the batch fails, the Sync that we send would end its skipping.
+        # If the pipeline fails, the Sync that we send would end its skipping.
+        return renaming.wait(c)
     renaming.note_unmapped(c, effects)
     slot = Slot(slots.QUERY)
     if effects.flags & sql.STATEMENTS:
@@ -300,10 +301,10 @@ def _discard(c: Conversation, server: ServerState, effects: Effects, slot: Slot)
     renaming.replace_unnamed(c, server, closing, None)
     server.owed.append(closing)
     slot.kind = slots.EXECUTE
-    batch = resets.discard_as_batch(c, server, effects, slot)
+    pipeline = resets.discard_as_pipeline(c, server, effects, slot)
     server.unnamed = UNKNOWN_STATEMENT
-    _end_batch(c, server, _SYNC)
-    return wire.message(b"C", b"S\0") + batch + wire.SYNC
+    _end_pipeline(c, server, _SYNC)
+    return wire.message(b"C", b"S\0") + pipeline + wire.SYNC
 
 
 def _scan_streamed_query(c: Conversation, piece: bytes) -> None:

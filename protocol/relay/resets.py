@@ -35,8 +35,10 @@ def is_lone_discard(effects: Effects) -> bool:
     return effects.statement_count == 1 and [r.name for r in effects.resets] == [EVERYTHING]
 
 
-def discard_as_batch(c: Conversation, server: ServerState, effects: Effects, slot: Slot) -> bytes:
-    """DISCARD ALL refuses company in a Query, but not in a batch. The caller adds the Sync."""
+def discard_as_pipeline(
+    c: Conversation, server: ServerState, effects: Effects, slot: Slot
+) -> bytes:
+    """DISCARD ALL refuses company in a Query, but not in a pipeline. The caller adds the Sync."""
     server.owed.extend([slots.HIDDEN_PLAIN, slots.HIDDEN_PLAIN, slot])
     return hidden.parse_bind_execute(b"", b"DISCARD ALL") + after_execute(c, server, effects)
 
@@ -75,7 +77,7 @@ def rewritten_query(
 
 
 def _as_one_statement(c: Conversation, effects: Effects, sql: bytes, slot: Slot) -> bytes | None:
-    """A Query of several would commit the implicit block that the client's batch has opened."""
+    """A Query of several would commit the implicit block that the client's pipeline has opened."""
     statements = [each for reset in effects.resets for each in _restoring(c, reset)]
     if not statements or is_lone_discard(effects):
         return None

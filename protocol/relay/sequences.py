@@ -11,13 +11,13 @@ from pgbaton.protocol.sql.effects import Effects
 
 
 def may_read_foreign(c: Conversation, effects: Effects) -> bool:
-    return bool(effects.flags & sql.SEQUENCES) and c.foreign_sequences_batch >= 0
+    return bool(effects.flags & sql.SEQUENCES) and c.foreign_sequences_pipeline >= 0
 
 
 def before_first_request(c: Conversation, server: ServerState, effects: Effects) -> bytes:
-    if not may_read_foreign(c, effects) or c.foreign_sequences_batch != c.batch or c.unsynced:
+    if not may_read_foreign(c, effects) or c.foreign_sequences_pipeline != c.pipeline or c.unsynced:
         return b""
-    c.foreign_sequences_batch = -1
+    c.foreign_sequences_pipeline = -1
     return hidden.query(server, FORGET_SEQUENCES)
 
 
@@ -25,7 +25,7 @@ def before_query(c: Conversation, server: ServerState, effects: Effects) -> byte
     if request := before_first_request(c, server, effects):
         return request
     if c.unsynced and not server.has_pipeline_blocks():
-        return before_execute(c, server, effects)  # A Query of ours would commit the batch.
+        return before_execute(c, server, effects)  # A Query of ours would commit the pipeline.
     return hidden.query(server, FORGET_UNUSED_SEQUENCES) if _take(c, server, effects) else b""
 
 
@@ -37,5 +37,5 @@ def _take(c: Conversation, server: ServerState, effects: Effects) -> bool:
     """In a transaction that has failed, or may yet, our statement would fail too."""
     if not may_read_foreign(c, effects) or server.status == ord("E") or server.owes_ready():
         return False
-    c.foreign_sequences_batch = -1
+    c.foreign_sequences_pipeline = -1
     return True

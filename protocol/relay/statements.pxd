@@ -5,7 +5,7 @@ cdef class Plan:
     cdef public long long uses
 
 cdef class Statement:
-    cdef public bytes body, description, text_shape
+    cdef public bytes body, description, fingerprint
     cdef public object effects
     cdef public Plan plan
 

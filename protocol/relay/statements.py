@@ -62,7 +62,7 @@ class Statement:
         self.body = body
         self.effects = effects
         self.plan: Plan | None = None  # Named statements only.
-        self.text_shape: bytes | None = None  # Once batching has asked; empty if it has none.
+        self.fingerprint: bytes | None = None  # Once batching has asked; empty if it has none.
         self.description: bytes | None = None  # Unnamed only: what the client was told.
 
 

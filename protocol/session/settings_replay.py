@@ -34,12 +34,12 @@ _LIBRARY_REFUSALS = (b"22023", b"42602", b"42501", b"55P02")
 _CANCELLED, _NO_PRIVILEGE = b"57014", b"42501"
 
 
-class Step(NamedTuple):
+class ReplayStep(NamedTuple):
     sql: bytes  # One statement.
     name: bytes = b""  # The setting that it sets, if any.
 
 
-def as_query(steps: list[Step]) -> bytes:
+def as_query(steps: list[ReplayStep]) -> bytes:
     return b"; ".join(step.sql for step in steps)
 
 
@@ -54,7 +54,7 @@ def cleaned_application_name(name: bytes, parameters: Values) -> bytes:
 
 def replay_steps(
     current: Values, wanted: Values, parameters: Values, privileged: Collection[bytes] = ()
-) -> list[Step]:
+) -> list[ReplayStep]:
     """Turns a backend with the `current` settings into one with the `wanted` ones.
 
     The steps are one transaction. `privileged` settings are set under a role that may.
@@ -62,20 +62,20 @@ def replay_steps(
     if current is wanted:
         return []
     have, want = current.items, wanted.items
-    steps = [Step(OWN_TRANSACTION)]
+    steps = [ReplayStep(OWN_TRANSACTION)]
     if any(name in have for name in IDENTITY):
-        steps += [Step(b"SET SESSION AUTHORIZATION DEFAULT"), Step(b"RESET ROLE")]
+        steps += [ReplayStep(b"SET SESSION AUTHORIZATION DEFAULT"), ReplayStep(b"RESET ROLE")]
         have = {name: value for name, value in have.items() if name not in IDENTITY}
     if any(_needs_reset(name, value, want.get(name)) for name, value in have.items()):
-        steps.append(Step(b"RESET ALL"))
+        steps.append(ReplayStep(b"RESET ALL"))
         have = {}
     # An identity may take away the right to set others, and a short timeout the time to.
     last = (*sorted(privileged), *IDENTITY, *TIMEOUTS)
     for name in (*(name for name in want if name not in last), *last):
         if name in want and have.get(name) != want[name]:
             if name in privileged:
-                steps.append(Step(_take_role_sql(name, parameters), name))
-            steps.append(Step(_set_sql(name, want[name], parameters), name))
+                steps.append(ReplayStep(_take_role_sql(name, parameters), name))
+            steps.append(ReplayStep(_set_sql(name, want[name], parameters), name))
     return steps
 
 

@@ -1,4 +1,4 @@
-"""Reduces SQL to its shape: the same text for statements that differ only in their constants."""
+"""Reduces SQL to its fingerprint: the same for statements that differ only in constants."""
 
 TEXT_LIMIT = 8192
 _scratch = bytearray(TEXT_LIMIT)
@@ -29,15 +29,15 @@ def _after_comment(data: bytes, position: int, end: int) -> int:
     return end + 1
 
 
-def shape_of_text(data: bytes, position: int, end: int) -> bytes | None:
-    """Strings become '', numbers 0 and comments a space. Equal shapes have equal tokens otherwise.
+def fingerprint_of_text(data: bytes, position: int, end: int) -> bytes | None:
+    """Strings become '', numbers 0 and comments a space. All other tokens stay.
 
     None for long text, and where settings or dollar quotes decide where a string ends.
     """
     end = min(end, len(data))
     if end - position > TEXT_LIMIT or _after(data, position, end, 92) <= end:
         return None
-    view, shape = data, _scratch
+    view, fingerprint = data, _scratch
     size = 0
     while position < end:
         byte = view[position]
@@ -46,18 +46,18 @@ def shape_of_text(data: bytes, position: int, end: int) -> bytes | None:
         if byte == 39:
             position = _after(data, stop, end, 39)
             if position <= end:
-                shape[size] = shape[size + 1] = 39
+                fingerprint[size] = fingerprint[size + 1] = 39
                 size += 2
             continue
         if (byte == 45 and following == 45) or (byte == 47 and following == 42):
             position = _after_comment(data, position, end)
-            shape[size] = 32
+            fingerprint[size] = 32
             size += 1
             continue
         if 48 <= byte <= 57:
             while position < end and 48 <= view[position] <= 57:
                 position += 1
-            shape[size] = 48
+            fingerprint[size] = 48
             size += 1
             continue
         if byte == 34:
@@ -72,7 +72,7 @@ def shape_of_text(data: bytes, position: int, end: int) -> bytes | None:
             if byte == 36 and not 48 <= following <= 57:
                 return None
         while position < stop:
-            shape[size] = view[position]
+            fingerprint[size] = view[position]
             size += 1
             position += 1
-    return bytes(shape[:size]) if position == end else None
+    return bytes(fingerprint[:size]) if position == end else None

@@ -7,8 +7,8 @@ from itertools import count
 from pgbaton.actors import messages as m
 from pgbaton.actors.caps.arbiter import Arbiter
 from pgbaton.actors.caps.coordinator import Coordinator
-from pgbaton.actors.janitor import Retainer
-from pgbaton.actors.limits import RETAINER, RetainLimits, arbiter_of
+from pgbaton.actors.janitor import Janitor
+from pgbaton.actors.limits import JANITOR, RetainLimits, arbiter_of
 from pgbaton.actors.pool.actor import Pool
 from pgbaton.actors.session.actor import Session
 from pgbaton.actors.topology.planner import plan
@@ -29,12 +29,12 @@ def settings(users, **keys):
     return Settings(general=General(**keys), pools={"db": Database(users=members, **own)})
 
 
-class Stage:
+class Harness:
     """A pool's address is its user's name. Effects succeed at once unless they are `held`."""
 
     def __init__(self, users, seed=1, **keys):
         self.now_us = 0
-        self.actors = {RETAINER: Retainer()}
+        self.actors = {JANITOR: Janitor()}
         self.timers = []
         self.numbers = count(1)
         self.log = []
@@ -59,7 +59,7 @@ class Stage:
             max_closes=general.retain_connections_max,
             pools=tuple(users),
         )
-        self.tell(*news, m.ConfigureRetainer(RETAINER, retain))
+        self.tell(*news, m.ConfigureJanitor(JANITOR, retain))
 
     def __getitem__(self, address):
         return self.actors[address]
@@ -78,7 +78,7 @@ class Stage:
 
     def _deliver(self, message):
         out = []
-        if message.to != m.HOST:
+        if message.to != m.RUNTIME:
             self.actors[message.to].handle(message, self.now_us, out)
         elif isinstance(message, m.SetTimer):
             heapq.heappush(self.timers, (message.at_us, next(self.numbers), message.actor))

@@ -107,10 +107,10 @@ def test_a_period_reports_use_and_each_slow_checkout_once(caplog):
     async def two_periods():
         users = (User(username="u", password="p", pool_size=1),)
         daemon = Daemon(Settings(pools={"a b": Database(users=users)}))
-        daemon.host.configure(daemon.settings)
+        daemon.runtime.configure(daemon.settings)
         [view] = await daemon.reports.pools()
-        daemon.host.timers.stop()
-        daemon.host.reactor.stop()
+        daemon.runtime.timers.stop()
+        daemon.runtime.reactor.stop()
         view.last_period.queries, view.period_us = 30, 15_000_000
         view.waits.ever = [9] + [0] * (bucket_of(2_000_000) - 1) + [3]
 

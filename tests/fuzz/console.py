@@ -2,10 +2,10 @@
 
 import asyncio
 
-from pgbaton.admin.console.connection import Channel
-from pgbaton.admin.console.conversation import Conversation
+from pgbaton.admin.console.connection import ConsoleConnection
+from pgbaton.admin.console.conversation import ConsoleConversation
 from pgbaton.admin.console.drivers import DRIVER_COMMANDS
-from pgbaton.admin.console.grammar import Dialect
+from pgbaton.admin.console.grammar import ConsoleGrammar
 from pgbaton.admin.console.native import NATIVE
 from pgbaton.protocol.wire import ProtocolError
 from tests.fuzz.inputs import assert_whole_messages, framed, pieces, script
@@ -19,7 +19,7 @@ SEEDS = [
     script(f.query("SET application_name = 'a'; DEALLOCATE ALL; DEALLOCATE s; ROLLBACK")),
 ]
 # Reports need a running pooler. Commands that change it are parsed, then refused to this role.
-DIALECT = Dialect(
+DIALECT = ConsoleGrammar(
     {
         name: command
         for name, command in NATIVE.commands.items()
@@ -41,6 +41,6 @@ class Transport(asyncio.Transport):
 
 
 def converse(data):
-    channel = Channel(Transport(), b"".join(map(framed, pieces(data))))
+    channel = ConsoleConnection(Transport(), b"".join(map(framed, pieces(data))))
     channel.end_input(ProtocolError("the input ended"))
-    asyncio.run(Conversation(channel, DIALECT, None, "fuzzer", lambda: "stats").run())
+    asyncio.run(ConsoleConversation(channel, DIALECT, None, "fuzzer", lambda: "stats").run())

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from pgbaton.actors.runtime.trace import format as layout
 from pgbaton.actors.runtime.trace.reader import TraceError, TraceReader
-from pgbaton.admin.config.errors import ConfigError, Mistake
+from pgbaton.admin.config.errors import ConfigError, ConfigProblem
 from pgbaton.protocol import wire
 from pgbaton.protocol.auth import hba, ident, messages, passwords, scram
 from pgbaton.protocol.auth.rule_text import RuleError, with_files_included
@@ -171,7 +171,7 @@ TARGETS = {
     "hba_rules": Target(hba_rules, HBA_SEEDS, (RuleError,)),
     "ident_maps": Target(ident_maps, [b'm "a ""b" all # c\nm root \\\napp'], (RuleError,)),
     "ini_file": Target(ini.ini_file, ini.INI_SEEDS, (ConfigError,)),
-    "user_list": Target(ini.user_list, ini.USER_SEEDS, (Mistake,)),
+    "user_list": Target(ini.user_list, ini.USER_SEEDS, (ConfigProblem,)),
     "lenient_hba": Target(ini.lenient_hba, HBA_SEEDS, (RuleError,)),
     "proxy_header": Target(proxy_header, PROXY_SEEDS),
     "relay_client_side": Target(relay.client_side, relay.CLIENT_SEEDS),

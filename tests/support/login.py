@@ -49,17 +49,17 @@ class RecordingGate:
         self.has_ended = asyncio.Event()
         self.transports = []
 
-    def opened(self, caller):
-        self.transports.append(caller.transport)
+    def opened(self, login):
+        self.transports.append(login.transport)
 
-    def to_prove(self, startup, caller):
+    def to_prove(self, startup, login):
         return startup
 
-    async def credentials_for(self, startup, caller):
+    async def credentials_for(self, startup, login):
         return self.users.get(startup.user)
 
-    def admit(self, startup, caller, rest):
-        transport = caller.transport
+    def admit(self, startup, login, rest):
+        transport = login.transport
         self.admitted.append((startup, rest))
         transport.set_protocol(asyncio.Protocol())
         transport.write(wire.message(b"K", bytes(8)) + wire.READY_IDLE)
@@ -67,7 +67,7 @@ class RecordingGate:
     def cancel(self, request, done):
         self.cancels.put_nowait((request, done))
 
-    def ended(self, caller, startup, reason, kind):
+    def ended(self, login, startup, reason, kind):
         self.endings.append(kind)
         self.has_ended.set()
 

@@ -4,25 +4,25 @@ import json
 
 from typer.testing import CliRunner
 
-from pgbaton.actors.messages import HOST
+from pgbaton.actors.messages import RUNTIME
 from pgbaton.actors.pool.actor import Pool
-from pgbaton.actors.runtime.process.registry import Population
+from pgbaton.actors.runtime.process.registry import ActorRegistry
 from pgbaton.actors.runtime.trace.format import Snapshot, Spawn, Step, new_header
 from pgbaton.actors.runtime.trace.snapshot import capture
 from pgbaton.actors.runtime.trace.writer import TraceWriter
 from pgbaton.actors.session.actor import Session
 from pgbaton.admin.cli.commands import app
-from tests.actors.harness import SECOND, Stage, settings
+from tests.actors.harness import SECOND, Harness, settings
 
 CONFIG = settings({"a": 1, "b": 1}, max_db_connections=1, min_connection_lifetime=1)
 
 
-class RecordedStage(Stage):
+class RecordedStage(Harness):
     """Its pools have the addresses that the daemon gives them."""
 
     def configure(self, users, config=CONFIG):
-        population = Population(self.actors, self.seed)
-        news = population.configure(config)
+        registry = ActorRegistry(self.actors, self.seed)
+        news = registry.configure(config)
         self.records = [Snapshot(0, [capture(actor) for actor in self.actors.values()], [])]
         self.clients = 0
         self.tell(*news)
@@ -36,7 +36,7 @@ class RecordedStage(Stage):
 
     def _deliver(self, message):
         outputs = super()._deliver(message)
-        self.records.append(Step(self.now_us, message, [] if message.to == HOST else outputs))
+        self.records.append(Step(self.now_us, message, [] if message.to == RUNTIME else outputs))
         return outputs
 
 

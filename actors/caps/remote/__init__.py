@@ -1,1 +1,1 @@
-"""Shares caps between processes: an embassy in each worker, and one registrar for all."""
+"""Shares caps between processes: a cap client in each worker, and one cap server for all."""

@@ -1,16 +1,16 @@
-"""A worker's end of the line to the registrar. Like an actor, it does no I/O."""
+"""A worker's end of the line to the cap server. Like an actor, it does no I/O."""
 
 from collections.abc import Callable, Iterable
 
 from pgbaton.actors import messages as m
-from pgbaton.actors.caps.remote.envelopes import Beat, Hello, Letter, Post, Rejoin
-from pgbaton.actors.caps.remote.expiry import LeaseTerms, surrender
+from pgbaton.actors.caps.remote.envelopes import Envelope, Heartbeat, Hello, Rejoin, Sequenced
+from pgbaton.actors.caps.remote.expiry import PermitExpiry, surrender
 from pgbaton.actors.messages import Message
 from pgbaton.actors.pool.state import CONNECTING, PoolState
 
 
-class Embassy:
-    """The host sends what gathers in `letters`, and delivers what `receive` and `beat` return.
+class CapClient:
+    """The runtime sends `envelopes`, and delivers what `receive` and `heartbeat` return.
 
     It calls those two only between deliveries, and delivers their result before anything else.
     """
@@ -20,16 +20,16 @@ class Embassy:
         holder: str,
         session: int,
         pools: Callable[[], Iterable[PoolState]],
-        terms: LeaseTerms | None = None,
+        terms: PermitExpiry | None = None,
     ) -> None:
         self.holder = holder
-        self.terms = terms or LeaseTerms()
-        self.epoch = -1  # The registrar's, as far as it knows.
-        self.veteran = False
+        self.terms = terms or PermitExpiry()
+        self.epoch = -1  # The cap server's, as far as it knows.
+        self.has_joined_before = False
         self.session = session
         self.pools = pools
         self.caps: dict[str, m.ConfigureCap] = {}
-        self.letters: list[Letter] = []
+        self.envelopes: list[Envelope] = []
         self.sent = 0
         self.received = 0
         self.joined = False
@@ -43,38 +43,38 @@ class Embassy:
             self.caps[str(message.to)] = message
         if self.joined:
             self.sent += 1
-            self.letters.append(Post(self.holder, self.session, self.sent, message))
+            self.envelopes.append(Sequenced(self.holder, self.session, self.sent, message))
 
     def has_lapsed(self, now_us: int) -> bool:
         return now_us >= self.confirmed_us + self.terms.lease_us
 
-    def beat(self, now_us: int) -> list[Message]:
+    def heartbeat(self, now_us: int) -> list[Message]:
         if not self.joined:
             return self._begin_session(now_us)
-        self.letters.append(Beat(self.holder, self.session, self.sent, now_us))
+        self.envelopes.append(Heartbeat(self.holder, self.session, self.sent, now_us))
         if self.has_lapsed(now_us):
             return surrender(self.pools(), self.terms.shares.get(self.holder, 0))
         return []
 
-    def receive(self, letter: Letter, now_us: int = 0) -> list[Message]:
-        if letter.session != self.session or not self.joined:
+    def receive(self, envelope: Envelope, now_us: int = 0) -> list[Message]:
+        if envelope.session != self.session or not self.joined:
             return []
-        if isinstance(letter, Rejoin):
-            self.epoch = letter.epoch
-        elif isinstance(letter, Post):
+        if isinstance(envelope, Rejoin):
+            self.epoch = envelope.epoch
+        elif isinstance(envelope, Sequenced):
             # A grant may have been taken back since. The next beat finds that it was missed.
-            if letter.number <= self.received or self.has_lapsed(now_us):
+            if envelope.number <= self.received or self.has_lapsed(now_us):
                 return []
-            if letter.number == self.received + 1:
+            if envelope.number == self.received + 1:
                 self.received += 1
-                self.veteran = True
-                return self._for_pool(letter.message)
-        elif isinstance(letter, Beat) and letter.posts_sent <= self.received:
+                self.has_joined_before = True
+                return self._for_pool(envelope.message)
+        elif isinstance(envelope, Heartbeat) and envelope.posts_sent <= self.received:
             had_lapsed = self.has_lapsed(now_us)
-            self.confirmed_us = max(self.confirmed_us, letter.at_us)
-            self.veteran = True
+            self.confirmed_us = max(self.confirmed_us, envelope.at_us)
+            self.has_joined_before = True
             if had_lapsed and not self.has_lapsed(now_us):
-                return [m.LeaseRenewed(pool.address) for pool in self.pools()]
+                return [m.PermitsRenewed(pool.address) for pool in self.pools()]
             return []
         return self._begin_session(now_us)
 
@@ -105,8 +105,8 @@ class Embassy:
             for cap, permit in backend.permits.items()
         ]
         caps = list(self.caps.values())
-        self.letters += [
-            Hello(self.holder, self.session, caps, holdings, self.epoch, self.veteran),
-            Beat(self.holder, self.session, 0, now_us),  # The lease comes before any grant.
+        self.envelopes += [
+            Hello(self.holder, self.session, caps, holdings, self.epoch, self.has_joined_before),
+            Heartbeat(self.holder, self.session, 0, now_us),  # The lease comes before any grant.
         ]
         return [m.StartOver(pool.address) for pool in pools]

@@ -12,8 +12,8 @@ from pgbaton.actors import messages as m
 from pgbaton.actors.actor import Actor
 from pgbaton.actors.caps.arbiter import Arbiter
 from pgbaton.actors.caps.coordinator import Coordinator
-from pgbaton.actors.caps.remote.envelopes import Beat, Hello, Letter, Post, Rejoin
-from pgbaton.actors.caps.remote.expiry import LIMBO_US, LeaseTerms, without_shares
+from pgbaton.actors.caps.remote.envelopes import Envelope, Heartbeat, Hello, Rejoin, Sequenced
+from pgbaton.actors.caps.remote.expiry import PLACEHOLDER_US, PermitExpiry, without_shares
 from pgbaton.actors.limits import CapLimits, arbiter_of, holder_of
 from pgbaton.actors.messages import Address, Message
 
@@ -28,42 +28,43 @@ class Holder(Struct):
     deferred: list[Message] = []  # What it said before the books were complete.
 
 
-class Registrar:
+class CapServer:
     def __init__(
         self,
         actors: MutableMapping[Address, Actor],
         epoch: int,
         awaited: Iterable[str],
-        terms: LeaseTerms | None = None,
+        terms: PermitExpiry | None = None,
         started_us: int = 0,
     ) -> None:
-        """`epoch` exceeds every earlier registrar's. Nothing is granted while any is `awaited`."""
+        """`epoch` exceeds every earlier cap server's. Nothing is granted while any is `awaited`."""
         self.actors = actors
         self.epoch = epoch
         self.awaited = set(awaited)
-        self.terms = terms or LeaseTerms()
+        self.terms = terms or PermitExpiry()
         self.started_us = started_us
         self.holders: dict[str, Holder] = {}
         self.absent: set[str] = set()  # Their leases ran out, and their static shares stand.
         self.last_sessions: dict[str, int] = {}  # Also of holders that are gone.
-        self.letters: list[Letter] = []
+        self.envelopes: list[Envelope] = []
         self.limits: dict[str, CapLimits] = {}  # As configured, by cap.
         self.is_open = False  # The books are complete.
         self._wanted: dict[str, set[str]] = {}  # The caps that each holder has configured.
         self._released: set[str] = set()
         self._opens_at_us = 0
-        self._limbos_made = 0
-        self._limbos: dict[str, int | None] = {}  # When each ends; None until the clock is read.
+        self._placeholders_made = 0
+        # When each ends; None until the clock is read.
+        self._placeholders: dict[str, int | None] = {}
 
     def send(self, message: Message) -> None:
         """Takes a message for a pool."""
         name = holder_of(str(message.to))
         if holder := self.holders.get(name):
             holder.sent += 1
-            self.letters.append(Post(name, holder.session, holder.sent, message))
+            self.envelopes.append(Sequenced(name, holder.session, holder.sent, message))
 
-    def receive(self, letter: Letter, now_us: int) -> list[Message]:
-        return self._read(letter, now_us) + self._catch_up(now_us)
+    def receive(self, envelope: Envelope, now_us: int) -> list[Message]:
+        return self._read(envelope, now_us) + self._catch_up(now_us)
 
     def expire(self, now_us: int) -> list[Message]:
         """Gives up on the holders whose leases have certainly lapsed."""
@@ -82,10 +83,10 @@ class Registrar:
     def forget_released_caps(self) -> None:
         """Call when all messages have been delivered. A cap ends with its last pool and permit."""
         for address in list(self._released) if self.is_open else ():
-            books = self.actors.get(address)
+            coordinator_state = self.actors.get(address)
             if any(address in caps for caps in self._wanted.values()):
                 self._released.remove(address)
-            elif not (isinstance(books, Coordinator) and books.members):
+            elif not (isinstance(coordinator_state, Coordinator) and coordinator_state.members):
                 self._released.remove(address)
                 self.limits.pop(address, None)
                 self.actors.pop(address, None)
@@ -93,7 +94,7 @@ class Registrar:
 
     def is_settled(self) -> bool:
         """Whether `expire` has only leases to look after."""
-        return self.is_open and not self._limbos
+        return self.is_open and not self._placeholders
 
     def holder_gone(self, name: str) -> list[Message]:
         """Call only when all its backends are certainly closed."""
@@ -108,32 +109,34 @@ class Registrar:
         self.awaited.discard(name)
         return self._restated(name, [])
 
-    def _read(self, letter: Letter, now_us: int) -> list[Message]:
-        if isinstance(letter, Hello) and letter.epoch == self.epoch:
-            return self._hello(letter, now_us)
-        holder = self.holders.get(letter.holder)
-        if holder is not None and letter.session == holder.session:
-            if isinstance(letter, Post) and letter.number <= holder.received:
+    def _read(self, envelope: Envelope, now_us: int) -> list[Message]:
+        if isinstance(envelope, Hello) and envelope.epoch == self.epoch:
+            return self._hello(envelope, now_us)
+        holder = self.holders.get(envelope.holder)
+        if holder is not None and envelope.session == holder.session:
+            if isinstance(envelope, Sequenced) and envelope.number <= holder.received:
                 return []
-            if isinstance(letter, Post) and letter.number == holder.received + 1:
+            if isinstance(envelope, Sequenced) and envelope.number == holder.received + 1:
                 holder.received += 1
                 if self.is_open:
-                    return self._for_coordinators(letter.holder, letter.message)
-                holder.deferred.append(letter.message)
+                    return self._for_coordinators(envelope.holder, envelope.message)
+                holder.deferred.append(envelope.message)
                 return []
-            if isinstance(letter, Beat) and letter.posts_sent <= holder.received:
+            if isinstance(envelope, Heartbeat) and envelope.posts_sent <= holder.received:
                 holder.heard_us = now_us
-                self.letters.append(Beat(letter.holder, holder.session, holder.sent, letter.at_us))
+                self.envelopes.append(
+                    Heartbeat(envelope.holder, holder.session, holder.sent, envelope.at_us)
+                )
                 return []
-        self.letters.append(Rejoin(letter.holder, letter.session, self.epoch))
+        self.envelopes.append(Rejoin(envelope.holder, envelope.session, self.epoch))
         return []
 
     def _hello(self, hello: Hello, now_us: int) -> list[Message]:
         if hello.session <= self.last_sessions.get(hello.holder, -1):
             return []
-        if hello.veteran and hello.holder not in self.last_sessions:
-            # A move that the last registrar left half done is in nobody's account.
-            self._opens_at_us = now_us + LIMBO_US
+        if hello.has_joined_before and hello.holder not in self.last_sessions:
+            # A move that the last cap server left half done is in nobody's account.
+            self._opens_at_us = now_us + PLACEHOLDER_US
         self.last_sessions[hello.holder] = hello.session
         self.holders[hello.holder] = Holder(hello.session, now_us)
         self.awaited.discard(hello.holder)
@@ -147,12 +150,16 @@ class Registrar:
 
     def _catch_up(self, now_us: int) -> list[Message]:
         out: list[Message] = []
-        for limbo, ends_us in list(self._limbos.items()):
+        for placeholder, ends_us in list(self._placeholders.items()):
             if ends_us is None:
-                self._limbos[limbo] = now_us + LIMBO_US
+                self._placeholders[placeholder] = now_us + PLACEHOLDER_US
             elif now_us >= ends_us:
-                del self._limbos[limbo]
-                out += [m.PoolGone(c.address, limbo) for c in self._books() if limbo in c.members]
+                del self._placeholders[placeholder]
+                out += [
+                    m.PoolGone(c.address, placeholder)
+                    for c in self._coordinator_state()
+                    if placeholder in c.members
+                ]
         if not (self.is_open or self.awaited) and now_us >= self._opens_at_us:
             self.is_open = True
             for name, holder in self.holders.items():
@@ -161,27 +168,27 @@ class Registrar:
                     out += self._for_coordinators(name, message)
         return out
 
-    def _books(self) -> list[Coordinator]:
+    def _coordinator_state(self) -> list[Coordinator]:
         return [actor for actor in self.actors.values() if isinstance(actor, Coordinator)]
 
-    def _new_limbo(self) -> str:
-        self._limbos_made += 1
-        limbo = f"limbo/{self._limbos_made}"
-        self._limbos[limbo] = None
-        return limbo
+    def _new_placeholder(self) -> str:
+        self._placeholders_made += 1
+        placeholder = f"limbo/{self._placeholders_made}"
+        self._placeholders[placeholder] = None
+        return placeholder
 
     def _restated(self, name: str, holdings: list[m.PermitHeld]) -> list[Message]:
         by_cap: dict[Address, list[m.PermitHeld]] = {}
         for held in holdings:
             by_cap.setdefault(held.to, []).append(held)
         out: list[Message] = []
-        limbo = self._new_limbo()
-        for books in self._books():
-            pools = tuple(pool for pool in books.members if holder_of(pool) == name)
-            if pools or books.address in by_cap:
-                held_here = tuple(by_cap.get(books.address, ()))
-                keeper = "" if books.limits.kind == "gate" else limbo
-                out.append(m.Restate(books.address, pools, held_here, keeper))
+        placeholder = self._new_placeholder()
+        for coordinator_state in self._coordinator_state():
+            pools = tuple(pool for pool in coordinator_state.members if holder_of(pool) == name)
+            if pools or coordinator_state.address in by_cap:
+                held_here = tuple(by_cap.get(coordinator_state.address, ()))
+                keeper = "" if coordinator_state.limits.kind == "gate" else placeholder
+                out.append(m.Restate(coordinator_state.address, pools, held_here, keeper))
         return out
 
     def _resized(self) -> list[Message]:
@@ -215,13 +222,18 @@ class Registrar:
 
     def _hand_over(self, sent: m.BackendSent) -> list[Message]:
         """All of a backend's permits change hands in one step, so no cap sees it twice or never."""
-        is_present = holder_of(sent.heir) in self.holders
-        heir = sent.heir if is_present else self._new_limbo()
-        out: list[Message] = [m.PermitMoved(cap, permit, heir) for cap, permit in sent.permits]
+        is_present = holder_of(sent.recipient) in self.holders
+        recipient = sent.recipient if is_present else self._new_placeholder()
+        out: list[Message] = [m.PermitMoved(cap, permit, recipient) for cap, permit in sent.permits]
         if is_present:
             out.append(
                 m.BackendGiven(
-                    heir, sent.parcel, sent.permits, sent.reserve_of, sent.age_us, sent.leases
+                    recipient,
+                    sent.transfer,
+                    sent.permits,
+                    sent.reserve_of,
+                    sent.age_us,
+                    sent.leases,
                 )
             )
         return out

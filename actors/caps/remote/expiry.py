@@ -1,11 +1,12 @@
-"""How long a holder may use its permits without hearing from the registrar.
+"""How long a holder may use its permits without hearing from the cap server.
 
-A worker: `Embassy(holder, session, pools, terms)`, with `now_us` given to `beat` and `receive`.
-Its lease lapses `lease_us` after it sent the last beat that came back. It then accepts no grant,
-and `beat` has its pools close every backend, busy or not, beyond its static share. It opens none,
-so those it keeps are exempt from server_lifetime and idle_timeout until it is heard again.
+A worker: `CapClient(holder, session, pools, terms)`, with `now_us` given to `heartbeat` and
+`receive`. Its lease lapses `lease_us` after it sent the last beat that came back. It then accepts
+no grant, and `heartbeat` has its pools close every backend, busy or not, beyond its static share.
+It opens none, so those it keeps are exempt from server_lifetime and idle_timeout until it is heard
+again.
 
-The hub: `Registrar(actors, epoch, awaited, terms, started_us)`, and `expire(now_us)` several times
+The hub: `CapServer(actors, epoch, awaited, terms, started_us)`, and `expire(now_us)` several times
 a second. That takes back the permits of each holder not heard for `lease_us + margin_us`, and keeps
 its static share out of every cap until it returns. A new leader awaits every holder of the cluster,
 and starts (`started_us`) only once its predecessor has certainly stopped answering.
@@ -24,25 +25,25 @@ from msgspec.structs import replace
 from pgbaton.actors import messages as m
 from pgbaton.actors.limits import FOREVER, CapLimits
 from pgbaton.actors.pool.state import CLOSING, CONNECTING, LEASED, PoolState
-from pgbaton.actors.topology.planner import Seat
+from pgbaton.actors.topology.planner import WorkerId
 
-# A worker closes a parcel that nobody has claimed for this long.
-PARCEL_LIFE_US: Final = 1_000_000
-# A permit that no holder accounts for may be a parcel's, so it rests for this long.
-LIMBO_US: Final = PARCEL_LIFE_US + 500_000
+# A worker closes a transfer that nobody has claimed for this long.
+TRANSFER_LIFE_US: Final = 1_000_000
+# A permit that no holder accounts for may be a transfer's, so it rests for this long.
+PLACEHOLDER_US: Final = TRANSFER_LIFE_US + 500_000
 
 
-class LeaseTerms(Struct, frozen=True):
+class PermitExpiry(Struct, frozen=True):
     lease_us: int = FOREVER
     # Covers one beat's interval, a login under way (connect_timeout), closing, and clock drift.
     margin_us: int = 0
-    # By holder: how many backends it may keep under any one cap. An embassy reads only its own.
+    # By holder: how many backends it may keep under any one cap. A cap client reads only its own.
     shares: dict[str, int] = {}
 
 
-def static_share(of_node: int, seat: Seat) -> int:
+def static_share(of_node: int, worker_id: WorkerId) -> int:
     """A worker's part of its node's share."""
-    return (of_node + seat.count - 1 - seat.index) // seat.count
+    return (of_node + worker_id.count - 1 - worker_id.index) // worker_id.count
 
 
 def surrender(pools: Iterable[PoolState], share: int) -> list[m.Message]:

@@ -9,15 +9,15 @@ import struct
 from hmac import compare_digest
 from typing import Protocol
 
-from pgbaton.actors.runtime.auth.external.authenticator import Referee, Unavailable
+from pgbaton.actors.runtime.auth.external.authenticator import ExternalAuthenticator, Unavailable
 from pgbaton.actors.runtime.auth.external.pam import PamService
-from pgbaton.actors.runtime.auth.external.thread_pool import Panel
-from pgbaton.actors.runtime.auth.login_context import Caller
+from pgbaton.actors.runtime.auth.external.thread_pool import AuthThreadPool
+from pgbaton.actors.runtime.auth.login_context import LoginContext
 from pgbaton.actors.runtime.auth.policy import LoginPolicy
 from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.protocol import wire
 from pgbaton.protocol.auth import messages
-from pgbaton.protocol.auth.messages import Request
+from pgbaton.protocol.auth.messages import AuthRequest
 from pgbaton.protocol.auth.passwords import Md5Hash
 from pgbaton.protocol.causes import Cause
 from pgbaton.protocol.startup import Startup
@@ -27,7 +27,7 @@ log = logging.getLogger("pgbaton.client")
 _METHOD_CAUSES: dict[str, Cause] = {"trust": "trust", "cert": "cert", "peer": "peer"}
 
 
-class Refused(wire.ProtocolError):
+class LoginRefused(wire.ProtocolError):
     """A login that is turned away. `kind` is what it is counted as."""
 
     def __init__(self, message: str, sqlstate: str, kind: str, cause: Cause | None = None) -> None:
@@ -35,10 +35,10 @@ class Refused(wire.ProtocolError):
         self.kind = kind
 
 
-class Line(Protocol):
+class AuthChannel(Protocol):
     """The connection of a client that is logging in."""
 
-    caller: Caller
+    login: LoginContext
 
     async def ask(
         self, request: bytes, expected: str = "SASL", max_size: int = messages.MAX_AUTH_MESSAGE_SIZE
@@ -46,37 +46,37 @@ class Line(Protocol):
         """Sends an authentication request, and returns the body of the answer."""
 
 
-class Directory(Protocol):
+class CredentialSource(Protocol):
     policy: LoginPolicy
-    panel: Panel
+    auth_threads: AuthThreadPool
 
-    async def credentials_for(self, startup: Startup, caller: Caller) -> Credentials | None:
+    async def credentials_for(self, startup: Startup, login: LoginContext) -> Credentials | None:
         """None for an unknown user or database. Raises ProtocolError to refuse."""
 
 
-def wrong_password(startup: Startup, cause: Cause = "wrong_password") -> Refused:
+def wrong_password(startup: Startup, cause: Cause = "wrong_password") -> LoginRefused:
     text = f'password authentication failed for user "{startup.user}"'
-    return Refused(text, "28P01", "authentication", cause)
+    return LoginRefused(text, "28P01", "authentication", cause)
 
 
-async def authenticate(line: Line, startup: Startup, directory: Directory) -> bytes:
+async def authenticate(line: AuthChannel, startup: Startup, directory: CredentialSource) -> bytes:
     """Returns what to send ahead of AuthenticationOk, or raises."""
     policy = directory.policy
-    method, map_name = policy.method_for(startup, line.caller)
+    method, map_name = policy.method_for(startup, line.login)
     if method == "reject":
-        raise _not_permitted(startup, line.caller, policy.has_rule_for(startup, line.caller))
+        raise _not_permitted(startup, line.login, policy.has_rule_for(startup, line.login))
     if method in ("cert", "peer"):
-        name = line.caller.certificate_name if method == "cert" else await _account_of(line.caller)
+        name = line.login.certificate_name if method == "cert" else await _account_of(line.login)
         if not name or not policy.maps.allows(map_name, name, startup.user):
             raise _failed(method, startup)
-    referee = policy.referee_for(method, startup, line.caller)
-    line.caller.refereed = referee is not None
+    authenticator = policy.authenticator_for(method, startup, line.login)
+    line.login.is_external = authenticator is not None
     try:
-        credentials = await directory.credentials_for(startup, line.caller)
-    except Refused:
+        credentials = await directory.credentials_for(startup, line.login)
+    except LoginRefused:
         raise
     except wire.ProtocolError as error:
-        raise Refused(error.message, error.sqlstate, "refused", error.cause) from None
+        raise LoginRefused(error.message, error.sqlstate, "refused", error.cause) from None
     # An unknown user goes through the whole exchange, against a password nobody has.
     credentials = credentials or Credentials.of_nobody(startup.user)
     if method in ("trust", "any", "cert", "peer"):
@@ -84,33 +84,33 @@ async def authenticate(line: Line, startup: Startup, directory: Directory) -> by
             raise _failed(method, startup)
         return b""
     if credentials.pam_service and method != "ldap":
-        referee = PamService(credentials.pam_service)
-    if referee is not None:
-        await _consult(line, startup, credentials, referee, directory.panel)
+        authenticator = PamService(credentials.pam_service)
+    if authenticator is not None:
+        await _consult(line, startup, credentials, authenticator, directory.auth_threads)
         return b""
     return await _challenge(line, startup, credentials, method)
 
 
-def _not_permitted(startup: Startup, caller: Caller, by_rule: bool) -> Refused:
+def _not_permitted(startup: Startup, login: LoginContext, by_rule: bool) -> LoginRefused:
     text = (
-        f"Connection from {caller.address} to {startup.user}@{startup.database} "
-        f"(TLS: {'true' if caller.tls else 'false'}) is not permitted by HBA configuration. "
+        f"Connection from {login.address} to {startup.user}@{startup.database} "
+        f"(TLS: {'true' if login.tls else 'false'}) is not permitted by HBA configuration. "
         "Please contact your database administrator."
     )
-    return Refused(text, "28000", "hba", "hba_rejects" if by_rule else "hba_has_no_rule")
+    return LoginRefused(text, "28000", "hba", "hba_rejects" if by_rule else "hba_has_no_rule")
 
 
-def _failed(method: str, startup: Startup) -> Refused:
+def _failed(method: str, startup: Startup) -> LoginRefused:
     name = "certificate" if method == "cert" else method
     text = f'{name} authentication failed for user "{startup.user}"'
-    return Refused(text, "28000", "authentication", _METHOD_CAUSES.get(method))
+    return LoginRefused(text, "28000", "authentication", _METHOD_CAUSES.get(method))
 
 
-async def _account_of(caller: Caller) -> str | None:
+async def _account_of(login: LoginContext) -> str | None:
     """The system account at the other end of the Unix socket."""
     layout = struct.Struct("iII")
     try:
-        connection = caller.transport.get_extra_info("socket")
+        connection = login.transport.get_extra_info("socket")
         peer = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, layout.size)
         # The account database may be on the network.
         return (await asyncio.to_thread(pwd.getpwuid, layout.unpack(peer)[1])).pw_name
@@ -118,8 +118,8 @@ async def _account_of(caller: Caller) -> str | None:
         return None
 
 
-async def _clear_text(line: Line, startup: Startup, errors: str = "strict") -> str:
-    request = messages.request(Request.PASSWORD)
+async def _clear_text(line: AuthChannel, startup: Startup, errors: str = "strict") -> str:
+    request = messages.request(AuthRequest.PASSWORD)
     answer = await line.ask(request, "password", messages.MAX_PASSWORD_SIZE)
     if not answer or answer.find(0) != len(answer) - 1:
         raise wire.ProtocolError("invalid password packet size")
@@ -130,37 +130,45 @@ async def _clear_text(line: Line, startup: Startup, errors: str = "strict") -> s
 
 
 async def _consult(
-    line: Line, startup: Startup, credentials: Credentials, referee: Referee, panel: Panel
+    line: AuthChannel,
+    startup: Startup,
+    credentials: Credentials,
+    authenticator: ExternalAuthenticator,
+    auth_threads: AuthThreadPool,
 ) -> None:
     password = await _clear_text(line, startup)
     if not password:  # To LDAP it would be an anonymous bind, which succeeds.
-        raise Refused(
+        raise LoginRefused(
             "empty password returned by client", "28P01", "authentication", "empty_password"
         )
-    name, who = referee.kind.upper(), f"{startup.user}@{startup.database}"
+    name, who = authenticator.kind.upper(), f"{startup.user}@{startup.database}"
     text = f'{name} authentication failed for user "{startup.user}"'
     # Nobody gets to try passwords of, or lock, accounts that have no business here.
     objection: str | None = "the user has no pool here"
     if credentials.exists:
         try:
-            objection = await panel.objection(referee, startup.user, password, line.caller.host)
+            objection = await auth_threads.objection(
+                authenticator, startup.user, password, line.login.host
+            )
         except Unavailable as error:
             log.error("[%s] %s could not check the password: %s", who, name, error)
-            raise Refused(text, "58000", "refused", referee.kind) from None
+            raise LoginRefused(text, "58000", "refused", authenticator.kind) from None
     if objection is not None:
         log.info("[%s] %s refusal: %s", who, name, objection)
-        raise Refused(text, "28P01", "authentication", referee.kind)
+        raise LoginRefused(text, "28P01", "authentication", authenticator.kind)
     credentials.lend_password(password)
     if not credentials.can_log_in:
         await credentials.check_password(password)  # If it fits the verifier, this gives the key.
 
 
-async def _challenge(line: Line, startup: Startup, credentials: Credentials, method: str) -> bytes:
+async def _challenge(
+    line: AuthChannel, startup: Startup, credentials: Credentials, method: str
+) -> bytes:
     if key := credentials.client_token_key:
         token = (await _clear_text(line, startup)).encode()
-        if not await asyncio.to_thread(key.vouches_for, token, startup.user):
+        if not await asyncio.to_thread(key.accepts, token, startup.user):
             text = "JWT token validation failed. Please provide a valid token."
-            raise Refused(text, "28P01", "authentication")
+            raise LoginRefused(text, "28P01", "authentication")
         return b""
     if method == "password":
         password = await _clear_text(line, startup, errors="surrogateescape")
@@ -172,11 +180,11 @@ async def _challenge(line: Line, startup: Startup, credentials: Credentials, met
     return await _scram(line, startup, credentials)
 
 
-async def _md5(line: Line, startup: Startup, stored: Md5Hash) -> bytes:
+async def _md5(line: AuthChannel, startup: Startup, stored: Md5Hash) -> bytes:
     salt = secrets.token_bytes(4)
-    answer = await line.ask(messages.request(Request.MD5, salt), "password")
+    answer = await line.ask(messages.request(AuthRequest.MD5, salt), "password")
     if not compare_digest(answer, stored.answer(salt)):
-        fresh = await line.caller.lookup.refetch() if line.caller.lookup else None
+        fresh = await line.login.lookup.refetch() if line.login.lookup else None
         if not (
             fresh and fresh.client_md5 and compare_digest(answer, fresh.client_md5.answer(salt))
         ):
@@ -184,16 +192,16 @@ async def _md5(line: Line, startup: Startup, stored: Md5Hash) -> bytes:
     return b""
 
 
-async def _scram(line: Line, startup: Startup, credentials: Credentials) -> bytes:
-    binding = line.caller.channel_binding
+async def _scram(line: AuthChannel, startup: Startup, credentials: Credentials) -> bytes:
+    binding = line.login.channel_binding
     choice = await line.ask(messages.OFFER_SCRAM_PLUS if binding else messages.OFFER_SCRAM)
     first = messages.parse_scram_initial_response(choice, plus_offered=binding is not None)
     if first is None:
-        first = await line.ask(messages.request(Request.SASL_CONTINUE))
+        first = await line.ask(messages.request(AuthRequest.SASL_CONTINUE))
     scram = credentials.begin_scram()
     challenge = scram.challenge(first, binding, messages.selects_scram_plus(choice))
-    scram.read_proof(await line.ask(messages.request(Request.SASL_CONTINUE, challenge)))
+    scram.read_proof(await line.ask(messages.request(AuthRequest.SASL_CONTINUE, challenge)))
     verifier = await credentials.check_proof(scram)
     if verifier is None:
         raise wrong_password(startup, "wrong_proof")
-    return messages.request(Request.SASL_FINAL, scram.signature(verifier))
+    return messages.request(AuthRequest.SASL_FINAL, scram.signature(verifier))

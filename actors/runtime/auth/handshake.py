@@ -8,9 +8,9 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Protocol, cast
 
-from pgbaton.actors.runtime.auth.authentication import Directory, Refused, authenticate
-from pgbaton.actors.runtime.auth.login_context import Caller
-from pgbaton.actors.runtime.proxy.dialect import NATIVE, Wording
+from pgbaton.actors.runtime.auth.authentication import CredentialSource, LoginRefused, authenticate
+from pgbaton.actors.runtime.auth.login_context import LoginContext
+from pgbaton.actors.runtime.proxy.dialect import NATIVE, Dialect
 from pgbaton.actors.runtime.tls.cipher import ALPN_PROTOCOL, Cipher, explain
 from pgbaton.actors.runtime.tls.policy import ClientTls
 from pgbaton.actors.runtime.tls.transport import TlsTransport
@@ -32,22 +32,22 @@ log = logging.getLogger("pgbaton.client")
 LOGIN_TIMEOUT_S = 60.0
 
 
-class Gate(Directory, Protocol):
+class LoginHandler(CredentialSource, Protocol):
     """The daemon, as a connection that has not logged in sees it."""
 
-    def opened(self, caller: Caller) -> None:
+    def opened(self, login: LoginContext) -> None:
         """A connection was accepted. It leaves through `admit` or `ended`."""
 
-    def to_prove(self, startup: Startup, caller: Caller) -> Startup | None:
+    def to_prove(self, startup: Startup, login: LoginContext) -> Startup | None:
         """The login that the rules are applied to, or None if the caller need prove nothing."""
 
-    def admit(self, startup: Startup, caller: Caller, rest: bytes) -> None:
+    def admit(self, startup: Startup, login: LoginContext, rest: bytes) -> None:
         """Takes over after AuthenticationOk. Raises ProtocolError to refuse."""
 
     def cancel(self, request: CancelRequest, done: Callable[[], None]) -> None:
         """The requester's socket stays open until `done` is called."""
 
-    def ended(self, caller: Caller, startup: Startup | None, reason: str, kind: str) -> None:
+    def ended(self, login: LoginContext, startup: Startup | None, reason: str, kind: str) -> None:
         """Called once for each connection that is not admitted.
 
         `kind` is cancel, closed, authentication, hba, invalid_startup, protocol_error, refused
@@ -56,20 +56,20 @@ class Gate(Directory, Protocol):
 
 
 class Handshake(asyncio.Protocol):
-    caller: Caller
+    login: LoginContext
     _deadline: asyncio.TimerHandle
 
     def __init__(
         self,
-        gate: Gate,
+        gate: LoginHandler,
         timeout_s: float = LOGIN_TIMEOUT_S,
         timeout_for: Callable[[Startup], float] | None = None,
         tls: ClientTls | None = None,
         ignored_parameters: tuple[str, ...] = (),
-        wording: Wording = NATIVE,
+        dialect: Dialect = NATIVE,
     ) -> None:
         self._gate = gate
-        self._wording = wording
+        self._dialect = dialect
         self._tls = tls
         self._heard = False
         self._timeout_s = timeout_s
@@ -84,12 +84,12 @@ class Handshake(asyncio.Protocol):
         self._finished = False
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self.caller = Caller.on(cast(asyncio.Transport, transport))
-        if self._gate.policy.is_proxy(self.caller):
+        self.login = LoginContext.on(cast(asyncio.Transport, transport))
+        if self._gate.policy.is_proxy(self.login):
             self._proxy_header = ProxyHeaderReader()
         self._deadline = asyncio.get_running_loop().call_later(self._timeout_s, self._time_out)
         with self._failing_as("refused"):
-            self._gate.opened(self.caller)
+            self._gate.opened(self.login)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._end("the client closed the connection before logging in", "closed")
@@ -108,12 +108,12 @@ class Handshake(asyncio.Protocol):
             if self._input is not None and not self._input.done():
                 self._input.set_result(None)
             elif len(self._messages.buffer) > messages.MAX_AUTH_MESSAGE_SIZE:
-                self.caller.transport.pause_reading()  # Nothing is consuming it.
+                self.login.transport.pause_reading()  # Nothing is consuming it.
 
     def _read_proxy_header(self, reader: ProxyHeaderReader, data: bytes) -> None:
         if (header := reader.feed(data)) is not None:
             self._proxy_header = None
-            self.caller.relayed_from(header.source)
+            self.login.relayed_from(header.source)
             if header.rest:
                 self.data_received(header.rest)
 
@@ -123,7 +123,7 @@ class Handshake(asyncio.Protocol):
             self._queue_for_tls(data)
             return
         match self._packets.feed(data):
-            case EncryptionRequest() if self.caller.tls:
+            case EncryptionRequest() if self.login.tls:
                 raise wire.ProtocolError("received an encryption request inside TLS")
             case EncryptionRequest("SSL") if self._offers_tls():
                 self._queue_for_tls(b"")
@@ -131,7 +131,7 @@ class Handshake(asyncio.Protocol):
                 self._write(b"N")
             case CancelRequest() as request:
                 self._deadline.cancel()
-                self.caller.transport.pause_reading()
+                self.login.transport.pause_reading()
                 self._gate.cancel(request, lambda: self._end("cancel request", "cancel"))
             case LoginRequest(startup, negotiation):
                 self._startup = startup
@@ -142,12 +142,12 @@ class Handshake(asyncio.Protocol):
                 self._login = asyncio.create_task(self._log_in(startup))
 
     def _offers_tls(self) -> bool:
-        return bool(self._tls and self._tls.context) and self.caller.host is not None
+        return bool(self._tls and self._tls.context) and self.login.host is not None
 
     def _check_encryption(self) -> None:
-        if self._tls and self._tls.required and self._offers_tls() and not self.caller.tls:
+        if self._tls and self._tls.required and self._offers_tls() and not self.login.tls:
             text = "Connection without SSL is not allowed by tls_mode."
-            raise Refused(text, "28000", "tls_required", "tls_required")
+            raise LoginRefused(text, "28000", "tls_required", "tls_required")
 
     def _queue_for_tls(self, hello: bytes) -> None:
         """`hello` is the start of a direct handshake, or empty after an SSLRequest."""
@@ -155,22 +155,22 @@ class Handshake(asyncio.Protocol):
         loop = asyncio.get_running_loop()
         wait_s = self._tls.take_turn(loop.time())
         if wait_s is None:
-            raise Refused("too many TLS handshakes are waiting", "53300", "tls_handshake_fail")
+            raise LoginRefused("too many TLS handshakes are waiting", "53300", "tls_handshake_fail")
         if wait_s:
-            self.caller.transport.pause_reading()
+            self.login.transport.pause_reading()
             loop.call_later(wait_s, self._start_tls, hello)
         else:
             self._start_tls(hello)
 
     def _start_tls(self, hello: bytes) -> None:
         assert self._tls is not None and self._tls.context is not None
-        if self.caller.transport.is_closing():
+        if self.login.transport.is_closing():
             return
         if not hello:
             self._write(b"S")
         cipher = Cipher(self._tls.context)
         on_handshake = partial(self._tls_settled, cipher, bool(hello))
-        self.caller.transport = secured = TlsTransport(self.caller.transport, cipher, on_handshake)
+        self.login.transport = secured = TlsTransport(self.login.transport, cipher, on_handshake)
         secured.resume_reading()
         secured.data_received(hello)
 
@@ -182,9 +182,9 @@ class Handshake(asyncio.Protocol):
             text = f'a direct TLS connection must ask for the ALPN protocol "{ALPN_PROTOCOL}"'
             self._fail("08P01", text, "tls_handshake_fail")
         else:
-            self.caller.tls = cipher.description
-            self.caller.certificate_name = cipher.peer_name
-            self.caller.channel_binding = self._tls.channel_binding
+            self.login.tls = cipher.description
+            self.login.certificate_name = cipher.peer_name
+            self.login.channel_binding = self._tls.channel_binding
 
     async def ask(
         self, request: bytes, expected: str = "SASL", max_size: int = messages.MAX_AUTH_MESSAGE_SIZE
@@ -193,8 +193,8 @@ class Handshake(asyncio.Protocol):
         self._write(request)
         while (answer := self._messages.next()) is None:
             self._input = asyncio.get_running_loop().create_future()
-            if not self.caller.transport.is_closing():
-                self.caller.transport.resume_reading()
+            if not self.login.transport.is_closing():
+                self.login.transport.resume_reading()
             await self._input
         kind, body = answer
         if kind != b"p":
@@ -203,18 +203,18 @@ class Handshake(asyncio.Protocol):
 
     async def _log_in(self, startup: Startup) -> None:
         with self._failing_as("protocol_error"):
-            claim = self._gate.to_prove(startup, self.caller)
+            claim = self._gate.to_prove(startup, self.login)
             last_reply = await authenticate(self, claim, self._gate) if claim else b""
             self._login = None
             self._admit(startup, last_reply)
 
     def _admit(self, startup: Startup, last_reply: bytes) -> None:
         self._write(last_reply + messages.AUTHENTICATION_OK)
-        if self.caller.transport.is_closing():
+        if self.login.transport.is_closing():
             return  # It is about to report its loss here, not to a new protocol.
-        self.caller.transport.resume_reading()
+        self.login.transport.resume_reading()
         with self._failing_as("refused"):
-            self._gate.admit(startup, self.caller, self._messages.take_rest())
+            self._gate.admit(startup, self.login, self._messages.take_rest())
             self._finished = True
             self._deadline.cancel()
 
@@ -235,20 +235,20 @@ class Handshake(asyncio.Protocol):
         try:
             yield
         except wire.ProtocolError as error:
-            kind = error.kind if isinstance(error, Refused) else kind
+            kind = error.kind if isinstance(error, LoginRefused) else kind
             self._fail(error.sqlstate, error.message, kind, error.cause)
         except Exception:
-            log.exception("internal error during the login from %s", self.caller.address)
+            log.exception("internal error during the login from %s", self.login.address)
             self._fail("XX000", "internal error during login", "refused")
 
     def _fail(self, sqlstate: str, reason: str, kind: str, cause: Cause | None = None) -> None:
-        sqlstate, reason = self._wording.error(sqlstate, reason, cause)
-        self._write(self._wording.fatal(sqlstate, reason))
+        sqlstate, reason = self._dialect.error(sqlstate, reason, cause)
+        self._write(self._dialect.fatal(sqlstate, reason))
         self._end(reason, kind)
 
     def _write(self, data: bytes) -> None:
-        if data and not self.caller.transport.is_closing():
-            self.caller.transport.write(data)
+        if data and not self.login.transport.is_closing():
+            self.login.transport.write(data)
 
     def _end(self, reason: str, kind: str) -> None:
         if self._finished:
@@ -257,5 +257,5 @@ class Handshake(asyncio.Protocol):
         self._deadline.cancel()
         if self._login is not None:
             self._login.cancel()
-        self.caller.transport.close()
-        self._gate.ended(self.caller, self._startup, reason, kind)
+        self.login.transport.close()
+        self._gate.ended(self.login, self._startup, reason, kind)

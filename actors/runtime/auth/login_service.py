@@ -11,22 +11,22 @@ from typing import Protocol
 from msgspec.structs import replace
 
 from pgbaton.actors.caps.clients import CLIENTS, LOGINS, ClientCaps
-from pgbaton.actors.runtime.auth.auth_query.directory import Attempt
+from pgbaton.actors.runtime.auth.auth_query.directory import LookupAttempt
 from pgbaton.actors.runtime.auth.auth_query.service import AuthQueries
-from pgbaton.actors.runtime.auth.authentication import Refused, wrong_password
-from pgbaton.actors.runtime.auth.external.thread_pool import Panel
-from pgbaton.actors.runtime.auth.login_context import Caller
-from pgbaton.actors.runtime.auth.mock_auth import Crowd
+from pgbaton.actors.runtime.auth.authentication import LoginRefused, wrong_password
+from pgbaton.actors.runtime.auth.external.thread_pool import AuthThreadPool
+from pgbaton.actors.runtime.auth.login_context import LoginContext
+from pgbaton.actors.runtime.auth.mock_auth import MockAuth
 from pgbaton.actors.runtime.auth.policy import LoginPolicy
-from pgbaton.actors.runtime.auth.users import Roles
+from pgbaton.actors.runtime.auth.users import TopLevelUsers
 from pgbaton.actors.runtime.cancel.peer_group import PeerGroup
 from pgbaton.actors.runtime.io import acceptor
 from pgbaton.actors.runtime.io.sockets import tune
 from pgbaton.actors.runtime.postgres.credentials import Credentials
-from pgbaton.actors.runtime.process.runtime import Host
-from pgbaton.actors.runtime.proxy.connections import ClientLink
+from pgbaton.actors.runtime.process.runtime import Runtime
+from pgbaton.actors.runtime.proxy.connections import ClientConnection
 from pgbaton.actors.runtime.proxy.login_replies import with_address_in_name
-from pgbaton.actors.runtime.proxy.pool_runtime import Site
+from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.actors.runtime.stats.views import SocketView
 from pgbaton.actors.topology.routing import database_for, entry_name, fits, is_among, still_served
 from pgbaton.actors.topology.settings import Database, Settings
@@ -51,7 +51,7 @@ class Console(Protocol):
 
     def serves(self, database: str) -> bool: ...
 
-    def to_prove(self, startup: Startup, caller: Caller) -> Startup | None: ...
+    def to_prove(self, startup: Startup, login: LoginContext) -> Startup | None: ...
 
     def sockets(self) -> list[SocketView]: ...
 
@@ -59,30 +59,30 @@ class Console(Protocol):
         """Returns whether the number was one of its own."""
 
     async def credentials_for(
-        self, startup: Startup, caller: Caller, admission: "Admission"
+        self, startup: Startup, login: LoginContext, login_service: "LoginService"
     ) -> Credentials | None:
         """None for a stranger. Raises ProtocolError to refuse."""
 
-    def admit(self, startup: Startup, caller: Caller, rest: bytes) -> None: ...
+    def admit(self, startup: Startup, login: LoginContext, rest: bytes) -> None: ...
 
     def cancel(self, request: CancelRequest) -> bool:
         """Returns whether the key was one of its own."""
 
 
-class Admission:
+class LoginService:
     """The gate of every handshake."""
 
-    def __init__(self, settings: Settings, host: Host) -> None:
+    def __init__(self, settings: Settings, runtime: Runtime) -> None:
         self.settings = settings
-        self.host = host
+        self.runtime = runtime
         self.console: Console | None = None
         self.policy = LoginPolicy(settings.general)
-        self.roles = Roles(settings)
-        self._crowds: dict[str | None, Crowd] = {}  # By pool; None for the top-level users.
+        self.roles = TopLevelUsers(settings)
+        self._mock_auths: dict[str | None, MockAuth] = {}  # By pool; None for the top-level users.
         self.client_caps = ClientCaps(settings)
-        self.auth_queries = AuthQueries(settings, host)
-        self.peers = PeerGroup(settings, host.wording)
-        self.panel = Panel()
+        self.auth_queries = AuthQueries(settings, runtime)
+        self.peers = PeerGroup(settings, runtime.dialect)
+        self.auth_threads = AuthThreadPool()
         self.stopping = False
         self.disabled: frozenset[str] = frozenset()  # Databases that take no new clients.
         self.logging_in = 0
@@ -92,70 +92,70 @@ class Admission:
         self.numbers = itertools.count(1)
         self.draw_process_id: Callable[[], int] = lambda: secrets.randbits(30)
         self.forward_cancel: Callable[[CancelRequest, Callable[[], None]], None] | None = None
-        self._by_process_id: dict[bytes, ClientLink] = {}
-        host.on_session_end = self._session_ended
+        self._by_process_id: dict[bytes, ClientConnection] = {}
+        runtime.on_session_end = self._session_ended
 
     def configure(self, settings: Settings) -> None:
         self.settings = settings
         self.policy = LoginPolicy(settings.general)
         self.roles.configure(settings)
-        self._crowds.clear()
+        self._mock_auths.clear()
         self.client_caps.configure(settings)
         self.peers.configure(settings)
         self.disabled = still_served(settings, self.disabled)
         self.auth_queries.configure(settings)
         self._reserved_descriptors = acceptor.descriptors_to_reserve(settings)
 
-    def opened(self, caller: Caller) -> None:
+    def opened(self, login: LoginContext) -> None:
         self._count_login(1)
         self.connections["total"] += 1
         if self.logging_in > self.settings.general.max_login_connections:
             text = "too many connections are logging in (max_login_connections)"
-            raise Refused(text, "53300", "too_many_clients")
-        tune(caller.transport, self.settings.general)
+            raise LoginRefused(text, "53300", "too_many_clients")
+        tune(login.transport, self.settings.general)
 
     def _count_login(self, change: int) -> None:
         self.logging_in += change
-        self.client_caps.headcount.add(LOGINS, change)
+        self.client_caps.client_counts.add(LOGINS, change)
 
     def spare_descriptors(self) -> int:
         """For connections that are logging in, or yet to be accepted."""
-        return acceptor.client_descriptors(self._reserved_descriptors) - len(self.host.clients)
+        return acceptor.client_descriptors(self._reserved_descriptors) - len(self.runtime.clients)
 
     def _check_room(self) -> None:
         if self.stopping:
             raise wire.ProtocolError("the pooler is shutting down", "57P03", "stopping")
-        if self.client_caps.headcount.total(CLIENTS) >= self.settings.general.max_connections:
+        if self.client_caps.client_counts.total(CLIENTS) >= self.settings.general.max_connections:
             text = "sorry, too many clients already"
-            raise Refused(text, "53300", "too_many_clients", "max_connections")
+            raise LoginRefused(text, "53300", "too_many_clients", "max_connections")
         if self.spare_descriptors() <= acceptor.LOGIN_DESCRIPTORS:
             text = "sorry, too many clients already: the pooler is short of file descriptors"
-            raise Refused(text, "53300", "too_many_clients")
+            raise LoginRefused(text, "53300", "too_many_clients")
 
-    def to_prove(self, startup: Startup, caller: Caller) -> Startup | None:
+    def to_prove(self, startup: Startup, login: LoginContext) -> Startup | None:
         if self.console is not None and self.console.serves(startup.database):
-            caller.at_console = True
-            return self.console.to_prove(startup, caller)
+            login.at_console = True
+            return self.console.to_prove(startup, login)
         return startup
 
-    async def credentials_for(self, startup: Startup, caller: Caller) -> Credentials | None:
-        if self.console is not None and caller.at_console:
-            return await self.console.credentials_for(startup, caller, self)
+    async def credentials_for(self, startup: Startup, login: LoginContext) -> Credentials | None:
+        if self.console is not None and login.at_console:
+            return await self.console.credentials_for(startup, login, self)
         self._check_room()
         if self.policy.ignores_names:
             return Credentials.plain(startup.user, "")
-        site = self.host.configured_site((startup.database, startup.user))
-        if site is not None:
-            return self.hidden(startup, site.credentials)
-        if caller.refereed and self._is_open(startup.database) and fits(startup.user):
-            caller.guest = Credentials.plain(startup.user, "")
-            return caller.guest
+        pool = self.runtime.configured_pool((startup.database, startup.user))
+        if pool is not None:
+            return self.hidden(startup, pool.credentials)
+        if login.is_external and self._is_open(startup.database) and fits(startup.user):
+            login.guest = Credentials.plain(startup.user, "")
+            return login.guest
         if credentials := self.role_for(startup.database, startup.user):
-            caller.role = credentials
+            login.role = credentials
             return self.hidden(startup, credentials)
         if directory := self.auth_queries.directory_for(startup.database):
-            caller.lookup = Attempt(directory, startup.user, startup.database)
-            return await caller.lookup.credentials()
+            login.lookup = LookupAttempt(directory, startup.user, startup.database)
+            return await login.lookup.credentials()
         return self.hidden(startup, None)
 
     def role_for(self, name: str, user: str) -> Credentials | None:
@@ -175,24 +175,26 @@ class Admission:
             name = next(iter(self.settings.pools), name)
         listed = self.settings.pools[name].users if name in self.settings.pools else ()
         key = name if listed else None
-        if key not in self._crowds:
-            own = (self.host.routes[name, user.username].credentials for user in listed)
+        if key not in self._mock_auths:
+            own = (self.runtime.routes[name, user.username].credentials for user in listed)
             users = itertools.chain(own, self.roles if not listed or self._is_open(name) else ())
-            self._crowds[key] = Crowd(self.settings.general.scram_iterations, users)
-        return self._crowds[key].hide(startup.user, credentials)
+            self._mock_auths[key] = MockAuth(self.settings.general.scram_iterations, users)
+        return self._mock_auths[key].hide(startup.user, credentials)
 
-    def admit(self, startup: Startup, caller: Caller, rest: bytes) -> None:
-        if self.console is not None and caller.at_console:
-            self.console.admit(startup, caller, rest)
+    def admit(self, startup: Startup, login: LoginContext, rest: bytes) -> None:
+        if self.console is not None and login.at_console:
+            self.console.admit(startup, login, rest)
         else:
-            with self.client_caps.headcount.exclusive():
-                client = self._start_session(startup, caller, rest)
+            with self.client_caps.client_counts.exclusive():
+                client = self._start_session(startup, login, rest)
             if client is not None:
-                self._greet(client)
+                self._finish_login(client)
         self._count_login(-1)
-        self.connections["tls" if caller.tls else "plain"] += 1
+        self.connections["tls" if login.tls else "plain"] += 1
 
-    def _start_session(self, startup: Startup, caller: Caller, rest: bytes) -> ClientLink | None:
+    def _start_session(
+        self, startup: Startup, login: LoginContext, rest: bytes
+    ) -> ClientConnection | None:
         self._check_room()
         if is_among(self.settings, startup.database, self.disabled):
             raise wire.ProtocolError(f'database "{startup.database}" is disabled', "08P01")
@@ -200,32 +202,32 @@ class Admission:
             startup = replace(startup, user=self._forced_role(startup))
         self.client_caps.check(startup.database, startup.user)
         general = self.settings.general
-        site = self._site_for(startup, caller)
-        if site is None:
+        pool = self._pool_for_login(startup, login)
+        if pool is None:
             text = "the pool was removed during the login"
             raise wire.ProtocolError(text, "3D000", "pool_removed")
         if general.application_name_add_host:
-            startup = with_address_in_name(startup, caller.address)
+            startup = with_address_in_name(startup, login.address)
         if startup.replication:
-            self.host.tunnels.admit(site, startup, caller, rest)
+            self.runtime.tunnels.admit(pool, startup, login, rest)
             return None
-        imposed = {name.encode() for name in site.imposed_settings}
+        imposed = {name.encode() for name in pool.imposed_settings}
         conversation = Conversation(
             shared({name: text for name, text in startup.settings.items() if name not in imposed}),
-            general.prepared_statements and site.mode != "session",
+            general.prepared_statements and pool.mode != "session",
             general.message_size_to_be_stream,
         )
         conversation.hold(rest)
         key = self._new_key(32 if startup.minor_version >= 2 else 4)
-        client = ClientLink(next(self.numbers), key, site, caller.transport, conversation)
-        client.user, client.address, client.tls = startup.user, caller.address, caller.tls
+        client = ClientConnection(next(self.numbers), key, pool, login.transport, conversation)
+        client.user, client.address, client.tls = startup.user, login.address, login.tls
         self.enter(client)
         return client
 
-    def enter(self, client: ClientLink) -> None:
+    def enter(self, client: ClientConnection) -> None:
         self._by_process_id[self._index_of(client.key)] = client
-        self.host.add_client(client)
-        self.client_caps.count(client.site.name, client.user, 1)
+        self.runtime.add_client(client)
+        self.client_caps.count(client.pool.name, client.user, 1)
 
     def knows(self, key: bytes) -> bool:
         return self._index_of(key) in self._by_process_id
@@ -234,31 +236,31 @@ class Admission:
         # A peer id leaves room for only 16384 process ids, so there they may repeat.
         return key if self.settings.general.peer_id else key[:4]
 
-    def _greet(self, client: ClientLink) -> None:
-        site = client.site
+    def _finish_login(self, client: ClientConnection) -> None:
+        pool = client.pool
         if self.settings.general.log_client_connections:
-            site.wording.client_connected(client)
+            pool.dialect.client_connected(client)
         client.regulate_reading()
-        site.greeter.greet(client)
+        pool.login_replies.reply_to(client)
 
-    def _site_for(self, startup: Startup, caller: Caller) -> Site | None:
-        name, user, lookup = startup.database, startup.user, caller.lookup
+    def _pool_for_login(self, startup: Startup, login: LoginContext) -> PoolRuntime | None:
+        name, user, lookup = startup.database, startup.user, login.lookup
         if self.policy.ignores_names:
-            return self.default_site(name, Credentials.plain(user, ""))
-        if caller.guest is not None:
+            return self.default_pool(name, Credentials.plain(user, ""))
+        if login.guest is not None:
             self._served(name)
-            return self.default_site(name, caller.guest)
-        if caller.role is not None:
-            if caller.role is not self.roles.credentials_of(user):
+            return self.default_pool(name, login.guest)
+        if login.role is not None:
+            if login.role is not self.roles.credentials_of(user):
                 raise wrong_password(startup)  # A reload has changed it since the challenge.
             self._served(name)
-            return self.default_site(name, caller.role)
+            return self.default_pool(name, login.role)
         if lookup is None:
-            return self.host.configured_site((name, user))
+            return self.runtime.configured_pool((name, user))
         directory = self.auth_queries.directory_for(name)
         if lookup.account is None or not directory or directory.config != lookup.directory.config:
             return None
-        return directory.site_for(name, lookup.account)
+        return directory.pool_for(name, lookup.account)
 
     def _forced_role(self, startup: Startup) -> str:
         role = self._served(startup.database).server_username
@@ -274,15 +276,15 @@ class Admission:
             raise wire.ProtocolError(f"no such database: {name}", "3D000", "no_such_database")
         return database
 
-    def default_site(self, name: str, credentials: Credentials) -> Site | None:
+    def default_pool(self, name: str, credentials: Credentials) -> PoolRuntime | None:
         """The pool that `default_pool_size` gives a user who has logged in, started if need be."""
         database = database_for(self.settings, name)
         if database is None or database.default_pool_size is None:
             return None
-        site = self.host.dynamic_site((name, database.server_username or credentials.username))
-        if site is not None and database.server_username is None:
-            site.take_credentials(credentials)
-        return site
+        pool = self.runtime.dynamic_pool((name, database.server_username or credentials.username))
+        if pool is not None and database.server_username is None:
+            pool.take_credentials(credentials)
+        return pool
 
     def _new_key(self, secret_size: int) -> bytes:
         # Above any real process id, so that pg_cancel_backend() on it cannot hit a stranger.
@@ -305,25 +307,25 @@ class Admission:
         key = wire.int32(request.process_id) + request.secret
         client = self._by_process_id.get(self._index_of(key))
         if client is not None and hmac.compare_digest(client.key[4:], request.secret):
-            self.host.cancel(client, done)
+            self.runtime.cancel(client, done)
             return True
         if self.console is not None and self.console.cancel(request):
             done()
             return True
-        return self.host.tunnels.cancel(request, done)
+        return self.runtime.tunnels.cancel(request, done)
 
-    def ended(self, caller: Caller, startup: Startup | None, reason: str, kind: str) -> None:
+    def ended(self, login: LoginContext, startup: Startup | None, reason: str, kind: str) -> None:
         self._count_login(-1)
         self.connections["cancel" if kind == "cancel" else "errors"] += 1
-        self.host.wording.login_ended(self.settings.general, caller, startup, reason, kind)
+        self.runtime.dialect.login_ended(self.settings.general, login, startup, reason, kind)
         if kind in ("cancel", "closed"):
             return
         self.rejections[kind] += 1
-        if caller.lookup is not None and kind == "authentication":
-            caller.lookup.failed()
+        if login.lookup is not None and kind == "authentication":
+            login.lookup.failed()
 
-    def _session_ended(self, client: ClientLink) -> None:
+    def _session_ended(self, client: ClientConnection) -> None:
         del self._by_process_id[self._index_of(client.key)]
-        self.client_caps.count(client.site.name, client.user, -1)
+        self.client_caps.count(client.pool.name, client.user, -1)
         if self.settings.general.log_client_disconnections:
-            self.host.wording.client_disconnected(client)
+            self.runtime.dialect.client_disconnected(client)

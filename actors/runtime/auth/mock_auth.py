@@ -9,7 +9,7 @@ _SAMPLE_SIZE = 4096
 _DRAW_BYTES = 4
 
 
-class Crowd:
+class MockAuth:
     def __init__(self, iterations: int, users: Iterable[Credentials] = ()) -> None:
         self.iterations = iterations  # For as long as it has nobody to imitate.
         self._sample: dict[str, Challenge] = {}
@@ -40,5 +40,5 @@ class Crowd:
         """What to check `name` against. A user without a password needs hiding too."""
         credentials = credentials or Credentials.of_nobody(name)
         if not credentials.has_secret:
-            credentials.pose = self.challenge_for(name)
+            credentials.imitate = self.challenge_for(name)
         return credentials

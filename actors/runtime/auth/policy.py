@@ -1,10 +1,10 @@
 """Where clients may come from, and how each must prove who it is."""
 
-from pgbaton.actors.runtime.auth.external.authenticator import Referee
+from pgbaton.actors.runtime.auth.external.authenticator import ExternalAuthenticator
 from pgbaton.actors.runtime.auth.external.ldap import LdapDirectory
 from pgbaton.actors.runtime.auth.external.pam import PamService
 from pgbaton.actors.runtime.auth.external.thread_pool import TIMEOUT_S
-from pgbaton.actors.runtime.auth.login_context import Caller
+from pgbaton.actors.runtime.auth.login_context import LoginContext
 from pgbaton.actors.topology.routing import ignores_names
 from pgbaton.actors.topology.settings import General, RuleSource
 from pgbaton.protocol.auth.hba import (
@@ -42,35 +42,37 @@ class LoginPolicy:
         self.maps = parse_ident(_text_of(general.auth_ident_file))
         self._general = general
         methods = {self._method} if self._rules is None else {rule.method for rule in self._rules}
-        self.referee_kinds = methods & {"pam", "ldap"}
+        self.authenticator_kinds = methods & {"pam", "ldap"}
 
-    def is_proxy(self, caller: Caller) -> bool:
-        return _is_within(caller.host, self._proxies)
+    def is_proxy(self, login: LoginContext) -> bool:
+        return _is_within(login.host, self._proxies)
 
-    def method_for(self, startup: Startup, caller: Caller) -> tuple[str, str | None]:
+    def method_for(self, startup: Startup, login: LoginContext) -> tuple[str, str | None]:
         """The method, which may be `reject`, and its user name map."""
-        host = caller.host
+        host = login.host
         if self._rules is None:
             allowed = host is None or not self._allowed or _is_within(host, self._allowed)
             return self._method if allowed else "reject", None
-        rule = self._rule_for(startup, caller)
+        rule = self._rule_for(startup, login)
         return ("reject", None) if rule is None else (rule.method, rule.map_name)
 
-    def referee_for(self, method: str, startup: Startup, caller: Caller) -> Referee | None:
+    def authenticator_for(
+        self, method: str, startup: Startup, login: LoginContext
+    ) -> ExternalAuthenticator | None:
         general = self._general
         if method != "ldap":
             return PamService(general.auth_pam_service) if method == "pam" else None
-        rule = self._rule_for(startup, caller)
+        rule = self._rule_for(startup, login)
         options = (rule and rule.ldap) or parse_ldap_options(general.auth_ldap_options or "")
         return LdapDirectory(options, min(general.connect_timeout / 1000, TIMEOUT_S))
 
-    def has_rule_for(self, startup: Startup, caller: Caller) -> bool:
-        return self._rule_for(startup, caller) is not None
+    def has_rule_for(self, startup: Startup, login: LoginContext) -> bool:
+        return self._rule_for(startup, login) is not None
 
-    def _rule_for(self, startup: Startup, caller: Caller) -> Rule | None:
-        address = None if caller.host is None else address_of(caller.host)
-        if caller.host is not None and address is None:
+    def _rule_for(self, startup: Startup, login: LoginContext) -> Rule | None:
+        address = None if login.host is None else address_of(login.host)
+        if login.host is not None and address is None:
             return None  # An unknown address could be one that a rule rejects.
         physical = startup.replication and not startup.logical
-        attempt = Attempt(startup.database, startup.user, address, bool(caller.tls), physical)
+        attempt = Attempt(startup.database, startup.user, address, bool(login.tls), physical)
         return first_match(self._rules or (), attempt)

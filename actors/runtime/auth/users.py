@@ -7,7 +7,7 @@ from pgbaton.actors.topology.routing import password_of
 from pgbaton.actors.topology.settings import Settings
 
 
-class Roles:
+class TopLevelUsers:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._made: dict[str, Credentials] = {}

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import msgspec
 
 from pgbaton.actors.actor import Actor
-from pgbaton.actors.messages import HOST, Address, Lease, Message, unused
+from pgbaton.actors.messages import RUNTIME, Address, Lease, Message, unused
 from pgbaton.actors.runtime.base import log_encoding, syscalls
 from pgbaton.protocol import queues
 
@@ -16,7 +16,7 @@ class ActorSystem:
     def __init__(self, host: Actor, supervise: Callable[[Message, Exception], None]) -> None:
         self.host = host  # Carries out effects.
         self.supervise = supervise  # Called when handling a message raises.
-        self.actors: dict[Address, Actor] = {HOST: host}
+        self.actors: dict[Address, Actor] = {RUNTIME: host}
         self.remote: Callable[[Message], None] | None = None  # For an address not in here.
         self.mailbox: list[Message] = []
         self.running = False

@@ -7,13 +7,13 @@ from collections.abc import Callable
 
 from pgbaton.actors.runtime.base.tasks import spawn
 from pgbaton.actors.runtime.postgres.connector import Address, send_cancel
-from pgbaton.actors.runtime.proxy.dialect import NATIVE, Wording
+from pgbaton.actors.runtime.proxy.dialect import NATIVE, Dialect
 from pgbaton.actors.topology.settings import Peer, Settings
 from pgbaton.protocol import peer_keys, wire
 from pgbaton.protocol.startup import CancelRequest
 
 
-class Route:
+class PeerRoute:
     """The way to one peer, and the requests that are on it."""
 
     def __init__(self, peer: Peer) -> None:
@@ -44,9 +44,9 @@ class Route:
 
 
 class PeerGroup:
-    def __init__(self, settings: Settings, wording: Wording = NATIVE) -> None:
-        self._wording = wording
-        self.routes: dict[int, Route] = {}
+    def __init__(self, settings: Settings, dialect: Dialect = NATIVE) -> None:
+        self._dialect = dialect
+        self.routes: dict[int, PeerRoute] = {}
         self.configure(settings)
 
     def configure(self, settings: Settings) -> None:
@@ -56,7 +56,7 @@ class PeerGroup:
         for number, peer in settings.peers.items():
             if self._own_id not in (0, number):
                 route = before.get(number)
-                self.routes[number] = route if route and route.peer == peer else Route(peer)
+                self.routes[number] = route if route and route.peer == peer else PeerRoute(peer)
 
     def route(self, request: CancelRequest, done: Callable[[], None]) -> CancelRequest | None:
         """The request as our own client would have sent it, or None if a peer is to have it.
@@ -72,7 +72,7 @@ class PeerGroup:
         spawn(self._forward(owner, self.routes[owner], key)).add_done_callback(lambda _: done())
         return None
 
-    async def _forward(self, owner: int, route: Route, key: bytes) -> None:
+    async def _forward(self, owner: int, route: PeerRoute, key: bytes) -> None:
         began = time.monotonic()
         problem = "it has run out of hops; do all peers have the same list?"
         if (onward := peer_keys.after_a_hop(key)) is not None:
@@ -83,4 +83,4 @@ class PeerGroup:
                 problem = "the connection failed"
             except TimeoutError:
                 problem = "cancel_wait_timeout"
-        self._wording.cancel_not_forwarded(owner, problem, time.monotonic() - began)
+        self._dialect.cancel_not_forwarded(owner, problem, time.monotonic() - began)

@@ -9,17 +9,17 @@ cdef Py_ssize_t _HIGH_WATER, _JOINED_WRITE_LIMIT
 
 cdef class Reactor
 
-cdef class Peer:
+cdef class ChannelHandler:
     cpdef data_received(self, bytes data)
 
 cdef class Channel:
     cdef public Reactor reactor
-    cdef public Peer peer
+    cdef public ChannelHandler handler
     cdef public int descriptor, interest, slot
     cdef public bytes output, received
     cdef public list backlog
     cdef public Py_ssize_t offset, backlog_size
-    cdef public bint wants_input, at_eof, blocked, paused_peer, eof_due, closing
+    cdef public bint wants_input, at_eof, blocked, paused_handler, eof_due, closing
 
     cpdef write(self, bytes data)
     cpdef flush(self)
@@ -30,13 +30,13 @@ cdef class Reactor:
     cdef public object loop, poller, ring
     cdef public list channels, unflushed, heard
     cdef public int descriptor
-    cdef public bint flush_planned, hurried
-    cdef public long long round_us, rounds, strain
+    cdef public bint flush_planned, writes_at_once
+    cdef public long long round_us, rounds, load_score
 
     cpdef long long now_us(self) except -1
 
     @cython.locals(is_behind=bint)
-    cpdef long long rush(self) except -1
+    cpdef long long overload_round(self) except -1
     cpdef flush_soon(self, Channel channel)
 
     @cython.locals(index=Py_ssize_t, end=Py_ssize_t, channel=Channel)

@@ -29,7 +29,7 @@ _LARGE_ROUND = 16  # Ready sockets.
 _BEHIND_ROUNDS = 32  # More large ones than small ones by this many is no mere burst.
 
 
-class Peer:
+class ChannelHandler:
     """Receives a channel's events; the calls are those of `asyncio.Protocol`."""
 
     def data_received(self, data: bytes) -> None:
@@ -52,10 +52,10 @@ class Peer:
 class Channel:
     """A connected socket; the calls are those of `asyncio.Transport`."""
 
-    def __init__(self, reactor: "Reactor", descriptor: int, peer: Peer) -> None:
+    def __init__(self, reactor: "Reactor", descriptor: int, handler: ChannelHandler) -> None:
         self.reactor = reactor
         self.descriptor = descriptor
-        self.peer = peer
+        self.handler = handler
         self.output: bytes | None = None  # Being written, from `offset`.
         self.offset = 0
         self.backlog: list[bytes] | None = None  # What follows it.
@@ -66,7 +66,7 @@ class Channel:
         self.wants_input = False
         self.at_eof = False
         self.blocked = False  # The kernel's buffer is full.
-        self.paused_peer = False
+        self.paused_handler = False
         self.eof_due = False
         self.closing = False
 
@@ -76,8 +76,8 @@ class Channel:
         if self.output is None:
             self.output = data
             self.reactor.flush_soon(self)
-            if self.reactor.hurried:
-                self.reactor.hurried = False
+            if self.reactor.writes_at_once:
+                self.reactor.writes_at_once = False
                 try:  # noqa: SIM105
                     self.offset = syscalls.write(self.descriptor, data, 0)
                 except OSError:
@@ -124,7 +124,7 @@ class Channel:
         with contextlib.suppress(OSError):
             last_words = self.receive() if self.wants_input and not self.closing else None
             if last_words:
-                self.peer.data_received(last_words)
+                self.handler.data_received(last_words)
         self.lose(error)
 
     def _drained(self) -> None:
@@ -142,17 +142,19 @@ class Channel:
             return
         reads = self.wants_input and not (self.at_eof or self.closing)
         self.reactor.watch(self, (_READABLE if reads else 0) | (_WRITABLE if self.blocked else 0))
-        if self.paused_peer and not self.blocked:
-            self.paused_peer = False
-            self.peer.resume_writing()
-        elif self.blocked and not self.paused_peer and self.get_write_buffer_size() > _HIGH_WATER:
-            self.paused_peer = True
-            self.peer.pause_writing()
+        if self.paused_handler and not self.blocked:
+            self.paused_handler = False
+            self.handler.resume_writing()
+        elif (
+            self.blocked and not self.paused_handler and self.get_write_buffer_size() > _HIGH_WATER
+        ):
+            self.paused_handler = True
+            self.handler.pause_writing()
 
     def reached_eof(self) -> None:
         self.at_eof = True
         self._regulate()
-        if not self.peer.eof_received():
+        if not self.handler.eof_received():
             self.abort()
 
     def get_write_buffer_size(self) -> int:
@@ -199,8 +201,8 @@ class Channel:
         return descriptor
 
     def _report_loss(self, error: Exception | None) -> None:
-        peer, self.peer = self.peer, _NOBODY  # No cycle, so both are freed at once.
-        peer.connection_lost(error)
+        handler, self.handler = self.handler, _NOBODY  # No cycle, so both are freed at once.
+        handler.connection_lost(error)
 
     @contextlib.contextmanager
     def borrowed_socket(self) -> Iterator[socket.socket]:
@@ -211,7 +213,7 @@ class Channel:
             connection.detach()
 
 
-_NOBODY = Peer()
+_NOBODY = ChannelHandler()
 
 
 class Reactor:
@@ -225,9 +227,9 @@ class Reactor:
         self.ring: uring.Ring | None = None
         self.flush_planned = False
         # With one socket to serve, the first write does not wait for the bookkeeping behind it.
-        self.hurried = False
+        self.writes_at_once = False
         self.rounds = 0
-        self.strain = 0  # Rises with each large round, and falls with each small one.
+        self.load_score = 0  # Rises with each large round, and falls with each small one.
         self.round_us = 0  # When the present round began; 0 between rounds.
         self.start()
 
@@ -244,17 +246,17 @@ class Reactor:
         except OSError as error:
             log.info("Not using io_uring, so each query costs more: %s", error.strerror or error)
 
-    def adopt(self, transport: Any, peer: Peer) -> Channel:
+    def adopt(self, transport: Any, handler: ChannelHandler) -> Channel:
         """Takes over an asyncio transport that has nothing left to write. It is not yet read."""
         # One from another process needs no copy, for which there may be no descriptor left.
         if (inherited := transport.get_extra_info("descriptor")) is not None:
-            return self.add(Channel(self, inherited, peer))
+            return self.add(Channel(self, inherited, handler))
         # A TLS transport names the transport under it, and a channel that carries on its work.
         transport, make_channel = transport.get_extra_info("handover") or (transport, Channel)
         descriptor = os.dup(transport.get_extra_info("socket").fileno())
         transport.set_protocol(asyncio.Protocol())
         transport.close()
-        return self.add(make_channel(self, descriptor, peer))
+        return self.add(make_channel(self, descriptor, handler))
 
     def add(self, channel: Channel) -> Channel:
         self.channels.extend([None] * (channel.descriptor + 1 - len(self.channels)))
@@ -275,9 +277,9 @@ class Reactor:
     def now_us(self) -> int:
         return self.round_us or syscalls.now_us()
 
-    def rush(self) -> int:
+    def overload_round(self) -> int:
         """The number of the present round if the process is behind with its sockets, or 0."""
-        is_behind = self.strain >= _BEHIND_ROUNDS and len(self.heard) > 1
+        is_behind = self.load_score >= _BEHIND_ROUNDS and len(self.heard) > 1
         return self.rounds if is_behind else 0
 
     def flush_soon(self, channel: Channel) -> None:
@@ -325,18 +327,18 @@ class Reactor:
         self.round_us = syscalls.now_us()
         self.rounds += 1
         step = 1 if count >= _LARGE_ROUND else -1
-        self.strain = min(max(self.strain + step, 0), 2 * _BEHIND_ROUNDS)
+        self.load_score = min(max(self.load_score + step, 0), 2 * _BEHIND_ROUNDS)
         for index in range(count):
             channel = self.channels[syscalls.ready_descriptor(index)]
             if channel is not None:
                 self._sort(channel, syscalls.ready_events(index))
         self._read_all()
-        self.hurried = count == 1
+        self.writes_at_once = count == 1
         for channel in self.heard:
             self._deliver(channel)
         queues.forget(self.heard, len(self.heard))
         self.round_us = 0
-        self.hurried = False
+        self.writes_at_once = False
         self.flush()
 
     def _sort(self, channel: Channel, events: int) -> None:
@@ -367,7 +369,7 @@ class Reactor:
             return
         try:
             if data:
-                channel.peer.data_received(data)
+                channel.handler.data_received(data)
             else:
                 channel.reached_eof()
         except Exception as error:

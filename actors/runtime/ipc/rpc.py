@@ -27,7 +27,7 @@ MAX_DESCRIPTORS = 200
 Handler = Callable[[Any, list[int]], Awaitable[object]]
 
 
-class PeerUnreachable(ControlError):
+class ProcessUnreachable(ControlError):
     """The call may or may not have taken effect."""
 
 
@@ -62,7 +62,7 @@ async def _receive(connection: socket.socket, descriptors: list[int]) -> bytes:
             return whole[0]
 
 
-class Peers:
+class Rpc:
     def __init__(self, folder: Path, name: str) -> None:
         self.folder = folder
         self.name = name
@@ -108,7 +108,7 @@ class Peers:
                     reply = await _receive(connection, [])
         except OSError as error:
             cause = error.strerror or type(error).__name__
-            raise PeerUnreachable(f"{peer} did not answer: {cause}", "58000") from None
+            raise ProcessUnreachable(f"{peer} did not answer: {cause}", "58000") from None
         sqlstate, result = msgspec.msgpack.decode(reply, type=tuple[str, msgspec.Raw])
         if sqlstate:
             raise ControlError(msgspec.msgpack.decode(result), sqlstate)

@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from pgbaton.actors.caps.clients import CLIENTS, LOGINS, Headcount, Key
+from pgbaton.actors.caps.clients import CLIENTS, LOGINS, ClientCounts, Key
 
 _HEADER_SIZE = 32
 _DIGEST_SIZE = 16
@@ -27,7 +27,7 @@ def _digest(key: Key) -> bytes:
     return hashlib.blake2b(ascii(key).encode(), digest_size=_DIGEST_SIZE).digest()
 
 
-class SharedHeadcount(Headcount):
+class SharedClientCounts(ClientCounts):
     def __init__(self, path: Path, index: int, workers: int) -> None:
         """Clears what an earlier worker in this seat had counted."""
         super().__init__()

@@ -21,7 +21,7 @@ from pgbaton.actors.runtime.tls.policy import ServerTls
 from pgbaton.actors.runtime.tls.transport import TlsTransport
 from pgbaton.protocol import startup, wire
 from pgbaton.protocol.auth import messages
-from pgbaton.protocol.auth.messages import Request
+from pgbaton.protocol.auth.messages import AuthRequest
 from pgbaton.protocol.auth.scram import ScramClient
 from pgbaton.protocol.session.baseline import NO_BASELINE, Baseline
 
@@ -117,7 +117,7 @@ class _ServerError(Exception):
         self.fault = Fault("server", fields.get(b"S", b"FATAL").decode(errors="replace"), str(self))
 
 
-class _Link(asyncio.Protocol):
+class _LoginProtocol(asyncio.Protocol):
     """Reads only while a coroutine waits, so the next owner of the socket misses nothing."""
 
     transport: asyncio.Transport
@@ -177,7 +177,7 @@ class _Link(asyncio.Protocol):
         self.transport = secured = TlsTransport(
             self.transport, cipher, lambda _: self._changed.set()
         )
-        secured.greet()
+        secured.start_handshake()
         while not (cipher.established or self.closed):
             await self.wait()
         if not cipher.established:
@@ -305,14 +305,16 @@ def _abstract_socket(address: str) -> socket.socket:
     return connection
 
 
-async def _connect(address: Address) -> _Link:
+async def _connect(address: Address) -> _LoginProtocol:
     loop = asyncio.get_running_loop()
     try:
         if isinstance(address, str) and address.startswith("@"):
-            return (await loop.create_unix_connection(_Link, sock=_abstract_socket(address)))[1]
+            return (
+                await loop.create_unix_connection(_LoginProtocol, sock=_abstract_socket(address))
+            )[1]
         if isinstance(address, str):
-            return (await loop.create_unix_connection(_Link, address))[1]
-        return (await loop.create_connection(_Link, *address))[1]
+            return (await loop.create_unix_connection(_LoginProtocol, address))[1]
+        return (await loop.create_connection(_LoginProtocol, *address))[1]
     except ValueError as error:
         raise OSError(f"invalid host: {error}") from None
 
@@ -387,50 +389,52 @@ async def _log_in(
     )
 
 
-async def _authenticate(link: _Link, credentials: Credentials) -> bool:
+async def _authenticate(link: _LoginProtocol, credentials: Credentials) -> bool:
     """Returns whether the server asked for a password."""
     code, data = await _next_request(link)
-    if code is Request.OK:
+    if code is AuthRequest.OK:
         return False
-    if code is Request.PASSWORD:
+    if code is AuthRequest.PASSWORD:
         link.send(messages.response(credentials.server_password().encode() + b"\0"))
-    elif code is Request.MD5:
+    elif code is AuthRequest.MD5:
         link.send(messages.response(credentials.server_md5().answer(data)))
-    elif code is Request.SASL:
+    elif code is AuthRequest.SASL:
         await _run_scram(link, credentials, data.split(b"\0"))
     else:
         raise wire.ProtocolError(f"the server asks for unsupported {code.name} authentication")
-    await _expect(link, Request.OK)
+    await _expect(link, AuthRequest.OK)
     return True
 
 
-async def _run_scram(link: _Link, credentials: Credentials, mechanisms: list[bytes]) -> None:
+async def _run_scram(
+    link: _LoginProtocol, credentials: Credentials, mechanisms: list[bytes]
+) -> None:
     if messages.SCRAM_MECHANISM not in mechanisms:
         raise wire.ProtocolError("the server offers no SASL mechanism that is supported")
     certificate = link.cipher.state.getpeercert(binary_form=True) if link.cipher else None
     binding = end_point_binding(certificate) if certificate else None
     scram = ScramClient(new_nonce(), binding, messages.SCRAM_PLUS_MECHANISM in mechanisms)
     link.send(messages.scram_initial_response(scram.first()))
-    salt, iterations = scram.read_challenge(await _expect(link, Request.SASL_CONTINUE))
+    salt, iterations = scram.read_challenge(await _expect(link, AuthRequest.SASL_CONTINUE))
     link.send(messages.response(scram.prove(await credentials.server_scram_keys(salt, iterations))))
-    scram.verify(await _expect(link, Request.SASL_FINAL))
+    scram.verify(await _expect(link, AuthRequest.SASL_FINAL))
 
 
-async def _next_request(link: _Link) -> tuple[Request, bytes]:
+async def _next_request(link: _LoginProtocol) -> tuple[AuthRequest, bytes]:
     kind, body = await link.receive()
     if kind != b"R":
         raise wire.ProtocolError(f"expected an authentication request, got message type {kind[0]}")
     return messages.parse_request(body)
 
 
-async def _expect(link: _Link, expected: Request) -> bytes:
+async def _expect(link: _LoginProtocol, expected: AuthRequest) -> bytes:
     code, data = await _next_request(link)
     if code is not expected:
         raise wire.ProtocolError(f"expected authentication step {expected.name}, got {code.name}")
     return data
 
 
-async def _read_until_ready(link: _Link) -> tuple[dict[bytes, bytes], bytes]:
+async def _read_until_ready(link: _LoginProtocol) -> tuple[dict[bytes, bytes], bytes]:
     parameters: dict[bytes, bytes] = {}
     key = b""
     while True:

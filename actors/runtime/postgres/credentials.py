@@ -66,7 +66,7 @@ class Credentials:
         self.exists = True
         self.pam_service = user.auth_pam_service
         self.lent_password = ""
-        self.pose: Challenge | None = None  # What to imitate, for want of a secret.
+        self.imitate: Challenge | None = None  # What to imitate, for want of a secret.
         self.client_token_key = TokenKey.of(user.password, PUBLIC_KEY_PREFIX)
         self._server_token_key = TokenKey.of(user.server_password, PRIVATE_KEY_PREFIX)
         self._client_secret = None if self.client_token_key else parse_secret(user.password)
@@ -149,7 +149,7 @@ class Credentials:
     @property
     def client_md5(self) -> Md5Hash | None:
         """The hash to challenge clients with. Without one they use SCRAM."""
-        if self.pose is not None and self.pose.md5:
+        if self.imitate is not None and self.imitate.md5:
             return Md5Hash(secrets.token_hex(16).encode())
         if self._md5_for_plain and isinstance(self._client_secret, PlainPassword):
             return Md5Hash.of(self.username, self._client_secret.text)
@@ -246,7 +246,7 @@ class Credentials:
         if isinstance(self._client_secret, ScramVerifier):
             return self._client_secret.salt, self._client_secret.iterations
         # Real and unknown users get their salt the same way, so it does not tell them apart.
-        _, iterations, size = self.pose or Challenge(iterations=self.iterations)
+        _, iterations, size = self.imitate or Challenge(iterations=self.iterations)
         return keyed_bytes(b"salt", self.username, size), iterations
 
     async def _derive(self, password: str, salt: bytes, iterations: int) -> ScramKeys:

@@ -16,24 +16,24 @@ from pgbaton.protocol.session.values import NO_VALUES, major_version, shared
 from pgbaton.protocol.sql import scan
 
 if TYPE_CHECKING:
-    from pgbaton.actors.runtime.proxy.pool_runtime import Site
+    from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 
 log = logging.getLogger("pgbaton.server")
 
 
-async def prepare(site: "Site", opened: OpenedBackend) -> OpenedBackend:
+async def prepare(pool: "PoolRuntime", opened: OpenedBackend) -> OpenedBackend:
     """An error of the query is only logged. Raises ConnectFailed if the backend is lost."""
     server = ServerState(shared(opened.parameters), 1)
     work, baseline = "reading login event triggers", opened.baseline
     try:
-        async with asyncio.timeout(site.connect_timeout_s):
+        async with asyncio.timeout(pool.connect_timeout_s):
             if major_version(server.parameters) >= 17:
-                baseline = await _after_triggers(site, opened, server)
-            if sql := site.database.connect_query:
+                baseline = await _after_triggers(pool, opened, server)
+            if sql := pool.database.connect_query:
                 work = "connect_query"
-                baseline = await _after_query(site, opened, server, sql.encode(), baseline)
+                baseline = await _after_query(pool, opened, server, sql.encode(), baseline)
     except TimeoutError:
-        await send_cancel(opened.address, opened.key, site.connect_timeout_s, opened.encryption)
+        await send_cancel(opened.address, opened.key, pool.connect_timeout_s, opened.encryption)
         hang_up(opened)
         raise ConnectFailed(f"{work} outlasted connect_timeout", timed_out=True) from None
     except (OSError, wire.ProtocolError) as error:
@@ -43,42 +43,44 @@ async def prepare(site: "Site", opened: OpenedBackend) -> OpenedBackend:
     return replace(opened, parameters=server.parameters.items, baseline=baseline)
 
 
-async def _after_triggers(site: "Site", opened: OpenedBackend, server: ServerState) -> Baseline:
+async def _after_triggers(
+    pool: "PoolRuntime", opened: OpenedBackend, server: ServerState
+) -> Baseline:
     """The query fails where the server is no PostgreSQL, such as at a pooler's console."""
     query = await ask(opened.transport, server, session_sql.LOGIN_TRIGGERS)
     if query.error is not None or query.rows != [[b"t"]]:
         return opened.baseline
     query = await ask(opened.transport, server, session_sql.NAMES_IN_ROUTINES)
-    found = await _read_state(site, opened, server, session_sql.names_in(query.rows))
+    found = await _read_state(pool, opened, server, session_sql.names_in(query.rows))
     return Baseline(found.settings, found.pins, tuple(found.settings))
 
 
 async def _after_query(
-    site: "Site", opened: OpenedBackend, server: ServerState, sql: bytes, before: Baseline
+    pool: "PoolRuntime", opened: OpenedBackend, server: ServerState, sql: bytes, before: Baseline
 ) -> Baseline:
     query = await ask(opened.transport, server, sql)
     if query.error is not None:
-        log.warning("[%s] connect_query failed: %s", site.label, query.error_text)
+        log.warning("[%s] connect_query failed: %s", pool.label, query.error_text)
     elif server.status != ord("I"):
-        log.warning("[%s] connect_query left a transaction open; rolling back", site.label)
+        log.warning("[%s] connect_query left a transaction open; rolling back", pool.label)
     if server.status != ord("I"):
         await ask(opened.transport, server, session_sql.ROLLBACK)
     effects = scan.effects_of(sql)
     names = {name for name in before.settings if b"." in name}
     found = await _read_state(
-        site, opened, server, names | effects.custom_names if effects else names
+        pool, opened, server, names | effects.custom_names if effects else names
     )
     return Baseline(found.settings, found.pins, before.from_trigger)
 
 
 async def _read_state(
-    site: "Site", opened: OpenedBackend, server: ServerState, names: set[bytes]
+    pool: "PoolRuntime", opened: OpenedBackend, server: ServerState, names: set[bytes]
 ) -> Baseline:
     sql = session_sql.read_state_sql(True, names, True, server.parameters)
     state = await ask(opened.transport, server, sql)
     if state.error is not None:
         raise wire.ProtocolError(f"its state could not be read: {state.error_text}")
-    user = site.credentials.server_user.encode()
+    user = pool.credentials.server_user.encode()
     settings = session_sql.settings_in(state.rows, user, NO_VALUES)
     if session_sql.has_large_setting(settings):
         raise wire.ProtocolError(f"it made a {session_sql.LARGE_SETTING_PIN}")

@@ -1,4 +1,4 @@
-"""Opens a backend for a site, on whichever of its hosts is up and of the right kind."""
+"""Opens a backend for a pool, on whichever of its hosts is up and of the right kind."""
 
 import asyncio
 import errno
@@ -29,7 +29,7 @@ from pgbaton.actors.topology.settings import Database, General, User
 from pgbaton.protocol.wire import ProtocolError
 
 if TYPE_CHECKING:
-    from pgbaton.actors.runtime.proxy.pool_runtime import Site
+    from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 
 log = logging.getLogger("pgbaton.server")
 
@@ -44,14 +44,14 @@ class Login:
     parameters: dict[str, str]
 
     @classmethod
-    def of(cls, site: "Site") -> "Login":
-        database = site.database.server_database or site.name
-        return cls(database, site.credentials, site.login_parameters)
+    def of(cls, pool: "PoolRuntime") -> "Login":
+        database = pool.database.server_database or pool.name
+        return cls(database, pool.credentials, pool.login_parameters)
 
 
 @dataclass
 class Destination:
-    """Stands in for a site, for connections that belong to no pool."""
+    """Stands in for a pool, for connections that belong to no pool."""
 
     general: General
     database: Database
@@ -63,26 +63,26 @@ class Destination:
         return server_tls(self.general, self.database)
 
 
-def addresses_in_use(site: "Site") -> set[Address]:
+def addresses_in_use(pool: "PoolRuntime") -> set[Address]:
     """Of the backends that are not already on their way out."""
-    pool = site.pool
+    view = pool.view
     return {
         link.address
-        for number, link in site.backends.items()
-        if not link.closing and number in pool.backends
-        if pool.backends[number].epoch == pool.epoch
+        for number, link in pool.backends.items()
+        if not link.closing and number in view.backends
+        if view.backends[number].epoch == view.epoch
     }
 
 
-def reconnect(site: "Site", kept: Container[Address]) -> m.Reconnect:
-    """Closes the site's backends, except those at a `kept` address."""
-    spared = tuple(number for number, link in site.backends.items() if link.address in kept)
-    return m.Reconnect(site.address, spared)
+def reconnect(pool: "PoolRuntime", kept: Container[Address]) -> m.Reconnect:
+    """Closes the pool's backends, except those at a `kept` address."""
+    spared = tuple(number for number, link in pool.backends.items() if link.address in kept)
+    return m.Reconnect(pool.address, spared)
 
 
-def retire(site: "Site", reason: str, kept: Container[Address] = ()) -> None:
-    log.warning("[%s] retiring the pool's backends: %s", site.label, reason)
-    site.system.tell(reconnect(site, kept))
+def retire(pool: "PoolRuntime", reason: str, kept: Container[Address] = ()) -> None:
+    log.warning("[%s] retiring the pool's backends: %s", pool.label, reason)
+    pool.system.tell(reconnect(pool, kept))
 
 
 class Servers:
@@ -91,20 +91,20 @@ class Servers:
     ) -> None:
         self.resolver = Resolver(lookup, clock)
         self.health = Health(clock)
-        self.borrow_client_key: Callable[[Site], Awaitable[None]] | None = None
+        self.borrow_client_key: Callable[[PoolRuntime], Awaitable[None]] | None = None
 
-    async def open(self, site: "Site", login: Login | None = None) -> OpenedBackend:
-        """Tries each address at most once, as the site's user unless `login` says otherwise.
+    async def open(self, pool: "PoolRuntime", login: Login | None = None) -> OpenedBackend:
+        """Tries each address at most once, as the pool's user unless `login` says otherwise.
 
         Raises ConnectFailed. The backend is the caller's, and no pool or cap counts it.
         """
-        if self.borrow_client_key is not None and not site.credentials.can_log_in:
-            await self.borrow_client_key(site)
-        opened = await first_to_open(self._attempts(site, login or Login.of(site)))
-        site.last_server = opened.address
-        exclusive = site.database.target_session_attrs in server_roles.EXCLUSIVE_TARGETS
-        if exclusive and addresses_in_use(site) - {opened.address}:
-            retire(site, "another server is the primary now")
+        if self.borrow_client_key is not None and not pool.credentials.can_log_in:
+            await self.borrow_client_key(pool)
+        opened = await first_to_open(self._attempts(pool, login or Login.of(pool)))
+        pool.last_server = opened.address
+        exclusive = pool.database.target_session_attrs in server_roles.EXCLUSIVE_TARGETS
+        if exclusive and addresses_in_use(pool) - {opened.address}:
+            retire(pool, "another server is the primary now")
         return opened
 
     async def open_unpooled(self, destination: Destination, login: Login) -> OpenedBackend:
@@ -112,68 +112,68 @@ class Servers:
         destination.last_server = opened.address
         return opened
 
-    def listed(self, site: "Site") -> dict[Address, tuple[Endpoint, str]]:
-        """Every address that the site's hosts are known to have, with its host and its IP."""
+    def listed(self, pool: "PoolRuntime") -> dict[Address, tuple[Endpoint, str]]:
+        """Every address that the pool's hosts are known to have, with its host and its IP."""
         return {
             address_of(ip, endpoint.port): (endpoint, ip)
-            for endpoint in endpoints_of(site.database)
-            for ip in self.resolver.known(endpoint.host, site.general).addresses
+            for endpoint in endpoints_of(pool.database)
+            for ip in self.resolver.known(endpoint.host, pool.general).addresses
         }
 
     def update(
-        self, site: "Site", general: General, database: Database, user: User
+        self, pool: "PoolRuntime", general: General, database: Database, user: User
     ) -> list[m.Message]:
-        """Gives a site its new settings. Returns what closes the backends that they outdate."""
-        before = set(endpoints_of(site.database))
-        if site.update(general, database, user):
-            return [m.Reconnect(site.address)]
+        """Gives a pool its new settings. Returns what closes the backends that they outdate."""
+        before = set(endpoints_of(pool.database))
+        if pool.update(general, database, user):
+            return [m.Reconnect(pool.address)]
         staying = before.intersection(endpoints_of(database))
         if staying == before:
             return []
-        kept = {each for each, (endpoint, _) in self.listed(site).items() if endpoint in staying}
-        return [reconnect(site, kept)]
+        kept = {each for each, (endpoint, _) in self.listed(pool).items() if endpoint in staying}
+        return [reconnect(pool, kept)]
 
-    def _attempts(self, site: "Site | Destination", login: Login) -> list[Attempt]:
+    def _attempts(self, pool: "PoolRuntime | Destination", login: Login) -> list[Attempt]:
         candidates: list[tuple[Address, Attempt]] = []
         unresolved: list[Attempt] = []
-        for endpoint in endpoints_of(site.database):
-            answer = self.resolver.known(endpoint.host, site.general)
+        for endpoint in endpoints_of(pool.database):
+            answer = self.resolver.known(endpoint.host, pool.general)
             for ip in answer.addresses:
-                attempt = partial(self.attempt, site, login, endpoint, ip)
+                attempt = partial(self.attempt, pool, login, endpoint, ip)
                 candidates.append((address_of(ip, endpoint.port), attempt))
             if not answer.addresses:
-                attempt = partial(self._resolve_and_attempt, site, login, endpoint)
+                attempt = partial(self._resolve_and_attempt, pool, login, endpoint)
                 if answer.error:
                     unresolved.append(attempt)
                 else:
                     candidates.append((endpoint, attempt))
         addresses = [address for address, _ in candidates]
-        if site.last_server in addresses:
-            database = site.database
+        if pool.last_server in addresses:
+            database = pool.database
             rotates = database.load_balance_hosts == "round-robin" and (
                 database.target_session_attrs not in server_roles.EXCLUSIVE_TARGETS
                 and "," in database.server_host
             )
-            first = addresses.index(site.last_server) + rotates
+            first = addresses.index(pool.last_server) + rotates
             candidates = candidates[first:] + candidates[:first]
         candidates.sort(key=lambda candidate: self.health.is_doubted(candidate[0]))
         if candidates:
-            site.last_server = candidates[0][0]  # So that logins under way together take turns.
+            pool.last_server = candidates[0][0]  # So that logins under way together take turns.
         return [attempt for _, attempt in candidates] + unresolved
 
     async def _resolve_and_attempt(
-        self, site: "Site | Destination", login: Login, endpoint: Endpoint
+        self, pool: "PoolRuntime | Destination", login: Login, endpoint: Endpoint
     ) -> OpenedBackend:
-        answer = await self.resolver.resolve(endpoint.host, site.general)
+        answer = await self.resolver.resolve(endpoint.host, pool.general)
         if not answer.addresses:
             message = f'could not resolve host name "{endpoint.host}": {answer.error}'
             raise ConnectFailed(message, transient=True, fault=Fault("dns"))
         return await first_to_open(
-            partial(self.attempt, site, login, endpoint, ip) for ip in answer.addresses
+            partial(self.attempt, pool, login, endpoint, ip) for ip in answer.addresses
         )
 
     async def attempt(
-        self, site: "Site | Destination", login: Login, endpoint: Endpoint, ip: str
+        self, pool: "PoolRuntime | Destination", login: Login, endpoint: Endpoint, ip: str
     ) -> OpenedBackend:
         address = address_of(ip, endpoint.port)
         if cause := self.health.resting_after(address):
@@ -187,8 +187,8 @@ class Servers:
                 login.database,
                 login.credentials,
                 login.parameters,
-                site.connect_timeout_s,
-                site.tls,
+                pool.connect_timeout_s,
+                pool.tls,
                 ip=ip,
             )
         except ConnectFailed as failure:
@@ -204,7 +204,7 @@ class Servers:
         self.health.answered(address)
         opened = replace(opened, address=address)  # The kernel may spell it differently.
         try:
-            await _check_role(site, login, endpoint, opened)
+            await _check_role(pool, login, endpoint, opened)
         except BaseException:
             hang_up(opened)
             raise
@@ -212,13 +212,13 @@ class Servers:
 
 
 async def _check_role(
-    site: "Site | Destination", login: Login, endpoint: Endpoint, opened: OpenedBackend
+    pool: "PoolRuntime | Destination", login: Login, endpoint: Endpoint, opened: OpenedBackend
 ) -> None:
-    target = site.database.target_session_attrs
+    target = pool.database.target_session_attrs
     where = f'PostgreSQL at "{endpoint.host}", port {endpoint.port}'
     speaks_sql = login.parameters.get("replication") != "true"
     try:
-        async with asyncio.timeout(site.connect_timeout_s):
+        async with asyncio.timeout(pool.connect_timeout_s):
             problem = await server_roles.mismatch(opened, target, speaks_sql)
     except (OSError, ProtocolError) as error:
         message = f"could not learn the role of {where}: {str(error) or 'timed out'}"
@@ -227,9 +227,9 @@ async def _check_role(
         message = f"{where} does not match target_session_attrs {target}: {problem}"
         # Another login's settings can make a session read-only on a sound primary.
         if (
-            not isinstance(site, Destination)
-            and opened.address in addresses_in_use(site)
-            and login == Login.of(site)
+            not isinstance(pool, Destination)
+            and opened.address in addresses_in_use(pool)
+            and login == Login.of(pool)
         ):
-            retire(site, message)
+            retire(pool, message)
         raise ConnectFailed(message, transient=True)

@@ -46,7 +46,7 @@ class TokenKey:
         is_right_half = isinstance(key, RSAPrivateKey if private else RSAPublicKey)
         return is_right_half and key.key_size >= _MIN_KEY_BITS
 
-    def vouches_for(self, token: bytes, user: str) -> bool:
+    def accepts(self, token: bytes, user: str) -> bool:
         import jwt
 
         try:

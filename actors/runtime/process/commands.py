@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from pgbaton.actors.runtime.stats.views import NameView, SocketView
 
 Switch = Literal["paused", "disabled", "suspended"]
-Deed = Literal["drain", "count_outdated", "kill", "count_unflushed"]
+Action = Literal["drain", "count_outdated", "kill", "count_unflushed"]
 
 
 class Switches(Struct, frozen=True, kw_only=True):
@@ -23,13 +23,13 @@ class Switches(Struct, frozen=True, kw_only=True):
         return replace(self, **{switch: names | {name} if on else names - {name}})
 
 
-class Levers(Protocol):
+class Commands(Protocol):
     async def switches(self) -> Switches: ...
 
     async def flip(self, switch: Switch, name: str, on: bool) -> bool:
         """Returns whether that was a change."""
 
-    async def do(self, deed: Deed, database: str) -> int:
+    async def do(self, action: Action, database: str) -> int:
         """Returns how many connections the deed must still be waited for."""
 
     async def kill_client(self, number: int) -> bool:

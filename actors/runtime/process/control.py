@@ -6,7 +6,7 @@ from typing import Literal, Protocol
 from msgspec.structs import replace
 
 from pgbaton.actors.runtime.base.errors import ControlError
-from pgbaton.actors.runtime.process.commands import Levers
+from pgbaton.actors.runtime.process.commands import Commands
 from pgbaton.actors.runtime.stats import views
 from pgbaton.actors.topology.routing import database_for
 from pgbaton.actors.topology.settings import Settings
@@ -68,7 +68,7 @@ class Control(Protocol):
     def reports(self) -> Reports: ...
 
     @property
-    def levers(self) -> Levers: ...
+    def commands(self) -> Commands: ...
 
     async def process(self) -> views.ProcessView: ...
 

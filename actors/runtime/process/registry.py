@@ -10,10 +10,10 @@ from pgbaton.actors.actor import Actor
 from pgbaton.actors.caps.arbiter import Arbiter
 from pgbaton.actors.caps.coordinator import Coordinator
 from pgbaton.actors.caps.pins import CapPins
-from pgbaton.actors.janitor import Retainer
+from pgbaton.actors.janitor import Janitor
 from pgbaton.actors.limits import (
     FOREVER,
-    RETAINER,
+    JANITOR,
     CapLimits,
     PoolLimits,
     RetainLimits,
@@ -22,12 +22,12 @@ from pgbaton.actors.limits import (
 )
 from pgbaton.actors.messages import Address, Message
 from pgbaton.actors.pool.actor import Pool
-from pgbaton.actors.topology.planner import Planner, PoolKey, Seat
+from pgbaton.actors.topology.planner import Planner, PoolKey, WorkerId
 from pgbaton.actors.topology.routing import revoked_users, template_for
 from pgbaton.actors.topology.settings import Settings, User
 
 
-class Population:
+class ActorRegistry:
     """Each method changes `actors` and returns the messages that the host must then deliver."""
 
     def __init__(
@@ -35,10 +35,10 @@ class Population:
         actors: dict[Address, Actor],
         seed: int,
         coordinator: type[Coordinator] = Coordinator,
-        seat: Seat | None = None,
+        worker_id: WorkerId | None = None,
     ) -> None:
-        """With a `seat`, the coordinators are elsewhere, and start when they are configured."""
-        self.seat = seat
+        """With a `worker_id`, the coordinators are elsewhere, and start once configured."""
+        self.worker_id = worker_id
         self._coordinator = coordinator
         self.actors = actors
         self.seed = seed
@@ -53,14 +53,14 @@ class Population:
         self.cap_pins = CapPins(self._planner)
         self._retain = RetainLimits(period_us=FOREVER, max_closes=0, pools=())
         self._incarnations = itertools.count(1)
-        actors[RETAINER] = Retainer()
+        actors[JANITOR] = Janitor()
 
     def configure(self, settings: Settings) -> list[Message]:
         """Touches only what differs from the settings before."""
         revoked = revoked_users(self._planner.settings, settings)
-        self._planner = self.cap_pins.planner = Planner(settings, self.seat)
+        self._planner = self.cap_pins.planner = Planner(settings, self.worker_id)
         topology = self._planner.topology
-        self._former.update(self.dynamic if self.seat else ())
+        self._former.update(self.dynamic if self.worker_id else ())
         self.dynamic = {
             key: user
             for key in self.dynamic
@@ -116,7 +116,7 @@ class Population:
         return m.ConfigurePool(self.addresses[key], self._plan(key))
 
     def start_pool(self, key: PoolKey, user: User) -> tuple[list[Address], list[Message]]:
-        """Also returns the new actors. The retainer learns of the pool at `update_retainer`."""
+        """Also returns the new actors. The janitor learns of the pool at `update_janitor`."""
         limits = self._planner.add(key[0], user)
         self.dynamic[key] = user
         caps = [address for address, _ in map(astuple, limits.caps) if address not in self.actors]
@@ -132,7 +132,7 @@ class Population:
     def retire_pool(self, key: PoolKey) -> Message:
         del self.dynamic[key]
         self.resting.discard(key)
-        if self.seat is not None:
+        if self.worker_id is not None:
             self._former.add(key)
         self._planner.remove(key)
         return m.RetirePool(self.addresses.pop(key))
@@ -150,24 +150,24 @@ class Population:
         for address in sorted(unused):
             self._planner.forget_cap(address)
             limits = self.caps_ever.pop(address)
-            if self.seat is not None:
+            if self.worker_id is not None:
                 out.append(m.ConfigureCap(address, limits, released=True))
             ended += [
                 each for each in (address, arbiter_of(address)) if self.actors.pop(each, None)
             ]
         return ended, out
 
-    def update_retainer(self) -> list[Message]:
+    def update_janitor(self) -> list[Message]:
         return self._retain_pools(self._retain.period_us, self._retain.max_closes)
 
     def replace_pool(self, key: PoolKey) -> list[Message]:
         """Starts a successor to a failed pool, under a new address."""
         started = self._add_pool(key, self.pool_limits[key])
-        return [started, *self.update_retainer()]
+        return [started, *self.update_janitor()]
 
-    def replace_retainer(self) -> Message:
-        self.actors[RETAINER] = Retainer()
-        return m.ConfigureRetainer(RETAINER, self._retain)
+    def replace_janitor(self) -> Message:
+        self.actors[JANITOR] = Janitor()
+        return m.ConfigureJanitor(JANITOR, self._retain)
 
     def replace_cap(self, address: str) -> list[Message]:
         """Starts a successor with empty books. Its permits' numbers follow on from the old ones."""
@@ -184,11 +184,11 @@ class Population:
         pools = tuple(self.addresses.values())
         limits = RetainLimits(period_us=period_us, max_closes=max_closes, pools=pools)
         changed, self._retain = limits != self._retain, limits
-        return [m.ConfigureRetainer(RETAINER, limits)] if changed else []
+        return [m.ConfigureJanitor(JANITOR, limits)] if changed else []
 
     def _configure_cap(self, address: str, limits: CapLimits) -> Message:
         self.caps_ever[address] = limits
-        if self.seat is not None:
+        if self.worker_id is not None:
             return m.ConfigureCap(address, limits)
         if address not in self.actors:
             self.actors[address] = self._coordinator(address, limits)
@@ -198,7 +198,7 @@ class Population:
 
     def _add_pool(self, key: PoolKey, limits: PoolLimits) -> Message:
         incarnation = next(self._incarnations)
-        place = f"{self.seat.holder}:{incarnation}" if self.seat else incarnation
+        place = f"{self.worker_id.holder}:{incarnation}" if self.worker_id else incarnation
         address = self.addresses[key] = f"pool/{place}/{group_name(limits)}"
         self.actors[address] = Pool(address, limits, self.seed + incarnation)
         return m.ConfigurePool(address, limits)

@@ -2,7 +2,7 @@
 
 import asyncio
 
-from pgbaton.actors.runtime.auth.login_service import Admission
+from pgbaton.actors.runtime.auth.login_service import LoginService
 from pgbaton.actors.runtime.base.tasks import spawn
 from pgbaton.actors.runtime.io.reactor import Channel
 from pgbaton.actors.runtime.proxy.timeouts import TimeoutSweep
@@ -13,27 +13,27 @@ _POLL_S = 0.01
 class Suspension:
     """Takes the reactor off the event loop, so that it costs nothing when not in force."""
 
-    def __init__(self, admission: Admission, timeouts: TimeoutSweep) -> None:
-        self._admission = admission
+    def __init__(self, login_service: LoginService, timeouts: TimeoutSweep) -> None:
+        self._login_service = login_service
         self._timeouts = timeouts
-        self._reactor = admission.host.reactor
-        self._keeper: asyncio.Task[None] | None = None
+        self._reactor = login_service.runtime.reactor
+        self._task: asyncio.Task[None] | None = None
 
     @property
     def in_force(self) -> bool:
-        return self._keeper is not None
+        return self._task is not None
 
     def begin(self) -> None:
-        if self._keeper is None:
+        if self._task is None:
             self._reactor.stop()
-            self._keeper = spawn(self._keep())
+            self._task = spawn(self._keep())
 
     def end(self) -> None:
-        if self._keeper is not None:
-            self._keeper.cancel()
-            self._keeper = None
+        if self._task is not None:
+            self._task.cancel()
+            self._task = None
             self._reactor.start()
-            self._timeouts.configure(self._admission.settings)
+            self._timeouts.configure(self._login_service.settings)
 
     def _blocked(self) -> list[Channel]:
         return [each for each in self._reactor.channels if each is not None and each.blocked]
@@ -43,8 +43,8 @@ class Suspension:
 
     async def _keep(self) -> None:
         loop = self._reactor.loop
-        deadline = loop.time() + self._admission.settings.general.suspend_timeout / 1000
-        while not self._admission.stopping:
+        deadline = loop.time() + self._login_service.settings.general.suspend_timeout / 1000
+        while not self._login_service.stopping:
             self._timeouts.stop()  # Each time, because a reload starts them again.
             for channel in self._blocked():
                 channel.flush()
@@ -56,10 +56,10 @@ class Suspension:
 
     def _finish_own_work(self) -> None:
         """Our own queries, closes and batches have deadlines, which they must not miss."""
-        for site in list(self._admission.host.sites.values()):
-            for backend in list(site.backends.values()):
+        for pool in list(self._login_service.runtime.pools.values()):
+            for backend in list(pool.backends.values()):
                 channel = backend.transport
-                is_timed = backend.deadline or backend.closing or backend.convoy
+                is_timed = backend.deadline or backend.closing or backend.batch
                 if is_timed and not channel.closing:
                     _read_once(channel)
 
@@ -71,6 +71,6 @@ def _read_once(channel: Channel) -> None:
         channel.lose(error)
         return
     if data:
-        channel.peer.data_received(data)
+        channel.handler.data_received(data)
     elif data is not None:
         channel.reached_eof()

@@ -9,21 +9,23 @@ from pgbaton.actors.runtime.proxy import backend_close, lease_steps
 from pgbaton.protocol import wire
 from pgbaton.protocol.internal_query import InternalQuery
 from pgbaton.protocol.session import session_sql, settings_replay
-from pgbaton.protocol.session.settings_replay import Remedy, Step
+from pgbaton.protocol.session.settings_replay import Remedy, ReplayStep
 from pgbaton.protocol.session.values import parse_scope
 from pgbaton.protocol.sql import effects as sql
 
 if TYPE_CHECKING:
-    from pgbaton.actors.runtime.proxy.connections import BackendLink, ClientLink
+    from pgbaton.actors.runtime.proxy.connections import BackendConnection, ClientConnection
 
 log = logging.getLogger("pgbaton.client")
 
 _RETRIES = 2  # On one backend.
 
 
-def apply_settings(client: "ClientLink", backend: "BackendLink", retries: int = _RETRIES) -> None:
+def apply_settings(
+    client: "ClientConnection", backend: "BackendConnection", retries: int = _RETRIES
+) -> None:
     conversation, baseline = client.conversation, backend.baseline
-    if not client.welcomed:
+    if not client.logged_in:
         conversation.settings = baseline.after_login(conversation.startup_settings)
     steps = settings_replay.replay_steps(
         baseline.under(backend.state.settings),
@@ -31,9 +33,9 @@ def apply_settings(client: "ClientLink", backend: "BackendLink", retries: int = 
         backend.state.parameters,
         client.privileged_settings,
     )
-    if backend.has_foreign_sequences and (client.strict or client.site.guards_sequences):
-        steps = steps or [Step(session_sql.OWN_TRANSACTION)]
-        steps.insert(1, Step(session_sql.FORGET_SEQUENCES))
+    if backend.has_foreign_sequences and (client.strict or client.pool.guards_sequences):
+        steps = steps or [ReplayStep(session_sql.OWN_TRANSACTION)]
+        steps.insert(1, ReplayStep(session_sql.FORGET_SEQUENCES))
     if not steps:
         _applied(client, backend)
         return
@@ -43,7 +45,7 @@ def apply_settings(client: "ClientLink", backend: "BackendLink", retries: int = 
         backend.on_lost = partial(_change_backend, client, backend)
 
 
-def try_temp_buffers(client: "ClientLink", backend: "BackendLink") -> None:
+def try_temp_buffers(client: "ClientConnection", backend: "BackendConnection") -> None:
     """A request that sets `temp_buffers` needs a backend where no stranger has fixed it."""
 
     def replied(query: InternalQuery) -> None:
@@ -63,16 +65,16 @@ def try_temp_buffers(client: "ClientLink", backend: "BackendLink") -> None:
 
 
 def _replied(
-    client: "ClientLink",
-    backend: "BackendLink",
-    steps: list[Step],
+    client: "ClientConnection",
+    backend: "BackendConnection",
+    steps: list[ReplayStep],
     retries: int,
     query: InternalQuery,
 ) -> None:
     if query.error is None:
-        if Step(session_sql.FORGET_SEQUENCES) in steps:
+        if ReplayStep(session_sql.FORGET_SEQUENCES) in steps:
             backend.has_foreign_sequences = False
-            client.conversation.foreign_sequences_batch = -1
+            client.conversation.foreign_sequences_pipeline = -1
         _applied(client, backend)
         return
     # The steps ran as one transaction, so the backend is as it was.
@@ -95,7 +97,9 @@ def _replied(
         apply_settings(client, backend, retries - (remedy == "retry"))
 
 
-def _remedy(client: "ClientLink", name: bytes, error: dict[bytes, bytes], retries: int) -> Remedy:
+def _remedy(
+    client: "ClientConnection", name: bytes, error: dict[bytes, bytes], retries: int
+) -> Remedy:
     conversation = client.conversation
     value = conversation.settings.items.get(name)
     # One that is not the client's came with the backend, and a new backend gets it anew.
@@ -104,7 +108,7 @@ def _remedy(client: "ClientLink", name: bytes, error: dict[bytes, bytes], retrie
         return remedy
     if remedy in ("retry", "replace backend"):
         return "replace backend" if _may_change_backend(client) else "none"
-    if not client.welcomed:
+    if not client.logged_in:
         return "none"  # PostgreSQL would refuse the login.
     was_set_later = value not in (
         session_sql.UNSET,
@@ -116,14 +120,14 @@ def _remedy(client: "ClientLink", name: bytes, error: dict[bytes, bytes], retrie
 
 
 def _new_backend_may_admit(
-    client: "ClientLink", backend: "BackendLink", name: bytes, error: dict[bytes, bytes]
+    client: "ClientConnection", backend: "BackendConnection", name: bytes, error: dict[bytes, bytes]
 ) -> bool:
     """A login's setting is judged only by the libraries that a backend has from its start."""
     library, preloaded = (
         settings_replay.refusing_library(name, error),
-        client.site.greeter.preloaded,
+        client.pool.login_replies.preloaded,
     )
-    if client.welcomed or not library or library in preloaded:
+    if client.logged_in or not library or library in preloaded:
         return False
     if not backend.last_client:
         preloaded.add(library)  # So that the next such login costs no backend.
@@ -131,17 +135,19 @@ def _new_backend_may_admit(
     return _may_change_backend(client)
 
 
-def _replace_backend(client: "ClientLink", backend: "BackendLink", query: InternalQuery) -> None:
+def _replace_backend(
+    client: "ClientConnection", backend: "BackendConnection", query: InternalQuery
+) -> None:
     backend_close.close(backend, f"it cannot take a client's settings: {query.error_text}")
     _change_backend(client, backend)
 
 
-def _may_change_backend(client: "ClientLink") -> bool:
+def _may_change_backend(client: "ClientConnection") -> bool:
     """A client that every backend has refused, and then a new one, cannot be helped."""
-    return not client.pins and client.backends_refused <= client.site.user.pool_size
+    return not client.pins and client.backends_refused <= client.pool.user.pool_size
 
 
-def _change_backend(client: "ClientLink", backend: "BackendLink") -> None:
+def _change_backend(client: "ClientConnection", backend: "BackendConnection") -> None:
     """The client goes to the front of the queue."""
     client.backends_refused += 1
     backend.state.in_doubt = True
@@ -155,11 +161,11 @@ def _change_backend(client: "ClientLink", backend: "BackendLink") -> None:
     client.system.tell(LeaseDeclined(client.number, False))
 
 
-def _drop_setting(client: "ClientLink", name: bytes, query: InternalQuery) -> None:
+def _drop_setting(client: "ClientConnection", name: bytes, query: InternalQuery) -> None:
     conversation = client.conversation
     if conversation.settings.items[name] != session_sql.UNSET:
         text = f'setting "{name.decode(errors="replace")}" is back at its default'
-        log.info("[%s #c%d] %s (%s)", client.site.label, client.number, text, query.sqlstate)
+        log.info("[%s #c%d] %s (%s)", client.pool.label, client.number, text, query.sqlstate)
         client.write(wire.notice_response("01000", f"{query.error_text}: {text}", "WARNING"))
     if conversation.startup_settings.items.get(name) == conversation.settings.items[name]:
         conversation.startup_settings = conversation.startup_settings.without(name)
@@ -167,23 +173,23 @@ def _drop_setting(client: "ClientLink", name: bytes, query: InternalQuery) -> No
     conversation.scope = parse_scope(conversation.settings)
 
 
-def _fail(client: "ClientLink", query: InternalQuery) -> None:
-    if client.welcomed:
+def _fail(client: "ClientConnection", query: InternalQuery) -> None:
+    if client.logged_in:
         text = f"{query.error_text}: could not restore the session's settings"
         client.fail(query.sqlstate, text)
     else:
-        client.site.greeter.failed(client, query.sqlstate, query.error_text)
+        client.pool.login_replies.failed(client, query.sqlstate, query.error_text)
 
 
-def _applied(client: "ClientLink", backend: "BackendLink") -> None:
+def _applied(client: "ClientConnection", backend: "BackendConnection") -> None:
     conversation = client.conversation
     backend.state.settings = conversation.settings
     client.backends_refused = 0
-    if client.welcomed or client.left:
+    if client.logged_in or client.left:
         if client.shares and lease_steps.ends_when_idle(backend):
             conversation.dirty |= sql.UNPINS  # Only so that `custody.release` ends the lease.
         lease_steps.resume(client, backend)
     else:
         parameters = backend.state.parameters
         lease_steps.release(client, backend)
-        client.site.greeter.answered(client, parameters, backend.baseline)
+        client.pool.login_replies.answered(client, parameters, backend.baseline)

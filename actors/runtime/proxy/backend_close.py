@@ -9,16 +9,16 @@ from pgbaton.actors.runtime.postgres.connector import send_cancel
 from pgbaton.protocol import wire
 
 if TYPE_CHECKING:
-    from pgbaton.actors.runtime.proxy.connections import BackendLink
+    from pgbaton.actors.runtime.proxy.connections import BackendConnection
 
 _CLOSE_POLL_S = 0.5
 # A server that has not hung up after this many polls is unreachable, not busy.
 _CLOSE_POLLS = 60
 
 
-def cancel(backend: "BackendLink", then: Callable[[bool], None] | None = None) -> None:
+def cancel(backend: "BackendConnection", then: Callable[[bool], None] | None = None) -> None:
     async def send() -> None:
-        timeout_s = backend.site.connect_timeout_s
+        timeout_s = backend.pool.connect_timeout_s
         acknowledged = await send_cancel(
             backend.address, backend.key, timeout_s, backend.encryption
         )
@@ -28,12 +28,12 @@ def cancel(backend: "BackendLink", then: Callable[[bool], None] | None = None) -
     spawn(send())
 
 
-def close(backend: "BackendLink", reason: str) -> None:
+def close(backend: "BackendConnection", reason: str) -> None:
     """The backend keeps its place in the pool until the server closes its end."""
     if backend.closing:
         return
     backend.closing = True
-    backend.site.wording.backend_closing(backend, reason)
+    backend.pool.dialect.backend_closing(backend, reason)
     if backend.transport.is_closing():
         return
     client = backend.client
@@ -44,7 +44,7 @@ def close(backend: "BackendLink", reason: str) -> None:
     _await_exit(backend, _CLOSE_POLLS)
 
 
-def _await_exit(backend: "BackendLink", polls_left: int) -> None:
+def _await_exit(backend: "BackendConnection", polls_left: int) -> None:
     if backend.closed:
         return
     if polls_left == 0:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from pgbaton.protocol import wire
 
 if TYPE_CHECKING:
-    from pgbaton.actors.runtime.proxy.connections import ClientLink
+    from pgbaton.actors.runtime.proxy.connections import ClientConnection
 
 _REPLY_LIMIT = 4096
 _EMPTY_REPLY = wire.message(b"I") + wire.READY_IDLE
@@ -32,7 +32,7 @@ class CheckQuery:
             self.request = request
             self.reply = None if text.strip("; \t\r\n") else _EMPTY_REPLY
 
-    def answer(self, client: "ClientLink") -> bool:
+    def answer(self, client: "ClientConnection") -> bool:
         """False when the request must go to a backend."""
         if self.reply is None or client.dismissal:
             self.forwarded += 1
@@ -43,7 +43,7 @@ class CheckQuery:
         client.write(self.reply)
         return True
 
-    def learn(self, client: "ClientLink", output: bytes) -> None:
+    def learn(self, client: "ClientConnection", output: bytes) -> None:
         """Only from a reply that came whole and holds nothing but a result."""
         client.checking = False
         if len(output) <= _REPLY_LIMIT and output.endswith(wire.READY_IDLE):

@@ -14,16 +14,16 @@ from pgbaton.actors.messages import (
     Attach,
     BackendBroke,
     BackendWanted,
-    Board,
     ClientLeft,
+    JoinBatch,
     LeaseEnded,
     Message,
     Outbox,
 )
-from pgbaton.actors.runtime.io.reactor import Peer
+from pgbaton.actors.runtime.io.reactor import ChannelHandler
 from pgbaton.actors.runtime.postgres.connector import OpenedBackend
 from pgbaton.actors.runtime.proxy import apply_settings, backend_close, lease_steps, read_back
-from pgbaton.actors.runtime.proxy.batching.batchable import Shape
+from pgbaton.actors.runtime.proxy.batching.batchable import Fingerprint
 from pgbaton.actors.runtime.proxy.memory import MemoryBudget
 from pgbaton.protocol import wire
 from pgbaton.protocol.causes import Cause
@@ -34,8 +34,8 @@ from pgbaton.protocol.relay.screening import objection
 from pgbaton.protocol.session.values import NO_VALUES, Values, parameter_changes, shared
 
 if TYPE_CHECKING:
-    from pgbaton.actors.runtime.proxy.batching.batch import Convoy
-    from pgbaton.actors.runtime.proxy.pool_runtime import Site
+    from pgbaton.actors.runtime.proxy.batching.batch import Batch
+    from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 
 # Input held for a client that cannot be served yet, above which we stop reading it.
 HELD_INPUT_LIMIT = 256 * 1024
@@ -44,37 +44,38 @@ _FLUSH_LIMIT_S = 15.0
 _backend_serials = itertools.count(1)
 
 
-class ClientLink(Peer):
+class ClientConnection(ChannelHandler):
     def __init__(
         self,
         number: int,
         key: bytes,
-        site: "Site",
+        pool: "PoolRuntime",
         transport: asyncio.Transport,
         conversation: Conversation,
     ) -> None:
         self.number = number
         self.key = key  # The body of its BackendKeyData.
-        self.site = site
-        self.system = site.system
-        self.backends = site.backends
-        self.transport = site.reactor.adopt(transport, self)
+        self.pool = pool
+        self.system = pool.system
+        self.backends = pool.backends
+        self.transport = pool.reactor.adopt(transport, self)
         self.conversation = conversation
-        self.shares = site.mode != "session"
-        self.strict = site.session_state == "strict"
-        self.batch_checked = 0  # The last batch after which the session's state was known.
-        self.check = site.check
+        self.shares = pool.mode != "session"
+        self.strict = pool.session_state == "strict"
+        self.pipeline_checked = 0  # The last batch after which the session's state was known.
+        self.check = pool.check
         self.budget: MemoryBudget | None = None
         self.checking = False  # The next reply is to the check query.
         conversation.pin_refusal = self.pin_refusal
-        self.backend: BackendLink | None = None
+        self.backend: BackendConnection | None = None
         self.relaying = False  # False while attached: the backend is running a query of ours.
-        self.waiting = False  # Also while it is in a convoy.
-        self.convoy: Convoy | None = None
-        self.shortlist = site.shortlist
-        self.shape: Shape | None = None  # Of its request, while that may be batched or is timed.
+        self.waiting = False  # Also while it is in a batch.
+        self.batch: Batch | None = None
+        self.batchable = pool.batchable
+        # Of its request, while that may be batched or is timed.
+        self.fingerprint: Fingerprint | None = None
         self.reply_size = 0
-        self.welcomed = False
+        self.logged_in = False
         self.unchecked = False  # The login check comes ahead of its first request.
         self.held_back = False  # It is about to move to another process.
         self.pins: tuple[str, ...] = ()
@@ -88,7 +89,7 @@ class ClientLink(Peer):
         self.leave_reason = ""
         self.dismissal = ""  # Why it must go once its transaction has ended.
         self.user = self.address = self.tls = ""
-        self.traffic = site.traffic
+        self.traffic = pool.traffic
         self.connected_us = self.active_us = self.transport.reactor.now_us()
         self.query_began_us = 0  # Both are 0 while there is none.
         self.transaction_began_us = 0
@@ -115,14 +116,14 @@ class ClientLink(Peer):
             ):
                 if data != self.check.request or not self.check.answer(self):
                     conversation.hold(data)
-                    if self.shortlist.enabled:
-                        self._want_company(data)
+                    if self.batchable.enabled:
+                        self._want_batch(data)
                     else:
                         self.want_backend()
                 else:
                     self.active_us = self.transport.reactor.now_us()
             else:
-                self.shape = None
+                self.fingerprint = None
                 conversation.hold(data)
                 self.look_at_input()
         except Exception as error:
@@ -162,47 +163,55 @@ class ClientLink(Peer):
         # A client that is not reading its replies gets no more of them.
         return (
             self.backend is None
-            and self.welcomed
+            and self.logged_in
             and not (self.waiting or self.write_blocked or self.held_back)
         )
 
     def holds_lease(self) -> bool:
-        return self.backend is not None or self.convoy is not None
+        return self.backend is not None or self.batch is not None
 
     def want_backend(self) -> None:
         self.waiting = True
-        self.shape = None
+        self.fingerprint = None
         self.system.tell(self._wanted)
 
-    def _want_company(self, request: bytes) -> None:
-        conversation, shortlist = self.conversation, self.shortlist
+    def _want_batch(self, request: bytes) -> None:
+        conversation, batchable = self.conversation, self.batchable
         is_plain = self.shares and not (
             self.strict or self.checking or self.unchecked or conversation.dirty
         )
         self.reply_size = 0
-        if self.transport.reactor.hurried and self.site.pool.idle and not self.site.pool.paused:
-            # A lone request is on its way before its shape is looked up, only to be timed.
+        if (
+            self.transport.reactor.writes_at_once
+            and self.pool.view.idle
+            and not self.pool.view.paused
+        ):
+            # A lone request is on its way before its fingerprint is looked up, only to be timed.
             self.want_backend()
             if is_plain and self.relaying:
-                self.shape = shortlist.find(conversation, request)
+                self.fingerprint = batchable.find(conversation, request)
             return
-        self.shape = shape = shortlist.find(conversation, request) if is_plain else None
+        self.fingerprint = fingerprint = batchable.find(conversation, request) if is_plain else None
         self.waiting = True
-        if shape is not None and shortlist.is_listed(shape, self.transport.reactor.now_us()):
-            rush = self.transport.reactor.rush()
-            self.system.tell(shortlist.wanted(self.number, conversation, shape, rush))
+        if fingerprint is not None and batchable.is_listed(
+            fingerprint, self.transport.reactor.now_us()
+        ):
+            overload_round = self.transport.reactor.overload_round()
+            self.system.tell(
+                batchable.wanted(self.number, conversation, fingerprint, overload_round)
+            )
         else:
             self.system.tell(self._wanted)
 
-    def time_shape(self, shape: Shape, received: int) -> None:
+    def time_fingerprint(self, fingerprint: Fingerprint, received: int) -> None:
         """A statement that runs alone shows whether its like may be batched."""
         self.reply_size += received
         if self.conversation.queries != self.queries_counted:
-            self.shape = None
+            self.fingerprint = None
             now_us = self.transport.reactor.now_us()
-            self.shortlist.ran(shape, now_us - self.query_began_us, self.reply_size, now_us)
+            self.batchable.ran(fingerprint, now_us - self.query_began_us, self.reply_size, now_us)
             if self.conversation.reported_change:
-                shape.suspect(now_us)
+                fingerprint.suspect(now_us)
 
     def look_at_input(self) -> None:
         conversation = self.conversation
@@ -238,27 +247,27 @@ class ClientLink(Peer):
             else:
                 self.transport.pause_reading()
 
-    def attach(self, backend: "BackendLink") -> None:
+    def attach(self, backend: "BackendConnection") -> None:
         self.waiting = False
         self.backend = backend
         backend.client = self
         self.conversation.server = backend.state
         if self.left:
             return  # The session is about to reclaim it.
-        if backend.last_client != self.number and self.welcomed:
+        if backend.last_client != self.number and self.logged_in:
             backend.has_foreign_sequences = self.shares and backend.last_client != 0
             backend.last_client = self.number
-        self.conversation.foreign_sequences_batch = (
-            self.conversation.batch if backend.has_foreign_sequences else -1
+        self.conversation.foreign_sequences_pipeline = (
+            self.conversation.pipeline if backend.has_foreign_sequences else -1
         )
         if self.unchecked:
-            self.site.greeter.check.attached(self, backend)
+            self.pool.login_replies.check.attached(self, backend)
         elif b"temp_buffers" in self.conversation.held[:_REQUEST_HEAD].lower():
             apply_settings.try_temp_buffers(self, backend)
         elif (
-            self.welcomed
+            self.logged_in
             and backend.state.settings is self.conversation.settings
-            and not (backend.has_foreign_sequences and (self.strict or self.site.guards_sequences))
+            and not (backend.has_foreign_sequences and (self.strict or self.pool.guards_sequences))
         ):
             self.relay()
         else:
@@ -291,7 +300,7 @@ class ClientLink(Peer):
         if not backend.state.owed or conversation.terminated:
             self.replies_passed()
 
-    def count_ready(self, backend: "BackendLink") -> None:
+    def count_ready(self, backend: "BackendConnection") -> None:
         """Counts the queries whose ReadyForQuery has just passed."""
         conversation, traffic = self.conversation, self.traffic
         self.active_us = now_us = self.transport.reactor.now_us()
@@ -355,22 +364,22 @@ class ClientLink(Peer):
 
     # Coming and going.
 
-    def welcome(self, parameters: Values) -> None:
+    def finish_login(self, parameters: Values) -> None:
         self.conversation.parameters = parameters
-        self.welcomed = True
+        self.logged_in = True
         statuses = parameter_changes(NO_VALUES, parameters)
         self.write(statuses + wire.message(b"K", self.key) + wire.READY_IDLE)
         self.look_at_input()
 
     def fail(self, sqlstate: str, text: str, cause: Cause | None = None) -> None:
-        backend, wording = self.backend, self.site.wording
+        backend, dialect = self.backend, self.pool.dialect
         if not self.left:
-            sqlstate, text = wording.error(sqlstate, text, cause)
-            if self.site.general.log_pooler_errors:
-                wording.client_failed(self, sqlstate, text)
+            sqlstate, text = dialect.error(sqlstate, text, cause)
+            if self.pool.general.log_pooler_errors:
+                dialect.client_failed(self, sqlstate, text)
             self.traffic.count_error(sqlstate)
             if backend is None or not backend.state.reply_left:
-                self.write(wording.fatal(sqlstate, text))
+                self.write(dialect.fatal(sqlstate, text))
             self.leave(text)
 
     def leave(self, reason: str) -> None:
@@ -384,8 +393,8 @@ class ClientLink(Peer):
             if self.transport.get_write_buffer_size():
                 asyncio.get_running_loop().call_later(_FLUSH_LIMIT_S, self.transport.abort)
             self.transport.close()
-        if not self.welcomed:
-            self.site.greeter.left(self)
+        if not self.logged_in:
+            self.pool.login_replies.left(self)
         self.system.tell(ClientLeft(self.number))
 
     def _hang_up(self) -> None:
@@ -393,18 +402,21 @@ class ClientLink(Peer):
             return
         self.hung_up = True
         # Requests sent ahead of a Terminate run to their end, as they would directly.
-        if not (self.welcomed and detached.ends_politely(self.conversation)):
+        if not (self.logged_in and detached.ends_politely(self.conversation)):
             self.leave(reasons.CLIENT_VANISHED)
 
 
-class Switchboard(Actor):
+class EffectDispatcher(Actor):
     """Carries out the one effect that every transaction has, and passes the others on."""
 
     def __init__(
-        self, clients: dict[int, ClientLink], usher: Actor, others: Callable[[Message], None]
+        self,
+        clients: dict[int, ClientConnection],
+        batch_dispatcher: Actor,
+        others: Callable[[Message], None],
     ) -> None:
         self.clients = clients
-        self.usher = usher
+        self.batch_dispatcher = batch_dispatcher
         self.others = others
 
     def handle(self, message: Message, now_us: int, out: Outbox) -> None:
@@ -412,15 +424,15 @@ class Switchboard(Actor):
             attach = message
             client = self.clients[attach.session]
             client.attach(client.backends[attach.backend])
-        elif type(message) is Board:
-            self.usher.handle(message, now_us, out)
+        elif type(message) is JoinBatch:
+            self.batch_dispatcher.handle(message, now_us, out)
         else:
             self.others(message)
 
 
-class BackendLink(Peer):
-    def __init__(self, site: "Site", number: int, opened: OpenedBackend) -> None:
-        self.site = site
+class BackendConnection(ChannelHandler):
+    def __init__(self, pool: "PoolRuntime", number: int, opened: OpenedBackend) -> None:
+        self.pool = pool
         self.number = number
         self.serial = next(_backend_serials)  # Unlike `number`, unique among all pools.
         self.key = opened.key
@@ -429,12 +441,12 @@ class BackendLink(Peer):
         self.encryption = opened.encryption
         self.transactions = self.queries = self.bytes_sent = self.bytes_received = 0
         self.address = opened.address
-        self.transport = site.reactor.adopt(opened.transport, self)
-        self.state = ServerState(shared(opened.parameters), site.statement_cache_size)
-        self.client: ClientLink | None = None
+        self.transport = pool.reactor.adopt(opened.transport, self)
+        self.state = ServerState(shared(opened.parameters), pool.statement_cache_size)
+        self.client: ClientConnection | None = None
         self.baseline = opened.baseline
-        self.resets = site.resets_every_lease
-        self.convoy: Convoy | None = None  # In place of `client`.
+        self.resets = pool.resets_every_lease
+        self.batch: Batch | None = None  # In place of `client`.
         self.last_client = 0
         self.has_foreign_sequences = False  # currval may be another client's.
         self.query: InternalQuery | None = None
@@ -461,17 +473,17 @@ class BackendLink(Peer):
                         client.check.learn(client, output)
                 self.bytes_received += len(data)
                 client.traffic.bytes_received += len(data)
-                if client.shape is not None:
-                    client.time_shape(client.shape, len(data))
+                if client.fingerprint is not None:
+                    client.time_fingerprint(client.fingerprint, len(data))
                 if conversation.queries != client.queries_counted:
                     client.count_ready(self)
                 if conversation.stalled or conversation.fence_due:
                     client.forward(b"")
                 elif not self.state.owed or conversation.terminated:
                     client.replies_passed()
-            elif self.convoy is not None:
-                convoy = self.convoy  # Compiled, only a local keeps it alive as it ends itself.
-                convoy.data_received(data)
+            elif self.batch is not None:
+                batch = self.batch  # Compiled, only a local keeps it alive as it ends itself.
+                batch.data_received(data)
             elif not self.closing:
                 lease_steps.own_reply_received(self, data)
         except Exception as error:
@@ -483,7 +495,7 @@ class BackendLink(Peer):
     def connection_lost(self, error: Exception | None) -> None:
         self.closed = True
         self.broke(reasons.SERVER_CLOSED)
-        self.site.backend_lost(self)
+        self.pool.backend_lost(self)
 
     def pause_writing(self) -> None:
         self.write_blocked = True
@@ -506,5 +518,5 @@ class BackendLink(Peer):
     def broke(self, text: str) -> None:
         if not self.closing:
             backend_close.close(self, text)  # Ahead of the pool, which does not know the reason.
-            self.site.system.tell(BackendBroke(self.site.address, self.number))
+            self.pool.system.tell(BackendBroke(self.pool.address, self.number))
         lease_steps.give_up(self, text)

@@ -14,10 +14,10 @@ from pgbaton.protocol.causes import Cause
 from pgbaton.protocol.startup import Startup
 
 if TYPE_CHECKING:
-    from pgbaton.actors.runtime.auth.login_context import Caller
+    from pgbaton.actors.runtime.auth.login_context import LoginContext
     from pgbaton.actors.runtime.postgres.connector import ConnectFailed
-    from pgbaton.actors.runtime.proxy.connections import BackendLink, ClientLink
-    from pgbaton.actors.runtime.proxy.pool_runtime import Site
+    from pgbaton.actors.runtime.proxy.connections import BackendConnection, ClientConnection
+    from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 
 client_log = logging.getLogger("pgbaton.client")
 daemon_log = logging.getLogger("pgbaton.daemon")
@@ -38,7 +38,7 @@ class WaitLimit(NamedTuple):
     is_for_logins: bool = False  # It counts from the connection, and only while no server answers.
 
 
-class Wording:
+class Dialect:
     """None of it runs for a query that succeeds."""
 
     # Besides `query_wait_timeout`, the limits that end a wait for a backend.
@@ -51,9 +51,9 @@ class Wording:
     def fatal(self, sqlstate: str, text: str) -> bytes:
         return wire.error_response(sqlstate, text)
 
-    def refusal(self, client: "ClientLink", refused: RefuseRequest) -> Refusal:
+    def refusal(self, client: "ClientConnection", refused: RefuseRequest) -> Refusal:
         """For a client that cannot have a backend."""
-        failure, pool = client.site.last_failure, client.site.pool
+        failure, pool = client.pool.last_failure, client.pool.view
         is_permanent = refused.cause in ("connect_failed", "login_refused")
         if is_permanent and failure is not None and not failure.transient:
             # With no backend left, only a new login can help: with a new password, say.
@@ -82,61 +82,70 @@ class Wording:
             daemon_log.info("Running on %s", address)
 
     def login_ended(
-        self, general: General, caller: "Caller", startup: Startup | None, reason: str, kind: str
+        self,
+        general: General,
+        login: "LoginContext",
+        startup: Startup | None,
+        reason: str,
+        kind: str,
     ) -> None:
         """`kind` is as in `Gate.ended`."""
         if general.log_pooler_errors and kind not in ("cancel", "closed"):
             who = f"[{startup.user}@{startup.database}] " if startup else ""
-            client_log.warning("%slogin from %s failed: %s", who, caller.address, reason)
+            client_log.warning("%slogin from %s failed: %s", who, login.address, reason)
 
-    def client_connected(self, client: "ClientLink") -> None:
+    def client_connected(self, client: "ClientConnection") -> None:
         client_log.info(
-            "[%s #c%d] client connected from %s", client.site.label, client.number, client.address
+            "[%s #c%d] client connected from %s", client.pool.label, client.number, client.address
         )
 
-    def replication_began(self, site: "Site", caller: "Caller", startup: Startup) -> None:
-        client_log.info("[%s] replication connection from %s", site.label, caller.address)
+    def replication_began(
+        self, pool: "PoolRuntime", login: "LoginContext", startup: Startup
+    ) -> None:
+        client_log.info("[%s] replication connection from %s", pool.label, login.address)
 
-    def console_opened(self, general: General, caller: "Caller", startup: Startup) -> None:
-        client_log.debug("[%s@%s] %s connected", startup.user, startup.database, caller.address)
+    def console_opened(self, general: General, login: "LoginContext", startup: Startup) -> None:
+        client_log.debug("[%s@%s] %s connected", startup.user, startup.database, login.address)
 
     def unpooled_left(
-        self, general: General, caller: "Caller", startup: Startup, reason: str
+        self, general: General, login: "LoginContext", startup: Startup, reason: str
     ) -> None:
         """A client of the console, or a replication connection."""
-        who = f"[{startup.user}@{startup.database}] {caller.address}"
+        who = f"[{startup.user}@{startup.database}] {login.address}"
         client_log.debug("%s disconnected: %s", who, reason)
 
-    def request_refused(self, client: "ClientLink", text: str) -> None:
-        pool_log.warning("[%s #c%d] %s", client.site.label, client.number, text)
+    def request_refused(self, client: "ClientConnection", text: str) -> None:
+        pool_log.warning("[%s #c%d] %s", client.pool.label, client.number, text)
 
-    def client_failed(self, client: "ClientLink", sqlstate: str, text: str) -> None:
+    def client_failed(self, client: "ClientConnection", sqlstate: str, text: str) -> None:
         level = logging.DEBUG if sqlstate == "57P01" else logging.WARNING
-        client_log.log(level, "[%s #c%d] %s", client.site.label, client.number, text)
+        client_log.log(level, "[%s #c%d] %s", client.pool.label, client.number, text)
 
-    def client_disconnected(self, client: "ClientLink") -> None:
+    def client_disconnected(self, client: "ClientConnection") -> None:
         client_log.info(
             "[%s #c%d] client disconnected from %s, session=%s: %s",
-            client.site.label,
+            client.pool.label,
             client.number,
             client.address,
             spelt(now_us() - client.connected_us),
             client.leave_reason,
         )
 
-    def backend_opened(self, backend: "BackendLink", own_address: object) -> None:
+    def backend_opened(self, backend: "BackendConnection", own_address: object) -> None:
         """`own_address` is the name of our socket."""
-        pool_log.info("[%s] opened backend pid=%d", backend.site.label, backend.process_id)
+        pool_log.info("[%s] opened backend pid=%d", backend.pool.label, backend.process_id)
 
-    def backend_failed(self, site: "Site", failure: "ConnectFailed", purpose: str = "") -> None:
-        pool_log.warning("[%s] %s%s", site.label, purpose, failure.message)
+    def backend_failed(
+        self, pool: "PoolRuntime", failure: "ConnectFailed", purpose: str = ""
+    ) -> None:
+        pool_log.warning("[%s] %s%s", pool.label, purpose, failure.message)
 
-    def backend_closing(self, backend: "BackendLink", reason: str) -> None:
-        label = backend.site.label
+    def backend_closing(self, backend: "BackendConnection", reason: str) -> None:
+        label = backend.pool.label
         server_log.info("[%s] closing backend pid=%d: %s", label, backend.process_id, reason)
 
-    def overflow_used(self, site: "Site", waiter: "ClientLink | None") -> None:
-        pool_log.warning("[%s] taking connection from reserve_pool", site.label)
+    def overflow_used(self, pool: "PoolRuntime", waiter: "ClientConnection | None") -> None:
+        pool_log.warning("[%s] taking connection from reserve_pool", pool.label)
 
     def cancel_not_forwarded(self, peer_id: int, problem: str, age_s: float) -> None:
         client_log.warning("could not forward a cancel request to peer %d: %s", peer_id, problem)
@@ -145,8 +154,8 @@ class Wording:
         """A name that only the pool `*` covers has come into use."""
         pool_log.debug('serving the database "%s" from the pool "*"', name)
 
-    def pool_collected(self, site: "Site") -> None:
-        pool_log.debug("[%s] retiring the idle pool", site.label)
+    def pool_collected(self, pool: "PoolRuntime") -> None:
+        pool_log.debug("[%s] retiring the idle pool", pool.label)
 
 
-NATIVE = Wording()
+NATIVE = Dialect()

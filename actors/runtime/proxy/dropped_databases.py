@@ -13,37 +13,37 @@ from pgbaton.actors.runtime.postgres.connector import Address
 from pgbaton.actors.runtime.postgres.selection import addresses_in_use
 
 if TYPE_CHECKING:
-    from pgbaton.actors.runtime.process.runtime import Host
-    from pgbaton.actors.runtime.proxy.pool_runtime import Site
+    from pgbaton.actors.runtime.process.runtime import Runtime
+    from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 
 # The names of databases, and the addresses of their server.
 Wanted = tuple[list[str], list[Address]]
 
 
-class Vacating:
-    def __init__(self, host: "Host") -> None:
-        self._host = host
+class DroppedDatabases:
+    def __init__(self, runtime: "Runtime") -> None:
+        self._runtime = runtime
         self.close_lookups: Callable[[list[str]], None] = lambda names: None
         self.tell_workers: Callable[[Wanted], object] = lambda wanted: None
 
-    def statement_seen(self, site: "Site", names: Collection[bytes]) -> None:
+    def statement_seen(self, pool: "PoolRuntime", names: Collection[bytes]) -> None:
         """Called from within the relay, so the work comes later."""
-        addresses = list({backend.address for backend in site.backends.values()})
+        addresses = list({backend.address for backend in pool.backends.values()})
         wanted = [name.decode(errors="replace") for name in names], addresses
         asyncio.get_running_loop().call_soon(self.tell_workers, wanted)
-        spawn(self.vacate(wanted))
+        spawn(self.close_connections(wanted))
 
-    async def vacate(self, wanted: Wanted) -> None:
+    async def close_connections(self, wanted: Wanted) -> None:
         names, addresses = wanted
         self.close_lookups(names)
-        async for site in in_slices(self._host.sites.values()):
-            is_named = (site.database.server_database or site.name) in names
-            if not is_named or addresses_in_use(site).isdisjoint(addresses):
+        async for pool in in_slices(self._runtime.pools.values()):
+            is_named = (pool.database.server_database or pool.name) in names
+            if not is_named or addresses_in_use(pool).isdisjoint(addresses):
                 continue
-            if not site.general.server_fast_close:
-                site.system.tell(m.Reconnect(site.address))
+            if not pool.general.server_fast_close:
+                pool.system.tell(m.Reconnect(pool.address))
                 continue
             # That would end sessions, at the word of a client who may have no right to drop.
-            for backend in list(site.pool.idle):
+            for backend in list(pool.view.idle):
                 reason = "a client needs its database free of sessions"
-                site.system.tell(m.CloseIdle(site.address, backend.number, reason))
+                pool.system.tell(m.CloseIdle(pool.address, backend.number, reason))

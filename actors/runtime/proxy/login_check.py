@@ -27,8 +27,8 @@ from pgbaton.protocol.session.values import NO_VALUES, Values, shared
 
 if TYPE_CHECKING:
     from pgbaton.actors.runtime.postgres.selection import Servers
-    from pgbaton.actors.runtime.proxy.connections import BackendLink, ClientLink
-    from pgbaton.actors.runtime.proxy.pool_runtime import Site
+    from pgbaton.actors.runtime.proxy.connections import BackendConnection, ClientConnection
+    from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 
 log = logging.getLogger("pgbaton.server")
 
@@ -53,8 +53,8 @@ class _Refusal(NamedTuple):
 
 
 class LoginCheck:
-    def __init__(self, site: "Site") -> None:
-        self._site = site
+    def __init__(self, pool: "PoolRuntime") -> None:
+        self._pool = pool
         self.servers: Servers | None = None  # The host's.
         self.defaults = NO_VALUES  # What the latest real login reported...
         self.notices = b""  # ...and was warned of.
@@ -67,14 +67,14 @@ class LoginCheck:
         self._passed_stamp: tuple[int, int] | None = None
         self._refusal: _Refusal | None = None
         self._facts: dict[Address, LoginFacts | None] = {}  # None where they cannot be read.
-        self._asked: BackendLink | None = None
+        self._asked: BackendConnection | None = None
         self._is_trying = False
-        self._parked: list[tuple[ClientLink, BackendLink]] = []
-        self._given_up: tuple[BackendLink, asyncio.Future[Callable[[], None]]] | None = None
+        self._parked: list[tuple[ClientConnection, BackendConnection]] = []
+        self._given_up: tuple[BackendConnection, asyncio.Future[Callable[[], None]]] | None = None
 
     def _stamp(self) -> tuple[int, int]:
         """The epoch moves at RECONNECT, and when a connection is lost."""
-        return self._site.pool.epoch, self._site.headcount.total(CATALOG_CHANGES)
+        return self._pool.view.epoch, self._pool.client_counts.total(CATALOG_CHANGES)
 
     @property
     def is_running(self) -> bool:
@@ -89,13 +89,13 @@ class LoginCheck:
         refusal = self._refusal
         if refusal is None or self._is_flushed or now_us() - refusal.at_us >= max_age_us:
             return None
-        is_same = refusal.stamp == self._stamp() and refusal.credentials is self._site.credentials
+        is_same = refusal.stamp == self._stamp() and refusal.credentials is self._pool.credentials
         return refusal.failure if is_same else None
 
     def repeated_refusal(self) -> ConnectFailed | None:
         """Keeps a storm of hopeless logins from the server, unless `server_login_retry` does."""
         is_storm = self._refusal is not None and self._refusal.in_a_row >= REFUSALS_ASKED
-        return self.refusal(_RECENT_US) if is_storm and not self._site.pool.login_error else None
+        return self.refusal(_RECENT_US) if is_storm and not self._pool.view.login_error else None
 
     def flush(self) -> None:
         """The next client is judged by a real login."""
@@ -121,14 +121,14 @@ class LoginCheck:
         in_a_row = self._refusal.in_a_row + 1 if self._refusal else 1
         self._passed_stamp, self._is_flushed = None, False
         self._refusal = _Refusal(
-            failure, now_us(), self._stamp(), self._site.credentials, in_a_row, was_barred
+            failure, now_us(), self._stamp(), self._pool.credentials, in_a_row, was_barred
         )
 
     # The question.
 
-    def attached(self, client: "ClientLink", backend: "BackendLink") -> None:
+    def attached(self, client: "ClientConnection", backend: "BackendConnection") -> None:
         """For an `unchecked` client, before anything else runs on its backend."""
-        if client.welcomed and client.connected_us <= self._passed_us:
+        if client.logged_in and client.connected_us <= self._passed_us:
             self._go_on(client, backend)
         elif self.is_running:
             self._parked.append((client, backend))
@@ -136,7 +136,7 @@ class LoginCheck:
             self._asked = backend
             then = partial(self._answered, client, backend, now_us(), self._stamp())
             lease_steps.run_query(backend, LOGIN_FACTS_SQL, then)
-            if client.welcomed:
+            if client.logged_in:
                 backend.on_lost = client.release  # Its request has not been sent.
         elif self._opened_us(backend) < self._reports_changed_us:
             # An idle backend reports a promotion or a reload only after its next query.
@@ -144,13 +144,13 @@ class LoginCheck:
         else:
             self._go_on(client, backend)
 
-    def _opened_us(self, backend: "BackendLink") -> int:
-        return self._site.pool.backends[backend.number].opened_us
+    def _opened_us(self, backend: "BackendConnection") -> int:
+        return self._pool.view.backends[backend.number].opened_us
 
     def _answered(
         self,
-        client: "ClientLink",
-        backend: "BackendLink",
+        client: "ClientConnection",
+        backend: "BackendConnection",
         asked_us: int,
         stamp: tuple[int, int],
         query: InternalQuery,
@@ -158,9 +158,9 @@ class LoginCheck:
         self._asked = None
         facts, config_age_us = read_login_facts(query.rows) or (None, 0)
         if facts is None:
-            log.debug("[%s] could not read login facts: %s", self._site.label, query.error_text)
+            log.debug("[%s] could not read login facts: %s", self._pool.label, query.error_text)
         else:  # The server's statistics lag, by up to ten seconds.
-            seen = self._site.headcount.total(PASSWORD_CHANGES)
+            seen = self._pool.client_counts.total(PASSWORD_CHANGES)
             facts = facts._replace(role_updates=b"%s+%d" % (facts.role_updates, seen))
         logged_in_us = max(self._logged_in_us, self._opened_us(backend))
         since_login_us = now_us() - logged_in_us
@@ -177,10 +177,10 @@ class LoginCheck:
         conclude = partial(self._conclude, backend.address, facts, outdated, asked_us, stamp)
         if facts is not None and facts.role_is_gone:
             self._refusal = None  # It may have been made again, which a new backend will show.
-            self._site.system.tell(m.Reconnect(self._site.address))
+            self._pool.system.tell(m.Reconnect(self._pool.address))
         elif barred or self._refusal is not None:
             # A backend given up for a login that fails is lost to the connected clients.
-            is_alone = self._site.client_count == 1
+            is_alone = self._pool.client_count == 1
             needs_room = not barred and (is_alone or self._refusal_may_be_over())
             self._try_login(client, backend, conclude, barred, needs_room)
             return
@@ -195,7 +195,7 @@ class LoginCheck:
     def _refusal_may_be_over(self) -> bool:
         refusal = self._refusal
         assert refusal is not None
-        return refusal.was_barred or refusal.credentials is not self._site.credentials
+        return refusal.was_barred or refusal.credentials is not self._pool.credentials
 
     def _is_barred(self, facts: LoginFacts) -> bool:
         return facts.is_barred or (facts.password_has_expired and self._needs_password)
@@ -217,8 +217,8 @@ class LoginCheck:
         before = self._facts[address]
         return (before and before.session_digest) != (facts and facts.session_digest)
 
-    def _has_older_backends(self, client: "ClientLink") -> bool:
-        pool, since_us = self._site.pool, max(client.connected_us, now_us() - _RECENT_US)
+    def _has_older_backends(self, client: "ClientConnection") -> bool:
+        pool, since_us = self._pool.view, max(client.connected_us, now_us() - _RECENT_US)
         return any(
             each.epoch == pool.epoch and 0 < each.opened_us < since_us
             for each in pool.backends.values()
@@ -239,28 +239,28 @@ class LoginCheck:
             self._facts[address] = facts
         self._passed_us, self._passed_stamp = asked_us, stamp
         if outdated:
-            log.info("[%s] replacing backends: the role or its defaults changed", self._site.label)
-            self._site.system.tell(m.Reconnect(self._site.address))
+            log.info("[%s] replacing backends: the role or its defaults changed", self._pool.label)
+            self._pool.system.tell(m.Reconnect(self._pool.address))
 
-    def _go_on(self, client: "ClientLink", backend: "BackendLink") -> None:
+    def _go_on(self, client: "ClientConnection", backend: "BackendConnection") -> None:
         if client.backend is not backend or backend.query is not None:
             return
-        pool, refusal = self._site.pool, self._refusal
+        pool, refusal = self._pool.view, self._refusal
         if client.left:
             lease_steps.reclaim(client)
-        elif refusal and not (client.welcomed and client.connected_us <= self._passed_us):
-            self._site.greeter.turn_away(client, refusal.failure)
+        elif refusal and not (client.logged_in and client.connected_us <= self._passed_us):
+            self._pool.login_replies.turn_away(client, refusal.failure)
         elif pool.backends[backend.number].epoch != pool.epoch:
             self._give_back(client)
         else:
             client.unchecked = False
             apply_settings.apply_settings(client, backend)
 
-    def _give_back(self, client: "ClientLink") -> None:
+    def _give_back(self, client: "ClientConnection") -> None:
         """The client asks for another backend."""
         lease_steps.honour_cancel(client)
         client.release()
-        if not (client.welcomed or client.left):
+        if not (client.logged_in or client.left):
             client.want_backend()
 
     def _wake_parked(self) -> None:
@@ -273,14 +273,14 @@ class LoginCheck:
 
     def _try_login(
         self,
-        client: "ClientLink",
-        backend: "BackendLink",
+        client: "ClientConnection",
+        backend: "BackendConnection",
         conclude: Callable[[bool], None],
         barred: bool,
         needs_room: bool,
     ) -> None:
         """Where there is no room, it takes the place and the permits of the borrowed backend."""
-        pool, closed = self._site.pool, None
+        pool, closed = self._pool.view, None
         self._is_trying = True
         if needs_room and (pool.capped or len(pool.backends) >= pool.size):
             closed = asyncio.get_running_loop().create_future()
@@ -301,14 +301,14 @@ class LoginCheck:
         barred: bool,
     ) -> None:
         assert self.servers is not None
-        site, is_certain = self._site, True
+        pool, is_certain = self._pool, True
         free_place = await closed if closed is not None else None
         try:
-            opened = await self.servers.open(site)
+            opened = await self.servers.open(pool)
             # A trial runs no connect_query, which may change what a backend reports.
-            kept = self.defaults.items if site.database.connect_query else opened.parameters
+            kept = self.defaults.items if pool.database.connect_query else opened.parameters
             self.logged_in(replace(opened, parameters=kept))
-            await _log_out(opened, site.connect_timeout_s)
+            await _log_out(opened, pool.connect_timeout_s)
         except Exception as error:
             failure = connect_failure(error)
             is_certain = False
@@ -316,7 +316,7 @@ class LoginCheck:
                 self._refuse(failure, barred)
             elif failure.sqlstate == _NO_ROOM:
                 self._refusal = None  # A client of ours needs no connection of its own.
-            site.wording.backend_failed(site, failure)
+            pool.dialect.backend_failed(pool, failure)
         finally:
             self._is_trying = False
             conclude(is_certain)
@@ -324,7 +324,7 @@ class LoginCheck:
                 free_place()
             self._wake_parked()
 
-    def backend_gone(self, backend: "BackendLink", tell_pool: Callable[[], None]) -> None:
+    def backend_gone(self, backend: "BackendConnection", tell_pool: Callable[[], None]) -> None:
         if self._given_up is not None and self._given_up[0] is backend:
             self._given_up[1].set_result(tell_pool)
             self._given_up = None
@@ -335,7 +335,7 @@ class LoginCheck:
             self._wake_parked()
 
 
-class _Goodbye(asyncio.Protocol):
+class _Closing(asyncio.Protocol):
     def __init__(self) -> None:
         self.closed = asyncio.Event()
 
@@ -345,13 +345,13 @@ class _Goodbye(asyncio.Protocol):
 
 async def _log_out(opened: OpenedBackend, timeout_s: float) -> None:
     """Returns once the server has closed its end, and so no longer counts the connection."""
-    transport, goodbye = opened.transport, _Goodbye()
+    transport, closing = opened.transport, _Closing()
     if transport.is_closing():
         return
-    transport.set_protocol(goodbye)
+    transport.set_protocol(closing)
     transport.write(wire.TERMINATE)
     transport.resume_reading()
     try:
-        await asyncio.wait_for(goodbye.closed.wait(), timeout_s)
+        await asyncio.wait_for(closing.closed.wait(), timeout_s)
     except TimeoutError:
         transport.abort()

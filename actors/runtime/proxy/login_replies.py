@@ -25,8 +25,8 @@ from pgbaton.protocol.session.values import Values, parse_scope, shared
 from pgbaton.protocol.startup import Startup
 
 if TYPE_CHECKING:
-    from pgbaton.actors.runtime.proxy.connections import ClientLink
-    from pgbaton.actors.runtime.proxy.pool_runtime import Site
+    from pgbaton.actors.runtime.proxy.connections import ClientConnection
+    from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 
 _ANSWERS_KEPT = 256
 _NAME = b"application_name"
@@ -47,7 +47,7 @@ def with_address_in_name(startup: Startup, address: str) -> Startup:
     return replace(startup, settings=startup.settings | {_NAME: name})
 
 
-def _question(client: "ClientLink") -> Values:
+def _question(client: "ClientConnection") -> Values:
     settings = client.conversation.startup_settings.items
     return shared({name: value for name, value in settings.items() if name != _NAME})
 
@@ -62,19 +62,19 @@ def _as_reported(name: bytes, parameters: Values) -> bytes:
     )
 
 
-class Greeter:
-    def __init__(self, site: "Site") -> None:
-        self._site = site
-        self.check = LoginCheck(site)
+class LoginReplies:
+    def __init__(self, pool: "PoolRuntime") -> None:
+        self._pool = pool
+        self.check = LoginCheck(pool)
         self.preloaded: set[bytes] = set()  # Prefixes of settings that a new backend has refused.
         self._answers: OrderedDict[Values, _Answer] = OrderedDict()
-        self._asking: dict[Values, list[ClientLink]] = {}
+        self._asking: dict[Values, list[ClientConnection]] = {}
 
     @property
     def defaults(self) -> Values:
         return self.check.defaults
 
-    def greet(self, client: "ClientLink") -> None:
+    def reply_to(self, client: "ClientConnection") -> None:
         question = _question(client)
         answer = self._answers.get(question)
         if answer is not None and answer.at_us >= self.check.changed_us and self.check.has_passed():
@@ -82,7 +82,7 @@ class Greeter:
             self._finish(client, answer)
         elif failure := self.check.repeated_refusal():
             self.turn_away(client, failure)
-        elif answer is not None and self._site.pool.paused:
+        elif answer is not None and self._pool.view.paused:
             self._let_in_unchecked([client], answer)
         elif question in self._asking:
             self._asking[question].append(client)
@@ -92,11 +92,13 @@ class Greeter:
             if answer is not None:
                 self._review_wait(question, askers, now_us())
 
-    def _borrow(self, client: "ClientLink") -> None:
+    def _borrow(self, client: "ClientConnection") -> None:
         client.unchecked = True
         client.want_backend()
 
-    def _review_wait(self, question: Values, askers: list["ClientLink"], since_us: int) -> None:
+    def _review_wait(
+        self, question: Values, askers: list["ClientConnection"], since_us: int
+    ) -> None:
         answer = self._answers.get(question)
         if self._asking.get(question) is not askers or answer is None:
             return
@@ -104,30 +106,30 @@ class Greeter:
             loop = asyncio.get_running_loop()
             loop.call_later(_WAIT_WHILE_BUSY_S / 2, self._review_wait, question, askers, since_us)
         elif askers[0].waiting:
-            self._site.system.tell(CancelRequested(askers[0].number))  # Ends in `not_served`.
+            self._pool.system.tell(CancelRequested(askers[0].number))  # Ends in `not_served`.
         else:
             self._let_in_unchecked(self._asking.pop(question), answer)
 
     def _patience_s(self) -> float:
-        site, pool = self._site, self._site.pool
-        if self.check.is_running or pool.probing:
+        pool, view = self._pool, self._pool.view
+        if self.check.is_running or view.probing:
             return _WAIT_FOR_SERVER_S
-        if pool.paused or pool.is_under_pressure() or pool.retry_at_us:
+        if view.paused or view.is_under_pressure() or view.retry_at_us:
             return _WAIT_WHILE_BUSY_S
-        if not site.connecting and growth.blocking_request(pool) is not None:
+        if not pool.connecting and growth.blocking_request(view) is not None:
             return _WAIT_AT_FULL_CAP_S
         return _WAIT_FOR_SERVER_S
 
-    def _let_in_unchecked(self, clients: list["ClientLink"], answer: _Answer) -> None:
+    def _let_in_unchecked(self, clients: list["ClientConnection"], answer: _Answer) -> None:
         failure = self.check.refusal()
         for client in clients:
             if failure is not None:
-                client.fail(*self._site.wording.login_error(failure))
+                client.fail(*self._pool.dialect.login_error(failure))
             else:
                 client.unchecked = True
                 self._finish(client, answer)
 
-    def answered(self, client: "ClientLink", parameters: Values, baseline: Baseline) -> None:
+    def answered(self, client: "ClientConnection", parameters: Values, baseline: Baseline) -> None:
         question = _question(client)
         answer = self._answers[question] = _Answer(parameters, baseline, now_us())
         self._answers.move_to_end(question)
@@ -136,7 +138,9 @@ class Greeter:
         for asker in self._asking.pop(question, ()):
             self._finish(asker, answer)
 
-    def not_served(self, client: "ClientLink", sqlstate: str, text: str, gave_up: bool) -> None:
+    def not_served(
+        self, client: "ClientConnection", sqlstate: str, text: str, gave_up: bool
+    ) -> None:
         """The pool had no backend for it."""
         question = _question(client)
         answer = self._answers.get(question)
@@ -145,24 +149,24 @@ class Greeter:
         else:
             self.failed(client, sqlstate, text)
 
-    def lost_backend(self, client: "ClientLink", text: str) -> None:
+    def lost_backend(self, client: "ClientConnection", text: str) -> None:
         if _question(client) in self._answers:
             self._borrow(client)  # Its patience is limited.
         else:
             self.failed(client, "08006", text)
 
-    def turn_away(self, client: "ClientLink", failure: ConnectFailed) -> None:
-        sqlstate, text = self._site.wording.login_error(failure)
+    def turn_away(self, client: "ClientConnection", failure: ConnectFailed) -> None:
+        sqlstate, text = self._pool.dialect.login_error(failure)
         if client in self._asking.get(_question(client), ()):
             self.failed(client, sqlstate, text)
         else:
             client.fail(sqlstate, text)
 
-    def failed(self, client: "ClientLink", sqlstate: str, text: str) -> None:
+    def failed(self, client: "ClientConnection", sqlstate: str, text: str) -> None:
         for asker in self._asking.pop(_question(client), [client]):
             asker.fail(sqlstate, text)
 
-    def left(self, client: "ClientLink") -> None:
+    def left(self, client: "ClientConnection") -> None:
         question = _question(client)
         askers = self._asking.get(question, [])
         if client not in askers:
@@ -174,7 +178,7 @@ class Greeter:
         elif was_asking:
             self._borrow(askers[0])
 
-    def _finish(self, client: "ClientLink", answer: _Answer) -> None:
+    def _finish(self, client: "ClientConnection", answer: _Answer) -> None:
         conversation, parameters = client.conversation, answer.parameters
         conversation.settings = answer.baseline.after_login(conversation.startup_settings)
         conversation.scope = parse_scope(conversation.settings)
@@ -185,6 +189,6 @@ class Greeter:
             parameters = parameters.changed(_NAME, _as_reported(name, parameters))
         if self.check.notices:
             client.write(self.check.notices)
-        if text := client.site.general.login_notify_message:
+        if text := client.pool.general.login_notify_message:
             client.write(wire.notice_response("00000", text))
-        client.welcome(parameters)
+        client.finish_login(parameters)

@@ -9,10 +9,10 @@ from pgbaton.protocol.session import session_sql
 from pgbaton.protocol.session.values import NO_VALUES
 
 if TYPE_CHECKING:
-    from pgbaton.actors.runtime.proxy.connections import BackendLink
+    from pgbaton.actors.runtime.proxy.connections import BackendConnection
 
 
-def account_for(backend: "BackendLink", query: InternalQuery) -> bool:
+def account_for(backend: "BackendConnection", query: InternalQuery) -> bool:
     """Returns whether the query left the session as it was at login."""
     state = backend.state
     if query.last_tag == session_sql.RESET_SESSION:

@@ -12,7 +12,7 @@ from pgbaton.actors.topology.settings import General
 from pgbaton.protocol import wire
 
 if TYPE_CHECKING:
-    from pgbaton.actors.runtime.process.runtime import Host
+    from pgbaton.actors.runtime.process.runtime import Runtime
 
 _PAUSE_S = 0.1
 _QUEUED = wire.notice_response(
@@ -26,9 +26,9 @@ def queued_between(pool: PoolState, after_us: int, until_us: int) -> list[int]:
     return [waiter.session for waiter in early if waiter.since_us > after_us]
 
 
-class Patrol:
-    def __init__(self, host: "Host") -> None:
-        self._host = host
+class PeriodicChecks:
+    def __init__(self, runtime: "Runtime") -> None:
+        self._runtime = runtime
         self._told_until_us = 0  # Waits that began by then have had their notice.
 
     def start(self, general: General) -> list[asyncio.Task[None]]:
@@ -43,21 +43,23 @@ class Patrol:
         while True:
             await asyncio.sleep(max(_PAUSE_S, min(limit_us / 1e7, 0.5)))
             after_us = self._told_until_us
-            self._told_until_us = until_us = max(after_us, self._host.reactor.now_us() - limit_us)
-            async for site in in_slices(self._host.sites.values()):
-                for session in queued_between(site.pool, after_us, until_us):
-                    client = self._host.clients.get(session)
+            self._told_until_us = until_us = max(
+                after_us, self._runtime.reactor.now_us() - limit_us
+            )
+            async for pool in in_slices(self._runtime.pools.values()):
+                for session in queued_between(pool.view, after_us, until_us):
+                    client = self._runtime.clients.get(session)
                     # Without a backend, a client is never in the middle of a reply.
-                    if client and client.welcomed and client.waiting:
+                    if client and client.logged_in and client.waiting:
                         client.write(_QUEUED)
 
     async def _close_outdated(self) -> None:
         while True:
             await asyncio.sleep(_PAUSE_S)
-            async for site in in_slices(self._host.sites.values()):
-                pool = site.pool
-                for backend in list(pool.backends.values()) if pool.outdated_epoch else ():
-                    link = site.backends.get(backend.number)
-                    client = link.client if link and backend.epoch < pool.outdated_epoch else None
-                    if client and client.welcomed and not (client.shares or client.dismissal):
+            async for pool in in_slices(self._runtime.pools.values()):
+                view = pool.view
+                for backend in list(view.backends.values()) if view.outdated_epoch else ():
+                    link = pool.backends.get(backend.number)
+                    client = link.client if link and backend.epoch < view.outdated_epoch else None
+                    if client and client.logged_in and not (client.shares or client.dismissal):
                         lease_steps.dismiss(client, reasons.OUTDATED)

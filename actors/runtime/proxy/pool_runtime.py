@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from msgspec.structs import astuple
 
-from pgbaton.actors.caps.clients import Headcount
+from pgbaton.actors.caps.clients import ClientCounts
 from pgbaton.actors.caps.pins import CapPins, default_pin_limit, pins_key
 from pgbaton.actors.messages import BackendClosed
 from pgbaton.actors.pool.actor import Pool
@@ -16,11 +16,11 @@ from pgbaton.actors.runtime.io.reactor import Reactor
 from pgbaton.actors.runtime.postgres.connector import Address, ConnectFailed
 from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.postgres.server_roles import SeenRole
-from pgbaton.actors.runtime.proxy.batching.batchable import Shortlist
+from pgbaton.actors.runtime.proxy.batching.batchable import BatchableStatements
 from pgbaton.actors.runtime.proxy.check_query import CheckQuery
 from pgbaton.actors.runtime.proxy.dialect import NATIVE
 from pgbaton.actors.runtime.proxy.login_check import CATALOG_CHANGES, PASSWORD_CHANGES
-from pgbaton.actors.runtime.proxy.login_replies import Greeter
+from pgbaton.actors.runtime.proxy.login_replies import LoginReplies
 from pgbaton.actors.runtime.proxy.traffic import Traffic
 from pgbaton.actors.runtime.stats.views import Totals
 from pgbaton.actors.runtime.tls.policy import ServerTls, server_tls
@@ -28,14 +28,14 @@ from pgbaton.actors.topology.planner import inherited
 from pgbaton.actors.topology.settings import Database, General, User, startup_parameters_of
 
 if TYPE_CHECKING:
-    from pgbaton.actors.runtime.proxy.connections import BackendLink
+    from pgbaton.actors.runtime.proxy.connections import BackendConnection
 
 
 def _secrets(user: User) -> tuple[object, ...]:
     return user.password, user.server_username, user.server_password, user.auth_pam_service
 
 
-class Site:
+class PoolRuntime:
     def __init__(
         self,
         system: ActorSystem,
@@ -48,7 +48,7 @@ class Site:
     ) -> None:
         pool = system.actors[address]
         assert isinstance(pool, Pool)
-        self.pool = pool  # Only ever read.
+        self.view = pool  # Only ever read.
         self.system = system
         self.reactor = reactor
         self.address = address
@@ -60,8 +60,8 @@ class Site:
         self.credentials = Credentials(user, general.scram_iterations)
         self.tls = server_tls(general, database)
         self.own_parameters: dict[str, str] = {}  # From the user's auth_query row.
-        self.greeter = Greeter(self)
-        self.backends: dict[int, BackendLink] = {}
+        self.login_replies = LoginReplies(self)
+        self.backends: dict[int, BackendConnection] = {}
         self.connecting = 0
         self.last_server: Address | None = None
         self.seen_role: SeenRole | None = None
@@ -69,15 +69,16 @@ class Site:
         self.pinned: dict[int, tuple[str, ...]] = {}  # The reasons, by client.
         self.pins_refused = 0
         self.cap_pins = cap_pins
-        self.headcount = Headcount()  # The host replaces it with its own.
-        self.wording = NATIVE  # Likewise.
-        self.vacate: Callable[[Collection[bytes]], None] | None = None  # The host sets it.
+        self.client_counts = ClientCounts()  # The host replaces it with its own.
+        self.dialect = NATIVE  # Likewise.
+        # The host sets it.
+        self.close_connections: Callable[[Collection[bytes]], None] | None = None
         self.last_failure: ConnectFailed | None = None  # Until a backend opens.
         self.pins_key = pins_key((self.name, user.username))
         # Once a client is seen to read currval, no other client's value is left behind.
         self.guards_sequences = False
         self.check = CheckQuery(general.pooler_check_query)
-        self.shortlist = Shortlist()
+        self.batchable = BatchableStatements()
         self.review_batching()
         self.client_count = 0
         self.logins = 0
@@ -114,7 +115,7 @@ class Site:
         )
         if self.mode == "session" or self.session_state == "strict" or is_tended:
             mode = "off"
-        self.shortlist.configure(mode, self.general.statement_batch_timeout * 1000)
+        self.batchable.configure(mode, self.general.statement_batch_timeout * 1000)
 
     def _backend_identity(self) -> tuple[object, ...]:
         return (
@@ -186,25 +187,25 @@ class Site:
             or self.general.prepared_statements_cache_size
         )
 
-    def backend_closed(self, backend: "BackendLink") -> None:
+    def backend_closed(self, backend: "BackendConnection") -> None:
         del self.backends[backend.number]
-        if self.seen_role and (record := self.pool.backends.get(backend.number)):
+        if self.seen_role and (record := self.view.backends.get(backend.number)):
             reported, used_us = backend.state.parameters, record.checked_us
             self.seen_role = self.seen_role.after_use(backend.address, reported, used_us)
         self.closed_totals.client_parses += backend.state.cache.parses
         self.closed_totals.binds_hit += backend.state.cache.hits
         self.closed_totals.binds_missed += backend.state.cache.misses
 
-    def backend_lost(self, backend: "BackendLink") -> None:
+    def backend_lost(self, backend: "BackendConnection") -> None:
         """The server's end is closed. A trial login may use its place before the pool hears."""
         self.backend_closed(backend)
         closed = BackendClosed(self.address, backend.number)
-        self.greeter.check.backend_gone(backend, partial(self.system.tell, closed))
+        self.login_replies.check.backend_gone(backend, partial(self.system.tell, closed))
 
     def note_catalog_change(self, of_password: bool) -> None:
         if of_password:
-            self.headcount.add(PASSWORD_CHANGES, 1)
-        self.headcount.add(CATALOG_CHANGES, 1)
+            self.client_counts.add(PASSWORD_CHANGES, 1)
+        self.client_counts.add(CATALOG_CHANGES, 1)
 
     def totals(self) -> Totals:
         traffic, closed = self.traffic, self.closed_totals
@@ -212,14 +213,14 @@ class Site:
         return Totals(
             transactions=traffic.transactions.count,
             queries=traffic.query_count,
-            leases=self.pool.waits.count,
+            leases=self.view.waits.count,
             logins=self.logins,
             bytes_sent=traffic.bytes_sent,
             bytes_received=traffic.bytes_received,
             errors=sum(traffic.errors.values()),
             transaction_us=traffic.transactions.total_us,
             query_us=traffic.queries.total_us,
-            wait_us=self.pool.waits.total_us,
+            wait_us=self.view.waits.total_us,
             client_parses=closed.client_parses + sum(cache.parses for cache in caches),
             binds_hit=closed.binds_hit + sum(cache.hits for cache in caches),
             binds_missed=closed.binds_missed + sum(cache.misses for cache in caches),

@@ -13,7 +13,7 @@ from pgbaton.protocol.session.values import parse_scope, shared
 from pgbaton.protocol.sql import effects as sql
 
 if TYPE_CHECKING:
-    from pgbaton.actors.runtime.proxy.connections import BackendLink, ClientLink
+    from pgbaton.actors.runtime.proxy.connections import BackendConnection, ClientConnection
 
 log = logging.getLogger("pgbaton.client")
 
@@ -29,12 +29,12 @@ _REPORTED = (
 )
 
 
-def settle(client: "ClientLink", backend: "BackendLink") -> None:
+def settle(client: "ClientConnection", backend: "BackendConnection") -> None:
     """For a backend at rest outside a transaction, whose client may have changed something."""
-    conversation, site = client.conversation, client.site
+    conversation, pool = client.conversation, client.pool
     if conversation.dirty & sql.SEQUENCES:
-        site.guards_sequences = True
-        site.review_batching()
+        pool.guards_sequences = True
+        pool.review_batching()
     if conversation.was_just_discarded():
         conversation.dirty, conversation.reported_change = 0, False
         conversation.settings = conversation.startup_settings
@@ -42,7 +42,7 @@ def settle(client: "ClientLink", backend: "BackendLink") -> None:
         conversation.scope = None
         set_pins(client, ())
         lease_steps.hand_back(client, backend)
-    elif site.session_state == "off":
+    elif pool.session_state == "off":
         _forget(client, backend)
     elif conversation.dirty & sql.UNTRACKED:
         set_pins(client, (UNTRACKED_PIN,))
@@ -50,11 +50,11 @@ def settle(client: "ClientLink", backend: "BackendLink") -> None:
         _read_back(client, backend)
 
 
-def _forget(client: "ClientLink", backend: "BackendLink") -> None:
+def _forget(client: "ClientConnection", backend: "BackendConnection") -> None:
     """Classic pooling: only what the server reports follows the client."""
     conversation = client.conversation
     if conversation.reported_change:
-        reported, defaults = conversation.parameters.items, client.site.greeter.defaults.items
+        reported, defaults = conversation.parameters.items, client.pool.login_replies.defaults.items
         kept = dict(conversation.settings.items)
         for name in _REPORTED:
             if name in reported and (name.lower() in kept or reported[name] != defaults.get(name)):
@@ -62,21 +62,21 @@ def _forget(client: "ClientLink", backend: "BackendLink") -> None:
         conversation.settings = backend.state.settings = shared(kept)
         conversation.scope = None
     changed = conversation.dirty & (sql.SETTINGS | sql.UNTRACKED) or conversation.reported_change
-    if changed and client.site.database.cleanup_server_connections:
+    if changed and client.pool.database.cleanup_server_connections:
         backend.state.settings = session_sql.UNKNOWN_SETTINGS
     conversation.dirty, conversation.reported_change = 0, False
     set_pins(client, ())
     lease_steps.hand_back(client, backend)
 
 
-def _read_back(client: "ClientLink", backend: "BackendLink") -> None:
+def _read_back(client: "ClientConnection", backend: "BackendConnection") -> None:
     conversation = client.conversation
     dirty = conversation.dirty
-    if client.strict and conversation.batch != client.batch_checked:
+    if client.strict and conversation.pipeline != client.pipeline_checked:
         dirty |= sql.SETTINGS | sql.PINS
     settings = bool(dirty & sql.SETTINGS or conversation.reported_change)
     conversation.dirty, conversation.reported_change = 0, False
-    client.batch_checked = conversation.batch
+    client.pipeline_checked = conversation.pipeline
     if settings or dirty & sql.PINS or (dirty & sql.UNPINS and client.pins):
         # What connect_query made pins only a client who may have added to it.
         ignored = set() if dirty & sql.PINS else set(backend.baseline.pins) - set(client.pins)
@@ -93,20 +93,20 @@ def _read_back(client: "ClientLink", backend: "BackendLink") -> None:
 
 
 def _state_read(
-    client: "ClientLink",
-    backend: "BackendLink",
+    client: "ClientConnection",
+    backend: "BackendConnection",
     with_settings: bool,
     ignored_pins: set[str],
     query: InternalQuery,
 ) -> None:
     conversation = client.conversation
     if query.error is not None:
-        log.warning("[%s] could not read session state: %s", client.site.label, query.error_text)
+        log.warning("[%s] could not read session state: %s", client.pool.label, query.error_text)
         conversation.dirty |= sql.UNTRACKED
         lease_steps.resume(client, backend)
         return
     if with_settings:
-        login_user = client.site.credentials.server_user.encode()
+        login_user = client.pool.credentials.server_user.encode()
         found = session_sql.settings_in(query.rows, login_user, conversation.startup_settings)
         if sql.RESTRICTED_SETTINGS.intersection(conversation.custom_names or ()) - set(found.items):
             conversation.dirty |= sql.UNTRACKED  # It may be set, and hidden from the client's role.
@@ -127,52 +127,52 @@ def _state_read(
         lease_steps.reclaim(client)
     elif client.pins:
         apply_settings.apply_settings(client, backend)
-    elif backend.resets and client.site.reset_query:
+    elif backend.resets and client.pool.reset_query:
         lease_steps.hand_back(client, backend)
     else:
         lease_steps.honour_cancel(client)
         lease_steps.release(client, backend)
 
 
-def set_pins(client: "ClientLink", reasons: tuple[str, ...]) -> None:
+def set_pins(client: "ClientConnection", reasons: tuple[str, ...]) -> None:
     if reasons == client.pins:
         return
-    site = client.site
-    with site.headcount.exclusive():
+    pool = client.pool
+    with pool.client_counts.exclusive():
         refusal = pin_refusal(client) if reasons else None
-        site.headcount.add(site.pins_key, bool(reasons) - bool(client.pins))
+        pool.client_counts.add(pool.pins_key, bool(reasons) - bool(client.pins))
         if reasons:
-            site.cap_pins.add(site.headcount, client.number, site.pool.limits)
+            pool.cap_pins.add(pool.client_counts, client.number, pool.view.limits)
         else:
-            site.cap_pins.remove(site.headcount, client.number)
+            pool.cap_pins.remove(pool.client_counts, client.number)
     client.pins = reasons
     if reasons:
-        site.pinned[client.number] = reasons
+        pool.pinned[client.number] = reasons
     else:
-        del site.pinned[client.number]
+        del pool.pinned[client.number]
     client.system.tell(PinsChanged(client.number, reasons))
     change = f"pinned to its backend by: {', '.join(reasons)}" if reasons else "no longer pinned"
-    log.info("[%s #c%d] %s", site.label, client.number, change)
+    log.info("[%s #c%d] %s", pool.label, client.number, change)
     if refusal is not None:
         # The state exists already, and only the end of the session takes it away.
         client.fail("53400", refusal)
 
 
-def pin_refusal(client: "ClientLink") -> str | None:
+def pin_refusal(client: "ClientConnection") -> str | None:
     """Why this client may not pin its backend now."""
-    site = client.site
-    if client.pins or not client.shares or site.session_state == "off":
+    pool = client.pool
+    if client.pins or not client.shares or pool.session_state == "off":
         return None
-    limit: str | None = f"max_pinned_backends={site.pin_limit}"
-    whose = f" of {site.label}"
-    if site.headcount.total(site.pins_key) < site.pin_limit:
-        setting = inherited(site.database.max_pinned_backends, site.general.max_pinned_backends)
-        limit = site.cap_pins.objection(site.headcount, site.pool.limits, setting is None)
+    limit: str | None = f"max_pinned_backends={pool.pin_limit}"
+    whose = f" of {pool.label}"
+    if pool.client_counts.total(pool.pins_key) < pool.pin_limit:
+        setting = inherited(pool.database.max_pinned_backends, pool.general.max_pinned_backends)
+        limit = pool.cap_pins.objection(pool.client_counts, pool.view.limits, setting is None)
         whose = ""
     if limit is None:
         return None
-    site.pins_refused += 1
-    log.warning("[%s #c%d] refused to pin its backend: %s", site.label, client.number, limit)
+    pool.pins_refused += 1
+    log.warning("[%s #c%d] refused to pin its backend: %s", pool.label, client.number, limit)
     return (
         f"too many sessions{whose} keep a backend to themselves with temporary objects, "
         f"advisory locks, LISTEN, held cursors, PREPARE or a setting over 4 MB ({limit})"

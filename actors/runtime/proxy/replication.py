@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from pgbaton.actors.caps.clients import REPLICATION
-from pgbaton.actors.runtime.auth.login_context import Caller
+from pgbaton.actors.runtime.auth.login_context import LoginContext
 from pgbaton.actors.runtime.base.syscalls import now_us
 from pgbaton.actors.runtime.base.tasks import spawn
 from pgbaton.actors.runtime.io.sockets import tune
@@ -17,7 +17,7 @@ from pgbaton.protocol import peer_keys, wire
 from pgbaton.protocol.startup import CancelRequest, Startup
 
 if TYPE_CHECKING:
-    from pgbaton.actors.runtime.proxy.pool_runtime import Site
+    from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 
 
 # How long one side may take to read what was left for it when the other closed.
@@ -61,39 +61,39 @@ class _End(asyncio.Protocol):
 
 class Tunnel:
     def __init__(
-        self, site: "Site", key: bytes, startup: Startup, caller: Caller, rest: bytes
+        self, pool: "PoolRuntime", key: bytes, startup: Startup, login: LoginContext, rest: bytes
     ) -> None:
-        self.site = site
+        self.pool = pool
         self.key = key
         self.number = int.from_bytes(key[:4])
         self.startup = startup
-        self.caller = caller
+        self.login = login
         self.opened_us = now_us()
         self.backend: OpenedBackend | None = None
         self.ended = asyncio.Event()
         self.end_reason = "the replication connection ended"
-        self._client = _End(caller.transport, rest, self.ended.set)
+        self._client = _End(login.transport, rest, self.ended.set)
 
     async def run(self, servers: Servers, login: Login) -> None:
         client = self._client.own
         try:
-            self.backend = backend = await servers.open(self.site, login)
+            self.backend = backend = await servers.open(self.pool, login)
             if not (client.is_closing() or backend.transport.is_closing()):
                 self._join(backend)
                 await self.ended.wait()
         except ConnectFailed as failure:
-            wording = self.site.wording
-            wording.backend_failed(self.site, failure, "replication: ")
-            sqlstate, self.end_reason = wording.login_error(failure)
+            dialect = self.pool.dialect
+            dialect.backend_failed(self.pool, failure, "replication: ")
+            sqlstate, self.end_reason = dialect.login_error(failure)
             if not client.is_closing():
-                client.write(wording.fatal(sqlstate, self.end_reason))
+                client.write(dialect.fatal(sqlstate, self.end_reason))
         finally:
             _close(client)
             if self.backend is not None:
                 _close(self.backend.transport)
 
     def _join(self, backend: OpenedBackend) -> None:
-        tune(backend.transport, self.site.general)
+        tune(backend.transport, self.pool.general)
         greeting = [wire.message(b"S", b"%b\0%b\0" % each) for each in backend.parameters.items()]
         greeting += wire.message(b"K", self.key), wire.message(b"Z", b"I"), backend.rest
         server = _End(backend.transport, b"".join(greeting), self.ended.set)
@@ -107,7 +107,7 @@ def _close(transport: asyncio.Transport) -> None:
         asyncio.get_running_loop().call_later(_DRAIN_S, transport.abort)
 
 
-def _login(site: "Site", startup: Startup) -> Login:
+def _login(pool: "PoolRuntime", startup: Startup) -> Login:
     try:
         asked = {name.decode(): value.decode() for name, value in startup.settings.items()}
     except UnicodeDecodeError:
@@ -115,8 +115,8 @@ def _login(site: "Site", startup: Startup) -> Login:
     if "" in asked:
         raise wire.ProtocolError("a startup parameter has no name", "42601")
     kind = {"replication": "database" if startup.logical else "true"}
-    parameters = site.login_parameters | asked | site.imposed_settings | kind
-    return replace(Login.of(site), parameters=parameters)
+    parameters = pool.login_parameters | asked | pool.imposed_settings | kind
+    return replace(Login.of(pool), parameters=parameters)
 
 
 class Tunnels:
@@ -124,28 +124,30 @@ class Tunnels:
         self._servers = servers
         self._open: dict[bytes, Tunnel] = {}  # By the key that the client was given.
 
-    def admit(self, site: "Site", startup: Startup, caller: Caller, rest: bytes) -> None:
+    def admit(
+        self, pool: "PoolRuntime", startup: Startup, login: LoginContext, rest: bytes
+    ) -> None:
         """Raises ProtocolError to refuse."""
-        limit = site.general.max_replication_connections
-        if site.headcount.total(REPLICATION) >= limit:
+        limit = pool.general.max_replication_connections
+        if pool.client_counts.total(REPLICATION) >= limit:
             text = f"too many replication connections (max_replication_connections is {limit})"
             raise wire.ProtocolError(text, "53300")
-        login = _login(site, startup)
+        server_login = _login(pool, startup)
         # Above any real process id, and below those of pooled clients.
         key = wire.int32(1 << 29 | secrets.randbits(29))
         key += secrets.token_bytes(32 if startup.minor_version >= 2 else 4)
-        key = peer_keys.stamped(key, site.general.peer_id)
-        self._open[key] = tunnel = Tunnel(site, key, startup, caller, rest)
-        site.wording.replication_began(site, caller, startup)
-        running = spawn(tunnel.run(self._servers, login))
-        site.headcount.add(REPLICATION, 1)
+        key = peer_keys.stamped(key, pool.general.peer_id)
+        self._open[key] = tunnel = Tunnel(pool, key, startup, login, rest)
+        pool.dialect.replication_began(pool, login, startup)
+        running = spawn(tunnel.run(self._servers, server_login))
+        pool.client_counts.add(REPLICATION, 1)
         running.add_done_callback(lambda _: self._forget(key))
 
     def _forget(self, key: bytes) -> None:
         tunnel = self._open.pop(key)
-        site = tunnel.site
-        site.headcount.add(REPLICATION, -1)
-        site.wording.unpooled_left(site.general, tunnel.caller, tunnel.startup, tunnel.end_reason)
+        pool = tunnel.pool
+        pool.client_counts.add(REPLICATION, -1)
+        pool.dialect.unpooled_left(pool.general, tunnel.login, tunnel.startup, tunnel.end_reason)
 
     def cancel(self, request: CancelRequest, done: Callable[[], None]) -> bool:
         """False if the key is no tunnel's, and then `done` is not called."""
@@ -154,7 +156,7 @@ class Tunnels:
             return False
 
         async def forward() -> None:
-            timeout_s = tunnel.site.connect_timeout_s
+            timeout_s = tunnel.pool.connect_timeout_s
             await send_cancel(backend.address, backend.key, timeout_s, backend.encryption)
             done()
 
@@ -167,10 +169,10 @@ class Tunnels:
     def count(self) -> int:
         return len(self._open)
 
-    def sites(self) -> "set[Site]":
-        return {tunnel.site for tunnel in self._open.values()}
+    def pools(self) -> "set[PoolRuntime]":
+        return {tunnel.pool for tunnel in self._open.values()}
 
-    def end(self, sites: "set[Site]") -> None:
+    def end(self, pools: "set[PoolRuntime]") -> None:
         for tunnel in self._open.values():
-            if tunnel.site in sites:
+            if tunnel.pool in pools:
                 tunnel.ended.set()

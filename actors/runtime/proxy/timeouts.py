@@ -6,15 +6,15 @@ from enum import Enum
 from typing import TYPE_CHECKING, NamedTuple
 
 from pgbaton.actors.runtime.base.tasks import in_slices
-from pgbaton.actors.runtime.proxy.connections import ClientLink
+from pgbaton.actors.runtime.proxy.connections import ClientConnection
 from pgbaton.actors.runtime.proxy.dialect import WaitLimit
-from pgbaton.actors.runtime.proxy.periodic_checks import Patrol
-from pgbaton.actors.runtime.proxy.pool_runtime import Site
+from pgbaton.actors.runtime.proxy.periodic_checks import PeriodicChecks
+from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.actors.topology.settings import Role, Section, Settings
 from pgbaton.protocol.causes import Cause
 
 if TYPE_CHECKING:
-    from pgbaton.actors.runtime.process.runtime import Host
+    from pgbaton.actors.runtime.process.runtime import Runtime
 
 _SHORTEST_PAUSE_MS = 20
 _LONGEST_PAUSE_MS = 1000
@@ -34,7 +34,7 @@ class Timeout(Enum):
         self.text = f"terminating connection due to {subject} timeout ({key})"
 
 
-class Clock(NamedTuple):
+class RunningTimeout(NamedTuple):
     timeout: Timeout
     since_us: int
 
@@ -44,7 +44,7 @@ def limit_ms(key: str, *levels: Section) -> int:
     return next((value for level in levels if (value := getattr(level, key)) is not None), 0)
 
 
-def first_expired(clocks: list[Clock], now_us: int, *levels: Section) -> Timeout | None:
+def first_expired(clocks: list[RunningTimeout], now_us: int, *levels: Section) -> Timeout | None:
     first, first_us = None, now_us + 1
     for timeout, since_us in clocks:
         limit_us = limit_ms(timeout.key, *levels) * 1000
@@ -73,10 +73,10 @@ def _pause_s(settings: Settings, keys: list[str]) -> float | None:
 
 
 class TimeoutSweep:
-    def __init__(self, host: "Host") -> None:
-        self._host = host
+    def __init__(self, runtime: "Runtime") -> None:
+        self._runtime = runtime
         self._roles: dict[str, Role] = {}
-        self._patrol = Patrol(host)
+        self._checks = PeriodicChecks(runtime)
         self._tasks: list[asyncio.Task[None]] = []
         # By client in an unsynced batch: its backend's byte count, and when that was first seen.
         self._quiet: dict[int, tuple[int, int]] = {}
@@ -84,12 +84,12 @@ class TimeoutSweep:
     def configure(self, settings: Settings) -> None:
         self.stop()
         self._roles = settings.users
-        self._tasks += self._patrol.start(settings.general)
+        self._tasks += self._checks.start(settings.general)
         # Busy clients are as few as the backends, so they can be looked at more often.
         busy: list[Timeout] = [timeout for timeout in Timeout if timeout is not Timeout.IDLE]
         if pause_s := sweep_pause_s(settings, busy):
             self._tasks.append(asyncio.create_task(self._sweep_leases(pause_s)))
-        for limit in self._host.wording.wait_limits:
+        for limit in self._runtime.dialect.wait_limits:
             if pause_s := _pause_s(settings, [limit.key]):
                 self._tasks.append(asyncio.create_task(self._sweep_waits(limit, pause_s)))
         if pause_s := sweep_pause_s(settings, [Timeout.IDLE]):
@@ -100,78 +100,80 @@ class TimeoutSweep:
             self._tasks.pop().cancel()
 
     async def _sweep_leases(self, pause_s: float) -> None:
-        clients = self._host.clients
+        clients = self._runtime.clients
         while True:
             await asyncio.sleep(pause_s)
             self._quiet = {key: seen for key, seen in self._quiet.items() if key in clients}
-            async for site in in_slices(self._host.sites.values()):
-                for backend in list(site.backends.values()):
+            async for pool in in_slices(self._runtime.pools.values()):
+                for backend in list(pool.backends.values()):
                     if backend.client is not None and backend.client.relaying:
                         self._enforce(backend.client, self._lease_clocks(backend.client))
-                    for rider in backend.convoy.running() if backend.convoy else ():
+                    for entry in backend.batch.running() if backend.batch else ():
                         kinds = (Timeout.TRANSACTION, Timeout.QUERY)
-                        self._enforce(rider, [Clock(kind, rider.active_us) for kind in kinds])
+                        self._enforce(
+                            entry, [RunningTimeout(kind, entry.active_us) for kind in kinds]
+                        )
 
     async def _sweep_idle(self, pause_s: float) -> None:
         while True:
             await asyncio.sleep(pause_s)
-            async for client in in_slices(self._host.clients.values()):
+            async for client in in_slices(self._runtime.clients.values()):
                 if _is_idle(client):
-                    self._enforce(client, [Clock(Timeout.IDLE, client.active_us)])
+                    self._enforce(client, [RunningTimeout(Timeout.IDLE, client.active_us)])
 
     async def _sweep_waits(self, limit: WaitLimit, pause_s: float) -> None:
         while True:
             await asyncio.sleep(pause_s)
-            async for site in in_slices(self._host.sites.values()):
-                if site.pool.waiters and (not limit.is_for_logins or _is_cut_off(site)):
-                    self._end_waits(site, limit)
+            async for pool in in_slices(self._runtime.pools.values()):
+                if pool.view.waiters and (not limit.is_for_logins or _is_cut_off(pool)):
+                    self._end_waits(pool, limit)
 
-    def _end_waits(self, site: Site, limit: WaitLimit) -> None:
-        limit_us = limit_ms(limit.key, site.user, site.database, site.general) * 1000
-        cutoff_us = self._host.reactor.now_us() - limit_us
-        for waiter in list(site.pool.waiters) if limit_us else ():
-            client = self._host.clients.get(waiter.session)
-            if client is not None and not (limit.is_for_logins and client.welcomed):
+    def _end_waits(self, pool: PoolRuntime, limit: WaitLimit) -> None:
+        limit_us = limit_ms(limit.key, pool.user, pool.database, pool.general) * 1000
+        cutoff_us = self._runtime.reactor.now_us() - limit_us
+        for waiter in list(pool.view.waiters) if limit_us else ():
+            client = self._runtime.clients.get(waiter.session)
+            if client is not None and not (limit.is_for_logins and client.logged_in):
                 since_us = client.connected_us if limit.is_for_logins else waiter.since_us
                 if since_us <= cutoff_us:
                     client.fail(limit.sqlstate, limit.text)
 
-    def _lease_clocks(self, client: ClientLink) -> list[Clock]:
+    def _lease_clocks(self, client: ClientConnection) -> list[RunningTimeout]:
         backend = client.backend
         assert backend is not None
         clocks = []
         if client.transaction_began_us:
-            clocks.append(Clock(Timeout.TRANSACTION, client.transaction_began_us))
+            clocks.append(RunningTimeout(Timeout.TRANSACTION, client.transaction_began_us))
         if client.query_began_us and backend.state.owed:
-            clocks.append(Clock(Timeout.QUERY, client.query_began_us))
+            clocks.append(RunningTimeout(Timeout.QUERY, client.query_began_us))
         elif client.query_began_us:
             # All is answered but no Sync came. The relay does not note when, so watch its bytes.
             moved = backend.bytes_sent + backend.bytes_received
             seen = self._quiet.get(client.number)
             if seen is None or seen[0] != moved:
-                seen = self._quiet[client.number] = (moved, self._host.reactor.now_us())
-            clocks.append(Clock(Timeout.IDLE_TRANSACTION, max(seen[1], client.active_us)))
+                seen = self._quiet[client.number] = (moved, self._runtime.reactor.now_us())
+            clocks.append(RunningTimeout(Timeout.IDLE_TRANSACTION, max(seen[1], client.active_us)))
         elif backend.state.status != ord("I"):
-            clocks.append(Clock(Timeout.IDLE_TRANSACTION, client.active_us))
+            clocks.append(RunningTimeout(Timeout.IDLE_TRANSACTION, client.active_us))
         return clocks
 
-    def _enforce(self, client: ClientLink, clocks: list[Clock]) -> None:
-        site, now_us = client.site, self._host.reactor.now_us()
-        user: Section | None = site.user
-        is_forced = site.database.server_username == site.user.username
+    def _enforce(self, client: ClientConnection, clocks: list[RunningTimeout]) -> None:
+        pool, now_us = client.pool, self._runtime.reactor.now_us()
+        user: Section | None = pool.user
+        is_forced = pool.database.server_username == pool.user.username
         if is_forced and clocks and clocks[0].timeout is Timeout.IDLE:
             user = self._roles.get(client.user)  # An idle client is nothing to the backend's role.
-        timeout = first_expired(clocks, now_us, *filter(None, (user, site.database, site.general)))
+        timeout = first_expired(clocks, now_us, *filter(None, (user, pool.database, pool.general)))
         if timeout is not None:
             client.fail(timeout.sqlstate, timeout.text, timeout.key)
 
 
-def _is_cut_off(site: Site) -> bool:
-    return not site.backends and bool(site.connecting or site.last_failure)
+def _is_cut_off(pool: PoolRuntime) -> bool:
+    return not pool.backends and bool(pool.connecting or pool.last_failure)
 
 
-def _is_idle(client: ClientLink) -> bool:
+def _is_idle(client: ClientConnection) -> bool:
     backend = client.backend
     if backend is None:
-        return client.welcomed and not client.waiting
+        return client.logged_in and not client.waiting
     return client.relaying and not client.query_began_us and backend.state.status == ord("I")

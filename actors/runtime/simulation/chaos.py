@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from pgbaton.actors import messages as m
 from pgbaton.actors.runtime.simulation.conditions import Conditions
-from pgbaton.actors.runtime.simulation.demand import Crowd, generated
+from pgbaton.actors.runtime.simulation.demand import GeneratedClients, generated
 from pgbaton.actors.runtime.simulation.network import Observer
 from pgbaton.actors.runtime.simulation.simulator import Simulator
 from pgbaton.actors.runtime.simulation.tracing import SimulationTrace
@@ -43,19 +43,19 @@ def _run(seed: int, observer: Observer | None, trace: Path | None, cleanup: Exit
     simulator = Simulator(settings, seed, _conditions(random, beat_us), observer=observer)
     if trace is not None:
         cleanup.enter_context(SimulationTrace(trace, simulator.network, settings, seed))
-    crowds = [
-        Crowd(
+    mock_auths = [
+        GeneratedClients(
             (database, user),
             clients=random.choice((0, 1, 2, 6)),
             hold_us=random.randint(beat_us // 2, 2 * beat_us),
             think_us=random.choice((0, 1, 6)) * beat_us,
             start_us=random.choice((0, 0, 10)) * beat_us,
-            companies=random.choice(((0,), (1,), (1, 1, 1, 2, 0))),
+            batch_keys=random.choice(((0,), (1,), (1, 1, 1, 2, 0))),
         )
         for database in _DATABASES
         for user in _USERS
     ]
-    simulator.add(generated(crowds, seed))
+    simulator.add(generated(mock_auths, seed))
     try:
         for _ in range(_INCIDENTS):
             simulator.run(simulator.network.now_us + random.randint(0, 4 * beat_us))
@@ -73,7 +73,7 @@ def _run(seed: int, observer: Observer | None, trace: Path | None, cleanup: Exit
 
 def _incident(random: Random, simulator: Simulator, beat_us: int) -> None:
     network, servers = simulator.network, simulator.servers
-    pool = random.choice(list(simulator.population.addresses.values()))
+    pool = random.choice(list(simulator.registry.addresses.values()))
     match random.randrange(8):
         case 0:
             servers.restart(random.randint(0, 2 * beat_us))
@@ -96,9 +96,9 @@ def _conditions(random: Random, beat_us: int) -> Conditions:
         connect_failure=random.choice((0, 0.05, 0.3)),
         vanish=random.choice((0, 0.1)),
         cancel=random.choice((0, 0.1)),
-        spoil=random.choice((0, 0.05)),
+        unfit_checkin=random.choice((0, 0.05)),
         decline=random.choice((0, 0.2)),
-        rush=random.choice((0, 0.8)),
+        overload_round=random.choice((0, 0.8)),
         misfit=random.choice((0, 0.1)),
     )
 

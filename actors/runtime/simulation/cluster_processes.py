@@ -5,107 +5,117 @@ from typing import TYPE_CHECKING
 
 from pgbaton.actors import messages as m
 from pgbaton.actors.actor import Actor
-from pgbaton.actors.caps.remote.cap_client import Embassy
-from pgbaton.actors.caps.remote.cap_server import Registrar
-from pgbaton.actors.caps.remote.envelopes import Letter
-from pgbaton.actors.caps.remote.expiry import PARCEL_LIFE_US
+from pgbaton.actors.caps.remote.cap_client import CapClient
+from pgbaton.actors.caps.remote.cap_server import CapServer
+from pgbaton.actors.caps.remote.envelopes import Envelope
+from pgbaton.actors.caps.remote.expiry import TRANSFER_LIFE_US
 from pgbaton.actors.invariants import Invariants
 from pgbaton.actors.limits import holder_of
-from pgbaton.actors.messages import HOST, Message, Outbox
+from pgbaton.actors.messages import RUNTIME, Message, Outbox
 from pgbaton.actors.pool.state import PoolState
 from pgbaton.actors.runtime.simulation.process import Process
 from pgbaton.actors.runtime.simulation.servers import Connection
 from pgbaton.actors.runtime.simulation.simulator import Simulator
-from pgbaton.actors.topology.planner import Seat
+from pgbaton.actors.topology.planner import WorkerId
 
 if TYPE_CHECKING:
-    from pgbaton.actors.runtime.simulation.cluster import Fleet
+    from pgbaton.actors.runtime.simulation.cluster import SimulatedCluster
 
-BEAT_US = 250_000
+HEARTBEAT_US = 250_000
 
 
-class Worker(Simulator):
-    def __init__(self, fleet: "Fleet", node: int, seat: Seat) -> None:
-        self.fleet, self.node, self.seat = fleet, node, seat
-        self.parcels: dict[str, Connection] = {}
-        self.embassy = Embassy(seat.holder, fleet.world.now_us, self.pools, fleet.terms)
-        self.process = process = Process(fleet.world, self.embassy.send, self._flush)
-        seed = fleet.world.random.getrandbits(32)
-        super().__init__(fleet.settings, seed, checked=fleet.checked, network=process, seat=seat)
-        process.every(BEAT_US, lambda: process.tell(self.embassy.beat(process.now_us)))
+class SimulatedWorker(Simulator):
+    def __init__(self, cluster: "SimulatedCluster", node: int, worker_id: WorkerId) -> None:
+        self.cluster, self.node, self.worker_id = cluster, node, worker_id
+        self.transfers: dict[str, Connection] = {}
+        self.cap_client = CapClient(
+            worker_id.holder, cluster.world.now_us, self.pools, cluster.terms
+        )
+        self.process = process = Process(cluster.world, self.cap_client.send, self._flush)
+        seed = cluster.world.random.getrandbits(32)
+        super().__init__(
+            cluster.settings, seed, checked=cluster.checked, network=process, worker_id=worker_id
+        )
+        process.every(HEARTBEAT_US, lambda: process.tell(self.cap_client.heartbeat(process.now_us)))
 
     def pools(self) -> list[PoolState]:
         return [actor for actor in self.network.actors.values() if isinstance(actor, PoolState)]
 
-    def receive(self, letter: Letter) -> None:
+    def receive(self, envelope: Envelope) -> None:
         process = self.process
-        process.step(lambda: process.tell(self.embassy.receive(letter, process.now_us)))
+        process.step(lambda: process.tell(self.cap_client.receive(envelope, process.now_us)))
 
     def handle(self, message: Message, now_us: int, out: Outbox) -> None:
         if isinstance(message, m.SendBackend):
             self._send_backend(message)
         elif isinstance(message, m.UnpackBackend):
             key = (message.pool, message.backend)
-            if connection := self.parcels.pop(message.parcel, None):
+            if connection := self.transfers.pop(message.transfer, None):
                 self.servers.connections[key] = connection
                 out.append(m.BackendOpened(*key))
             else:
                 out.append(m.BackendClosed(*key))
         else:
-            if isinstance(message, m.CloseBackend) and self.embassy.has_lapsed(now_us):
-                self.servers.vacate((message.pool, message.backend))
+            if isinstance(message, m.CloseBackend) and self.cap_client.has_lapsed(now_us):
+                self.servers.close_connections((message.pool, message.backend))
             super().handle(message, now_us, out)
             if isinstance(message, m.OpenBackend):
-                self.fleet.count_connections()
+                self.cluster.count_connections()
 
     def _send_backend(self, order: m.SendBackend) -> None:
-        fleet, key = self.fleet, (order.pool, order.backend)
-        heir = fleet.workers[holder_of(order.heir)]
-        can_travel = heir.node == self.node and heir.process.alive and self.servers.works(key)
+        cluster, key = self.cluster, (order.pool, order.backend)
+        recipient = cluster.workers[holder_of(order.recipient)]
+        can_travel = (
+            recipient.node == self.node and recipient.process.alive and self.servers.works(key)
+        )
         if not can_travel or self.network.happens(self.network.conditions.move_failure):
             self.servers.close(key)
             return
-        fleet.moves += 1
-        parcel = str(fleet.moves)
-        heir.parcels[parcel] = self.servers.connections.pop(key)
-        heir.process.at(fleet.world.now_us + PARCEL_LIFE_US, partial(heir.discard, parcel))
-        left = m.BackendLeft(*key, order.heir, parcel)
+        cluster.moves += 1
+        transfer = str(cluster.moves)
+        recipient.transfers[transfer] = self.servers.connections.pop(key)
+        recipient.process.at(
+            cluster.world.now_us + TRANSFER_LIFE_US, partial(recipient.discard, transfer)
+        )
+        left = m.BackendLeft(*key, order.recipient, transfer)
         self.network.after(self.network.conditions.round_trip_us, partial(self.network.send, left))
 
-    def discard(self, parcel: str) -> None:
-        self.parcels.pop(parcel, None)
+    def discard(self, transfer: str) -> None:
+        self.transfers.pop(transfer, None)
 
     def _flush(self) -> None:
-        letters, self.embassy.letters = self.embassy.letters, []
-        for letter in letters:
-            self.fleet.carry(letter, to_hub=True)
+        envelopes, self.cap_client.envelopes = self.cap_client.envelopes, []
+        for envelope in envelopes:
+            self.cluster.carry(envelope, to_hub=True)
 
 
-class Hub(Actor):
-    def __init__(self, fleet: "Fleet", node: int, epoch: int) -> None:
-        self.fleet, self.node = fleet, node
-        self.process = process = Process(fleet.world, lambda m: self.registrar.send(m), self._flush)
-        self.registrar: Registrar = Registrar(
-            process.actors, epoch, fleet.holders, fleet.terms, process.now_us
+class SimulatedHub(Actor):
+    def __init__(self, cluster: "SimulatedCluster", node: int, epoch: int) -> None:
+        self.cluster, self.node = cluster, node
+        self.process = process = Process(
+            cluster.world, lambda m: self.cap_server.send(m), self._flush
         )
-        process.actors[HOST] = self
+        self.cap_server: CapServer = CapServer(
+            process.actors, epoch, cluster.holders, cluster.terms, process.now_us
+        )
+        process.actors[RUNTIME] = self
         self.invariants = Invariants(process.actors, process.in_flight.values(), is_whole=False)
-        if fleet.checked:
+        if cluster.checked:
             process.observers.append(lambda _, said, out: self.invariants.check_step(said, out))
-        process.every(BEAT_US, lambda: process.tell(self.registrar.expire(process.now_us)))
+        process.every(HEARTBEAT_US, lambda: process.tell(self.cap_server.expire(process.now_us)))
 
-    def receive(self, letter: Letter) -> None:
+    def receive(self, envelope: Envelope) -> None:
         process = self.process
-        process.step(lambda: process.tell(self.registrar.receive(letter, process.now_us)))
+        process.step(lambda: process.tell(self.cap_server.receive(envelope, process.now_us)))
 
     def holder_gone(self, holder: str) -> None:
-        self.process.step(lambda: self.process.tell(self.registrar.holder_gone(holder)))
+        self.process.step(lambda: self.process.tell(self.cap_server.holder_gone(holder)))
 
     def handle(self, message: Message, now_us: int, out: Outbox) -> None:
         assert isinstance(message, m.SetTimer)
         self.process.at(message.at_us, partial(self.process.send, m.Tick(message.actor)))
 
     def _flush(self) -> None:
-        letters, self.registrar.letters = self.registrar.letters, []
-        for letter in letters:
-            self.fleet.carry(letter, to_hub=False)
+        envelopes, self.cap_server.envelopes = self.cap_server.envelopes, []
+        for envelope in envelopes:
+            self.cluster.carry(envelope, to_hub=False)

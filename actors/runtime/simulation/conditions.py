@@ -16,18 +16,19 @@ class Conditions(Struct, frozen=True, kw_only=True):
     connect_failure: float = 0
     vanish: float = 0
     cancel: float = 0
-    spoil: float = 0  # The client leaves its backend unfit for another.
+    unfit_checkin: float = 0  # The client leaves its backend unfit for another.
     decline: float = 0  # A request does not run in its batch.
     misfit: float = 0  # A backend cannot take its client's settings, and is replaced.
-    rush: float = 0  # A request finds the pooler behind, so it joins a batch if it can.
+    overload_round: float = 0  # A request finds the pooler behind, so it joins a batch if it can.
     move_failure: float = 0  # A backend cannot travel to another worker.
-    # For each letter between an embassy and the registrar. Stragglers and repeats are overtaken.
-    letter_loss: float = 0
-    letter_repeat: float = 0
-    letter_straggle: float = 0
-    straggle_us: Span = (0, 0)
+    # For each envelope between a cap client and the cap server. Stragglers and repeats are
+    # overtaken.
+    envelope_loss: float = 0
+    envelope_repeat: float = 0
+    envelope_delay: float = 0
+    long_delay_us: Span = (0, 0)
 
     def without_faults(self) -> "Conditions":
-        calm = replace(self, connect_failure=0, vanish=0, cancel=0, spoil=0, move_failure=0)
+        calm = replace(self, connect_failure=0, vanish=0, cancel=0, unfit_checkin=0, move_failure=0)
         calm = replace(calm, decline=0, misfit=0)
-        return replace(calm, letter_loss=0, letter_repeat=0, letter_straggle=0)
+        return replace(calm, envelope_loss=0, envelope_repeat=0, envelope_delay=0)

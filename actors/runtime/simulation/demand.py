@@ -15,10 +15,10 @@ class Turn(NamedTuple):
     at_us: int
     think_us: int
     hold_us: int
-    company: int = 0  # If not 0, it may be batched with others of the same number.
+    batch_key: int = 0  # If not 0, it may be batched with others of the same number.
 
 
-class Script(NamedTuple):
+class ClientScript(NamedTuple):
     """One client's requests. It makes none from `stop_us` on."""
 
     pool: PoolKey
@@ -33,7 +33,7 @@ class Arrival(NamedTuple):
     hold_us: int
 
 
-class Crowd(NamedTuple):
+class GeneratedClients(NamedTuple):
     """Clients that each hold a backend, think, and ask again. Both times are means."""
 
     pool: PoolKey
@@ -42,35 +42,35 @@ class Crowd(NamedTuple):
     think_us: int = 0
     start_us: int = 0
     stop_us: int = FOREVER
-    companies: tuple[int, ...] = (0,)  # Of each client's requests, in rotation.
+    batch_keys: tuple[int, ...] = (0,)  # Of each client's requests, in rotation.
 
 
-def listed(arrivals: Iterable[Arrival]) -> list[Script]:
+def listed(arrivals: Iterable[Arrival]) -> list[ClientScript]:
     """A request that arrives while its session is busy is made as soon as the session is free."""
     turns: dict[tuple[int, PoolKey], list[Turn]] = {}
     for at_us, session, pool, hold_us in sorted(arrivals, key=lambda arrival: arrival[0]):
         turns.setdefault((session, pool), []).append(Turn(at_us, 0, hold_us))
-    return [Script(pool, iter(each)) for (_, pool), each in turns.items()]
+    return [ClientScript(pool, iter(each)) for (_, pool), each in turns.items()]
 
 
-def generated(crowds: Iterable[Crowd], seed: int) -> list[Script]:
+def generated(mock_auths: Iterable[GeneratedClients], seed: int) -> list[ClientScript]:
     """Each client has its own random stream, so other settings meet the same demand."""
     seeds = Random(seed)
     return [
-        Script(crowd.pool, _turns(crowd, Random(seeds.getrandbits(64))), crowd.stop_us)
-        for crowd in crowds
+        ClientScript(crowd.pool, _turns(crowd, Random(seeds.getrandbits(64))), crowd.stop_us)
+        for crowd in mock_auths
         for _ in range(crowd.clients)
     ]
 
 
-def _turns(crowd: Crowd, random: Random) -> Iterator[Turn]:
+def _turns(crowd: GeneratedClients, random: Random) -> Iterator[Turn]:
     def think_us() -> int:
         return int(crowd.think_us * random.expovariate(1))
 
     def hold_us() -> int:
         return max(1, int(crowd.hold_us * random.uniform(0.5, 1.5)))
 
-    companies = cycle(crowd.companies)
-    yield Turn(crowd.start_us + think_us(), 0, hold_us(), next(companies))
+    batch_keys = cycle(crowd.batch_keys)
+    yield Turn(crowd.start_us + think_us(), 0, hold_us(), next(batch_keys))
     while True:
-        yield Turn(0, think_us(), hold_us(), next(companies))
+        yield Turn(0, think_us(), hold_us(), next(batch_keys))

@@ -9,7 +9,7 @@ from random import Random
 from pgbaton.actors.actor import Actor
 from pgbaton.actors.caps.arbiter import Arbiter
 from pgbaton.actors.caps.coordinator import Coordinator
-from pgbaton.actors.messages import HOST, Address, Lease, Message, unused
+from pgbaton.actors.messages import RUNTIME, Address, Lease, Message, unused
 from pgbaton.actors.runtime.simulation.conditions import Conditions, Span
 
 Observer = Callable[[int, Message, list[Message]], None]  # (now_us, message, outputs)
@@ -41,7 +41,7 @@ class Network:
     def after(self, span: Span, action: Callable[[], None]) -> None:
         self.at(self.now_us + self.draw(span), action)
 
-    def send(self, message: Message, sender: Address = HOST) -> None:
+    def send(self, message: Message, sender: Address = RUNTIME) -> None:
         """Messages overtake each other, except between the same two actors."""
         far = self._is_far(sender) or self._is_far(message.to)
         delay = self.conditions.coordinator_delay_us if far else self.conditions.local_delay_us

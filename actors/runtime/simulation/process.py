@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable
 
-from pgbaton.actors.messages import HOST, Address, Message
+from pgbaton.actors.messages import RUNTIME, Address, Message
 from pgbaton.actors.runtime.simulation.network import Network
 
 
@@ -45,7 +45,7 @@ class Process(Network):
         for message in messages:
             self.send(message)
 
-    def send(self, message: Message, sender: Address = HOST) -> None:
+    def send(self, message: Message, sender: Address = RUNTIME) -> None:
         if isinstance(message.to, str) and message.to not in self.actors:
             self._remote(message)
         else:

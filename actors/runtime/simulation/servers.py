@@ -21,7 +21,7 @@ class Connection(Struct):
     free_at_us: int = 0
 
 
-class Servers:
+class SimulatedServers:
     def __init__(self, network: Network) -> None:
         self.network = network
         self.connections: dict[BackendKey, Connection] = {}  # From connect until really gone.
@@ -88,7 +88,7 @@ class Servers:
         if key in self.connections:
             self.connections[key].sessions.pop(session, None)
 
-    def vacate(self, key: BackendKey) -> None:
+    def close_connections(self, key: BackendKey) -> None:
         if key in self.connections:
             self.connections[key].sessions.clear()
 

@@ -7,16 +7,16 @@ from functools import partial
 from pgbaton.actors import messages as m
 from pgbaton.actors.actor import Actor
 from pgbaton.actors.invariants import Invariants, require
-from pgbaton.actors.messages import HOST, Message, Outbox
+from pgbaton.actors.messages import RUNTIME, Message, Outbox
 from pgbaton.actors.pool.state import CLOSING, CONNECTING, PoolState
-from pgbaton.actors.runtime.process.registry import Population
+from pgbaton.actors.runtime.process.registry import ActorRegistry
 from pgbaton.actors.runtime.simulation.clients import Clients
 from pgbaton.actors.runtime.simulation.conditions import Conditions
-from pgbaton.actors.runtime.simulation.demand import Script
+from pgbaton.actors.runtime.simulation.demand import ClientScript
 from pgbaton.actors.runtime.simulation.network import Network, Observer
-from pgbaton.actors.runtime.simulation.servers import BackendKey, Servers
-from pgbaton.actors.runtime.simulation.totals import Tally
-from pgbaton.actors.topology.planner import PoolKey, Seat, inherited
+from pgbaton.actors.runtime.simulation.servers import BackendKey, SimulatedServers
+from pgbaton.actors.runtime.simulation.totals import PoolTotals
+from pgbaton.actors.topology.planner import PoolKey, WorkerId, inherited
 from pgbaton.actors.topology.routing import entry_of, template_for
 from pgbaton.actors.topology.settings import Settings
 
@@ -41,16 +41,16 @@ class Simulator(Actor):
         checked: bool = True,
         observer: Observer | None = None,
         network: Network | None = None,
-        seat: Seat | None = None,
+        worker_id: WorkerId | None = None,
     ) -> None:
-        """With a `seat` it is one worker of a fleet, and `network` is its process."""
+        """With a `worker_id` it is one worker of a fleet, and `network` is its process."""
         self.network = network = network or Network(seed, conditions or Conditions())
-        network.actors[HOST] = self
-        self.population = Population(network.actors, seed, seat=seat)
-        self.tallies: defaultdict[PoolKey, Tally] = defaultdict(Tally)
-        self.servers = Servers(network)
-        self.clients = Clients(network, self.servers, self.route, self.tallies)
-        self.invariants = Invariants(network.actors, network.in_flight.values(), seat is None)
+        network.actors[RUNTIME] = self
+        self.registry = ActorRegistry(network.actors, seed, worker_id=worker_id)
+        self.pool_totals: defaultdict[PoolKey, PoolTotals] = defaultdict(PoolTotals)
+        self.servers = SimulatedServers(network)
+        self.clients = Clients(network, self.servers, self.route, self.pool_totals)
+        self.invariants = Invariants(network.actors, network.in_flight.values(), worker_id is None)
         self._checked = checked
         self._keys: dict[str, PoolKey] = {}  # Of every pool there has been, by address.
         self._unheard = 0  # Changes of limits that are still on their way.
@@ -60,34 +60,34 @@ class Simulator(Actor):
         network.observers.append(self._delivered)
         self.reload(settings)
 
-    def add(self, scripts: Iterable[Script]) -> None:
+    def add(self, scripts: Iterable[ClientScript]) -> None:
         for script in scripts:
             self.clients.add(script)
 
     def reload(self, settings: Settings) -> None:
         self._settings = settings
-        messages = self.population.configure(settings)
-        self._bring_up(self.population.addresses, messages)
+        messages = self.registry.configure(settings)
+        self._bring_up(self.registry.addresses, messages)
 
     def route(self, key: PoolKey) -> str | None:
         """The address of a pool, which is started if the settings have a template for it."""
-        population = self.population
-        if key not in population.addresses and (user := template_for(self._settings, key)):
-            _, messages = population.start_pool(key, user)
-            self._bring_up([key], messages + population.update_retainer())
-        return population.addresses.get(key)
+        registry = self.registry
+        if key not in registry.addresses and (user := template_for(self._settings, key)):
+            _, messages = registry.start_pool(key, user)
+            self._bring_up([key], messages + registry.update_janitor())
+        return registry.addresses.get(key)
 
     def _bring_up(self, keys: Iterable[PoolKey], messages: list[Message]) -> None:
         settings = self._settings
         for key in keys:
-            address = self.population.addresses[key]
+            address = self.registry.addresses[key]
             self._keys[address] = key
             own_ms = entry_of(settings, key[0]).connect_timeout
             timeout_ms = inherited(own_ms, settings.general.connect_timeout)
             self.servers.connect_timeouts_us[address] = timeout_ms * 1000
-            shares = self.population.pool_limits[key].caps
+            shares = self.registry.pool_limits[key].caps
             self.servers.caps_of[address] = tuple(share.cap for share in shares)
-        self.servers.caps_changing(self.population.caps)
+        self.servers.caps_changing(self.registry.caps)
         for message in messages:
             self._unheard += isinstance(message, m.ConfigureCap | m.ConfigurePool)
             self.network.send(message)
@@ -118,8 +118,10 @@ class Simulator(Actor):
         self.invariants.check_at_rest()
 
     def handle(self, message: Message, now_us: int, out: Outbox) -> None:
-        if isinstance(message, m.Attach | m.Board):
-            self.clients.attached(message.session, message.backend, isinstance(message, m.Board))
+        if isinstance(message, m.Attach | m.JoinBatch):
+            self.clients.attached(
+                message.session, message.backend, isinstance(message, m.JoinBatch)
+            )
         elif isinstance(message, m.SetTimer):
             self.network.at(message.at_us, partial(self.network.send, m.Tick(message.actor)))
         elif isinstance(message, m.RefuseRequest):
@@ -131,7 +133,7 @@ class Simulator(Actor):
         elif isinstance(message, m.EndSession):
             self.clients.ended(message.session)
         elif isinstance(message, m.OpenBackend):
-            self.tallies[self._keys[message.pool]].connects += 1
+            self.pool_totals[self._keys[message.pool]].connects += 1
             self.servers.open((message.pool, message.backend))
         elif isinstance(message, m.ProbeBackend):
             self.servers.probe((message.pool, message.backend))
@@ -145,7 +147,7 @@ class Simulator(Actor):
 
     def _delivered(self, now_us: int, message: Message, outputs: list[Message]) -> None:
         if isinstance(message, m.Evicted):
-            self.tallies[self._keys[message.pool]].evictions += 1
+            self.pool_totals[self._keys[message.pool]].evictions += 1
         elif isinstance(message, (m.ConfigureCap, m.ConfigurePool)):
             self._unheard += sum(isinstance(output, m.ConfigureCap) for output in outputs) - 1
             self._heard_us = now_us

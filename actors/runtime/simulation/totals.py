@@ -6,7 +6,7 @@ from collections import Counter
 from msgspec import Struct, field
 
 
-class Tally(Struct):
+class PoolTotals(Struct):
     waits_us: list[int] = field(default_factory=list)  # Of the requests that were served.
     errors: Counter[str] = field(default_factory=Counter)  # By cause.
     connects: int = 0

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from pgbaton.actors.actor import Actor
-from pgbaton.actors.messages import HOST, Address, Message
+from pgbaton.actors.messages import RUNTIME, Address, Message
 from pgbaton.actors.runtime.simulation.network import Network
 from pgbaton.actors.runtime.trace.format import Despawn, Snapshot, Spawn, Step, new_header
 from pgbaton.actors.runtime.trace.snapshot import capture
@@ -19,7 +19,7 @@ class SimulationTrace(TraceWriter):
         self._network = network
         self._known: dict[Address, Actor] = dict(network.actors)
         self._unfinished: Message | None = None
-        states = [capture(actor) for address, actor in network.actors.items() if address != HOST]
+        states = [capture(actor) for address, actor in network.actors.items() if address != RUNTIME]
         self.write(Snapshot(network.now_us, states, list(network.in_flight.values())))
         network.before_delivery = self._delivering
         network.observers.insert(0, self._delivered)

@@ -23,7 +23,7 @@ _CAP_EVENTS: dict[type[Message], str] = {
     m.ReserveGranted: "reserve granted",
     m.ReserveDenied: "reserve denied",
     m.ReserveReturned: "reserve returned",
-    m.UpgradeAnswer: "move from the reserve to a main permit",
+    m.PromoteAnswer: "move from the reserve to a main permit",
     m.Exhausted: "cap exhausted",
 }
 _POOL_EVENTS: dict[type[Message], str] = {
@@ -33,16 +33,16 @@ _POOL_EVENTS: dict[type[Message], str] = {
 }
 
 
-class NarratedCoordinator(Coordinator):
+class LoggingCoordinator(Coordinator):
     def handle(self, message: Message, now_us: int, out: Outbox) -> None:
         said_before = len(out)
         super().handle(message, now_us, out)
         if log.isEnabledFor(logging.DEBUG):
             for each in (message, *out[said_before:]):
                 if event := _CAP_EVENTS.get(type(each)):
-                    self._narrate(event, each)
+                    self._log(event, each)
 
-    def _narrate(self, event: str, message: Message) -> None:
+    def _log(self, event: str, message: Message) -> None:
         log.debug(
             "%s%s: %s (%s %s: free=%d reserve_used=%d queued=%d)",
             _prefix(message),
@@ -56,7 +56,7 @@ class NarratedCoordinator(Coordinator):
         )
 
 
-def narrate_effect(effect: Message) -> None:
+def log_effect(effect: Message) -> None:
     if pool_log.isEnabledFor(logging.DEBUG) and (event := _POOL_EVENTS.get(type(effect))):
         pool_log.debug("%s%s: %s", _prefix(effect), event, _details(effect))
 

@@ -9,8 +9,8 @@ from pgbaton.actors.limits import FOREVER
 from pgbaton.actors.pool import state as phases
 from pgbaton.actors.runtime.base.syscalls import now_us
 from pgbaton.actors.runtime.base.tasks import in_slices
-from pgbaton.actors.runtime.proxy.connections import BackendLink, ClientLink
-from pgbaton.actors.runtime.proxy.pool_runtime import Site
+from pgbaton.actors.runtime.proxy.connections import BackendConnection, ClientConnection
+from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.actors.runtime.stats import views
 from pgbaton.actors.runtime.stats.socket_states import open_descriptors, socket_state
 from pgbaton.actors.runtime.stats.wait_reasons import wait_reason
@@ -18,7 +18,7 @@ from pgbaton.actors.topology.planner import effective_minimum
 from pgbaton.protocol.relay.statements import shared_plans
 
 if TYPE_CHECKING:
-    from pgbaton.actors.runtime.process.runtime import Host
+    from pgbaton.actors.runtime.process.runtime import Runtime
 
 _T = TypeVar("_T")
 
@@ -35,9 +35,9 @@ def durations(latency: Latency) -> views.Durations:
     )
 
 
-def served_by(link: BackendLink) -> list[ClientLink]:
-    if link.convoy is not None:
-        return link.convoy.running()
+def served_by(link: BackendConnection) -> list[ClientConnection]:
+    if link.batch is not None:
+        return link.batch.running()
     return [] if link.client is None else [link.client]
 
 
@@ -45,60 +45,60 @@ def is_due_a_probe(pool: phases.PoolState, backend: phases.Backend) -> bool:
     return now_us() - backend.checked_us > pool.idle_check_us
 
 
-def _pool(site: Site) -> views.PoolView:
-    pool, now = site.pool, now_us()
-    links = site.backends.values()
+def _pool(pool: PoolRuntime) -> views.PoolView:
+    view, now = pool.view, now_us()
+    links = pool.backends.values()
     active = sum(len(served_by(link)) for link in links)
-    leases = [each.since_us for each in pool.backends.values() if each.phase == phases.LEASED]
+    leases = [each.since_us for each in view.backends.values() if each.phase == phases.LEASED]
     return views.PoolView(
-        database=site.name,
-        user=site.user.username,
-        mode=site.mode,
-        size=pool.limits.size,
-        min_size=pool.limits.min_size,
-        floor=effective_minimum(site.database, site.user),
-        paused=pool.paused,
-        clients_idle=max(site.client_count - active - len(pool.waiters), 0),
+        database=pool.name,
+        user=pool.user.username,
+        mode=pool.mode,
+        size=view.limits.size,
+        min_size=view.limits.min_size,
+        floor=effective_minimum(pool.database, pool.user),
+        paused=view.paused,
+        clients_idle=max(pool.client_count - active - len(view.waiters), 0),
         clients_active=active,
-        clients_waiting=len(pool.waiters),
+        clients_waiting=len(view.waiters),
         cancels=sum(link.cancels for link in links),
-        servers_active=pool.leased,
-        servers_idle=len(pool.idle),
-        servers_unchecked=sum(is_due_a_probe(pool, each) for each in pool.idle),
+        servers_active=view.leased,
+        servers_idle=len(view.idle),
+        servers_unchecked=sum(is_due_a_probe(view, each) for each in view.idle),
         servers_cancelled=sum(
             bool(link.cancels and link.client and not link.client.relaying) for link in links
         ),
-        servers_probing=pool.probing,
-        servers_login=sum(each.phase == phases.CONNECTING for each in pool.opening),
-        servers_closing=pool.closing,
-        servers_on_reserve=sum(bool(each.reserve_of) for each in pool.backends.values()),
-        oldest_wait_us=now - pool.waiters[0].since_us if pool.waiters else 0,
+        servers_probing=view.probing,
+        servers_login=sum(each.phase == phases.CONNECTING for each in view.opening),
+        servers_closing=view.closing,
+        servers_on_reserve=sum(bool(each.reserve_of) for each in view.backends.values()),
+        oldest_wait_us=now - view.waiters[0].since_us if view.waiters else 0,
         oldest_active_us=now - min(leases, default=now),
-        creates=pool.creates,
-        gate_waits=pool.gate_waits,
-        anticipation_served=pool.anticipation_served,
-        anticipation_timeouts=pool.anticipation_timeouts,
-        create_fallbacks=pool.create_fallbacks,
-        replenish_deferred=pool.replenish_deferred,
-        totals=site.totals(),
-        last_period=site.last_period,
-        period_us=site.period_us,
-        age_us=now - site.created_us,
-        errors=dict(site.traffic.errors),
-        queries=durations(site.traffic.queries),
-        transactions=durations(site.traffic.transactions),
-        waits=durations(pool.waits),
-        pinned=len(site.pinned),
-        pins=dict(Counter(reason for each in site.pinned.values() for reason in each)),
-        pins_refused=site.pins_refused,
-        checks_answered=site.check.answered,
-        checks_forwarded=site.check.forwarded,
-        batching=site.shortlist.mode if site.shortlist.enabled else "",
-        batches=pool.batches,
-        batched=pool.batched,
-        batch_requeues=pool.requeued,
-        batch_interruptions=site.shortlist.interruptions,
-        shapes_listed=site.shortlist.count_listed(now),
+        creates=view.creates,
+        gate_waits=view.gate_waits,
+        anticipation_served=view.anticipation_served,
+        anticipation_timeouts=view.anticipation_timeouts,
+        create_fallbacks=view.create_fallbacks,
+        replenish_deferred=view.replenish_deferred,
+        totals=pool.totals(),
+        last_period=pool.last_period,
+        period_us=pool.period_us,
+        age_us=now - pool.created_us,
+        errors=dict(pool.traffic.errors),
+        queries=durations(pool.traffic.queries),
+        transactions=durations(pool.traffic.transactions),
+        waits=durations(view.waits),
+        pinned=len(pool.pinned),
+        pins=dict(Counter(reason for each in pool.pinned.values() for reason in each)),
+        pins_refused=pool.pins_refused,
+        checks_answered=pool.check.answered,
+        checks_forwarded=pool.check.forwarded,
+        batching=pool.batchable.mode if pool.batchable.enabled else "",
+        batches=view.batches,
+        batched=view.batched,
+        batch_requeues=view.requeued,
+        batch_interruptions=pool.batchable.interruptions,
+        fingerprints_listed=pool.batchable.count_listed(now),
         cached_statements=sum(len(link.state.cache.aliases) for link in links),
         cached_statement_bytes=sum(link.state.cache.size_bytes for link in links),
     )
@@ -122,17 +122,17 @@ def _application(values: dict[bytes, bytes]) -> str:
     return values.get(b"application_name", b"").decode(errors="replace")
 
 
-def _client(client: ClientLink) -> views.ClientView:
+def _client(client: ClientConnection) -> views.ClientView:
     conversation, now = client.conversation, now_us()
-    backend = client.backend if client.convoy is None else client.convoy.backend
+    backend = client.backend if client.batch is None else client.batch.backend
     state: Literal["login", "idle", "waiting", "active"] = "idle"
     if client.waiting or backend is not None:
         state = "waiting" if backend is None else "active"
-    elif not client.welcomed:
+    elif not client.logged_in:
         state = "login"
     return views.ClientView(
         number=client.number,
-        database=client.site.name,
+        database=client.pool.name,
         user=client.user,
         application_name=_application(conversation.parameters.items),
         address=client.address,
@@ -152,17 +152,17 @@ def _client(client: ClientLink) -> views.ClientView:
     )
 
 
-def _server(link: BackendLink) -> views.ServerView | None:
-    site, now = link.site, now_us()
-    record = site.pool.backends.get(link.number)
+def _server(link: BackendConnection) -> views.ServerView | None:
+    pool, now = link.pool, now_us()
+    record = pool.view.backends.get(link.number)
     if record is None:
         return None
-    cache, is_owed = link.state.cache, link.state.owed or link.convoy
+    cache, is_owed = link.state.cache, link.state.owed or link.batch
     return views.ServerView(
         number=link.serial,
         process_id=link.process_id,
-        database=site.name,
-        user=site.user.username,
+        database=pool.name,
+        user=pool.user.username,
         application_name=_application(link.state.parameters.items),
         address=link.address if isinstance(link.address, str) else "{}:{}".format(*link.address),
         tls=link.tls,
@@ -170,7 +170,7 @@ def _server(link: BackendLink) -> views.ServerView | None:
         wait="write" if link.write_blocked else "read" if is_owed else "idle",
         client=next((each.number for each in served_by(link)), 0),
         on_reserve=bool(record.reserve_of),
-        outdated=record.epoch != site.pool.epoch,
+        outdated=record.epoch != pool.view.epoch,
         age_us=now - record.opened_us,
         state_us=now - record.since_us,
         transactions=link.transactions,
@@ -183,16 +183,16 @@ def _server(link: BackendLink) -> views.ServerView | None:
     )
 
 
-class Survey:
-    def __init__(self, host: "Host") -> None:
-        self.host = host
+class LocalStats:
+    def __init__(self, runtime: "Runtime") -> None:
+        self.runtime = runtime
 
     async def pools(self) -> list[views.PoolView]:
-        return [_pool(site) async for site in in_slices(self.host.routes.values())]
+        return [_pool(pool) async for pool in in_slices(self.runtime.routes.values())]
 
     async def caps(self) -> list[views.CapView]:
-        actors = self.host.system.actors
-        found = (actors.get(address) for address in self.host.population.caps)
+        actors = self.runtime.system.actors
+        found = (actors.get(address) for address in self.runtime.registry.caps)
         return [
             cap_view(cap)
             async for cap in in_slices(found)
@@ -200,31 +200,31 @@ class Survey:
         ]
 
     async def clients(self) -> list[views.ClientView]:
-        clients = self.host.clients.values()
+        clients = self.runtime.clients.values()
         return [_client(client) async for client in in_slices(clients) if not client.left]
 
     async def servers(self) -> list[views.ServerView]:
-        links = (link for site in self.host.sites.values() for link in site.backends.values())
+        links = (link for pool in self.runtime.pools.values() for link in pool.backends.values())
         return [view async for link in in_slices(links) if (view := _server(link))]
 
     async def waiters(self) -> list[views.WaiterView]:
         queued = (
-            (site, position, waiter)
-            for site in self.host.sites.values()
-            for position, waiter in enumerate(site.pool.waiters)
+            (pool, position, waiter)
+            for pool in self.runtime.pools.values()
+            for position, waiter in enumerate(pool.view.waiters)
         )
         found = []
-        async for site, position, waiter in in_slices(queued):
-            client = self.host.clients.get(waiter.session)
+        async for pool, position, waiter in in_slices(queued):
+            client = self.runtime.clients.get(waiter.session)
             if client is None or not client.waiting:
                 continue
             phase, limit, explanation = wait_reason(
-                site.pool, waiter, position, self.host.population.caps
+                pool.view, waiter, position, self.runtime.registry.caps
             )
             found.append(
                 views.WaiterView(
                     client=client.number,
-                    database=site.name,
+                    database=pool.name,
                     user=client.user,
                     application_name=_application(client.conversation.settings.items),
                     position=position + 1,
@@ -244,16 +244,16 @@ class Survey:
 
     async def statements(self) -> list[views.StatementView]:
         found: list[views.StatementView] = []
-        for site in list(self.host.routes.values()):
+        for pool in list(self.runtime.routes.values()):
             held = (
-                each for link in site.backends.values() for each in link.state.cache.aliases.items()
+                each for link in pool.backends.values() for each in link.state.cache.aliases.items()
             )
             by_plan: dict[object, views.StatementView] = {}
             async for plan, alias in in_slices(held):
                 if plan not in by_plan:
                     by_plan[plan] = views.StatementView(
-                        database=site.name,
-                        user=site.user.username,
+                        database=pool.name,
+                        user=pool.user.username,
                         alias=alias.decode(),
                         text=plan.body.partition(b"\0")[0].decode(errors="replace"),
                         backends=0,

@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 
 from pgbaton.actors.latency import Latency
 from pgbaton.actors.runtime.postgres.connector import ConnectFailed, OpenedBackend
-from pgbaton.actors.runtime.proxy.pool_runtime import Site
+from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.actors.topology.routing import entry_name
 from pgbaton.actors.topology.settings import Settings
 
@@ -20,16 +20,16 @@ class ServerLogins:
         self.tls_failures: Counter[str] = Counter()
         self.parameter_errors: defaultdict[str, Counter[str]] = defaultdict(Counter)
 
-    def opened(self, settings: Settings, site: Site, backend: OpenedBackend) -> None:
+    def opened(self, settings: Settings, pool: PoolRuntime, backend: OpenedBackend) -> None:
         if (seconds := backend.phase_seconds.get("tls")) is not None:
-            handshakes = self.tls_handshakes[entry_name(settings, site.name)]
-            handshakes.add(int(seconds * 1e6), site.reactor.now_us())
+            handshakes = self.tls_handshakes[entry_name(settings, pool.name)]
+            handshakes.add(int(seconds * 1e6), pool.reactor.now_us())
 
-    def failed(self, settings: Settings, site: Site, failure: ConnectFailed) -> None:
-        entry, message = entry_name(settings, site.name), failure.fault.text.lower()
+    def failed(self, settings: Settings, pool: PoolRuntime, failure: ConnectFailed) -> None:
+        entry, message = entry_name(settings, pool.name), failure.fault.text.lower()
         if failure.fault.source == "tls":
             self.tls_failures[entry] += 1
         if failure.sqlstate.startswith(_PARAMETER_SQLSTATES) and any(
-            name.lower() in message for name in site.imposed_settings
+            name.lower() in message for name in pool.imposed_settings
         ):
             self.parameter_errors[entry][failure.sqlstate] += 1

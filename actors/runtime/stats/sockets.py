@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 from msgspec.structs import replace
 
 from pgbaton.actors.pool import state as phases
-from pgbaton.actors.runtime.auth.login_context import Caller
+from pgbaton.actors.runtime.auth.login_context import LoginContext
 from pgbaton.actors.runtime.base.syscalls import now_us
 from pgbaton.actors.runtime.base.tasks import in_slices
 from pgbaton.actors.runtime.io.reactor import Channel
 from pgbaton.actors.runtime.postgres.connector import Address
-from pgbaton.actors.runtime.proxy.connections import BackendLink, ClientLink
+from pgbaton.actors.runtime.proxy.connections import BackendConnection, ClientConnection
 from pgbaton.actors.runtime.proxy.replication import Tunnel
 from pgbaton.actors.runtime.stats.local_stats import is_due_a_probe, served_by
 from pgbaton.actors.runtime.stats.views import SocketEnds, SocketView
@@ -22,7 +22,7 @@ from pgbaton.protocol.session.values import Values
 from pgbaton.protocol.startup import Startup
 
 if TYPE_CHECKING:
-    from pgbaton.actors.runtime.process.runtime import Host
+    from pgbaton.actors.runtime.process.runtime import Runtime
 
 _CREDENTIALS = struct.Struct("iII")
 _SHOWN = (
@@ -68,27 +68,29 @@ def _parameters(values: Values) -> dict[str, str]:
     return {name: values.items.get(name.encode(), b"").decode(errors="replace") for name in _SHOWN}
 
 
-def _server_number(host: "Host", link: BackendLink) -> int:
-    seat = host.population.seat
-    return link.serial * seat.count + seat.index if seat else link.serial
+def _server_number(runtime: "Runtime", link: BackendConnection) -> int:
+    worker_id = runtime.registry.worker_id
+    return link.serial * worker_id.count + worker_id.index if worker_id else link.serial
 
 
-def _client(host: "Host", client: ClientLink, waiting_since: dict[int, int]) -> SocketView:
+def _client(
+    runtime: "Runtime", client: ClientConnection, waiting_since: dict[int, int]
+) -> SocketView:
     now, conversation = now_us(), client.conversation
-    backend = client.backend if client.convoy is None else client.convoy.backend
-    is_queued = client.waiting or not client.welcomed
+    backend = client.backend if client.batch is None else client.batch.backend
+    is_queued = client.waiting or not client.logged_in
     state = "active" if backend else "waiting" if is_queued else "idle"
     return SocketView(
         kind="client",
         number=client.number,
         user=client.user,
-        database=client.site.name,
+        database=client.pool.name,
         state=state,
-        ends=_channel_ends(client.transport, client.address, client.site.general.port),
+        ends=_channel_ends(client.transport, client.address, client.pool.general.port),
         age_us=now - client.connected_us,
         quiet_us=now - client.active_us,
         waited_us=now - waiting_since.get(client.number, now),
-        partner=_server_number(host, backend) if backend else 0,
+        partner=_server_number(runtime, backend) if backend else 0,
         tls=client.tls,
         parameters=_parameters(conversation.parameters),
         statements=len(conversation.named),
@@ -98,28 +100,28 @@ def _client(host: "Host", client: ClientLink, waiting_since: dict[int, int]) -> 
     )
 
 
-def _server_state(link: BackendLink, record: phases.Backend) -> str:
+def _server_state(link: BackendConnection, record: phases.Backend) -> str:
     if link.cancels and link.client is not None and not link.client.relaying:
         return "being_canceled"
     if record.phase == phases.IDLE:
-        return "used" if is_due_a_probe(link.site.pool, record) else "idle"
+        return "used" if is_due_a_probe(link.pool.view, record) else "idle"
     return "active" if record.phase == phases.LEASED else "tested"
 
 
-def _server(host: "Host", link: BackendLink, record: phases.Backend) -> SocketView:
-    now, site, client = now_us(), link.site, next(iter(served_by(link)), None)
-    ends = _channel_ends(link.transport, _spelt(link.address), site.database.server_port)
+def _server(runtime: "Runtime", link: BackendConnection, record: phases.Backend) -> SocketView:
+    now, pool, client = now_us(), link.pool, next(iter(served_by(link)), None)
+    ends = _channel_ends(link.transport, _spelt(link.address), pool.database.server_port)
     ends.process_id = link.process_id
     return SocketView(
         kind="server",
-        number=_server_number(host, link),
-        user=site.credentials.server_user,
-        database=site.name,
+        number=_server_number(runtime, link),
+        user=pool.credentials.server_user,
+        database=pool.name,
         state=_server_state(link, record),
         ends=ends,
         age_us=now - record.opened_us,
         quiet_us=now - max(record.since_us, client.active_us if client else 0),
-        outdated=record.epoch != site.pool.epoch,
+        outdated=record.epoch != pool.view.epoch,
         partner=client.number if client else 0,
         tls=link.tls,
         parameters=_parameters(link.state.parameters),
@@ -130,7 +132,7 @@ def _server(host: "Host", link: BackendLink, record: phases.Backend) -> SocketVi
     )
 
 
-def caller_view(number: int, startup: Startup, caller: Caller, unix_port: int) -> SocketView:
+def login_view(number: int, startup: Startup, login: LoginContext, unix_port: int) -> SocketView:
     """Of a client that has no session."""
     application = startup.settings.get(b"application_name", b"")
     return SocketView(
@@ -139,10 +141,10 @@ def caller_view(number: int, startup: Startup, caller: Caller, unix_port: int) -
         user=startup.user,
         database=startup.database,
         state="idle",
-        ends=ends_of(caller.transport.get_extra_info("socket"), caller.address, unix_port),
-        tls=caller.tls,
+        ends=ends_of(login.transport.get_extra_info("socket"), login.address, unix_port),
+        tls=login.tls,
         parameters={"application_name": application.decode(errors="replace")},
-        bytes_unsent=caller.transport.get_write_buffer_size(),
+        bytes_unsent=login.transport.get_write_buffer_size(),
     )
 
 
@@ -153,11 +155,11 @@ def listener_view(listener: socket.socket, port: int) -> SocketView:
 
 
 def _both_sides(tunnel: Tunnel) -> Iterator[SocketView]:
-    site, backend, age_us = tunnel.site, tunnel.backend, now_us() - tunnel.opened_us
-    if tunnel.caller.transport.is_closing() or (backend and backend.transport.is_closing()):
+    pool, backend, age_us = tunnel.pool, tunnel.backend, now_us() - tunnel.opened_us
+    if tunnel.login.transport.is_closing() or (backend and backend.transport.is_closing()):
         return
     client = replace(
-        caller_view(tunnel.number, tunnel.startup, tunnel.caller, site.general.port),
+        login_view(tunnel.number, tunnel.startup, tunnel.login, pool.general.port),
         replication="logical" if tunnel.startup.logical else "physical",
         state="active" if backend else "waiting",
         partner=tunnel.number if backend else 0,
@@ -167,27 +169,27 @@ def _both_sides(tunnel: Tunnel) -> Iterator[SocketView]:
     yield client
     if backend is not None:
         connection = backend.transport.get_extra_info("socket")
-        ends = ends_of(connection, _spelt(backend.address), site.database.server_port)
+        ends = ends_of(connection, _spelt(backend.address), pool.database.server_port)
         yield replace(
             client,
             kind="server",
-            user=site.credentials.server_user,
+            user=pool.credentials.server_user,
             ends=replace(ends, process_id=int.from_bytes(backend.key[:4])),
             tls=backend.tls,
             bytes_unsent=backend.transport.get_write_buffer_size(),
         )
 
 
-async def sockets_of(host: "Host") -> list[SocketView]:
-    sites = host.sites.values()
-    since = {waiter.session: waiter.since_us for site in sites for waiter in site.pool.waiters}
+async def sockets_of(runtime: "Runtime") -> list[SocketView]:
+    pools = runtime.pools.values()
+    since = {waiter.session: waiter.since_us for pool in pools for waiter in pool.view.waiters}
     found = [
-        _client(host, client, since)
-        async for client in in_slices(host.clients.values())
+        _client(runtime, client, since)
+        async for client in in_slices(runtime.clients.values())
         if not client.transport.closing
     ]
-    async for link in in_slices(link for site in sites for link in site.backends.values()):
-        record = link.site.pool.backends.get(link.number)
+    async for link in in_slices(link for pool in pools for link in pool.backends.values()):
+        record = link.pool.view.backends.get(link.number)
         if record is not None and record.phase != phases.CLOSING and not link.transport.closing:
-            found.append(_server(host, link, record))
-    return found + [view for tunnel in host.tunnels.every() for view in _both_sides(tunnel)]
+            found.append(_server(runtime, link, record))
+    return found + [view for tunnel in runtime.tunnels.every() for view in _both_sides(tunnel)]

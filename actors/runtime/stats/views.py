@@ -85,7 +85,7 @@ class PoolView(Struct, kw_only=True):
     batched: int = 0
     batch_requeues: int = 0
     batch_interruptions: int = 0
-    shapes_listed: int = 0
+    fingerprints_listed: int = 0
     servers_unchecked: int = 0  # Idle, and due a probe.
     servers_cancelled: int = 0  # Lent, and held until a cancel lands.
 

@@ -4,15 +4,17 @@ import contextlib
 import socket
 import ssl
 
-from pgbaton.actors.runtime.io.reactor import Channel, Peer, Reactor
+from pgbaton.actors.runtime.io.reactor import Channel, ChannelHandler, Reactor
 from pgbaton.actors.runtime.tls.cipher import Cipher
 
 
 class TlsChannel(Channel):
     """Queues encrypted bytes, so partial writes and backpressure are those of any channel."""
 
-    def __init__(self, cipher: Cipher, reactor: Reactor, descriptor: int, peer: Peer) -> None:
-        Channel.__init__(self, reactor, descriptor, peer)
+    def __init__(
+        self, cipher: Cipher, reactor: Reactor, descriptor: int, handler: ChannelHandler
+    ) -> None:
+        Channel.__init__(self, reactor, descriptor, handler)
         self.cipher = cipher
 
     def write(self, data: bytes) -> None:

@@ -32,7 +32,7 @@ class TlsTransport(asyncio.Transport, asyncio.Protocol):
         self._error: ssl.SSLError | None = None
         raw.set_protocol(self)
 
-    def greet(self) -> None:
+    def start_handshake(self) -> None:
         """Opens the handshake, as the client."""
         self.cipher.advance_handshake()
         self._send(self.cipher.take_output())

@@ -46,28 +46,28 @@ class ActorState(Struct, array_like=True):
     fields: dict[str, Any]
 
 
-class Entry(Struct, tag=True, array_like=True):
+class TraceEntry(Struct, tag=True, array_like=True):
     now_us: int
 
 
-class Snapshot(Entry):
+class Snapshot(TraceEntry):
     actors: list[ActorState]
     in_flight: list[Message]
 
 
-class Spawn(Entry):
+class Spawn(TraceEntry):
     actor: ActorState
 
 
-class Despawn(Entry):
+class Despawn(TraceEntry):
     address: Address
 
 
-class Reconfigured(Entry):
+class Reconfigured(TraceEntry):
     settings: dict[str, Any]
 
 
-class Step(Entry):
+class Step(TraceEntry):
     """One delivery, and what its receiver said."""
 
     message: Message

@@ -10,9 +10,9 @@ from typing import Any, BinaryIO
 
 import msgspec
 
-from pgbaton.actors.messages import HOST, Message
+from pgbaton.actors.messages import RUNTIME, Message
 from pgbaton.actors.runtime.trace import format as layout
-from pgbaton.actors.runtime.trace.format import Entry, Header, Record, Snapshot, Step
+from pgbaton.actors.runtime.trace.format import Header, Record, Snapshot, Step, TraceEntry
 
 
 class TraceError(Exception):
@@ -26,7 +26,7 @@ def message_types() -> list[type[Message]]:
 _ANY_MESSAGE: Any = functools.reduce(operator.or_, message_types())
 
 
-def _naming_every_message(entry: type[Entry], fields: list[Any]) -> Any:
+def _naming_every_message(entry: type[TraceEntry], fields: list[Any]) -> Any:
     return msgspec.defstruct(entry.__name__, fields, bases=(entry,))
 
 
@@ -125,4 +125,4 @@ def _steps(now_us: int, drain: list[tuple[Message, int]]) -> Iterator[Step]:
         count = min(layout.RAISED - count if raised else count, len(said))
         added = [said.popleft() for _ in range(count)]
         # What the host or the supervisor adds is input, not output.
-        yield Step(now_us, message, [] if raised or message.to == HOST else added, raised)
+        yield Step(now_us, message, [] if raised or message.to == RUNTIME else added, raised)

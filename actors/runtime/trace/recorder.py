@@ -16,7 +16,7 @@ import msgspec
 from msgspec.structs import replace
 
 from pgbaton.actors.actor import Actor
-from pgbaton.actors.messages import HOST, Address
+from pgbaton.actors.messages import RUNTIME, Address
 from pgbaton.actors.runtime.base.mailbox import ActorSystem
 from pgbaton.actors.runtime.base.syscalls import now_us
 from pgbaton.actors.runtime.trace import format as layout
@@ -140,7 +140,7 @@ class Recorder:
         until_us = now_us() + _SLICE_US
         actors = self.system.actors
         for address in [key for key, actor in actors.items() if not _is_captured(actor)]:
-            if address != HOST and address in actors:
+            if address != RUNTIME and address in actors:
                 self._encoded(address)
             if now_us() > until_us:
                 await asyncio.sleep(0)
@@ -158,7 +158,7 @@ class Recorder:
         if not self.system.recording:
             return
         self.flush()
-        states: list[Any] = [self._encoded(each) for each in self.system.actors if each != HOST]
+        states: list[Any] = [self._encoded(each) for each in self.system.actors if each != RUNTIME]
         header = replace(self._header, start_us=now_us(), wall_us=time.time_ns() // 1000)
         opening: _Piece = partial(layout.opening, header)
         snapshot: _Piece = partial(layout.frame, [layout.Snapshot(header.start_us, states, [])])

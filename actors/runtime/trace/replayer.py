@@ -7,9 +7,10 @@ from typing import Any
 
 from pgbaton.actors.actor import Actor
 from pgbaton.actors.invariants import Invariants, Violation
-from pgbaton.actors.messages import HOST, Address, Lease, Message, unused
+from pgbaton.actors.messages import RUNTIME, Address, Lease, Message, unused
 from pgbaton.actors.runtime.trace.format import ActorState, Despawn, Record, Snapshot, Spawn, Step
 from pgbaton.actors.runtime.trace.snapshot import STRUCTS, capture, restore
+from pgbaton.actors.runtime.trace.stored_names import source_name
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ def _readable(flat: Any, objects: list[dict[str, Any]]) -> Any:
     if isinstance(content, list):
         return [_readable(each, objects) for each in content]
     fields: dict[str, Any] = {}
-    if kind not in STRUCTS:
+    if source_name(kind) not in STRUCTS:
         objects.append(fields)
     fields.update({name: _readable(value, objects) for name, value in content.items()})
     return fields
@@ -64,14 +65,14 @@ class Replayer:
         if isinstance(record, Step):
             self.now_us = record.now_us
             self.steps += 1
-            if record.message.to != HOST:
+            if record.message.to != RUNTIME:
                 self._deliver(record)
         elif isinstance(record, Snapshot):
             self.now_us = record.now_us
             self.actors.clear()
             for state in record.actors:
                 self._spawn(state)
-            self.in_flight[:] = [each for each in record.in_flight if each.to != HOST]
+            self.in_flight[:] = [each for each in record.in_flight if each.to != RUNTIME]
             self._invariants = Invariants(self.actors, self.in_flight, self._whole)
         elif isinstance(record, Spawn):
             self._spawn(record.actor)
@@ -123,7 +124,7 @@ class Replayer:
 
     def _stays_here(self, message: Message) -> bool:
         to = message.to
-        return to != HOST and (self._whole or isinstance(to, int) or to in self.actors)
+        return to != RUNTIME and (self._whole or isinstance(to, int) or to in self.actors)
 
     def _diverge(
         self,

@@ -14,11 +14,12 @@ from pgbaton.actors.actor import Actor
 from pgbaton.actors.caps import state as cap_state
 from pgbaton.actors.caps.arbiter import Arbiter
 from pgbaton.actors.caps.coordinator import Coordinator
-from pgbaton.actors.janitor import Retainer
+from pgbaton.actors.janitor import Janitor
 from pgbaton.actors.latency import Latency
 from pgbaton.actors.pool.actor import Pool
 from pgbaton.actors.pool.state import Backend, Waiter
 from pgbaton.actors.runtime.trace.format import ActorState
+from pgbaton.actors.runtime.trace.stored_names import source_name, stored_name
 from pgbaton.actors.session.actor import Session
 
 # Each makes a blank object, so that attributes an older trace lacks have their first values.
@@ -27,7 +28,7 @@ BLANKS: dict[str, Callable[[dict[str, Any]], Any]] = {
     "Pool": lambda fields: Pool("", fields["limits"], 0),
     "Coordinator": lambda fields: Coordinator("", fields["limits"]),
     "Arbiter": lambda fields: Arbiter("", ""),
-    "Retainer": lambda fields: Retainer(),
+    "Janitor": lambda fields: Janitor(),
     Backend.__name__: lambda fields: Backend(0, 0, 0),
     Waiter.__name__: lambda fields: Waiter(0, 0, 0),
     Latency.__name__: lambda fields: Latency(),
@@ -47,7 +48,7 @@ def _layout(cls: type) -> tuple[str, tuple[str, ...]]:
     """The name a class is stored under, and its attributes if it is compiled."""
     kind = next(base.__name__ for base in cls.__mro__ if base.__name__ in BLANKS)
     members = (member for base in cls.__mro__ for member in vars(base).items())
-    return kind, tuple(
+    return stored_name(kind), tuple(
         name for name, value in members if type(value) is GetSetDescriptorType and name[0] != "_"
     )
 
@@ -60,7 +61,8 @@ def _layout_of(owner: object) -> tuple[str, tuple[str, ...]]:
 @functools.cache
 def _reader(names: tuple[str, ...]) -> tuple[list[str], Callable[[object], tuple[Any, ...]]]:
     ordered = sorted(name for name in names if name[0] != "_")
-    return ordered, operator.attrgetter(*ordered, "__class__")  # Two names give a tuple.
+    read = operator.attrgetter(*ordered, "__class__")  # Two names give a tuple.
+    return [stored_name(name) for name in ordered], read
 
 
 def _fields(owner: object, seen: dict[int, int]) -> dict[str, Any]:
@@ -84,8 +86,11 @@ def _flatten(value: Any, seen: dict[int, int]) -> Any:
     if cls is dict:
         return ["dict", [[_flatten(k, seen), _flatten(v, seen)] for k, v in value.items()]]
     if isinstance(value, Struct):
-        fields = {name: _flatten(getattr(value, name), seen) for name in value.__struct_fields__}
-        return [cls.__name__, fields]
+        fields = {
+            stored_name(name): _flatten(getattr(value, name), seen)
+            for name in value.__struct_fields__
+        }
+        return [stored_name(cls.__name__), fields]
     if id(value) in seen:  # A backend is in its pool's table and in one of its lists.
         return ["same", seen[id(value)]]
     seen[id(value)] = len(seen)
@@ -94,11 +99,12 @@ def _flatten(value: Any, seen: dict[int, int]) -> Any:
 
 def capture(actor: Actor) -> ActorState:
     kind, _ = _layout_of(actor)
-    return ActorState(getattr(actor, "address", limits.RETAINER), kind, _fields(actor, {}))
+    return ActorState(getattr(actor, "address", limits.JANITOR), kind, _fields(actor, {}))
 
 
 def _build(kind: str, flat: dict[str, Any], made: list[Any]) -> Any:
-    fields = {name: _rebuild(value, made) for name, value in flat.items()}
+    kind = source_name(kind)
+    fields = {source_name(name): _rebuild(value, made) for name, value in flat.items()}
     if kind in STRUCTS:
         known = STRUCTS[kind].__struct_fields__
         return STRUCTS[kind](**{name: value for name, value in fields.items() if name in known})
@@ -119,7 +125,7 @@ def _rebuild(flat: Any, made: list[Any]) -> Any:
         return {_rebuild(key, made): _rebuild(value, made) for key, value in content}
     if kind == "same":
         return made[content]
-    if kind in STRUCTS:
+    if source_name(kind) in STRUCTS:
         return _build(kind, content, made)
     place = len(made)
     made.append(None)

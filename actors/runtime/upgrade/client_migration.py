@@ -5,12 +5,12 @@ import os
 
 from msgspec import Struct
 
-from pgbaton.actors.runtime.auth.login_service import Admission
+from pgbaton.actors.runtime.auth.login_service import LoginService
 from pgbaton.actors.runtime.base.errors import ControlError
-from pgbaton.actors.runtime.ipc.rpc import MAX_DESCRIPTORS, Peers, PeerUnreachable
+from pgbaton.actors.runtime.ipc.rpc import MAX_DESCRIPTORS, ProcessUnreachable, Rpc
 from pgbaton.actors.runtime.postgres.credentials import Credentials
-from pgbaton.actors.runtime.proxy.connections import ClientLink
-from pgbaton.actors.runtime.proxy.pool_runtime import Site
+from pgbaton.actors.runtime.proxy.connections import ClientConnection
+from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.actors.runtime.upgrade import packing
 from pgbaton.actors.runtime.upgrade.packing import PackedClient
 from pgbaton.actors.topology.routing import database_for
@@ -34,81 +34,81 @@ class Introduction(Struct, frozen=True):
         return f"<Introduction of {self.user}@{self.database}>"
 
 
-def _introduce(site: Site, user: str) -> Introduction:
+def _introduce(pool: PoolRuntime, user: str) -> Introduction:
     return Introduction(
-        site.name, user, site.credentials.client_key, site.credentials.lent_password
+        pool.name, user, pool.credentials.client_key, pool.credentials.lent_password
     )
 
 
-class Movers:
-    def __init__(self, admission: Admission, peers: Peers) -> None:
-        self._admission = admission
-        self._host = admission.host
-        self._peers = peers
+class ClientMigration:
+    def __init__(self, login_service: LoginService, rpc: Rpc) -> None:
+        self._login_service = login_service
+        self._runtime = login_service.runtime
+        self._rpc = rpc
         self._introduced: set[tuple[str, Introduction]] = set()
         self._staying: set[bytes] = set()  # The keys of clients that were turned away.
         self._batches = 0
         self._holding = False
         self.travelling = 0
-        peers.answer("introduce", list[Introduction], self._meet)
-        peers.answer("adopt", list[PackedClient], self._adopt_all)
+        rpc.answer("introduce", list[Introduction], self._meet)
+        rpc.answer("adopt", list[PackedClient], self._adopt_all)
 
-    async def send_some(self, heirs: list[str]) -> None:
+    async def send_some(self, recipients: list[str]) -> None:
         """Sends a batch of those who are between transactions."""
         self._batches += 1
-        heir = heirs[(self._batches + os.getpid()) % len(heirs)]
+        recipient = recipients[(self._batches + os.getpid()) % len(recipients)]
         candidates = [
             client
-            for client in self._host.clients.values()
+            for client in self._runtime.clients.values()
             if not client.tls and client.key not in self._staying
         ]
-        people = {_introduce(client.site, client.user) for client in candidates}
-        for key, site in self._host.routes.items():
-            in_config = self._host.configured_site(key) or self._admission.role_for(*key)
-            if site.credentials.client_key and in_config:
-                people.add(_introduce(site, site.user.username))
-        if strangers := [each for each in people if (heir, each) not in self._introduced]:
-            await self._peers.call(heir, "introduce", strangers, type(None), (), _TIMEOUT_S)
-            self._introduced.update((heir, each) for each in strangers)
+        people = {_introduce(client.pool, client.user) for client in candidates}
+        for key, pool in self._runtime.routes.items():
+            in_config = self._runtime.configured_pool(key) or self._login_service.role_for(*key)
+            if pool.credentials.client_key and in_config:
+                people.add(_introduce(pool, pool.user.username))
+        if strangers := [each for each in people if (recipient, each) not in self._introduced]:
+            await self._rpc.call(recipient, "introduce", strangers, type(None), (), _TIMEOUT_S)
+            self._introduced.update((recipient, each) for each in strangers)
         self._holding = True
         ready = [client for client in candidates if self._hold(client)]
         batch, size = [], 0
-        for client in ready[: min(MAX_DESCRIPTORS, -(-len(ready) // len(heirs)))]:
+        for client in ready[: min(MAX_DESCRIPTORS, -(-len(ready) // len(recipients)))]:
             batch.append(client)
             size += client.conversation.named_bytes + client.conversation.held_size
             if size > _BATCH_BYTES:
                 break
         if batch:
-            await self._send(batch, heir)
+            await self._send(batch, recipient)
 
-    def _hold(self, client: ClientLink) -> bool:
+    def _hold(self, client: ClientConnection) -> bool:
         """Keeps it from starting another transaction here. Returns whether it can go now."""
         movable = packing.client_can_move(client)
         if not (movable or client.holds_lease()):
             _let_go(client)
         else:
-            client.held_back = client.welcomed
+            client.held_back = client.logged_in
         return movable
 
     def release_all(self) -> None:
         """For when there is nobody to send them to."""
         if self._holding:
             self._holding = False
-            for client in list(self._host.clients.values()):
+            for client in list(self._runtime.clients.values()):
                 _let_go(client)
 
-    async def _send(self, batch: list[ClientLink], heir: str) -> None:
+    async def _send(self, batch: list[ClientConnection], recipient: str) -> None:
         packed = [packing.pack_client(client) for client in batch]
-        sites = [client.site for client in batch]
+        pools = [client.pool for client in batch]
         descriptors = [client.transport.detach() for client in batch]
         for client in batch:
             client.leave("it moves to the upgraded process")
         self.travelling = len(batch)
         try:
-            taken = await self._peers.call(
-                heir, "adopt", packed, list[bool], descriptors, _TIMEOUT_S
+            taken = await self._rpc.call(
+                recipient, "adopt", packed, list[bool], descriptors, _TIMEOUT_S
             )
-        except PeerUnreachable as error:
+        except ProcessUnreachable as error:
             # It may have run some of their input, which must not run twice.
             log.error("%d clients were lost on their way to the new process: %s", len(batch), error)
             taken = [True] * len(batch)
@@ -116,29 +116,29 @@ class Movers:
             log.warning("The new process turned %d clients away: %s", len(batch), error)
             taken = [False] * len(batch)
         self.travelling = 0
-        for each, site, descriptor, gone in zip(packed, sites, descriptors, taken, strict=True):
-            if gone or site.pool.retired or self._admission.knows(each.key):
+        for each, pool, descriptor, gone in zip(packed, pools, descriptors, taken, strict=True):
+            if gone or pool.view.retired or self._login_service.knows(each.key):
                 os.close(descriptor)
             else:
                 self._staying.add(each.key)
-                self._settle(site, each, descriptor)
+                self._settle(pool, each, descriptor)
 
     async def _meet(self, people: list[Introduction], descriptors: list[int]) -> None:
         for each in people:
-            site = self._host.configured_site((each.database, each.user))
-            role = self._admission.role_for(each.database, each.user)
-            directory = self._admission.auth_queries.directory_for(each.database)
-            if site is not None:
-                site.credentials.adopt_client_key(each.client_key)
-                if not site.credentials.lent_password:  # One that was lent here is newer.
-                    site.credentials.lend_password(each.lent_password)
+            pool = self._runtime.configured_pool((each.database, each.user))
+            role = self._login_service.role_for(each.database, each.user)
+            directory = self._login_service.auth_queries.directory_for(each.database)
+            if pool is not None:
+                pool.credentials.adopt_client_key(each.client_key)
+                if not pool.credentials.lent_password:  # One that was lent here is newer.
+                    pool.credentials.lend_password(each.lent_password)
             elif guest := self._guest(each):
-                self._admission.default_site(each.database, guest)
+                self._login_service.default_pool(each.database, guest)
             elif role is not None:
                 role.adopt_client_key(each.client_key)
-                self._admission.default_site(each.database, role)
-            elif self._admission.policy.ignores_names:
-                self._admission.default_site(each.database, Credentials.plain(each.user, ""))
+                self._login_service.default_pool(each.database, role)
+            elif self._login_service.policy.ignores_names:
+                self._login_service.default_pool(each.database, Credentials.plain(each.user, ""))
             elif directory is not None:
                 try:
                     account = await directory.find(each.user)
@@ -146,18 +146,22 @@ class Movers:
                     continue  # It has been logged, and the user's clients stay where they are.
                 if account is not None:
                     account.credentials.adopt_client_key(each.client_key)
-                    directory.site_for(each.database, account)
+                    directory.pool_for(each.database, account)
 
     def _guest(self, person: Introduction) -> Credentials | None:
         """For a user whom PAM or LDAP let into a default pool."""
-        database = database_for(self._admission.settings, person.database)
-        if not (self._admission.policy.referee_kinds and database and database.default_pool_size):
+        database = database_for(self._login_service.settings, person.database)
+        if not (
+            self._login_service.policy.authenticator_kinds
+            and database
+            and database.default_pool_size
+        ):
             return None
         if not person.lent_password and database.server_username is None:
             return None
-        site = self._host.routes.get((person.database, person.user))
+        pool = self._runtime.routes.get((person.database, person.user))
         guest = Credentials.plain(person.user, "")
-        guest.lend_password((site and site.credentials.lent_password) or person.lent_password)
+        guest.lend_password((pool and pool.credentials.lent_password) or person.lent_password)
         return guest
 
     async def _adopt_all(self, clients: list[PackedClient], descriptors: list[int]) -> list[bool]:
@@ -166,29 +170,29 @@ class Movers:
         return taken + [False] * (len(clients) - len(taken))
 
     def _adopt(self, client: PackedClient, descriptor: int) -> bool:
-        admission = self._admission
-        site = self._host.routes.get((client.database, client.pool_user))
+        login_service = self._login_service
+        pool = self._runtime.routes.get((client.database, client.pool_user))
         if (
-            site is not None
-            and client.aliases == (site.general.prepared_statements and site.mode != "session")
-            and not (admission.stopping or admission.knows(client.key))
-            and admission.spare_descriptors() > 0
+            pool is not None
+            and client.aliases == (pool.general.prepared_statements and pool.mode != "session")
+            and not (login_service.stopping or login_service.knows(client.key))
+            and login_service.spare_descriptors() > 0
         ):
             try:
-                self._settle(site, client, descriptor)
+                self._settle(pool, client, descriptor)
             except Exception:
                 log.exception("internal error while taking a client over")
             return True
         os.close(descriptor)
         return False
 
-    def _settle(self, site: Site, packed: PackedClient, descriptor: int) -> None:
-        client = packing.unpack_client(site, next(self._admission.numbers), packed, descriptor)
-        self._admission.enter(client)
+    def _settle(self, pool: PoolRuntime, packed: PackedClient, descriptor: int) -> None:
+        client = packing.unpack_client(pool, next(self._login_service.numbers), packed, descriptor)
+        self._login_service.enter(client)
         client.look_at_input()
 
 
-def _let_go(client: ClientLink) -> None:
+def _let_go(client: ClientConnection) -> None:
     if client.held_back:
         client.held_back = False
         if not client.holds_lease():

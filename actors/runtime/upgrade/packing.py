@@ -10,8 +10,8 @@ from typing import Final
 from msgspec import Struct
 
 from pgbaton.actors.runtime.postgres.connector import OpenedBackend
-from pgbaton.actors.runtime.proxy.connections import BackendLink, ClientLink
-from pgbaton.actors.runtime.proxy.pool_runtime import Site
+from pgbaton.actors.runtime.proxy.connections import BackendConnection, ClientConnection
+from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.protocol.relay.conversation import Conversation
 from pgbaton.protocol.relay.statements import UNKNOWN_STATEMENT, Plan, Statement, shared_plan
 from pgbaton.protocol.session.baseline import NO_BASELINE, Baseline
@@ -87,14 +87,14 @@ def _statement(body: bytes) -> Statement:
     return Statement(body, scan.effects_of(body[: body.index(b"\0")]))
 
 
-def backend_can_move(link: BackendLink) -> bool:
+def backend_can_move(link: BackendConnection) -> bool:
     state = link.state
     busy = state.owed or state.partial or state.reply_left or link.query or link.cancels
     unfit = link.tls or state.in_doubt or link.closing or link.transport.is_closing()
     return not (busy or unfit or link.transport.get_write_buffer_size()) and state.status == 73
 
 
-def pack_backend(link: BackendLink) -> PackedBackend:
+def pack_backend(link: BackendConnection) -> PackedBackend:
     """For one that `backend_can_move`. `link.transport.detach()` then gives its descriptor."""
     state, cache = link.state, link.state.cache
     aliases, to_close = [], list(cache.to_close)
@@ -117,11 +117,13 @@ def pack_backend(link: BackendLink) -> PackedBackend:
     )
 
 
-def unpack_backend(site: Site, number: int, packed: PackedBackend, descriptor: int) -> BackendLink:
-    """Takes the descriptor over. The caller enters the link in `site.backends`."""
+def unpack_backend(
+    pool: PoolRuntime, number: int, packed: PackedBackend, descriptor: int
+) -> BackendConnection:
+    """Takes the descriptor over. The caller enters the link in `pool.backends`."""
     transport = _Inherited(descriptor)
     opened = OpenedBackend(transport, packed.parameters, packed.key, packed.address, b"", {})
-    link = BackendLink(site, number, opened)
+    link = BackendConnection(pool, number, opened)
     state, cache = link.state, link.state.cache
     state.settings = shared(packed.settings)
     state.unnamed = UNKNOWN_STATEMENT if packed.has_unnamed else None
@@ -134,20 +136,20 @@ def unpack_backend(site: Site, number: int, packed: PackedBackend, descriptor: i
     return link
 
 
-def client_can_move(link: ClientLink) -> bool:
+def client_can_move(link: ClientConnection) -> bool:
     """Whether it holds no backend and is owed nothing. It may be waiting for a backend."""
     conversation, transport = link.conversation, link.transport
     going = link.left or link.hung_up or link.dismissal or transport.is_closing()
     midway = conversation.skipping or conversation.request_left or transport.get_write_buffer_size()
-    return link.welcomed and not (link.holds_lease() or link.tls or going or midway)
+    return link.logged_in and not (link.holds_lease() or link.tls or going or midway)
 
 
-def pack_client(link: ClientLink) -> PackedClient:
+def pack_client(link: ClientConnection) -> PackedClient:
     """For one that `client_can_move`."""
     conversation, unnamed = link.conversation, link.conversation.unnamed
     return PackedClient(
-        link.site.name,
-        link.site.user.username,
+        link.pool.name,
+        link.pool.user.username,
         link.user,
         link.address,
         link.key,
@@ -167,10 +169,12 @@ def pack_client(link: ClientLink) -> PackedClient:
     )
 
 
-def unpack_client(site: Site, number: int, packed: PackedClient, descriptor: int) -> ClientLink:
+def unpack_client(
+    pool: PoolRuntime, number: int, packed: PackedClient, descriptor: int
+) -> ClientConnection:
     """Takes the descriptor over. Once the link has a session, `look_at_input` starts it."""
     conversation = Conversation(
-        shared(packed.startup_settings), packed.aliases, site.general.message_size_to_be_stream
+        shared(packed.startup_settings), packed.aliases, pool.general.message_size_to_be_stream
     )
     conversation.settings = shared(packed.settings)
     conversation.scope = parse_scope(conversation.settings)
@@ -185,8 +189,8 @@ def unpack_client(site: Site, number: int, packed: PackedClient, descriptor: int
         conversation.unnamed = unnamed = _statement(body) if body else UNKNOWN_STATEMENT
         unnamed.description = description
     conversation.hold(packed.unread)
-    link = ClientLink(number, packed.key, site, _Inherited(descriptor), conversation)
+    link = ClientConnection(number, packed.key, pool, _Inherited(descriptor), conversation)
     link.user, link.address = packed.user, packed.address
     link.connected_us, link.active_us = packed.connected_us, packed.active_us
-    link.welcomed = True
+    link.logged_in = True
     return link

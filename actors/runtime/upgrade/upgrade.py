@@ -7,13 +7,13 @@ import os
 from collections import Counter
 from collections.abc import Callable
 
-from pgbaton.actors.runtime.auth.login_service import Admission
+from pgbaton.actors.runtime.auth.login_service import LoginService
 from pgbaton.actors.runtime.base.errors import ControlError
 from pgbaton.actors.runtime.base.tasks import spawn
-from pgbaton.actors.runtime.ipc.rpc import Peers
-from pgbaton.actors.runtime.upgrade.client_migration import Movers
-from pgbaton.actors.runtime.upgrade.upgrade_caps import Berths
-from pgbaton.actors.runtime.upgrade.usage_files import Handover, Ledger, Page, Want
+from pgbaton.actors.runtime.ipc.rpc import Rpc
+from pgbaton.actors.runtime.upgrade.client_migration import ClientMigration
+from pgbaton.actors.runtime.upgrade.upgrade_caps import UpgradeCaps
+from pgbaton.actors.runtime.upgrade.usage_files import UpgradeRole, Usage, UsageFiles, Want
 from pgbaton.actors.topology.routing import EVERY
 from pgbaton.protocol.startup import CancelRequest
 
@@ -23,31 +23,31 @@ _TICK_S = 0.01
 _RETRY_S = 1.0
 
 
-class Overlap:
+class Upgrade:
     """Ends by itself when the folder, or the old generation, has gone."""
 
-    def __init__(self, admission: Admission, handover: Handover) -> None:
+    def __init__(self, login_service: LoginService, handover: UpgradeRole) -> None:
         self.handover = handover
-        self._admission = admission
-        self._host = admission.host
-        self._ledger = Ledger(handover.folder)
-        self._peers = Peers(self._ledger.folder, str(os.getpid()))
-        self._berths = Berths(self._host)
-        self._movers = Movers(admission, self._peers)
-        self._forward_at_home = admission.forward_cancel
-        self._written: Page | None = None
-        self._counterparts: list[Page] = []  # The pages of the other generation.
+        self._login_service = login_service
+        self._runtime = login_service.runtime
+        self._usage_files = UsageFiles(handover.folder)
+        self._rpc = Rpc(self._usage_files.folder, str(os.getpid()))
+        self._upgrade_caps = UpgradeCaps(self._runtime)
+        self._migration = ClientMigration(login_service, self._rpc)
+        self._forward_at_home = login_service.forward_cancel
+        self._written: Usage | None = None
+        self._counterparts: list[Usage] = []  # The pages of the other generation.
         self._tasks: list[asyncio.Task[None]] = []
-        self._peers.answer("cancel", CancelRequest, self._cancel_asked)
+        self._rpc.answer("cancel", CancelRequest, self._cancel_asked)
 
     def start(self) -> None:
         try:
-            self._peers.listen()
+            self._rpc.listen()
         except FileNotFoundError:
             return  # A worker that was restarted after the upgrade.
-        self._host.berths = self._berths
-        self._admission.forward_cancel = self._forward_cancel
-        self._tasks = [spawn(self._keep_page()), spawn(self._move_clients())]
+        self._runtime.upgrade_caps = self._upgrade_caps
+        self._login_service.forward_cancel = self._forward_cancel
+        self._tasks = [spawn(self._keep_usage()), spawn(self._move_clients())]
         self._tick()
 
     def stop(self) -> None:
@@ -55,24 +55,24 @@ class Overlap:
             return
         while self._tasks:
             self._tasks.pop().cancel()
-        self._peers.close()
+        self._rpc.close()
         self._counterparts = []
-        self._host.berths = None
-        self._admission.forward_cancel = self._forward_at_home
-        self._berths.grant_all()
-        self._movers.release_all()
+        self._runtime.upgrade_caps = None
+        self._login_service.forward_cancel = self._forward_at_home
+        self._upgrade_caps.grant_all()
+        self._migration.release_all()
 
     def lent_by_old(self, database: str | None) -> int:
         """What PAUSE must still wait for. A process yet to hear of the pause counts as one."""
-        names = self._host.paused if database is None else {database}
+        names = self._runtime.paused if database is None else {database}
         return sum(
-            page.lent.get(name, 0) or name not in page.paused
-            for page in self._counterparts
-            if page.role == "leaving"
+            usage.lent.get(name, 0) or name not in usage.paused
+            for usage in self._counterparts
+            if usage.role == "leaving"
             for name in names
         )
 
-    async def _keep_page(self) -> None:
+    async def _keep_usage(self) -> None:
         while True:
             await asyncio.sleep(_TICK_S)
             try:
@@ -84,9 +84,13 @@ class Overlap:
     def _tick(self) -> None:
         try:
             # Room is taken under the lock; giving it back needs none.
-            with self._ledger.locked() if self._berths.has_claims() else contextlib.nullcontext():
-                others = [page for page in self._ledger.pages() if page.pid != os.getpid()]
-                wants = self._berths.settle(others)
+            with (
+                self._usage_files.locked()
+                if self._upgrade_caps.has_claims()
+                else contextlib.nullcontext()
+            ):
+                others = [usage for usage in self._usage_files.usages() if usage.pid != os.getpid()]
+                wants = self._upgrade_caps.settle(others)
                 self._write(wants)
         except OSError as error:
             if isinstance(error, FileNotFoundError):  # The folder is being removed.
@@ -97,62 +101,66 @@ class Overlap:
                 )
             return
         is_new = self.handover.role == "new"
-        self._counterparts = [page for page in others if (page.role == "new") != is_new]
-        self._berths.make_room(wants, [want for page in others for want in page.wants])
+        self._counterparts = [usage for usage in others if (usage.role == "new") != is_new]
+        self._upgrade_caps.make_room(wants, [want for usage in others for want in usage.wants])
         if is_new and not self._counterparts:
-            self._ledger.remove()
+            self._usage_files.remove()
             self.stop()
         elif self.handover.role == "leaving" and self._counterparts:
-            paused = {name for page in self._counterparts for name in page.paused}
-            if paused != self._host.paused:
-                self._host.set_paused(list(self._host.paused - paused), False)
-                self._host.set_paused(list(paused - self._host.paused), True)
+            paused = {name for usage in self._counterparts for name in usage.paused}
+            if paused != self._runtime.paused:
+                self._runtime.set_paused(list(self._runtime.paused - paused), False)
+                self._runtime.set_paused(list(paused - self._runtime.paused), True)
 
     def _write(self, wants: list[Want]) -> None:
-        host, lent = self._host, Counter[str]()
-        for site in host.sites.values():
-            if host.is_paused(site.name):
-                lent[site.name] += site.pool.leased
-        if EVERY in host.paused:
+        runtime, lent = self._runtime, Counter[str]()
+        for pool in runtime.pools.values():
+            if runtime.is_paused(pool.name):
+                lent[pool.name] += pool.view.leased
+        if EVERY in runtime.paused:
             lent[EVERY] = lent.total()
-        guests = self._admission.logging_in + self._movers.travelling + host.tunnels.count()
-        page = Page(
+        guests = (
+            self._login_service.logging_in + self._migration.travelling + runtime.tunnels.count()
+        )
+        usage = Usage(
             pid=os.getpid(),
             role=self.handover.role,
-            held=dict(self._berths.held()),
+            held=dict(self._upgrade_caps.held()),
             wants=wants,
-            clients=len(host.clients) + guests,
-            paused=set(host.paused),
+            clients=len(runtime.clients) + guests,
+            paused=set(runtime.paused),
             lent=dict(lent),
         )
-        if page != self._written:
-            self._ledger.write(page)
-            self._written = page
+        if usage != self._written:
+            self._usage_files.write(usage)
+            self._written = usage
 
     async def _move_clients(self) -> None:
         while self.handover.role != "new":
             # Looking at every client takes time, so many are looked at less often.
-            await asyncio.sleep(_TICK_S * (1 + len(self._host.clients) / 1000))
+            await asyncio.sleep(_TICK_S * (1 + len(self._runtime.clients) / 1000))
             if (
                 self.handover.role != "leaving"
                 or not self._counterparts
-                or self._admission.stopping
+                or self._login_service.stopping
             ):
-                self._movers.release_all()
+                self._migration.release_all()
                 continue
             try:
-                await self._movers.send_some(sorted(str(page.pid) for page in self._counterparts))
+                await self._migration.send_some(
+                    sorted(str(usage.pid) for usage in self._counterparts)
+                )
             except ControlError as error:
                 log.warning("Clients cannot move yet: %s", error)
-                self._movers.release_all()
+                self._migration.release_all()
                 await asyncio.sleep(_RETRY_S)
 
     def _forward_cancel(self, request: CancelRequest, done: Callable[[], None]) -> None:
-        timeout_s = self._admission.settings.general.connect_timeout / 1000 + 5
+        timeout_s = self._login_service.settings.general.connect_timeout / 1000 + 5
 
-        async def ask(page: Page) -> bool:
+        async def ask(usage: Usage) -> bool:
             try:
-                return await self._peers.call(str(page.pid), "cancel", request, bool, (), timeout_s)
+                return await self._rpc.call(str(usage.pid), "cancel", request, bool, (), timeout_s)
             except ControlError:
                 return False
 
@@ -168,7 +176,7 @@ class Overlap:
 
     async def _cancel_asked(self, request: CancelRequest, descriptors: list[int]) -> bool:
         landed = asyncio.Event()
-        found = self._admission.cancel_here(request, landed.set)
+        found = self._login_service.cancel_here(request, landed.set)
         if found:
             await landed.wait()
         return found

@@ -21,7 +21,7 @@ from pgbaton.actors.runtime.workers.worker_registry import is_running
 Role = Literal["serving", "leaving", "new"]
 
 
-class Handover(Struct, frozen=True):
+class UpgradeRole(Struct, frozen=True):
     folder: str  # Mode 0700; holds the pages, and a socket for each process.
     role: Role
 
@@ -35,7 +35,7 @@ class Want(Struct, frozen=True):
     since_us: int
 
 
-class Page(Struct, kw_only=True):
+class Usage(Struct, kw_only=True):
     pid: int
     role: Role
     held: dict[str, int] = {}  # Backends, open or opening, by cap.
@@ -45,7 +45,7 @@ class Page(Struct, kw_only=True):
     lent: dict[str, int] = {}  # By database.
 
 
-class Ledger:
+class UsageFiles:
     """Raises FileNotFoundError once the upgrade is over."""
 
     def __init__(self, folder: str) -> None:
@@ -61,14 +61,14 @@ class Ledger:
         finally:
             os.close(descriptor)
 
-    def pages(self) -> list[Page]:
+    def usages(self) -> list[Usage]:
         paths = [path for path in self.folder.iterdir() if path.suffix == ".page"]
         living = [path for path in paths if is_running(int(path.stem))]
-        return [msgspec.msgpack.decode(path.read_bytes(), type=Page) for path in living]
+        return [msgspec.msgpack.decode(path.read_bytes(), type=Usage) for path in living]
 
-    def write(self, page: Page) -> None:
-        draft = self.folder / f"{page.pid}.draft"
-        draft.write_bytes(msgspec.msgpack.encode(page))
+    def write(self, usage: Usage) -> None:
+        draft = self.folder / f"{usage.pid}.draft"
+        draft.write_bytes(msgspec.msgpack.encode(usage))
         draft.replace(draft.with_suffix(".page"))
 
     def remove(self) -> None:

@@ -1,41 +1,46 @@
-"""The levers of several workers: as the main process pulls them, and as a console asks it to."""
+"""The commands of several workers: as the main process gives them, and as a console asks it to."""
 
 from collections.abc import Awaitable, Callable
 
 from msgspec.structs import asdict
 
-from pgbaton.actors.runtime.ipc.rpc import MAIN, Peers
-from pgbaton.actors.runtime.process.commands import Deed, Levers, Switch, Switches
+from pgbaton.actors.runtime.ipc.rpc import MAIN, Rpc
+from pgbaton.actors.runtime.process.commands import Action, Commands, Switch, Switches
 from pgbaton.actors.runtime.stats.views import NameView, SocketView
-from pgbaton.actors.runtime.workers.desired_state import Orders
-from pgbaton.actors.runtime.workers.worker_registry import Roster
+from pgbaton.actors.runtime.workers.desired_state import DesiredState
+from pgbaton.actors.runtime.workers.worker_registry import WorkerRegistry
 
 _PATIENCE_S = 30
 
 
-def answer_levers(peers: Peers, levers: Levers) -> None:
-    peers.answer("switches", None, lambda *_: levers.switches())
-    peers.answer("flip", tuple[Switch, str, bool], lambda words, _: levers.flip(*words))
-    peers.answer("do", tuple[Deed, str], lambda words, _: levers.do(*words))
-    peers.answer("kill_client", int, lambda number, _: levers.kill_client(number))
-    peers.answer("flush_logins", str | None, lambda user, _: levers.flush_logins(user))
-    peers.answer("sockets", None, lambda *_: levers.sockets())
-    peers.answer("names", None, lambda *_: levers.names())
+def answer_commands(rpc: Rpc, commands: Commands) -> None:
+    rpc.answer("switches", None, lambda *_: commands.switches())
+    rpc.answer("flip", tuple[Switch, str, bool], lambda words, _: commands.flip(*words))
+    rpc.answer("do", tuple[Action, str], lambda words, _: commands.do(*words))
+    rpc.answer("kill_client", int, lambda number, _: commands.kill_client(number))
+    rpc.answer("flush_logins", str | None, lambda user, _: commands.flush_logins(user))
+    rpc.answer("sockets", None, lambda *_: commands.sockets())
+    rpc.answer("names", None, lambda *_: commands.names())
 
 
-class FleetLevers:
+class AllWorkersCommands:
     """Switches are part of the orders, so a new worker has them. Deeds concern only the present."""
 
     def __init__(
-        self, roster: Roster, orders: Callable[[], Orders], order: Callable[..., Awaitable[None]]
+        self,
+        running_workers: WorkerRegistry,
+        desired: Callable[[], DesiredState],
+        order: Callable[..., Awaitable[None]],
     ) -> None:
-        self._roster = roster
-        self._orders = orders
+        self._running_workers = running_workers
+        self._desired = desired
         self._order = order
 
     async def switches(self) -> Switches:
-        orders = self._orders()
-        return Switches(paused=orders.paused, disabled=orders.disabled, suspended=orders.suspended)
+        desired = self._desired()
+        return Switches(
+            paused=desired.paused, disabled=desired.disabled, suspended=desired.suspended
+        )
 
     async def flip(self, switch: Switch, name: str, on: bool) -> bool:
         before = await self.switches()
@@ -43,45 +48,47 @@ class FleetLevers:
         await self._order(**asdict(after))
         return after != before
 
-    async def do(self, deed: Deed, database: str) -> int:
-        return sum(await self._roster.demand("do", (deed, database), int, starting=False))
+    async def do(self, action: Action, database: str) -> int:
+        return sum(
+            await self._running_workers.demand("do", (action, database), int, starting=False)
+        )
 
     async def kill_client(self, number: int) -> bool:
-        return any(await self._roster.demand("kill_client", number, bool, starting=False))
+        return any(await self._running_workers.demand("kill_client", number, bool, starting=False))
 
     async def flush_logins(self, user: str | None) -> None:
-        await self._roster.demand("flush_logins", user, type(None), starting=False)
+        await self._running_workers.demand("flush_logins", user, type(None), starting=False)
 
     async def sockets(self) -> list[SocketView]:
-        found = await self._roster.survey("sockets", list[SocketView])
+        found = await self._running_workers.ask_all("sockets", list[SocketView])
         return [view for each in found.values() for view in each]
 
     async def names(self) -> list[NameView]:
-        found = await self._roster.survey("names", list[NameView])
+        found = await self._running_workers.ask_all("names", list[NameView])
         return list({view.name: view for each in found.values() for view in each}.values())
 
 
-class RemoteLevers:
-    def __init__(self, peers: Peers) -> None:
-        self._peers = peers
+class RemoteCommands:
+    def __init__(self, rpc: Rpc) -> None:
+        self._rpc = rpc
 
     async def switches(self) -> Switches:
-        return await self._peers.call(MAIN, "switches", None, Switches, (), _PATIENCE_S)
+        return await self._rpc.call(MAIN, "switches", None, Switches, (), _PATIENCE_S)
 
     async def flip(self, switch: Switch, name: str, on: bool) -> bool:
-        return await self._peers.call(MAIN, "flip", (switch, name, on), bool, (), _PATIENCE_S)
+        return await self._rpc.call(MAIN, "flip", (switch, name, on), bool, (), _PATIENCE_S)
 
-    async def do(self, deed: Deed, database: str) -> int:
-        return await self._peers.call(MAIN, "do", (deed, database), int, (), _PATIENCE_S)
+    async def do(self, action: Action, database: str) -> int:
+        return await self._rpc.call(MAIN, "do", (action, database), int, (), _PATIENCE_S)
 
     async def kill_client(self, number: int) -> bool:
-        return await self._peers.call(MAIN, "kill_client", number, bool, (), _PATIENCE_S)
+        return await self._rpc.call(MAIN, "kill_client", number, bool, (), _PATIENCE_S)
 
     async def flush_logins(self, user: str | None) -> None:
-        await self._peers.call(MAIN, "flush_logins", user, type(None), (), _PATIENCE_S)
+        await self._rpc.call(MAIN, "flush_logins", user, type(None), (), _PATIENCE_S)
 
     async def sockets(self) -> list[SocketView]:
-        return await self._peers.call(MAIN, "sockets", None, list[SocketView], (), _PATIENCE_S)
+        return await self._rpc.call(MAIN, "sockets", None, list[SocketView], (), _PATIENCE_S)
 
     async def names(self) -> list[NameView]:
-        return await self._peers.call(MAIN, "names", None, list[NameView], (), _PATIENCE_S)
+        return await self._rpc.call(MAIN, "names", None, list[NameView], (), _PATIENCE_S)

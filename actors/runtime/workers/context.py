@@ -8,38 +8,38 @@ from pathlib import Path
 from typing import TypeVar
 
 from pgbaton.actors.runtime.base.errors import ControlError
-from pgbaton.actors.runtime.ipc.rpc import Peers, worker_name
-from pgbaton.actors.runtime.workers.group_config import Charter
-from pgbaton.actors.topology.planner import Seat
+from pgbaton.actors.runtime.ipc.rpc import Rpc, worker_name
+from pgbaton.actors.runtime.workers.group_config import WorkerGroupConfig
+from pgbaton.actors.topology.planner import WorkerId
 
 _T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
-class Member:
-    charter: Charter
+class WorkerContext:
+    group: WorkerGroupConfig
     index: int
-    peers: Peers  # Its owner makes it listen, and closes it.
+    rpc: Rpc  # Its owner makes it listen, and closes it.
     listeners: Sequence[socket.socket]  # Every worker accepts on the same ones.
 
     @property
-    def seat(self) -> Seat:
-        return self.charter.seat(self.index)
+    def worker_id(self) -> WorkerId:
+        return self.group.worker_id(self.index)
 
     @property
     def folder(self) -> Path:
-        return Path(self.charter.folder)
+        return Path(self.group.folder)
 
     @property
     def siblings(self) -> list[str]:
         """The peer names of the host's other workers."""
-        return [worker_name(each) for each in range(self.charter.workers) if each != self.index]
+        return [worker_name(each) for each in range(self.group.workers) if each != self.index]
 
-    def peer_holding(self, holder: str) -> str | None:
+    def process_holding(self, holder: str) -> str | None:
         """The peer name of a holder of permits, or None if it is on another node."""
-        workers = range(self.charter.workers)
+        workers = range(self.group.workers)
         return next(
-            (worker_name(i) for i in workers if self.charter.seat(i).holder == holder), None
+            (worker_name(i) for i in workers if self.group.worker_id(i).holder == holder), None
         )
 
     async def ask_siblings(
@@ -54,7 +54,7 @@ class Member:
 
         async def ask(peer: str) -> list[_T]:
             try:
-                return [await self.peers.call(peer, verb, argument, result_type, (), timeout_s)]
+                return [await self.rpc.call(peer, verb, argument, result_type, (), timeout_s)]
             except ControlError:
                 return []
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from msgspec import Struct
 
-from pgbaton.actors.runtime.upgrade.usage_files import Handover
+from pgbaton.actors.runtime.upgrade.usage_files import UpgradeRole
 from pgbaton.actors.topology.settings import Settings
 
 
@@ -15,7 +15,7 @@ def trace_file_of(path: Path | None, process: str, life: int) -> str | None:
     return str(path.absolute().with_stem(f"{path.stem}-{process}{f'-{life}' if life > 1 else ''}"))
 
 
-class Orders(Struct, frozen=True, kw_only=True):
+class DesiredState(Struct, frozen=True, kw_only=True):
     """The whole of the operator's state, so that a worker that missed a command catches up."""
 
     settings: Settings
@@ -23,17 +23,17 @@ class Orders(Struct, frozen=True, kw_only=True):
     paused: frozenset[str] = frozenset()
     disabled: frozenset[str] = frozenset()
     suspended: frozenset[str] = frozenset()
-    handover: Handover | None = None  # The latest upgrade, which may be over.
+    handover: UpgradeRole | None = None  # The latest upgrade, which may be over.
     version: int = 0
     reloads: int = 0  # A reload reads certificates again even if no setting changed.
     # How often RECONNECT has named each database.
     reconnects: dict[str, int] = {}
 
 
-class Enrolment(Struct, frozen=True, kw_only=True):
+class WorkerStartup(Struct, frozen=True, kw_only=True):
     """Travels with the main process's standard error, and then the listeners."""
 
-    orders: Orders
+    desired: DesiredState
     log_as_json: bool
     log_quietly: bool = False
     default_log_filter: str

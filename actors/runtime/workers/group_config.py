@@ -6,13 +6,13 @@ from pathlib import Path
 import msgspec
 from msgspec import Struct
 
-from pgbaton.actors.caps.remote.expiry import LeaseTerms, static_share
+from pgbaton.actors.caps.remote.expiry import PermitExpiry, static_share
 from pgbaton.actors.runtime.ipc.rpc import worker_name
 from pgbaton.actors.runtime.workers.cluster.plan import ClusterPlan
-from pgbaton.actors.topology.planner import Seat
+from pgbaton.actors.topology.planner import WorkerId
 
 
-class Charter(Struct, frozen=True, kw_only=True):
+class WorkerGroupConfig(Struct, frozen=True, kw_only=True):
     folder: str  # Mode 0700; holds the Unix sockets.
     main_pid: int  # Every other process exits when this one does.
     workers: int
@@ -20,20 +20,23 @@ class Charter(Struct, frozen=True, kw_only=True):
     cluster: ClusterPlan | None = None
     worker_command: tuple[str, ...] = (sys.executable, "-m", "pgbaton.admin.service.worker")
 
-    def seat(self, index: int, node: str | None = None) -> Seat:
-        return Seat(f"{node or self.node}.{worker_name(index)}", index, self.workers)
+    def worker_id(self, index: int, node: str | None = None) -> WorkerId:
+        return WorkerId(f"{node or self.node}.{worker_name(index)}", index, self.workers)
 
-    def seats(self) -> list[Seat]:
+    def worker_ids(self) -> list[WorkerId]:
         """Of every worker that shares the caps, on any node."""
         nodes = self.cluster.nodes if self.cluster else [self.node]
-        return [self.seat(index, node) for node in nodes for index in range(self.workers)]
+        return [self.worker_id(index, node) for node in nodes for index in range(self.workers)]
 
-    def lease_terms(self) -> LeaseTerms | None:
+    def permit_expiry(self) -> PermitExpiry | None:
         if self.cluster is None:
             return None
         rules = self.cluster.rules
-        shares = {seat.holder: static_share(rules.static_share, seat) for seat in self.seats()}
-        return LeaseTerms(rules.lease_us, rules.margin_us, shares)
+        shares = {
+            worker_id.holder: static_share(rules.static_share, worker_id)
+            for worker_id in self.worker_ids()
+        }
+        return PermitExpiry(rules.lease_us, rules.margin_us, shares)
 
     def command_for(self, index: int) -> list[str]:
         return [*self.worker_command, msgspec.json.encode(self).decode(), str(index)]

@@ -4,18 +4,18 @@ import asyncio
 import contextlib
 from pathlib import Path
 
-from pgbaton.actors.runtime.ipc.rpc import Peers, PeerUnreachable
+from pgbaton.actors.runtime.ipc.rpc import ProcessUnreachable, Rpc
 from pgbaton.actors.runtime.trace.commands import TraceAction
 from pgbaton.actors.runtime.workers.desired_state import trace_file_of
-from pgbaton.actors.runtime.workers.hub_rpc_server import HUB, Briefing
+from pgbaton.actors.runtime.workers.hub_rpc_server import HUB, HubConfig
 from pgbaton.actors.topology.settings import General
 
 _TRACE_KEYS = ("flight_recorder_size", "trace_dir", "trace_file_size", "trace_files_kept")
 
 
-class HubLine:
-    def __init__(self, peers: Peers, trace_file: Path | None) -> None:
-        self._peers = peers
+class HubRpcClient:
+    def __init__(self, rpc: Rpc, trace_file: Path | None) -> None:
+        self._rpc = rpc
         self.trace_file = trace_file
         self._lives = 0  # Hubs that have been briefed.
         self._one_at_a_time = asyncio.Lock()
@@ -24,13 +24,15 @@ class HubLine:
         """Harmless to repeat, which is how a new hub learns what to record."""
         keys = General(**{key: getattr(general, key) for key in _TRACE_KEYS})
         async with self._one_at_a_time:
-            briefing = Briefing(keys, trace_file_of(self.trace_file, HUB, self._lives + 1), tracing)
-            with contextlib.suppress(PeerUnreachable):
-                self._lives += await self._peers.call(HUB, "brief", briefing, bool)
+            hub_config = HubConfig(
+                keys, trace_file_of(self.trace_file, HUB, self._lives + 1), tracing
+            )
+            with contextlib.suppress(ProcessUnreachable):
+                self._lives += await self._rpc.call(HUB, "brief", hub_config, bool)
 
     async def trace(self, action: TraceAction) -> str:
-        return await self._peers.call(HUB, "trace", action, str, timeout_s=30)
+        return await self._rpc.call(HUB, "trace", action, str, timeout_s=30)
 
     async def close(self) -> None:
-        with contextlib.suppress(PeerUnreachable):
-            await self._peers.call(HUB, "close", None, type(None), timeout_s=2)
+        with contextlib.suppress(ProcessUnreachable):
+            await self._rpc.call(HUB, "close", None, type(None), timeout_s=2)

@@ -19,7 +19,7 @@ from pgbaton.actors.messages import Address, Message
 from pgbaton.actors.runtime.base.errors import ControlError
 from pgbaton.actors.runtime.base.mailbox import ActorSystem
 from pgbaton.actors.runtime.base.tasks import spawn
-from pgbaton.actors.runtime.ipc.rpc import MAIN, Peers
+from pgbaton.actors.runtime.ipc.rpc import MAIN, Rpc
 from pgbaton.actors.runtime.trace.commands import TraceAction, TraceCommands
 from pgbaton.actors.runtime.trace.format import Step
 from pgbaton.actors.runtime.trace.recorder import Recorder
@@ -29,7 +29,7 @@ from pgbaton.actors.topology.settings import General, Settings
 HUB = "hub"
 
 
-class Briefing(Struct, frozen=True):
+class HubConfig(Struct, frozen=True):
     general: General  # Only its keys about traces are set.
     trace_file: str | None
     tracing: bool  # TRACE START is in force.
@@ -53,10 +53,10 @@ class _HubRecorder(Recorder):
         """The hub's few actors are captured in one go."""
 
 
-class Desk:
+class HubRpcServer:
     def __init__(self, folder: Path) -> None:
         self.turn = threading.Lock()  # The hub holds it while it touches its actors.
-        self._peers = Peers(folder, HUB)
+        self._rpc = Rpc(folder, HUB)
         self._loop = asyncio.SelectorEventLoop(_TakingTurns(self.turn))
         # It delivers nothing, and only carries the actors and the log for the recorder.
         self._system = ActorSystem(Actor(), lambda message, error: None)
@@ -72,7 +72,7 @@ class Desk:
         async def handle(argument: object) -> object:
             return handler(argument)
 
-        answer_plainly(self._peers, verb, argument_type, handle)
+        answer_plainly(self._rpc, verb, argument_type, handle)
 
     def open(self) -> None:
         threading.Thread(target=self._run, daemon=True).start()
@@ -82,7 +82,7 @@ class Desk:
 
         async def tell() -> None:
             with contextlib.suppress(ControlError):
-                await self._peers.call(MAIN, verb, argument, type(None))
+                await self._rpc.call(MAIN, verb, argument, type(None))
 
         self._loop.call_soon_threadsafe(lambda: spawn(tell()))
 
@@ -107,23 +107,23 @@ class Desk:
 
     def _run(self) -> None:
         self.turn.acquire()
-        answer_plainly(self._peers, "brief", Briefing, self._brief)
-        answer_plainly(self._peers, "trace", TraceAction, self._trace)
-        answer_plainly(self._peers, "close", None, lambda _: self._recorder.close())
-        self._loop.call_soon(self._peers.listen)
+        answer_plainly(self._rpc, "brief", HubConfig, self._brief)
+        answer_plainly(self._rpc, "trace", TraceAction, self._trace)
+        answer_plainly(self._rpc, "close", None, lambda _: self._recorder.close())
+        self._loop.call_soon(self._rpc.listen)
         self._loop.run_forever()
 
-    async def _brief(self, briefing: Briefing) -> bool:
+    async def _brief(self, hub_config: HubConfig) -> bool:
         """Whether this was the first briefing."""
-        before, self._general = self._general, briefing.general
-        if briefing.general != before:
-            self._recorder.configure(Settings(general=briefing.general, pools={}))
+        before, self._general = self._general, hub_config.general
+        if hub_config.general != before:
+            self._recorder.configure(Settings(general=hub_config.general, pools={}))
         if before is not None:
             return False
         try:
-            if briefing.trace_file is not None:
-                await self._recorder.start_file(Path(briefing.trace_file))
-            elif briefing.tracing:
+            if hub_config.trace_file is not None:
+                await self._recorder.start_file(Path(hub_config.trace_file))
+            elif hub_config.tracing:
                 await self._trace("start")
         except (OSError, ControlError) as error:
             raise ControlError(f"the hub cannot record its trace: {error}", "58030") from None

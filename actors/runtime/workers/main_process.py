@@ -22,7 +22,7 @@ from msgspec.structs import replace
 from pgbaton.actors.runtime.base.errors import ControlError
 from pgbaton.actors.runtime.base.tasks import spawn, until
 from pgbaton.actors.runtime.io.listeners import StartError, open_listeners, remove_unix_socket
-from pgbaton.actors.runtime.ipc.rpc import MAIN, Peers, PeerUnreachable, worker_name
+from pgbaton.actors.runtime.ipc.rpc import MAIN, ProcessUnreachable, Rpc, worker_name
 from pgbaton.actors.runtime.process.control import check_database, without_restart_keys
 from pgbaton.actors.runtime.process.daemon import announce, resident_bytes
 from pgbaton.actors.runtime.process.stopping import StopMode, StopOrder
@@ -32,21 +32,21 @@ from pgbaton.actors.runtime.stats.periods import period_passed
 from pgbaton.actors.runtime.tls.certificates import TlsConfigError
 from pgbaton.actors.runtime.tls.policy import read_certificates
 from pgbaton.actors.runtime.trace.commands import TraceAction
-from pgbaton.actors.runtime.upgrade.usage_files import Handover, Ledger
+from pgbaton.actors.runtime.upgrade.usage_files import UpgradeRole, UsageFiles
 from pgbaton.actors.runtime.workers.cluster.node import take_part
 from pgbaton.actors.runtime.workers.cluster.plan import key_for, plan_cluster
-from pgbaton.actors.runtime.workers.commands import FleetLevers
-from pgbaton.actors.runtime.workers.desired_state import Enrolment, Orders, trace_file_of
-from pgbaton.actors.runtime.workers.group_config import Charter
-from pgbaton.actors.runtime.workers.hub_rpc_client import HubLine
-from pgbaton.actors.runtime.workers.merged_stats import Census
+from pgbaton.actors.runtime.workers.commands import AllWorkersCommands
+from pgbaton.actors.runtime.workers.desired_state import DesiredState, WorkerStartup, trace_file_of
+from pgbaton.actors.runtime.workers.group_config import WorkerGroupConfig
+from pgbaton.actors.runtime.workers.hub_rpc_client import HubRpcClient
+from pgbaton.actors.runtime.workers.merged_stats import MergedStats
 from pgbaton.actors.runtime.workers.remote_control import (
-    answer_commands,
+    answer_control,
     answer_plainly,
     answer_reports,
 )
-from pgbaton.actors.runtime.workers.thespian.handle import Stage
-from pgbaton.actors.runtime.workers.worker_registry import Roster
+from pgbaton.actors.runtime.workers.thespian.handle import ThespianHandle
+from pgbaton.actors.runtime.workers.worker_registry import WorkerRegistry
 from pgbaton.actors.topology.routing import database_for, still_served
 from pgbaton.actors.topology.settings import General, Settings
 
@@ -60,7 +60,7 @@ def worker_count(general: General) -> int:
     return len(os.sched_getaffinity(0)) if general.workers == "auto" else general.workers
 
 
-class Foreman:
+class MainProcess:
     """Implements `control.Control`. Must be made inside the event loop."""
 
     def __init__(
@@ -71,42 +71,44 @@ class Foreman:
         log_as_json: bool,
         log_quietly: bool = False,
     ) -> None:
-        self.charter = Charter(
+        self.group = WorkerGroupConfig(
             folder=str(Path(tempfile.gettempdir(), f"pgbaton-{secrets.token_hex(6)}")),
             main_pid=os.getpid(),
             workers=worker_count(settings.general),
             node=settings.cluster.node if settings.cluster else secrets.token_hex(6),
             cluster=plan_cluster(settings, worker_count(settings.general)),
         )
-        self.peers = Peers(Path(self.charter.folder), MAIN)
-        self.roster = Roster(self.peers)
-        self.stage = Stage(
-            self.charter, key_for(settings.cluster, "frames") if settings.cluster else None
+        self.rpc = Rpc(Path(self.group.folder), MAIN)
+        self.running_workers = WorkerRegistry(self.rpc)
+        self.thespian_handle = ThespianHandle(
+            self.group, key_for(settings.cluster, "frames") if settings.cluster else None
         )
-        self._hub = HubLine(self.peers, trace_file)
-        self.reports = Census(self.roster, self.charter.workers, self.stage.caps)
-        self.levers = FleetLevers(self.roster, lambda: self._orders, self._order)
+        self._hub = HubRpcClient(self.rpc, trace_file)
+        self.reports = MergedStats(
+            self.running_workers, self.group.workers, self.thespian_handle.caps
+        )
+        self.commands = AllWorkersCommands(self.running_workers, lambda: self._desired, self._order)
         self.listeners: Sequence[socket.socket] = ()
         self.owns_socket_file = True
-        self._orders = Orders(settings=settings, log_filter=log_filter)
-        self.wording = NATIVE
+        self._desired = DesiredState(settings=settings, log_filter=log_filter)
+        self.dialect = NATIVE
         self._all_obeyed = True
         self._log_as_json = log_as_json
         self._log_quietly = log_quietly
         self._default_log_filter = log_filter
         self._trace_file = trace_file
         self._tracing = False
-        self._enrolments: Counter[int] = Counter()
+        self._worker_startups: Counter[int] = Counter()
         self._start_failure = ""
         self._stopping = False
         self._drained: set[int] | None = None  # The pids with no clients left, during a stop.
         self._started_at = time.time()
         self._period_callbacks: list[Callable[[], None]] = []
-        self._chores: list[asyncio.Task[None]] = []
+        self._tasks: list[asyncio.Task[None]] = []
 
     @property
     def settings(self) -> Settings:
-        return self._orders.settings
+        return self._desired.settings
 
     async def start(self) -> None:
         try:
@@ -119,56 +121,56 @@ class Foreman:
         except BaseException:
             await self.stop(StopOrder("now"))
             raise
-        self._chores = [spawn(self._count_periods()), spawn(self._repeat_orders())]
-        if (cluster := self.settings.cluster) and (plan := self.charter.cluster):
-            part = take_part(lambda: self.settings, cluster, plan.rules, self.roster)
-            self._chores.append(spawn(part))
-        announce(self.listeners, self.wording)
+        self._tasks = [spawn(self._count_periods()), spawn(self._repeat_desired_state())]
+        if (cluster := self.settings.cluster) and (plan := self.group.cluster):
+            part = take_part(lambda: self.settings, cluster, plan.rules, self.running_workers)
+            self._tasks.append(spawn(part))
+        announce(self.listeners, self.dialect)
 
     async def _start_workers(self) -> None:
-        answer_reports(self.peers, self)
-        answer_commands(self.peers, self)
-        answer_plainly(self.peers, "enrol", tuple[int, int], lambda who: self._enrol(*who))
-        answer_plainly(self.peers, "drained", int, self._may_exit)
+        answer_reports(self.rpc, self)
+        answer_control(self.rpc, self)
+        answer_plainly(self.rpc, "enrol", tuple[int, int], lambda who: self._start_worker(*who))
+        answer_plainly(self.rpc, "drained", int, self._may_exit)
         try:
-            self.peers.folder.mkdir(mode=0o700)
-            self.peers.listen()
+            self.rpc.folder.mkdir(mode=0o700)
+            self.rpc.listen()
         except OSError as error:
-            raise StartError(f"cannot make sockets in {self.peers.folder}: {error}") from None
+            raise StartError(f"cannot make sockets in {self.rpc.folder}: {error}") from None
         try:
-            await self.stage.start()
-            await self._brief_hub()
+            await self.thespian_handle.start()
+            await self._configure_hub()
         except (OSError, ControlError) as error:
             raise StartError(str(error)) from None
-        wanted, begun = self.charter.workers, self.roster.serving
+        wanted, begun = self.group.workers, self.running_workers.serving
         await until(lambda: len(begun) == wanted or bool(self._start_failure), _START_S)
         if self._start_failure or len(begun) < wanted:
             raise StartError(
                 self._start_failure or f"only {len(begun)} of {wanted} workers started"
             )
 
-    async def _enrol(self, index: int, pid: int) -> None:
+    async def _start_worker(self, index: int, pid: int) -> None:
         if self._stopping or not self.listeners:
             raise ControlError("the pooler is shutting down", "57P03")
         name = worker_name(index)
-        self._enrolments[index] += 1
-        enrolment = Enrolment(
-            orders=self._orders,
+        self._worker_startups[index] += 1
+        worker_startup = WorkerStartup(
+            desired=self._desired,
             log_as_json=self._log_as_json,
             log_quietly=self._log_quietly,
             default_log_filter=self._default_log_filter,
-            trace_file=trace_file_of(self._trace_file, name, self._enrolments[index]),
+            trace_file=trace_file_of(self._trace_file, name, self._worker_startups[index]),
             tracing=self._tracing,
         )
         descriptors = [sys.stderr.fileno(), *(each.fileno() for each in self.listeners)]
         # Listed first, so that no command given while it starts passes it by.
-        self.roster.add(index, pid)
+        self.running_workers.add(index, pid)
         try:
-            await self.peers.call(name, "begin", enrolment, type(None), descriptors, _START_S)
+            await self.rpc.call(name, "begin", worker_startup, type(None), descriptors, _START_S)
         except ControlError as error:
             self._start_failure = str(error)
             raise
-        self.roster.serving.add(pid)
+        self.running_workers.serving.add(pid)
         log.info("Started %s, pid=%d", name, pid)
 
     async def _may_exit(self, pid: int) -> bool:
@@ -176,7 +178,7 @@ class Foreman:
         if self._drained is None:
             return True
         self._drained.add(pid)
-        return self._drained.issuperset(self.roster.running().values())
+        return self._drained.issuperset(self.running_workers.running().values())
 
     async def stop(self, order: StopOrder) -> None:
         if not order.given:
@@ -188,19 +190,19 @@ class Foreman:
         if self.owns_socket_file:
             remove_unix_socket(general)
         try:
-            if self.peers.folder.is_dir():
-                await self.stage.stop_restarting()
+            if self.rpc.folder.is_dir():
+                await self.thespian_handle.stop_restarting()
             await self._stop_workers(general, order)
         finally:
-            for chore in self._chores:
+            for chore in self._tasks:
                 chore.cancel()
             await self._hub.close()
-            await self.stage.stop()
-            self.peers.close()
-            shutil.rmtree(self.peers.folder, ignore_errors=True)
+            await self.thespian_handle.stop()
+            self.rpc.close()
+            shutil.rmtree(self.rpc.folder, ignore_errors=True)
 
     async def _stop_workers(self, general: General, order: StopOrder) -> None:
-        running = self.roster.running
+        running = self.running_workers.running
         told: StopMode | None = None
 
         def moved_on() -> bool:
@@ -209,7 +211,7 @@ class Foreman:
         limits_ms = {"now": 0, "default": general.shutdown_grace + general.shutdown_timeout}
         while (mode := order.mode or "default") != told:
             told = mode
-            answers = await self.roster.poll("stop", mode, type(None))
+            answers = await self.running_workers.poll("stop", mode, type(None))
             if mode in limits_ms:
                 await until(moved_on, limits_ms[mode] / 1000)
             elif any(answers.values()):  # With no limit, one that did not hear would never stop.
@@ -224,29 +226,29 @@ class Foreman:
             with contextlib.suppress(ProcessLookupError):
                 os.kill(pid, signal.SIGKILL)
 
-    async def inherit(self, handover: Handover, paused: list[str]) -> None:
-        self._orders = replace(self._orders, handover=handover, paused=frozenset(paused))
+    async def inherit(self, handover: UpgradeRole, paused: list[str]) -> None:
+        self._desired = replace(self._desired, handover=handover, paused=frozenset(paused))
 
-    async def follow(self, handover: Handover) -> None:
+    async def follow(self, handover: UpgradeRole) -> None:
         if handover.role == "leaving":
-            await self.stage.stop_restarting()
+            await self.thespian_handle.stop_restarting()
             listeners, self.listeners = self.listeners, ()
             for listener in listeners:
                 listener.close()
         await self._order(handover=handover)
 
-    async def take_back(self, handover: Handover, listeners: Sequence[socket.socket]) -> None:
+    async def take_back(self, handover: UpgradeRole, listeners: Sequence[socket.socket]) -> None:
         self.listeners = listeners
-        await self.stage.resume_restarting()
-        paused = self._orders.paused
+        await self.thespian_handle.resume_restarting()
+        paused = self._desired.paused
         with contextlib.suppress(OSError):
             # The workers have followed PAUSE and RESUME on the other generation's console.
-            if own := [page for page in Ledger(handover.folder).pages() if page.role != "new"]:
+            if own := [page for page in UsageFiles(handover.folder).usages() if page.role != "new"]:
                 paused = frozenset(name for page in own for name in page.paused)
         descriptors = [each.fileno() for each in listeners]
         await asyncio.gather(
             self._order(handover=handover, paused=paused),
-            self.roster.demand("take_back", handover, type(None), descriptors=descriptors),
+            self.running_workers.demand("take_back", handover, type(None), descriptors=descriptors),
         )
 
     async def _count_periods(self) -> None:
@@ -255,28 +257,30 @@ class Foreman:
             for callback in self._period_callbacks:
                 callback()
 
-    async def _repeat_orders(self) -> None:
+    async def _repeat_desired_state(self) -> None:
         while True:
             await asyncio.sleep(1)
             if not self._all_obeyed:
                 with contextlib.suppress(ControlError):
                     await self._order()
             try:
-                await self._brief_hub()
+                await self._configure_hub()
             except ControlError as error:
                 log.warning("%s", error)
 
-    async def _brief_hub(self) -> None:
+    async def _configure_hub(self) -> None:
         await self._hub.brief(self.settings.general, self._tracing)
 
     async def _order(self, **changes: Any) -> None:
-        orders = self._orders = replace(self._orders, version=self._orders.version + 1, **changes)
+        desired = self._desired = replace(
+            self._desired, version=self._desired.version + 1, **changes
+        )
         try:
-            await self.roster.demand("obey", orders, type(None))
-        except PeerUnreachable as error:
+            await self.running_workers.demand("obey", desired, type(None))
+        except ProcessUnreachable as error:
             self._all_obeyed = False
             raise ControlError(f"{error}; it will follow once it does", error.sqlstate) from None
-        if orders is self._orders:
+        if desired is self._desired:
             self._all_obeyed = True
 
     def on_period(self, callback: Callable[[], None]) -> None:
@@ -300,9 +304,9 @@ class Foreman:
         try:
             await self._order(
                 settings=settings,
-                paused=still_served(settings, self._orders.paused),
-                disabled=still_served(settings, self._orders.disabled),
-                reloads=self._orders.reloads + 1,
+                paused=still_served(settings, self._desired.paused),
+                disabled=still_served(settings, self._desired.disabled),
+                reloads=self._desired.reloads + 1,
             )
         except ControlError as error:
             log.warning("The new config is not in force everywhere: %s", error)
@@ -313,16 +317,16 @@ class Foreman:
 
     def _databases(self, database: str | None) -> frozenset[str]:
         check_database(self.settings, database)
-        every = self._orders.paused.union(self.settings.pools)
+        every = self._desired.paused.union(self.settings.pools)
         return every if database is None else frozenset([database])
 
     async def pause(self, database: str | None) -> None:
         names = self._databases(database)
         deadline = time.monotonic() + self.settings.general.shutdown_timeout / 1000
-        await self._order(paused=self._orders.paused | names)
+        await self._order(paused=self._desired.paused | names)
         while True:
-            lent = sum(await self.roster.demand("lent", database, int))
-            if any(database_for(self.settings, name) for name in names - self._orders.paused):
+            lent = sum(await self.running_workers.demand("lent", database, int))
+            if any(database_for(self.settings, name) for name in names - self._desired.paused):
                 raise ControlError.resumed_early()
             if not lent:
                 return
@@ -331,20 +335,20 @@ class Foreman:
             await asyncio.sleep(0.02)
 
     async def resume(self, database: str | None) -> None:
-        names = self._orders.paused if database is None else self._databases(database)
-        await self._order(paused=self._orders.paused - names)
+        names = self._desired.paused if database is None else self._databases(database)
+        await self._order(paused=self._desired.paused - names)
 
     async def reconnect(self, database: str | None) -> None:
-        counts = Counter(self._orders.reconnects)
+        counts = Counter(self._desired.reconnects)
         counts.update(self._databases(database))
         await self._order(reconnects=dict(counts))
 
     async def trace(self, action: TraceAction) -> list[str]:
-        await self._brief_hub()
+        await self._configure_hub()
         # Every process is asked whatever the others say, so that none is left recording.
         outcomes = await asyncio.gather(
             self._hub.trace(action),
-            self.roster.demand("trace", action, list[str], timeout_s=30),
+            self.running_workers.demand("trace", action, list[str], timeout_s=30),
             return_exceptions=True,
         )
         of_hub, of_workers = outcomes

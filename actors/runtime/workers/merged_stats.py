@@ -10,12 +10,12 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from pgbaton.actors.runtime.stats import merging, views
-from pgbaton.actors.runtime.workers.worker_registry import Roster
+from pgbaton.actors.runtime.workers.worker_registry import WorkerRegistry
 
 _V = TypeVar("_V", bound=Struct)
 
 
-class _Ledger(Generic[_V]):
+class _WorkerTotals(Generic[_V]):
     """Keeps what each worker last said, so that counters do not fall when it stalls or dies."""
 
     def __init__(self, key: Callable[[_V], Hashable], counters: Callable[[_V], _V]) -> None:
@@ -36,41 +36,48 @@ class _Ledger(Generic[_V]):
         return list(merging.merged([*live.values(), *self._departed.values()], self._key).values())
 
 
-class Census:
+class MergedStats:
     """Implements `control.Reports`."""
 
     def __init__(
-        self, roster: Roster, workers: int, caps: Callable[[], Awaitable[list[views.CapView]]]
+        self,
+        running_workers: WorkerRegistry,
+        workers: int,
+        caps: Callable[[], Awaitable[list[views.CapView]]],
     ) -> None:
-        self._roster = roster
+        self._running_workers = running_workers
         self._workers = workers
         self._caps = caps
-        self._pools = _Ledger(attrgetter("database", "user"), merging.pool_counters)
-        self._processes = _Ledger(lambda _: None, merging.process_counters)
-        self._lookups = _Ledger(attrgetter("database"), merging.lookup_counters)
-        roster.on_departure = self._close_accounts
+        self._pools = _WorkerTotals(attrgetter("database", "user"), merging.pool_counters)
+        self._processes = _WorkerTotals(lambda _: None, merging.process_counters)
+        self._lookups = _WorkerTotals(attrgetter("database"), merging.lookup_counters)
+        running_workers.on_departure = self._close_accounts
 
     def _close_accounts(self, index: int) -> None:
-        ledgers: tuple[_Ledger[Any], ...] = (self._pools, self._processes, self._lookups)
+        ledgers: tuple[_WorkerTotals[Any], ...] = (self._pools, self._processes, self._lookups)
         for ledger in ledgers:
             ledger.close_account(index)
 
     async def _listed(self, verb: str, kind: type[list[_V]]) -> list[_V]:
-        return [view for each in (await self._roster.survey(verb, kind)).values() for view in each]
+        return [
+            view
+            for each in (await self._running_workers.ask_all(verb, kind)).values()
+            for view in each
+        ]
 
     async def process(self, own: views.ProcessView) -> views.ProcessView:
-        fresh = await self._roster.survey("process", views.ProcessView)
+        fresh = await self._running_workers.ask_all("process", views.ProcessView)
         total = own
         for view in self._processes.total({index: [view] for index, view in fresh.items()}):
             total = merging.added(total, view)
         return replace(total, started_at=own.started_at, stopping=own.stopping, workers=len(fresh))
 
     async def auth_queries(self) -> list[views.AuthQueryView]:
-        fresh = await self._roster.survey("auth_queries", list[views.AuthQueryView])
+        fresh = await self._running_workers.ask_all("auth_queries", list[views.AuthQueryView])
         return self._lookups.total(fresh)
 
     async def pools(self) -> list[views.PoolView]:
-        return self._pools.total(await self._roster.survey("pools", list[views.PoolView]))
+        return self._pools.total(await self._running_workers.ask_all("pools", list[views.PoolView]))
 
     async def caps(self) -> list[views.CapView]:
         # A pool's size and gate are caps only as a means of sharing them; pools report those.
@@ -80,7 +87,7 @@ class Census:
         return sorted(await self._listed("clients", list[views.ClientView]), key=_NUMBER)
 
     async def servers(self) -> list[views.ServerView]:
-        found = await self._roster.survey("servers", list[views.ServerView])
+        found = await self._running_workers.ask_all("servers", list[views.ServerView])
         return [
             replace(view, number=view.number * self._workers + index)
             for index, each in found.items()
@@ -97,7 +104,7 @@ class Census:
         return found
 
     async def inventory(self) -> views.Inventory:
-        found = await self._roster.survey("inventory", views.Inventory)
+        found = await self._running_workers.ask_all("inventory", views.Inventory)
         return reduce(merging.added, found.values(), views.Inventory())
 
     async def statements(self) -> list[views.StatementView]:

@@ -4,49 +4,47 @@ from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
 from pgbaton.actors.runtime.base.errors import ControlError
-from pgbaton.actors.runtime.ipc.rpc import MAIN, Peers
+from pgbaton.actors.runtime.ipc.rpc import MAIN, Rpc
 from pgbaton.actors.runtime.process.control import Control
 from pgbaton.actors.runtime.stats import views
 from pgbaton.actors.runtime.trace.commands import TraceAction
-from pgbaton.actors.runtime.workers.commands import RemoteLevers, answer_levers
+from pgbaton.actors.runtime.workers.commands import RemoteCommands, answer_commands
 from pgbaton.actors.topology.settings import Settings
 
 _T = TypeVar("_T")
 _PATIENCE_S = 120  # UPGRADE waits for a whole start.
 
 
-def answer_plainly(
-    peers: Peers, verb: str, kind: Any, run: Callable[[Any], Awaitable[Any]]
-) -> None:
+def answer_plainly(rpc: Rpc, verb: str, kind: Any, run: Callable[[Any], Awaitable[Any]]) -> None:
     """For a verb that takes no descriptors."""
-    peers.answer(verb, kind, lambda argument, _: run(argument))
+    rpc.answer(verb, kind, lambda argument, _: run(argument))
 
 
-def answer_reports(peers: Peers, control: Control) -> None:
+def answer_reports(rpc: Rpc, control: Control) -> None:
     def offer(source: object, verb: str) -> None:
-        answer_plainly(peers, verb, None, lambda _: getattr(source, verb)())
+        answer_plainly(rpc, verb, None, lambda _: getattr(source, verb)())
 
     for verb in ("pools", "caps", "clients", "servers", "waiters", "statements", "inventory"):
         offer(control.reports, verb)
     for verb in ("process", "auth_queries"):
         offer(control, verb)
-    answer_levers(peers, control.levers)
+    answer_commands(rpc, control.commands)
 
 
-def answer_commands(peers: Peers, control: Control) -> None:
+def answer_control(rpc: Rpc, control: Control) -> None:
     for verb in ("pause", "resume", "reconnect"):
-        answer_plainly(peers, verb, str | None, getattr(control, verb))
-    answer_plainly(peers, "trace", TraceAction, control.trace)
+        answer_plainly(rpc, verb, str | None, getattr(control, verb))
+    answer_plainly(rpc, "trace", TraceAction, control.trace)
 
 
 class RemoteControl:
     """Implements `control.Control` and `control.Reports`."""
 
-    def __init__(self, peers: Peers, local: Control) -> None:
-        self._peers = peers
+    def __init__(self, rpc: Rpc, local: Control) -> None:
+        self._rpc = rpc
         self._local = local
         self.reports = self
-        self.levers = RemoteLevers(peers)
+        self.commands = RemoteCommands(rpc)
 
     @property
     def settings(self) -> Settings:
@@ -55,7 +53,7 @@ class RemoteControl:
     async def call(self, verb: str, argument: object, kind: type[_T]) -> _T:
         # PAUSE may take as long as shutdown_timeout.
         timeout_s = _PATIENCE_S + self.settings.general.shutdown_timeout / 1000
-        return await self._peers.call(MAIN, verb, argument, kind, (), timeout_s)
+        return await self._rpc.call(MAIN, verb, argument, kind, (), timeout_s)
 
     async def pools(self) -> list[views.PoolView]:
         return await self.call("pools", None, list[views.PoolView])

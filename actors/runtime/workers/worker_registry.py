@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from pgbaton.actors.runtime.base.errors import ControlError
-from pgbaton.actors.runtime.ipc.rpc import Peers, PeerUnreachable, worker_name
+from pgbaton.actors.runtime.ipc.rpc import ProcessUnreachable, Rpc, worker_name
 
 log = logging.getLogger("pgbaton.daemon")
 
@@ -24,9 +24,9 @@ def is_running(pid: int) -> bool:
     return status.rpartition(")")[2].split()[0] not in "ZX"
 
 
-class Roster:
-    def __init__(self, peers: Peers) -> None:
-        self.peers = peers
+class WorkerRegistry:
+    def __init__(self, rpc: Rpc) -> None:
+        self.rpc = rpc
         self.pids: dict[int, int] = {}  # By index.
         self.serving: set[int] = set()  # The pids of those that have finished starting.
         self.on_departure: Callable[[int], None] = lambda index: None
@@ -56,10 +56,10 @@ class Roster:
 
         async def ask(index: int) -> _T | ControlError:
             try:
-                return await self.peers.call(
+                return await self.rpc.call(
                     worker_name(index), verb, argument, kind, descriptors, timeout_s
                 )
-            except PeerUnreachable as error:
+            except ProcessUnreachable as error:
                 await asyncio.sleep(0.05)  # A dying process closes its sockets first.
                 return error
             except ControlError as error:
@@ -92,7 +92,7 @@ class Roster:
             found.append(answer)
         return found
 
-    async def survey(self, verb: str, kind: type[_T]) -> dict[int, _T]:
+    async def ask_all(self, verb: str, kind: type[_T]) -> dict[int, _T]:
         """A stuck worker must not blind the operator to the others."""
         found = {}
         for index, answer in (

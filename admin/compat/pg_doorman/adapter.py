@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from pgbaton.actors.topology.settings import General, Web
 from pgbaton.admin.compat.pg_doorman.keys import DEFAULTS, KEYS
-from pgbaton.admin.config.errors import KeyPath, Mistake
+from pgbaton.admin.config.errors import ConfigProblem, KeyPath
 from pgbaton.admin.config.scalars import BOOLEANS
 from pgbaton.admin.config.tree import Entry, Items, Node, Null, Table, Text
 
@@ -28,7 +28,9 @@ def adapt(root: Table, doorman_defaults: bool) -> tuple[Table, Iterable[str]]:
             }
             value = Table(value.line, pools)
         if name == "talos" and not _is_off(value):
-            raise Mistake("expected only `keys` and `databases`, both empty", entry.line, (name,))
+            raise ConfigProblem(
+                "expected only `keys` and `databases`, both empty", entry.line, (name,)
+            )
         # pg_doorman keeps the file's own name in `path`, whatever the file says.
         if name not in ("talos", "path"):
             entries[name] = Entry(entry.line, value)
@@ -80,7 +82,7 @@ class _Adapter:
             return not (unused and _word(entry.value) == "0")
         if verdict.support == "blocking" and not _is_off(entry.value):
             problem = f"pgbaton does not support this pg_doorman setting: {verdict.reason}"
-            raise Mistake(problem, entry.line, (*key, name))
+            raise ConfigProblem(problem, entry.line, (*key, name))
         if not isinstance(entry.value, Null):
             effect = "has no effect" if verdict.support == "meaningless" else "is not supported"
             self.notes[f"{section}.{name} {effect}: {verdict.reason}"] = None

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING
 from pgbaton.actors import reasons
 from pgbaton.actors.messages import RefuseRequest
 from pgbaton.actors.runtime.postgres.connector import ConnectFailed
-from pgbaton.actors.runtime.proxy.dialect import Refusal, WaitLimit, Wording
+from pgbaton.actors.runtime.proxy.dialect import Dialect, Refusal, WaitLimit
 from pgbaton.actors.runtime.proxy.refusals import refusal
 from pgbaton.protocol import wire
 from pgbaton.protocol.causes import Cause
 
 if TYPE_CHECKING:
-    from pgbaton.actors.runtime.proxy.connections import ClientLink
+    from pgbaton.actors.runtime.proxy.connections import ClientConnection
 
 SQLSTATE = "08P01"
 WRONG_SECRET = "server login failed: wrong password type"
@@ -74,7 +74,7 @@ def reason_for(failure: ConnectFailed) -> str:
     return "connect timeout" if failure.timed_out else _FAULTS[failure.fault.source]
 
 
-class PgbouncerErrors(Wording):
+class PgbouncerErrors(Dialect):
     """An error that PgBouncer does not have keeps its native code and text."""
 
     wait_limits = (
@@ -90,9 +90,9 @@ class PgbouncerErrors(Wording):
         words = text.replace("\0", " ").encode(errors="replace")
         return wire.error_from_fields({b"S": b"FATAL", b"C": sqlstate.encode(), b"M": words})
 
-    def refusal(self, client: "ClientLink", refused: RefuseRequest) -> Refusal:
+    def refusal(self, client: "ClientConnection", refused: RefuseRequest) -> Refusal:
         native = Refusal(*refusal(refused.cause, refused.detail, refused.sqlstate))
-        failure = client.site.last_failure
+        failure = client.pool.last_failure
         if refused.cause == "cancelled":
             return native
         if refused.cause in ("login_failing", "login_refused"):

@@ -7,12 +7,12 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING
 
 from pgbaton.actors import reasons
-from pgbaton.actors.runtime.auth.login_context import Caller
+from pgbaton.actors.runtime.auth.login_context import LoginContext
 from pgbaton.actors.runtime.base.syscalls import now_us
 from pgbaton.actors.runtime.postgres.connector import Address, ConnectFailed, address_of
 from pgbaton.actors.runtime.proxy.dialect import (
     NATIVE,
-    Wording,
+    Dialect,
     client_log,
     daemon_log,
     pool_log,
@@ -24,14 +24,14 @@ from pgbaton.admin.compat.pgbouncer.errors import REASONS, PgbouncerErrors, reas
 from pgbaton.protocol.startup import Startup
 
 if TYPE_CHECKING:
-    from pgbaton.actors.runtime.proxy.connections import BackendLink, ClientLink
-    from pgbaton.actors.runtime.proxy.pool_runtime import Site
+    from pgbaton.actors.runtime.proxy.connections import BackendConnection, ClientConnection
+    from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 
 RELEASE = "1.25.2"
 
 
-def wording_for(general: General) -> Wording:
-    return PgbouncerWording() if general.dialect == "pgbouncer" else NATIVE
+def dialect_for(general: General) -> Dialect:
+    return PgbouncerDialect() if general.dialect == "pgbouncer" else NATIVE
 
 
 def _place(address: object) -> str:
@@ -45,19 +45,19 @@ def _prefix(handle: int, names: str, address: str, general: General) -> str:
     return f"C-{handle:#x}: {names}@{place}"
 
 
-def _client(client: "ClientLink") -> str:
-    site = client.site
-    return _prefix(client.number, f"{site.name}/{client.user}", client.address, site.general)
+def _client(client: "ClientConnection") -> str:
+    pool = client.pool
+    return _prefix(client.number, f"{pool.name}/{client.user}", client.address, pool.general)
 
 
-def _caller(general: General, caller: Caller, startup: Startup | None) -> str:
+def _login(general: General, login: LoginContext, startup: Startup | None) -> str:
     names = f"{startup.database}/{startup.user}" if startup else "(nodb)/(nouser)"
-    return _prefix(id(caller), names, caller.address, general)
+    return _prefix(id(login), names, login.address, general)
 
 
-def _server(site: "Site", handle: int, address: Address | None) -> str:
-    place = _place(address or address_of(*endpoints_of(site.database)[0]))
-    return f"S-{handle:#x}: {site.name}/{site.credentials.server_user}@{place}"
+def _server(pool: "PoolRuntime", handle: int, address: Address | None) -> str:
+    place = _place(address or address_of(*endpoints_of(pool.database)[0]))
+    return f"S-{handle:#x}: {pool.name}/{pool.credentials.server_user}@{place}"
 
 
 def _log_attempt(who: str, database: str, user: str, tls: str, replication: str) -> None:
@@ -65,11 +65,11 @@ def _log_attempt(who: str, database: str, user: str, tls: str, replication: str)
     client_log.info(text, who, database, user, tls or "no", replication)
 
 
-def _log_caller(general: General, caller: Caller, startup: Startup) -> None:
+def _log_login(general: General, login: LoginContext, startup: Startup) -> None:
     if general.log_client_connections:
         kind = "logical" if startup.logical else "physical" if startup.replication else "no"
-        who = _caller(general, caller, startup)
-        _log_attempt(who, startup.database, startup.user, caller.tls, kind)
+        who = _login(general, login, startup)
+        _log_attempt(who, startup.database, startup.user, login.tls, kind)
 
 
 def _log_closing(log: logging.Logger, who: str, reason: str, age_s: float) -> None:
@@ -80,77 +80,79 @@ def _log_error(who: str, text: str) -> None:
     client_log.warning("%s pooler error: %s", who, text)
 
 
-class PgbouncerWording(PgbouncerErrors):
+class PgbouncerDialect(PgbouncerErrors):
     def listening(self, addresses: Sequence[str]) -> None:
         for address in addresses:
             daemon_log.info("listening on %s%s", "unix:" if address[0] in "/@" else "", address)
         daemon_log.info("process up: PgBouncer %s, pgbaton %s", RELEASE, version("pgbaton"))
 
     def login_ended(
-        self, general: General, caller: Caller, startup: Startup | None, reason: str, kind: str
+        self, general: General, login: LoginContext, startup: Startup | None, reason: str, kind: str
     ) -> None:
         if kind == "cancel" or (kind == "closed" and startup is None):
             return  # Such as a load balancer's check of the port.
         if startup is not None:
-            _log_caller(general, caller, startup)
-        if caller.was_not_found and kind == "authentication":
+            _log_login(general, login, startup)
+        if login.was_not_found and kind == "authentication":
             reason = "no such user"
         why = reasons.CLIENT_VANISHED if kind == "closed" else reason
-        self.unpooled_left(general, caller, startup, why)
+        self.unpooled_left(general, login, startup, why)
         if general.log_pooler_errors and kind != "closed":
-            _log_error(_caller(general, caller, startup), reason)
+            _log_error(_login(general, login, startup), reason)
 
-    def replication_began(self, site: "Site", caller: Caller, startup: Startup) -> None:
-        _log_caller(site.general, caller, startup)
+    def replication_began(self, pool: "PoolRuntime", login: LoginContext, startup: Startup) -> None:
+        _log_login(pool.general, login, startup)
 
-    def console_opened(self, general: General, caller: Caller, startup: Startup) -> None:
-        _log_caller(general, caller, startup)
+    def console_opened(self, general: General, login: LoginContext, startup: Startup) -> None:
+        _log_login(general, login, startup)
 
     def unpooled_left(
-        self, general: General, caller: Caller, startup: Startup | None, reason: str
+        self, general: General, login: LoginContext, startup: Startup | None, reason: str
     ) -> None:
         if general.log_client_disconnections:
-            who = _caller(general, caller, startup)
-            _log_closing(client_log, who, reason, time.monotonic() - caller.since)
+            who = _login(general, login, startup)
+            _log_closing(client_log, who, reason, time.monotonic() - login.since)
 
-    def client_connected(self, client: "ClientLink") -> None:
-        _log_attempt(_client(client), client.site.name, client.user, client.tls, "no")
+    def client_connected(self, client: "ClientConnection") -> None:
+        _log_attempt(_client(client), client.pool.name, client.user, client.tls, "no")
 
-    def request_refused(self, client: "ClientLink", text: str) -> None:
+    def request_refused(self, client: "ClientConnection", text: str) -> None:
         _log_error(_client(client), text)
 
-    def client_failed(self, client: "ClientLink", sqlstate: str, text: str) -> None:
+    def client_failed(self, client: "ClientConnection", sqlstate: str, text: str) -> None:
         _log_error(_client(client), text)
 
-    def client_disconnected(self, client: "ClientLink") -> None:
+    def client_disconnected(self, client: "ClientConnection") -> None:
         age_s = (now_us() - client.connected_us) / 1e6
         _log_closing(client_log, _client(client), client.leave_reason, age_s)
 
-    def backend_opened(self, backend: "BackendLink", own_address: object) -> None:
-        if backend.site.general.log_client_connections:
-            who = _server(backend.site, backend.serial, backend.address)
+    def backend_opened(self, backend: "BackendConnection", own_address: object) -> None:
+        if backend.pool.general.log_client_connections:
+            who = _server(backend.pool, backend.serial, backend.address)
             origin = f" (from {_place(own_address)})" if isinstance(own_address, tuple) else ""
             pool_log.info("%s new connection to server%s", who, origin)
 
-    def backend_failed(self, site: "Site", failure: ConnectFailed, purpose: str = "") -> None:
-        who, fault = _server(site, id(failure), site.last_server), failure.fault
+    def backend_failed(
+        self, pool: "PoolRuntime", failure: ConnectFailed, purpose: str = ""
+    ) -> None:
+        who, fault = _server(pool, id(failure), pool.last_server), failure.fault
         if fault.source == "server":
             pool_log.warning("%s server login failed: %s %s", who, fault.severity, fault.text)
         else:
             pool_log.warning("%s %s%s", who, purpose, failure.message)
-        if site.general.log_client_disconnections:
-            age_s = site.connect_timeout_s if failure.timed_out else 0
+        if pool.general.log_client_disconnections:
+            age_s = pool.connect_timeout_s if failure.timed_out else 0
             _log_closing(server_log, who, reason_for(failure), age_s)
 
-    def backend_closing(self, backend: "BackendLink", reason: str) -> None:
-        site = backend.site
-        if site.general.log_client_disconnections:
-            record = site.pool.backends.get(backend.number)
+    def backend_closing(self, backend: "BackendConnection", reason: str) -> None:
+        pool = backend.pool
+        if pool.general.log_client_disconnections:
+            record = pool.view.backends.get(backend.number)
             age_s = (now_us() - record.opened_us) / 1e6 if record and record.opened_us else 0
-            _log_closing(server_log, _server(site, backend.serial, backend.address), reason, age_s)
+            _log_closing(server_log, _server(pool, backend.serial, backend.address), reason, age_s)
 
-    def overflow_used(self, site: "Site", waiter: "ClientLink | None") -> None:
-        who = _client(waiter) if waiter else _server(site, 0, site.last_server)
+    def overflow_used(self, pool: "PoolRuntime", waiter: "ClientConnection | None") -> None:
+        who = _client(waiter) if waiter else _server(pool, 0, pool.last_server)
         pool_log.warning("%s taking connection from reserve_pool", who)
 
     def cancel_not_forwarded(self, peer_id: int, problem: str, age_s: float) -> None:
@@ -160,6 +162,6 @@ class PgbouncerWording(PgbouncerErrors):
     def database_registered(self, name: str) -> None:
         pool_log.info("registered new auto-database: %s", name)
 
-    def pool_collected(self, site: "Site") -> None:
+    def pool_collected(self, pool: "PoolRuntime") -> None:
         text = "cleaning up idle pool for user %s on db %s because: pool idle timeout"
-        pool_log.info(text, site.user.username, site.name)
+        pool_log.info(text, pool.user.username, pool.name)

@@ -114,7 +114,7 @@ class PoolChart:
             self._vanish(message.backend, now_us)
         elif isinstance(message, m.PermitGranted) and message.reserve:
             self._on_reserve.add(message.backend)
-        elif isinstance(message, m.UpgradeAnswer) and message.upgraded:
+        elif isinstance(message, m.PromoteAnswer) and message.upgraded:
             self._on_reserve.discard(message.backend)
             if message.backend in self._lane_of:
                 self._lane(message.backend).end("reserve", now_us)
@@ -123,8 +123,8 @@ class PoolChart:
     def _given_back(self, now_us: int, checkin: m.Checkin) -> int:
         """The clients of a batch are drawn one after another, as their statements run."""
         lane, behind = self._lane_of[checkin.backend], self._batches.get(checkin.backend, [])
-        if any(span.client == checkin.rider for span in behind):
-            behind[:] = [span for span in behind if span.client != checkin.rider]
+        if any(span.client == checkin.batch_session for span in behind):
+            behind[:] = [span for span in behind if span.client != checkin.batch_session]
             return 0
         held = lane.end("hold", now_us)
         if behind:

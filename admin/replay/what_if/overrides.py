@@ -7,12 +7,12 @@ from typing import Any
 from pgbaton.actors.topology.settings import Settings
 from pgbaton.admin.config.binder import Binder
 from pgbaton.admin.config.checks import conflicts_in
-from pgbaton.admin.config.errors import ConfigError, Mistake, near_miss
+from pgbaton.admin.config.errors import ConfigError, ConfigProblem, near_miss
 from pgbaton.admin.config.references import escape_references
 from pgbaton.admin.config.tree import Entry, Items, Node, Null, Table, Text
 
 
-class _Absent(Mistake):
+class _Absent(ConfigProblem):
     """No such pool or user."""
 
 
@@ -29,7 +29,7 @@ def settings_with(
         for assignment in assignments:
             key, equals, value = assignment.partition("=")
             if not (key and equals):
-                raise Mistake("expected KEY=VALUE, such as general.query_wait_timeout=2s")
+                raise ConfigProblem("expected KEY=VALUE, such as general.query_wait_timeout=2s")
             node = Null(0) if value in ("", "null") else Text(0, value)
             try:
                 _assign(tree, re.sub(r"\[(\d+)\]", r".\1", key), node, ())
@@ -39,9 +39,9 @@ def settings_with(
         settings = Binder(Settings).bind_document(tree)
         for path, problem in conflicts_in(settings):
             if (path, problem) not in known:
-                raise Mistake(problem, None, path)
-    except Mistake as mistake:
-        raise ConfigError(source, Mistake(mistake.problem, None, mistake.key)) from None
+                raise ConfigProblem(problem, None, path)
+    except ConfigProblem as error:
+        raise ConfigError(source, ConfigProblem(error.problem, None, error.key)) from None
     return settings
 
 
@@ -63,7 +63,7 @@ def _assign(node: Node, key: str, value: Node, path: tuple[str, ...]) -> None:
         numbered = {str(index): item for index, item in enumerate(node.items)}
         _descend(numbered | named, list(named), key, value, path)
     elif not isinstance(node, Table):
-        raise Mistake("this key has no keys inside it", None, path)
+        raise ConfigProblem("this key has no keys inside it", None, path)
     elif path == ("pools",):
         pools = {name: entry.value for name, entry in node.entries.items()}
         _descend(pools, list(pools), key, value, path)
@@ -85,7 +85,7 @@ def _descend(
         if key.startswith(f"{name}."):
             return _assign(members[name], key[len(name) + 1 :], value, (*path, name))
     if key in members:
-        raise Mistake("expected one of its keys after this name", None, (*path, key))
+        raise ConfigProblem("expected one of its keys after this name", None, (*path, key))
     name = key.partition(".")[0]
     suggestion = near_miss(name, names)
     hint = f'did you mean "{suggestion}"?' if suggestion else f"it has {', '.join(names)}"

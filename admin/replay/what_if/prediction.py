@@ -11,9 +11,9 @@ from msgspec.structs import replace
 from pgbaton.actors import messages as m
 from pgbaton.actors.pool.state import IDLE, PROBING, PoolState
 from pgbaton.actors.runtime.simulation.conditions import Conditions, Span
-from pgbaton.actors.runtime.simulation.demand import Script, Turn
+from pgbaton.actors.runtime.simulation.demand import ClientScript, Turn
 from pgbaton.actors.runtime.simulation.simulator import Simulator
-from pgbaton.actors.runtime.simulation.totals import Tally
+from pgbaton.actors.runtime.simulation.totals import PoolTotals
 from pgbaton.actors.topology.planner import PoolKey
 from pgbaton.actors.topology.settings import Settings
 from pgbaton.admin.replay.what_if.recording import PoolRecording
@@ -35,7 +35,7 @@ class Scenario:
     commands: list[tuple[int, PoolKey, m.SetPaused | m.Reconnect]] = field(default_factory=list)
 
 
-def predict(scenario: Scenario, progress: Callable[[float], None]) -> dict[PoolKey, Tally]:
+def predict(scenario: Scenario, progress: Callable[[float], None]) -> dict[PoolKey, PoolTotals]:
     simulator = Simulator(
         scenario.settings, scenario.seed, Conditions(connect_us=(1, 1)), checked=False
     )
@@ -63,9 +63,11 @@ def predict(scenario: Scenario, progress: Callable[[float], None]) -> dict[PoolK
     requests = sum(len(each.holds_us) for pool in pools for each in pool.clients.values())
     while simulator.clients.unfinished or network.now_us < end_us:
         simulator.run(network.now_us + _SLICE_US)
-        done = sum(len(each.waits_us) + each.errors.total() for each in simulator.tallies.values())
+        done = sum(
+            len(each.waits_us) + each.errors.total() for each in simulator.pool_totals.values()
+        )
         progress(done / max(requests, 1))
-    return {key: simulator.tallies[key] for key in scenario.pools}
+    return {key: simulator.pool_totals[key] for key in scenario.pools}
 
 
 def _span(durations_us: Iterable[int], usual: Span) -> Span:
@@ -79,11 +81,11 @@ def _span(durations_us: Iterable[int], usual: Span) -> Span:
 
 def _warm_up(simulator: Simulator, scenario: Scenario) -> None:
     """Opens the backends the trace began with, as far as the new settings allow, at their ages."""
-    addresses = simulator.population.addresses
+    addresses = simulator.registry.addresses
     initial = {key: pool for key, pool in scenario.initial.items() if simulator.route(key)}
     for key, recorded in initial.items():
-        count = min(recorded.open_count(), simulator.population.pool_limits[key].size)
-        simulator.add(Script(key, iter([Turn(0, 0, _WARM_HOLD_US)])) for _ in range(count))
+        count = min(recorded.open_count(), simulator.registry.pool_limits[key].size)
+        simulator.add(ClientScript(key, iter([Turn(0, 0, _WARM_HOLD_US)])) for _ in range(count))
     while simulator.clients.unfinished:
         simulator.run(simulator.network.now_us + _SLICE_US)
     shift_us = simulator.network.now_us - scenario.origin_us
@@ -99,4 +101,4 @@ def _warm_up(simulator: Simulator, scenario: Scenario) -> None:
         pool.holds.window_end_us += shift_us
         if recorded.paused:
             simulator.network.send(m.SetPaused(pool.address, True))
-    simulator.tallies.clear()
+    simulator.pool_totals.clear()

@@ -4,17 +4,21 @@ from itertools import count
 
 import pytest
 
-from pgbaton.actors.caps.clients import Headcount
+from pgbaton.actors.caps.clients import ClientCounts
 from pgbaton.actors.caps.pins import CapPins, pins_key
-from pgbaton.actors.topology.planner import Planner, Seat
+from pgbaton.actors.topology.planner import Planner, WorkerId
 from pgbaton.actors.topology.routing import template_for
 from pgbaton.actors.topology.settings import Database, General, Settings, User
 from tests.actors.harness import settings
 
 
 class Pinning:
-    def __init__(self, config, seat=None):
-        self.pins, self.counts, self.sessions = CapPins(Planner(config, seat)), Headcount(), count()
+    def __init__(self, config, worker_id=None):
+        self.pins, self.counts, self.sessions = (
+            CapPins(Planner(config, worker_id)),
+            ClientCounts(),
+            count(),
+        )
 
     def fill(self, key, by_default=False):
         """Pins until refused, and returns how many."""
@@ -26,12 +30,12 @@ class Pinning:
         return made
 
 
-@pytest.mark.parametrize("seat", [None, Seat("worker-0", 0, 2)])
+@pytest.mark.parametrize("worker_id", [None, WorkerId("worker-0", 0, 2)])
 @pytest.mark.parametrize("cap", ["max_user_connections", "max_server_connections"])
-def test_pins_spare_a_guarantee_in_another_database(cap, seat):
+def test_pins_spare_a_guarantee_in_another_database(cap, worker_id):
     users = (User(username="a", password="", pool_size=20),)
     pools = {"x": Database(users=users), "y": Database(users=users, min_guaranteed_pool_size=3)}
-    pinning = Pinning(Settings(general=General(**{cap: 6}), pools=pools), seat)
+    pinning = Pinning(Settings(general=General(**{cap: 6}), pools=pools), worker_id)
     assert (pinning.fill(("x", "a")), pinning.fill(("y", "a"))) == (3, 3)
 
 

@@ -1,16 +1,16 @@
 from pgbaton.actors import messages as m
-from tests.actors.harness import MS, Stage
+from tests.actors.harness import MS, Harness
 
 
-def queue_behind_a_holder(*companies, **keys):
-    stage = Stage({"a": 1}, **{"statement_batching": "all", "statement_batch_size": 3, **keys})
-    (holder,) = stage.hold(1)
-    waiters = [stage.session("a") for _ in companies]
-    for waiter, company in zip(waiters, companies, strict=True):
-        stage.wait(MS)
-        stage.tell(m.BackendWanted(waiter.address, company))
-    stage.finish(holder)
-    return stage, waiters
+def queue_behind_a_holder(*batch_keys, **keys):
+    harness = Harness({"a": 1}, **{"statement_batching": "all", "statement_batch_size": 3, **keys})
+    (holder,) = harness.hold(1)
+    waiters = [harness.session("a") for _ in batch_keys]
+    for waiter, batch_key in zip(waiters, batch_keys, strict=True):
+        harness.wait(MS)
+        harness.tell(m.BackendWanted(waiter.address, batch_key))
+    harness.finish(holder)
+    return harness, waiters
 
 
 def served(waiters):
@@ -18,8 +18,8 @@ def served(waiters):
 
 
 def test_the_oldest_waiters_board_in_order_up_to_the_batch_size():
-    stage, waiters = queue_behind_a_holder(7, 7, 7, 7)
-    assert [each.session for each in stage.seen(m.Board)] == [w.address for w in waiters[:3]]
+    harness, waiters = queue_behind_a_holder(7, 7, 7, 7)
+    assert [each.session for each in harness.seen(m.JoinBatch)] == [w.address for w in waiters[:3]]
 
 
 def test_nobody_is_overtaken_to_fill_a_batch():
@@ -29,8 +29,8 @@ def test_nobody_is_overtaken_to_fill_a_batch():
 
 
 def test_a_lone_waiter_gets_an_ordinary_lease_at_once():
-    stage, waiters = queue_behind_a_holder(7)
-    assert (served(waiters), stage.seen(m.Board)) == ([0], [])
+    harness, waiters = queue_behind_a_holder(7)
+    assert (served(waiters), harness.seen(m.JoinBatch)) == ([0], [])
 
 
 def test_a_pool_that_does_not_batch_ignores_companies():
@@ -39,45 +39,45 @@ def test_a_pool_that_does_not_batch_ignores_companies():
 
 
 def test_the_backend_is_passed_on_only_when_the_last_of_a_batch_gives_it_back():
-    stage, waiters = queue_behind_a_holder(7, 7, 0)
-    stage.finish(waiters[1])
+    harness, waiters = queue_behind_a_holder(7, 7, 0)
+    harness.finish(waiters[1])
     assert served(waiters) == [0]
-    stage.finish(waiters[0])
+    harness.finish(waiters[0])
     assert served(waiters) == [2]
 
 
 def test_a_backend_that_any_of_a_batch_finds_unfit_is_closed_after_the_last():
-    stage, waiters = queue_behind_a_holder(7, 7)
-    stage.finish(waiters[0], reusable=False)
-    assert not stage.closed()
-    stage.finish(waiters[1])
-    assert stage.closed() == [("a", 1)]
+    harness, waiters = queue_behind_a_holder(7, 7)
+    harness.finish(waiters[0], reusable=False)
+    assert not harness.closed()
+    harness.finish(waiters[1])
+    assert harness.closed() == [("a", 1)]
 
 
 def test_one_that_declines_goes_ahead_of_younger_waiters_and_runs_alone():
-    stage, waiters = queue_behind_a_holder(7, 7, 7, 7, 7)
-    stage.tell(m.LeaseDeclined(waiters[1].address, True))
-    stage.finish(waiters[0], waiters[2])
+    harness, waiters = queue_behind_a_holder(7, 7, 7, 7, 7)
+    harness.tell(m.LeaseDeclined(waiters[1].address, True))
+    harness.finish(waiters[0], waiters[2])
     assert (served(waiters), waiters[1].shared) == ([1], False)
 
 
 def test_a_lease_handed_back_twice_does_not_end_the_others():
-    stage, waiters = queue_behind_a_holder(7, 7, 0)
-    stage.finish(waiters[0])
-    stage.tell(m.Checkin("a", 1, True, waiters[0].address))
+    harness, waiters = queue_behind_a_holder(7, 7, 0)
+    harness.finish(waiters[0])
+    harness.tell(m.Checkin("a", 1, True, waiters[0].address))
     assert served(waiters) == [1]
 
 
 def rush_on_idle_backends(*requests, **keys):
     """Each request is a company and a rush."""
-    stage = Stage({"a": 4}, **{"statement_batching": "all", "statement_batch_size": 3, **keys})
-    stage.warm(4)
-    return stage, [ask_in_rush(stage, *request) for request in requests]
+    harness = Harness({"a": 4}, **{"statement_batching": "all", "statement_batch_size": 3, **keys})
+    harness.warm(4)
+    return harness, [ask_in_rush(harness, *request) for request in requests]
 
 
-def ask_in_rush(stage, company, rush):
-    session = stage.session("a")
-    stage.tell(m.BackendWanted(session.address, company, rush))
+def ask_in_rush(harness, batch_key, overload_round):
+    session = harness.session("a")
+    harness.tell(m.BackendWanted(session.address, batch_key, overload_round))
     return session
 
 
@@ -92,7 +92,7 @@ def test_a_rush_fills_one_backend_before_it_takes_the_next():
     assert backends_used(sessions) == [0, 0, 0, 1, 1]
 
 
-def test_only_the_same_company_in_the_same_rush_joins_a_batch():
+def test_only_the_same_batch_key_in_the_same_rush_joins_a_batch():
     for stranger in ((8, 1), (7, 2), (7, 0), (0, 1)):
         _, sessions = rush_on_idle_backends((7, 1), stranger)
         assert backends_used(sessions) == [0, 1]
@@ -104,11 +104,11 @@ def test_a_pool_that_does_not_batch_ignores_a_rush():
 
 
 def test_a_rush_overtakes_no_waiter():
-    stage, _ = rush_on_idle_backends((7, 1), *[(0, 0)] * 4)
-    assert not ask_in_rush(stage, 7, 1).backend
+    harness, _ = rush_on_idle_backends((7, 1), *[(0, 0)] * 4)
+    assert not ask_in_rush(harness, 7, 1).backend
 
 
 def test_a_rush_does_not_join_a_backend_that_is_unfit():
-    stage, (first, second) = rush_on_idle_backends((7, 1), (7, 1))
-    stage.finish(first, reusable=False)
-    assert backends_used([second, ask_in_rush(stage, 7, 1)]) == [0, 1]
+    harness, (first, second) = rush_on_idle_backends((7, 1), (7, 1))
+    harness.finish(first, reusable=False)
+    assert backends_used([second, ask_in_rush(harness, 7, 1)]) == [0, 1]

@@ -2,8 +2,8 @@ import pytest
 from msgspec.structs import replace
 
 from pgbaton.actors.limits import group_of
-from pgbaton.actors.runtime.process.registry import Population
-from pgbaton.actors.topology.planner import Seat, plan
+from pgbaton.actors.runtime.process.registry import ActorRegistry
+from pgbaton.actors.topology.planner import WorkerId, plan
 from pgbaton.actors.topology.settings import Database, General, Settings, User
 from tests.actors.harness import settings
 
@@ -62,7 +62,7 @@ def test_a_server_has_one_cap_however_it_is_written(one, other, caps):
 
 def test_names_with_an_at_sign_keep_their_pools_apart():
     pools = {"c": entry("a@b"), "b@c": entry("a"), "b%40c": entry("a")}
-    population = Population({}, 1, seat=Seat("worker-0", 0, 2))
-    population.configure(Settings(pools=pools))
-    assert len(population.caps) == 2 * len(pools)  # A size and a gate each.
-    assert len(set(map(group_of, population.addresses.values()))) == len(pools)
+    registry = ActorRegistry({}, 1, worker_id=WorkerId("worker-0", 0, 2))
+    registry.configure(Settings(pools=pools))
+    assert len(registry.caps) == 2 * len(pools)  # A size and a gate each.
+    assert len(set(map(group_of, registry.addresses.values()))) == len(pools)

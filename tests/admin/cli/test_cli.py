@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from pgbaton.admin.cli.styles import DOORMAN, NATIVE, PGBOUNCER, manner_of
+from pgbaton.admin.cli.styles import DOORMAN, NATIVE, PGBOUNCER, style_of
 from pgbaton.admin.logs import LineFormatter
 
 POOLS = {"app": {"server_port": 1, "users": [{"username": "u", "password": "p", "pool_size": 1}]}}
@@ -31,7 +31,7 @@ def test_help_lists_the_commands():
     assert {"run", "demo"} <= set(re.findall(r"\w+", pgbaton("--help").stdout))
 
 
-def test_a_config_mistake_is_one_line_and_status_78(tmp_path):
+def test_a_config_problem_is_one_line_and_status_78(tmp_path):
     config = tmp_path / "pgbaton.yaml"
     config.write_text("general:\n  prot: 6432\n")
     done = pgbaton("run", config)
@@ -75,7 +75,7 @@ def test_a_log_record_is_one_line_in_utc_whatever_a_peer_sent():
 
 
 @pytest.mark.parametrize(
-    ("line", "manner"),
+    ("line", "style"),
     [
         ("pgbaton run pgbouncer.ini", NATIVE),
         ("pgbaton chek pgbaton.yaml", NATIVE),
@@ -89,9 +89,9 @@ def test_a_log_record_is_one_line_in_utc_whatever_a_peer_sent():
         ("pg_doorman", DOORMAN),
     ],
 )
-def test_the_name_and_the_file_say_whose_command_line_it_is(line, manner):
+def test_the_name_and_the_file_say_whose_command_line_it_is(line, style):
     program, *arguments = line.split()
-    assert manner_of(program, arguments, ["run", "check", "generate"]) is manner
+    assert style_of(program, arguments, ["run", "check", "generate"]) is style
 
 
 def test_mistakes_in_pgbouncers_command_line_have_its_status(tmp_path):

@@ -55,7 +55,7 @@ def test_errors_are_listed_by_cause(write):
         ("1s", "1s\n    stop: 0", "7: clients[0].stop: expected a time after"),
     ],
 )
-def test_a_mistake_names_its_file_and_line(write, right, wrong, error):
+def test_a_problem_names_its_file_and_line(write, right, wrong, error):
     result = simulate(write(WORKLOAD.replace(right, wrong)))
     assert result.exit_code == 78
     assert f"load.yaml:{error}" in result.output

@@ -117,7 +117,7 @@ def test_integers_are_read_as_in_c(number):
         (CLEAN.encode("cp1252"), "1: not valid UTF-8"),
     ],
 )
-def test_a_mistake_names_its_line_and_the_ini_s_own_key(text, expected):
+def test_a_problem_names_its_line_and_the_ini_s_own_key(text, expected):
     assert expected in refusal(text)
 
 
@@ -137,7 +137,7 @@ def test_includes_are_textual_and_start_at_the_working_directory():
     assert (settings.general.port, list(settings.pools)) == (7000, ["early", "later"])
 
 
-def test_a_mistake_in_an_included_file_names_that_file():
+def test_a_problem_in_an_included_file_names_that_file():
     assert refusal(ini("%include part"), part="\nlisten_port = 0").startswith("part:2: listen_port")
     assert refusal(ini("%include absent")).startswith("4: %include absent: cannot read")
     assert "more than 10 deep" in refusal(ini("%include part"), part="%include part")

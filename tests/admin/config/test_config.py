@@ -127,7 +127,7 @@ def test_pools_can_share_an_anchor(load):
         (SAMPLE, f"{SAMPLE}---\n{SAMPLE}", "11: expected one YAML document"),
     ],
 )
-def test_a_mistake_is_placed_and_explained(load, old, new, expected):
+def test_a_problem_is_placed_and_explained(load, old, new, expected):
     assert expected in refusal(load, SAMPLE.replace(old, new))
 
 

@@ -99,7 +99,7 @@ def test_any_password_survives(password):
     assert load_settings("native.yaml").pools["shop"].server_password == password
 
 
-def test_the_command_writes_a_private_file_or_names_the_mistake():
+def test_the_command_writes_a_private_file_or_names_the_problem():
     save(NAME, ini())
     assert convert(NAME, "-o", "out.yaml").exit_code == 0
     assert stat.S_IMODE(Path("out.yaml").stat().st_mode) == 0o600

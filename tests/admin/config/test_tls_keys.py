@@ -24,7 +24,7 @@ from tests.support.certificates import Authority
         ({"tls_ecdh_curve": "wavy"}, "tls_ecdh_curve", "expected a curve"),
     ],
 )
-def test_a_mistake_is_named(tmp_path, monkeypatch, keys, blamed, cause):
+def test_a_problem_is_named(tmp_path, monkeypatch, keys, blamed, cause):
     monkeypatch.chdir(tmp_path)
     authority = Authority(tmp_path)
     for name in "ab":

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pgbaton.admin.config.errors import Mistake
+from pgbaton.admin.config.errors import ConfigProblem
 from pgbaton.admin.config.toml_reader import parse_toml
 from pgbaton.admin.config_loader import ConfigError, load_settings
 
@@ -82,7 +82,7 @@ def test_toml_saved_on_windows_reads_the_same(encoding):
         pytest.param("6432", "9" * 5000, "a number is too long", id="long"),
     ],
 )
-def test_a_mistake_in_toml_is_placed_and_keeps_secrets(old, new, expected):
+def test_a_problem_in_toml_is_placed_and_keeps_secrets(old, new, expected):
     message = refusal(TOML.replace(old, new))
     assert message.startswith("main.toml:")
     assert expected in message
@@ -94,8 +94,8 @@ def test_a_mistake_in_toml_is_placed_and_keeps_secrets(old, new, expected):
 def test_any_edit_of_toml_parses_or_is_refused_with_a_line(start, length, insert):
     try:
         assert parse_toml(TOML[:start] + insert + TOML[start + length :]).entries
-    except Mistake as mistake:
-        assert mistake.line >= 1
+    except ConfigProblem as problem:
+        assert problem.line >= 1
 
 
 def test_only_toml_with_a_general_section_gets_pg_doormans_defaults():
@@ -137,7 +137,7 @@ def test_included_files_merge_in_order_whatever_their_format():
         ("web: {sso_enabled: true}", "more:1: web.sso_enabled: pgbaton does not support"),
     ],
 )
-def test_a_mistake_names_the_file_that_holds_it(included, expected):
+def test_a_problem_names_the_file_that_holds_it(included, expected):
     Path("more").write_text(included)
     main = f"include: {{files: [more]}}\ngeneral: {{idle_timeout: 3000}}\n{YAML}"
     assert refusal(main, "main.yaml").startswith(expected)

@@ -31,7 +31,7 @@ def trace(tmp_path):
 def altered(tmp_path):
     records = scripted_records()
     index = next(i for i, r in enumerate(records) if type(getattr(r, "message", 0)) is m.Lease)
-    records[index] = replace(records[index], outputs=[m.Attach(m.HOST, 1, 99)])
+    records[index] = replace(records[index], outputs=[m.Attach(m.RUNTIME, 1, 99)])
     return write_trace(tmp_path / "altered", records)
 
 

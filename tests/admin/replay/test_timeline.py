@@ -1,11 +1,11 @@
 import pytest
 
-from pgbaton.actors.runtime.simulation.demand import Crowd
+from pgbaton.actors.runtime.simulation.demand import GeneratedClients
 from pgbaton.actors.runtime.trace.reader import TraceReader
 from pgbaton.admin.replay.timeline import chart
 from tests.actors.harness import MS, SECOND, settings
 from tests.support.browser import render
-from tests.support.large_trace import record_crowds, replay
+from tests.support.large_trace import record_mock_auths, replay
 
 MARKUP = "</script><img src=x>"
 # Hovers over every pixel of one column, then zooms, as a reader would.
@@ -31,11 +31,11 @@ def contended(tmp_path_factory):
         reserve_pool_timeout=50,
         min_connection_lifetime=1000,
     )
-    crowds = [
-        Crowd(("db", "a"), 8, 20 * MS, stop_us=3 * SECOND),
-        Crowd(("db", MARKUP), 4, 20 * MS, start_us=SECOND, stop_us=3 * SECOND),
+    mock_auths = [
+        GeneratedClients(("db", "a"), 8, 20 * MS, stop_us=3 * SECOND),
+        GeneratedClients(("db", MARKUP), 4, 20 * MS, start_us=SECOND, stop_us=3 * SECOND),
     ]
-    return path, record_crowds(path, config, crowds)
+    return path, record_mock_auths(path, config, mock_auths)
 
 
 def spans(path, kind, **options):
@@ -45,10 +45,10 @@ def spans(path, kind, **options):
 
 
 def test_every_hold_wait_and_eviction_is_drawn(contended):
-    path, tallies = contended
-    waits_us = sorted(us for tally in tallies.values() for us in tally.waits_us)
+    path, pool_totals = contended
+    waits_us = sorted(us for totals in pool_totals.values() for us in totals.waits_us)
     assert sorted(span.peak for span in spans(path, "hold")) == waits_us
-    assert len(spans(path, "evict")) == sum(tally.evictions for tally in tallies.values()) > 0
+    assert len(spans(path, "evict")) == sum(totals.evictions for totals in pool_totals.values()) > 0
     assert spans(path, "reserve") and spans(path, "handoff") and spans(path, "wait")
 
 

@@ -1,7 +1,7 @@
 import msgspec
 import pytest
 
-from pgbaton.actors.runtime.simulation.demand import Crowd
+from pgbaton.actors.runtime.simulation.demand import GeneratedClients
 from pgbaton.actors.runtime.trace.reader import TraceReader
 from pgbaton.actors.topology.settings import Database, Settings
 from pgbaton.admin.config_loader import ConfigError
@@ -9,20 +9,20 @@ from pgbaton.admin.replay.what_if import read_scenario
 from pgbaton.admin.replay.what_if.overrides import settings_with
 from pgbaton.admin.replay.what_if.prediction import predict
 from tests.actors.harness import MS, SECOND, settings
-from tests.support.large_trace import record_crowds, replay
+from tests.support.large_trace import record_mock_auths, replay
 
 POOL = ("db", "a")
-CROWD = [Crowd(POOL, 8, hold_us=20 * MS, think_us=20 * MS, stop_us=3 * SECOND)]
+CROWD = [GeneratedClients(POOL, 8, hold_us=20 * MS, think_us=20 * MS, stop_us=3 * SECOND)]
 RECORDED = msgspec.to_builtins(settings({"a": 2, "b.c": 2}))
 
 
 def compared(path, *assignments):
     scenario = read_scenario(TraceReader(path), assignments)
-    return scenario.pools[POOL].tally, predict(scenario, lambda _: None)[POOL]
+    return scenario.pools[POOL].totals, predict(scenario, lambda _: None)[POOL]
 
 
 def test_unchanged_settings_predict_what_was_recorded(tmp_path):
-    truth = record_crowds(tmp_path / "t", settings({"a": 2}), CROWD)[POOL]
+    truth = record_mock_auths(tmp_path / "t", settings({"a": 2}), CROWD)[POOL]
     recorded, predicted = compared(tmp_path / "t")
     assert recorded == truth
     assert len(predicted.waits_us) == len(truth.waits_us)
@@ -31,22 +31,22 @@ def test_unchanged_settings_predict_what_was_recorded(tmp_path):
 
 
 def test_a_larger_pool_is_predicted_as_it_then_runs(tmp_path):
-    record_crowds(tmp_path / "small", settings({"a": 2}), CROWD)
-    truth = record_crowds(tmp_path / "large", settings({"a": 3}), CROWD)[POOL]
+    record_mock_auths(tmp_path / "small", settings({"a": 2}), CROWD)
+    truth = record_mock_auths(tmp_path / "large", settings({"a": 3}), CROWD)[POOL]
     _, predicted = compared(tmp_path / "small", "pools.db.users.a.pool_size=3")
     assert predicted.connects == truth.connects == 3
     assert predicted.wait_us(50) == pytest.approx(truth.wait_us(50), rel=0.25)
 
 
 def test_refused_requests_are_served_under_a_longer_timeout(tmp_path):
-    record_crowds(tmp_path / "t", settings({"a": 1}, query_wait_timeout=50), CROWD)
+    record_mock_auths(tmp_path / "t", settings({"a": 1}, query_wait_timeout=50), CROWD)
     recorded, predicted = compared(tmp_path / "t", "general.query_wait_timeout=5s")
     assert recorded.errors["wait_timeout"] and not predicted.errors
     assert len(predicted.waits_us) == len(recorded.waits_us) + recorded.errors.total()
 
 
 def test_the_command_prints_both_columns_and_refuses_a_typo(tmp_path):
-    record_crowds(tmp_path / "t", settings({"a": 2}), CROWD)
+    record_mock_auths(tmp_path / "t", settings({"a": 2}), CROWD)
     done = replay(tmp_path / "t", "--set", "pools.db.max_db_connections=1")
     assert ["connects", "2", "1"] in [line.split() for line in done.stdout.splitlines()]
     done = replay(tmp_path / "t", "--set", "pools.db.max_db_conections=1")
@@ -79,7 +79,7 @@ def test_a_bad_assignment_is_explained(assignment, complaint):
 def test_pools_that_clients_start_are_predicted_too(tmp_path):
     """As under a pgbouncer.ini, which lists no users in a pool."""
     template = Settings(pools={"*": Database(default_pool_size=2, max_db_connections=5)})
-    record_crowds(tmp_path / "t", template, CROWD)
+    record_mock_auths(tmp_path / "t", template, CROWD)
     _, predicted = compared(tmp_path / "t", "pools.*.default_pool_size=3")
     assert predicted.connects == 3 and not predicted.errors
     note = "leave the limits of every pool and cap as they were"

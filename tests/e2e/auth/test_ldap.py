@@ -11,7 +11,7 @@ import pytest
 
 from pgbaton.actors.runtime.auth.external.authenticator import Unavailable
 from pgbaton.actors.runtime.auth.external.ldap import LdapDirectory
-from pgbaton.actors.runtime.auth.external.thread_pool import Panel
+from pgbaton.actors.runtime.auth.external.thread_pool import AuthThreadPool
 from pgbaton.actors.runtime.workers.worker_registry import is_running
 from pgbaton.admin.scratch_postgres import free_port
 from pgbaton.protocol.auth.ldap_options import parse_ldap_options
@@ -122,9 +122,9 @@ def test_a_directory_that_cannot_be_asked_admits_nobody(guarded, way):
 def test_a_silent_server_is_given_up_on(way):
     with socket.create_server(("127.0.0.1", 0)) as silent:
         options = f"ldapserver=127.0.0.1:{silent.getsockname()[1]} {way} {SIMPLE}"
-        referee = LdapDirectory(parse_ldap_options(options), timeout_s=0.05)
+        authenticator = LdapDirectory(parse_ldap_options(options), timeout_s=0.05)
         with pytest.raises(Unavailable, match=r"://127\.0\.0\.1"):
-            asyncio.run(Panel().objection(referee, ANN, PASSWORDS[ANN], None))
+            asyncio.run(AuthThreadPool().objection(authenticator, ANN, PASSWORDS[ANN], None))
 
 
 @pytest.mark.parametrize("database", ["own", "listed"])

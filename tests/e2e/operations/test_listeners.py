@@ -96,7 +96,7 @@ def test_an_empty_host_leaves_the_unix_socket_with_its_group_and_mode(listen, tm
         ({"run_as_user": "a\0b"}, "no NUL"),
     ],
 )
-def test_a_mistake_is_named(keys, problem):
+def test_a_problem_is_named(keys, problem):
     ((key, text),) = listener_conflicts(General(**keys))
     assert key == ("general", *keys)
     assert problem in text

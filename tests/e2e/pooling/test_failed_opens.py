@@ -8,7 +8,7 @@ import resource
 import pytest
 
 from pgbaton.actors import messages as m
-from pgbaton.actors.runtime.process.runtime import Host
+from pgbaton.actors.runtime.process.runtime import Runtime
 from pgbaton.actors.topology.settings import Database, Settings, User
 from tests.support import frontend as f
 from tests.support.pooler import PASSWORD
@@ -53,20 +53,20 @@ def test_an_unexpected_error_closes_the_socket_and_frees_the_permit(tenants, mon
             return (lambda *_: 1 / 0) if name == self._name else getattr(self._part, name)
 
     async def scenario():
-        host = Host()
-        host.configure(Settings(pools={"db": database}))
-        site, (part, name) = host.routes["db", tenants.role], stage.split(".")
-        owner = site if part == "reactor" else host
+        runtime = Runtime()
+        runtime.configure(Settings(pools={"db": database}))
+        pool, (part, name) = runtime.routes["db", tenants.role], stage.split(".")
+        owner = pool if part == "reactor" else runtime
         with monkeypatch.context() as patch:
             patch.setattr(owner, part, Broken(getattr(owner, part), name))
-            await until(lambda: "internal error" in site.pool.connect_error)
-        assert not (site.pool.backends or site.backends or site.connecting)
-        assert not host.system.actors["cap/database/db"].permits
+            await until(lambda: "internal error" in pool.view.connect_error)
+        assert not (pool.view.backends or pool.backends or pool.connecting)
+        assert not runtime.system.actors["cap/database/db"].permits
         await until(lambda: tenants.backends() == 0)
-        host.system.tell(m.Retain(site.address, "retainer"))
-        await until(lambda: site.pool.idle)
-        host.system.tell(m.RetirePool(site.address))
-        await until(lambda: not site.backends)
-        host.reactor.stop()
+        runtime.system.tell(m.Retain(pool.address, "retainer"))
+        await until(lambda: pool.view.idle)
+        runtime.system.tell(m.RetirePool(pool.address))
+        await until(lambda: not pool.backends)
+        runtime.reactor.stop()
 
     asyncio.run(scenario())

@@ -38,7 +38,7 @@ def only_worker(running, index):
 
 
 @pytest.fixture(scope="module")
-def fleet(module_pooler, postgres, tmp_path_factory):
+def cluster(module_pooler, postgres, tmp_path_factory):
     pools = {"shop": pool(postgres, size=4, max_db_connections=6), "other": pool(postgres)}
     web = {"enabled": True, "host": "127.0.0.1", "port": free_port(), "ui": True}
     traces = str(tmp_path_factory.mktemp("traces"))
@@ -54,19 +54,19 @@ def stack():
 
 
 @pytest.fixture
-def consoles(fleet, stack):
+def consoles(cluster, stack):
     def console_on(index):
-        with only_worker(fleet, index):
-            return stack.enter_context(Operator(fleet))
+        with only_worker(cluster, index):
+            return stack.enter_context(Operator(cluster))
 
     return [console_on(0), console_on(1)]
 
 
 @pytest.fixture
-def client_on(fleet, stack):
+def client_on(cluster, stack):
     def connect(index):
-        with only_worker(fleet, index):
-            client = stack.enter_context(WireClient(fleet.host, fleet.port))
+        with only_worker(cluster, index):
+            client = stack.enter_context(WireClient(cluster.host, cluster.port))
             client.send(frontend.SSL_REQUEST)
             assert client.socket.recv(1) == b"N"
         client.log_in("shop", USER, PASSWORD)
@@ -75,13 +75,13 @@ def client_on(fleet, stack):
     return connect
 
 
-def metric(fleet, name):
-    with urlopen(f"{fleet.web}/metrics") as reply:
+def metric(cluster, name):
+    with urlopen(f"{cluster.web}/metrics") as reply:
         lines = reply.read().decode().splitlines()
     return sum(float(line.split()[-1]) for line in lines if re.match(rf"{name}[ {{]", line))
 
 
-def test_reports_add_up_the_workers_and_count_sizes_once(fleet, consoles, client_on):
+def test_reports_add_up_the_workers_and_count_sizes_once(cluster, consoles, client_on):
     pids = {str(client_on(index).hold_backend()) for index in (0, 1)}
     for console in consoles:
         (row,) = console.show("POOLS", database="shop")
@@ -91,10 +91,10 @@ def test_reports_add_up_the_workers_and_count_sizes_once(fleet, consoles, client
         servers = console.show("SERVERS")
         assert pids <= {each["server_process_id"] for each in servers}
         assert len({each["server_id"] for each in servers}) == len(servers)
-    assert metric(fleet, "pgbaton_workers") == 2
-    assert metric(fleet, "pgbaton_cap_max_connections") == 6
-    assert 2 <= metric(fleet, "pgbaton_cap_connections") <= 4
-    assert metric(fleet, "pgbaton_process_messages_total") > 0
+    assert metric(cluster, "pgbaton_workers") == 2
+    assert metric(cluster, "pgbaton_cap_max_connections") == 6
+    assert 2 <= metric(cluster, "pgbaton_cap_connections") <= 4
+    assert metric(cluster, "pgbaton_process_messages_total") > 0
 
 
 def test_pause_waits_for_a_transaction_on_another_worker(consoles, client_on):
@@ -122,13 +122,15 @@ def test_reconnect_replaces_the_backends_of_every_worker(consoles, client_on):
     assert not before & {client.backend_pid() for client in clients}
 
 
-def test_reload_reaches_every_worker_but_keeps_their_number(fleet, consoles):
-    edit_config(fleet, lambda tree: tree["general"].update(query_wait_timeout=7000, workers="auto"))
+def test_reload_reaches_every_worker_but_keeps_their_number(cluster, consoles):
+    edit_config(
+        cluster, lambda tree: tree["general"].update(query_wait_timeout=7000, workers="auto")
+    )
     consoles[1].must("RELOAD")
     for console in consoles:
         assert console.figure("CONFIG", "value", key="query_wait_timeout") == 7000
         assert console.figure("CONFIG", "value", key="workers") == 2
-    wait_until(lambda: "general.workers: the change takes effect after a restart" in fleet.log)
+    wait_until(lambda: "general.workers: the change takes effect after a restart" in cluster.log)
 
 
 def test_the_traces_of_all_processes_replay_together(consoles, client_on):
@@ -152,18 +154,20 @@ def test_the_traces_of_all_processes_replay_together(consoles, client_on):
     assert "every invariant within a process holds" in replay()
 
 
-def test_a_restarted_worker_inherits_the_state_and_counters_stay(fleet, consoles, client_on, stack):
-    survivor, doomed = consoles[0], worker_pids(fleet)[1]
+def test_a_restarted_worker_inherits_the_state_and_counters_stay(
+    cluster, consoles, client_on, stack
+):
+    survivor, doomed = consoles[0], worker_pids(cluster)[1]
     client_on(1).must("SELECT 1")
     survivor.must("SET log_level = 'info,web=debug'")
     survivor.must("PAUSE other")
     queries = survivor.figure("STATS", "total_query_count", database="shop")
     os.kill(doomed, signal.SIGKILL)
-    wait_until(lambda: worker_pids(fleet)[1] != doomed, patience=60)
+    wait_until(lambda: worker_pids(cluster)[1] != doomed, patience=60)
     assert survivor.figure("STATS", "total_query_count", database="shop") == queries > 0
-    with only_worker(fleet, 1):
-        successor = stack.enter_context(Operator(fleet))
-        waiter = stack.enter_context(WireClient(fleet.host, fleet.port))
+    with only_worker(cluster, 1):
+        successor = stack.enter_context(Operator(cluster))
+        waiter = stack.enter_context(WireClient(cluster.host, cluster.port))
         waiter.send(frontend.SSL_REQUEST)
         assert waiter.socket.recv(1) == b"N"
     assert successor.value("SHOW LOG_LEVEL") == "info,web=debug"
@@ -178,14 +182,14 @@ def test_a_restarted_worker_inherits_the_state_and_counters_stay(fleet, consoles
     assert survivor.value("SHOW LOG_LEVEL") == "info"
 
 
-def test_shutdown_lets_every_worker_finish_its_transaction(fleet, consoles, client_on):
+def test_shutdown_lets_every_worker_finish_its_transaction(cluster, consoles, client_on):
     """Stops the shared pooler, so it comes last."""
     clients = [client_on(0), client_on(1)]
     for client in clients:
         client.hold_backend()
     consoles[0].must("SHUTDOWN")
-    wait_until(lambda: metric(fleet, "pgbaton_stopping") == 1)
+    wait_until(lambda: metric(cluster, "pgbaton_stopping") == 1)
     for client in clients:
         client.must("COMMIT")
-    assert fleet.process.wait(30) == 0
-    assert not any(map(is_running, worker_pids(fleet).values()))
+    assert cluster.process.wait(30) == 0
+    assert not any(map(is_running, worker_pids(cluster).values()))

@@ -14,8 +14,8 @@ STANDBY_WARNING = b"SWARNING\0C01000\0Mcanceling wait\0RSyncRepWaitForLSN\0\0"
 CANCELLED = wire.error_response("57014", "canceling statement", "ERROR")
 
 
-def shape(request):
-    return batching.shape_of_request(Conversation(NO_VALUES, True, 1 << 20), request)
+def fingerprint(request):
+    return batching.fingerprint_of_request(Conversation(NO_VALUES, True, 1 << 20), request)
 
 
 @pytest.mark.parametrize(
@@ -27,8 +27,8 @@ def shape(request):
         f.parse("", SELECT) + f.describe_statement() + f.run() + SYNC,
     ],
 )
-def test_one_whole_execution_has_a_shape(request_):
-    assert shape(request_) == b"SELECT 0"
+def test_one_whole_execution_has_a_fingerprint(request_):
+    assert fingerprint(request_) == b"SELECT 0"
 
 
 @pytest.mark.parametrize(
@@ -48,7 +48,7 @@ def test_one_whole_execution_has_a_shape(request_):
     ],
 )
 def test_no_other_request_has_one(request_):
-    assert shape(request_) is None
+    assert fingerprint(request_) is None
 
 
 def test_replies_are_cut_at_ready_for_query_wherever_the_packets_end():

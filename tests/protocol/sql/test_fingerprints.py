@@ -2,23 +2,23 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pgbaton.protocol.sql.fingerprints import shape_of_text
+from pgbaton.protocol.sql.fingerprints import fingerprint_of_text
 from pgbaton.protocol.sql.self_contained import is_self_contained
 from pgbaton.protocol.sql.tokens import WORD, statements
 
 
-def shape(text):
-    return shape_of_text(text.encode(), 0, len(text.encode()))
+def fingerprint(text):
+    return fingerprint_of_text(text.encode(), 0, len(text.encode()))
 
 
 def is_batched(text, writes=True):
-    return shape(text) is not None and is_self_contained(shape(text), writes)
+    return fingerprint(text) is not None and is_self_contained(fingerprint(text), writes)
 
 
-def test_statements_that_differ_in_constants_and_comments_have_one_shape():
-    one = shape("SELECT a1 FROM t WHERE b = 12 AND c = 'x' /* trace 1 */")
-    assert one == shape("SELECT a1 FROM t WHERE b = 3456 AND c = '; BEGIN' /* trace 2 */")
-    assert one != shape("SELECT a2 FROM t WHERE b = 12 AND c = 'x' /* trace 1 */")
+def test_statements_that_differ_in_constants_and_comments_have_one_fingerprint():
+    one = fingerprint("SELECT a1 FROM t WHERE b = 12 AND c = 'x' /* trace 1 */")
+    assert one == fingerprint("SELECT a1 FROM t WHERE b = 3456 AND c = '; BEGIN' /* trace 2 */")
+    assert one != fingerprint("SELECT a2 FROM t WHERE b = 12 AND c = 'x' /* trace 1 */")
 
 
 @pytest.mark.parametrize(
@@ -102,9 +102,9 @@ _PIECES = (
 
 @settings(max_examples=500, derandomize=True, database=None, deadline=None)
 @given(st.lists(st.sampled_from(_PIECES), max_size=12).map("".join))
-def test_a_shape_has_as_many_statements_as_its_text(text):
+def test_a_fingerprint_has_as_many_statements_as_its_text(text):
     def count(sql):
         return sum(any(token.kind == WORD for token in each) for each in statements(sql))
 
     text = f"SELECT {text} ; BEGIN"
-    assert shape(text) is None or count(shape(text)) == count(text.encode())
+    assert fingerprint(text) is None or count(fingerprint(text)) == count(text.encode())

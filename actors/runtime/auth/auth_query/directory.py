@@ -18,14 +18,14 @@ from pgbaton.actors.runtime.auth.auth_query.accounts import (
 )
 from pgbaton.actors.runtime.auth.auth_query.cache import AccountCache
 from pgbaton.actors.runtime.auth.auth_query.executor import Executor
-from pgbaton.actors.runtime.auth.authentication import Refused
-from pgbaton.actors.runtime.auth.mock_auth import Crowd
+from pgbaton.actors.runtime.auth.authentication import LoginRefused
+from pgbaton.actors.runtime.auth.mock_auth import MockAuth
 from pgbaton.actors.runtime.postgres.connector import ConnectFailed, OpenedBackend
 from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.postgres.selection import Destination, Login
-from pgbaton.actors.runtime.process.runtime import Host
+from pgbaton.actors.runtime.process.runtime import Runtime
 from pgbaton.actors.runtime.proxy.login_check import CATALOG_CHANGES, REFUSALS_ASKED
-from pgbaton.actors.runtime.proxy.pool_runtime import Site
+from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.actors.topology.routing import NO_DATABASE, entry_of, fits, password_of, wildcard_of
 from pgbaton.actors.topology.settings import (
     AuthQuery,
@@ -51,7 +51,7 @@ class _Refusal(NamedTuple):
     in_a_row: int
 
 
-class Terms(NamedTuple):
+class DirectoryConfig(NamedTuple):
     """All of the settings that the lookups for one database depend on."""
 
     general: General
@@ -67,7 +67,7 @@ class Terms(NamedTuple):
         return self.is_wildcard and self.source_database is None
 
     @classmethod
-    def of(cls, settings: Settings, database: Database, config: AuthQuery) -> "Terms":
+    def of(cls, settings: Settings, database: Database, config: AuthQuery) -> "DirectoryConfig":
         source = database if config.pool is None else entry_of(settings, config.pool)
         config = replace(
             config, password=config.password or password_of(settings, config.user) or ""
@@ -81,17 +81,19 @@ class Terms(NamedTuple):
 class UserDirectory:
     """Lives as long as the settings it was made from. What it has learnt is handed on."""
 
-    def __init__(self, host: Host, name: str, terms: Terms, kin: "UserDirectory | None") -> None:
+    def __init__(
+        self, runtime: Runtime, name: str, terms: DirectoryConfig, kin: "UserDirectory | None"
+    ) -> None:
         """`kin` is its predecessor, or the wildcard's directory for one that is made from it."""
         general, database, config, source, *_ = self.terms = terms
-        self.host = host
+        self.runtime = runtime
         self.name = name
         self.general = general
         self.database = database
         self.config = config
         self.counts: Counter[str] = kin.counts if kin else Counter()
-        self.crowd: Crowd = kin.crowd if kin else Crowd(general.scram_iterations)
-        self.crowd.iterations = general.scram_iterations
+        self.mock_auth: MockAuth = kin.mock_auth if kin else MockAuth(general.scram_iterations)
+        self.mock_auth.iterations = general.scram_iterations
         self.cache = AccountCache(config, self._fetch, self.counts, time.monotonic)
         # Shared under the wildcard, or each made-up name would be good for more connections.
         self._turns: asyncio.Semaphore = (
@@ -118,7 +120,7 @@ class UserDirectory:
             raise last.failure.with_traceback(None)
         login = Login(self.server_database, self._credentials, parameters)
         try:
-            opened = await self.host.servers.open_unpooled(self._destination, login)
+            opened = await self.runtime.servers.open_unpooled(self._destination, login)
         except ConnectFailed as failure:
             in_a_row = self._refused.in_a_row + 1 if self._refused else 1
             refusal = _Refusal(failure, time.monotonic(), stamp, in_a_row)
@@ -128,7 +130,7 @@ class UserDirectory:
         return opened
 
     def _stamp(self) -> tuple[int, int]:
-        return self.host.headcount.total(CATALOG_CHANGES), self.reconnects
+        return self.runtime.client_counts.total(CATALOG_CHANGES), self.reconnects
 
     def flush(self, user: str | None) -> None:
         self._refused = None
@@ -152,10 +154,10 @@ class UserDirectory:
                 return None  # Which databases there are is not for strangers to find out.
             raise
         finally:
-            if any(map(self.host.is_paused, filter(None, (self.name, self.config.pool)))):
+            if any(map(self.runtime.is_paused, filter(None, (self.name, self.config.pool)))):
                 self.executor.close_idle()
         if row and account:
-            self.crowd.add(account.credentials)
+            self.mock_auth.add(account.credentials)
             if text := row.get("startup_parameters"):
                 account.parameters = self._parameters(user, text)
         return account
@@ -175,8 +177,8 @@ class UserDirectory:
         # PostgreSQL would cut a longer name short, and find somebody else.
         if not fits(user):
             return None
-        site = self.host.routes.get((database, self._shared_user or user))
-        stamp = *self._stamp(), site.pool.epoch if site else 0
+        pool = self.runtime.routes.get((database, self._shared_user or user))
+        stamp = *self._stamp(), pool.view.epoch if pool else 0
         try:
             account = await self.cache.get(user, stamp)
         except LookupFailed as failure:
@@ -187,35 +189,35 @@ class UserDirectory:
             return None
         return account
 
-    def _refusal(self, database: str, failure: ConnectFailed | None) -> Refused:
+    def _refusal(self, database: str, failure: ConnectFailed | None) -> LoginRefused:
         """The client has proved nothing yet, so it hears no more than concerns its own login."""
         if failure is not None and failure.transient:
-            sqlstate, text = self.host.wording.lookup_error(failure)
-            return Refused(text, sqlstate, "refused")
+            sqlstate, text = self.runtime.dialect.lookup_error(failure)
+            return LoginRefused(text, sqlstate, "refused")
         is_own = self.server_database == (self.database.server_database or database)
         is_shut = failure and failure.sqlstate in (NO_DATABASE, _NOT_ACCEPTING_CONNECTIONS)
         if failure and is_shut and is_own and not self.terms.follows_client:
-            return Refused(failure.fault.text, failure.sqlstate, "refused")
-        return Refused(_UNAVAILABLE, "58000", "authentication", "lookup_failed")
+            return LoginRefused(failure.fault.text, failure.sqlstate, "refused")
+        return LoginRefused(_UNAVAILABLE, "58000", "authentication", "lookup_failed")
 
-    def site_for(self, database: str, account: Account) -> Site | None:
+    def pool_for(self, database: str, account: Account) -> PoolRuntime | None:
         """The pool of a user who has logged in, started if need be."""
         key = (database, self._shared_user or account.credentials.username)
-        is_new = key not in self.host.routes
-        site = self.host.dynamic_site(key)
-        if site is None:
+        is_new = key not in self.runtime.routes
+        pool = self.runtime.dynamic_pool(key)
+        if pool is None:
             return None
         self.counts["auth_success"] += 1
         if self._shared_user is None:
-            site.take_credentials(account.credentials)
-            if site.own_parameters != account.parameters:
-                site.own_parameters = account.parameters
+            pool.take_credentials(account.credentials)
+            if pool.own_parameters != account.parameters:
+                pool.own_parameters = account.parameters
                 if not is_new:
-                    self.host.system.tell(m.Reconnect(site.address))
-        return site
+                    self.runtime.system.tell(m.Reconnect(pool.address))
+        return pool
 
 
-class Attempt:
+class LookupAttempt:
     """One login of a user who is looked up."""
 
     def __init__(self, directory: UserDirectory, user: str, database: str = "") -> None:
@@ -223,14 +225,14 @@ class Attempt:
         self.database = database
         self.user = user
         self.account: Account | None = None
-        self.is_stranger = False
+        self.is_unknown = False
         self._doubted = False
 
     async def credentials(self) -> Credentials:
         self.account = await self.directory.find(self.user, self.database)
-        self.is_stranger = self.account is None
+        self.is_unknown = self.account is None
         found = self.account.credentials if self.account else None
-        return self.directory.crowd.hide(self.user, found)
+        return self.directory.mock_auth.hide(self.user, found)
 
     async def refetch(self) -> Credentials | None:
         """After a wrong password: the secret as it is now, if it may be looked up again."""

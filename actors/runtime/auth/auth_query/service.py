@@ -2,23 +2,23 @@
 
 from collections.abc import Collection, Iterator
 
-from pgbaton.actors.runtime.auth.auth_query.directory import Terms, UserDirectory
-from pgbaton.actors.runtime.process.runtime import Host
-from pgbaton.actors.runtime.proxy.pool_runtime import Site
+from pgbaton.actors.runtime.auth.auth_query.directory import DirectoryConfig, UserDirectory
+from pgbaton.actors.runtime.process.runtime import Runtime
+from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.actors.runtime.stats.views import AuthQueryView
 from pgbaton.actors.topology.routing import WILDCARD, is_among, is_automatic
 from pgbaton.actors.topology.settings import Settings
 
 
 class AuthQueries:
-    def __init__(self, settings: Settings, host: Host) -> None:
-        self.host = host
+    def __init__(self, settings: Settings, runtime: Runtime) -> None:
+        self.runtime = runtime
         self.directories: dict[str, UserDirectory] = {}
         # For names under the wildcard whose users are looked up in the database of that name.
         self._automatic: dict[str, UserDirectory] = {}
-        host.on_login_refused = self._server_refused
-        host.on_pause = self.close_idle
-        host.vacating.close_lookups = self._leave
+        runtime.on_login_refused = self._server_refused
+        runtime.on_pause = self.close_idle
+        runtime.dropped_databases.close_lookups = self._leave
         self.configure(settings)
 
     def configure(self, settings: Settings) -> None:
@@ -28,11 +28,11 @@ class AuthQueries:
             if database.auth_query is None:
                 continue
             old = before.get(name)
-            terms = Terms.of(settings, database, database.auth_query)
+            terms = DirectoryConfig.of(settings, database, database.auth_query)
             if old is not None and old.terms == terms:
                 self.directories[name] = before.pop(name)
             else:
-                self.directories[name] = UserDirectory(self.host, name, terms, old)
+                self.directories[name] = UserDirectory(self.runtime, name, terms, old)
         for directory in before.values():
             directory.executor.close()
         wildcard = self.directories.get(WILDCARD)
@@ -49,20 +49,22 @@ class AuthQueries:
         if wildcard is None or not wildcard.terms.follows_client:
             return wildcard
         if database not in self._automatic:
-            self._automatic[database] = UserDirectory(self.host, database, wildcard.terms, wildcard)
+            self._automatic[database] = UserDirectory(
+                self.runtime, database, wildcard.terms, wildcard
+            )
         return self._automatic[database]
 
-    def _server_refused(self, site: Site) -> None:
+    def _server_refused(self, pool: PoolRuntime) -> None:
         """The secret has probably changed, so the next client must prove the new one."""
-        if directory := self.directory_for(site.name):
-            directory.cache.doubt(site.user.username)
+        if directory := self.directory_for(pool.name):
+            directory.cache.doubt(pool.user.username)
 
     def _every_directory(self) -> list[UserDirectory]:
         return [*self.directories.values(), *self._automatic.values()]
 
     def close_unused(self) -> None:
         if self._automatic:  # Anybody can name a database, but only a login gives it a pool.
-            for name in self._automatic.keys() - {name for name, _ in self.host.routes}:
+            for name in self._automatic.keys() - {name for name, _ in self.runtime.routes}:
                 self._automatic.pop(name).executor.close()
         for directory in self._every_directory():
             directory.executor.close_unused()
@@ -97,7 +99,7 @@ class AuthQueries:
             directory.executor.close()
 
     def views(self) -> list[AuthQueryView]:
-        started, retired = self.host.pools_started, self.host.pools_retired
+        started, retired = self.runtime.pools_started, self.runtime.pools_retired
         return [
             AuthQueryView(
                 database=name,

@@ -4,10 +4,10 @@ from typing import ClassVar, Literal, Protocol
 
 
 class Unavailable(Exception):
-    """The referee could not say whether the password is right."""
+    """The authenticator could not say whether the password is right."""
 
 
-class Referee(Protocol):
+class ExternalAuthenticator(Protocol):
     kind: ClassVar[Literal["pam", "ldap"]]  # Also the name of its extra.
 
     def objection(self, user: str, password: str, host: str | None) -> str | None:

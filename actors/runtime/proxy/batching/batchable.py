@@ -1,4 +1,4 @@
-"""Which of a pool's statement shapes have lately been quick and small enough to batch."""
+"""Which of a pool's statement fingerprints have lately been quick and small enough to batch."""
 
 from pgbaton.actors.messages import BackendWanted
 from pgbaton.protocol.relay import batching
@@ -11,11 +11,11 @@ _RECENT_US = 10_000_000
 _LONGEST_BAN_US = 60_000_000
 _SUSPECT_US = 10_000_000
 _STEADY_REQUESTS = 8
-_SHAPES_KEPT = 1024
+_FINGERPRINTS_KEPT = 1024
 _TEXT_KEPT = 1 << 20
 
 
-class Shape:
+class Fingerprint:
     def __init__(self, text: bytes) -> None:
         self.text = text
         self.quick_runs = 0
@@ -37,76 +37,93 @@ class Shape:
         self.banned_until_us = max(self.banned_until_us, now_us + min(for_us, _LONGEST_BAN_US))
 
 
-class Shortlist:
+class BatchableStatements:
     def __init__(self) -> None:
         self.enabled = False
         self.mode = "off"
         self.timeout_us = 0
         self.quick_us = 0
-        self.shapes: dict[bytes, Shape] = {}  # Oldest first.
+        self.fingerprints: dict[bytes, Fingerprint] = {}  # Oldest first.
         self.text_size = 0
-        self.company = 0  # The latest, and its settings.
+        self.batch_key = 0  # The latest, and its settings.
         self.settings: object = None
-        self.company_us = 0  # How long its statements usually take, in all.
+        self.batch_key_us = 0  # How long its statements usually take, in all.
         self.alike = 0  # Requests in a row with those settings.
-        self.rush = 0  # Of the latest request.
+        self.overload_round = 0  # Of the latest request.
         self.interruptions = 0
 
     def configure(self, mode: str, timeout_us: int) -> None:
         if mode != self.mode:
-            self.shapes, self.text_size = {}, 0
+            self.fingerprints, self.text_size = {}, 0
         self.enabled, self.mode = mode != "off", mode
         self.timeout_us = timeout_us
         self.quick_us = timeout_us // 4
 
-    def find(self, conversation: Conversation, request: bytes) -> Shape | None:
-        text = batching.shape_of_request(conversation, request)
+    def find(self, conversation: Conversation, request: bytes) -> Fingerprint | None:
+        text = batching.fingerprint_of_request(conversation, request)
         if text is None:
             return None
-        shape = self.shapes.get(text)
-        if shape is None:
-            shape = self.shapes[text] = Shape(text)
+        fingerprint = self.fingerprints.get(text)
+        if fingerprint is None:
+            fingerprint = self.fingerprints[text] = Fingerprint(text)
             self.text_size += len(text)
-            while len(self.shapes) > _SHAPES_KEPT or self.text_size > _TEXT_KEPT:
-                self.text_size -= len(self.shapes.pop(next(iter(self.shapes))).text)
-        return shape
+            while len(self.fingerprints) > _FINGERPRINTS_KEPT or self.text_size > _TEXT_KEPT:
+                self.text_size -= len(self.fingerprints.pop(next(iter(self.fingerprints))).text)
+        return fingerprint
 
-    def is_listed(self, shape: Shape, now_us: int) -> bool:
-        if not self.enabled or shape.quick_runs < QUICK_RUNS or now_us - shape.ran_us > _RECENT_US:
+    def is_listed(self, fingerprint: Fingerprint, now_us: int) -> bool:
+        if (
+            not self.enabled
+            or fingerprint.quick_runs < QUICK_RUNS
+            or now_us - fingerprint.ran_us > _RECENT_US
+        ):
             return False
-        if not shape.judged:  # Only now, because most texts that vary never come again.
-            shape.judged = True
-            shape.self_contained = is_self_contained(shape.text, self.mode == "all")
-        return shape.self_contained
+        if not fingerprint.judged:  # Only now, because most texts that vary never come again.
+            fingerprint.judged = True
+            fingerprint.self_contained = is_self_contained(fingerprint.text, self.mode == "all")
+        return fingerprint.self_contained
 
     def wanted(
-        self, session: int, conversation: Conversation, shape: Shape, rush: int
+        self,
+        session: int,
+        conversation: Conversation,
+        fingerprint: Fingerprint,
+        overload_round: int,
     ) -> BackendWanted:
         """A company asks one after another with equal settings, and fits well in the timeout."""
-        self.company_us += shape.usual_us
+        self.batch_key_us += fingerprint.usual_us
         self.alike = self.alike + 1 if conversation.settings is self.settings else 0
-        if not self.alike or 2 * self.company_us > self.timeout_us:
+        if not self.alike or 2 * self.batch_key_us > self.timeout_us:
             self.settings = conversation.settings
-            self.company += 1
-            self.company_us = shape.usual_us
-            self.rush = 0
+            self.batch_key += 1
+            self.batch_key_us = fingerprint.usual_us
+            self.overload_round = 0
         # The first of a rush may have no followers. Among mixed clients, an idle backend is
         # unlikely to have the right settings, and the whole batch would be turned back.
-        follows, self.rush = rush == self.rush and self.alike >= _STEADY_REQUESTS, rush
-        return BackendWanted(session, self.company, rush if follows else 0)
+        follows, self.overload_round = (
+            overload_round == self.overload_round and self.alike >= _STEADY_REQUESTS,
+            overload_round,
+        )
+        return BackendWanted(session, self.batch_key, overload_round if follows else 0)
 
-    def ran(self, shape: Shape, took_us: int, reply_size: int, now_us: int) -> None:
+    def ran(self, fingerprint: Fingerprint, took_us: int, reply_size: int, now_us: int) -> None:
         # On a busy server any one run may wait for a CPU, so the average has the tighter limit.
-        if shape.quick_runs:
-            shape.usual_us += (took_us - shape.usual_us) // QUICK_RUNS
+        if fingerprint.quick_runs:
+            fingerprint.usual_us += (took_us - fingerprint.usual_us) // QUICK_RUNS
         else:
-            shape.usual_us = took_us
-        if took_us > self.timeout_us or shape.usual_us > self.quick_us or reply_size > SMALL_REPLY:
-            shape.ban(took_us, now_us)
-        elif now_us >= shape.banned_until_us:
-            is_recent = now_us - shape.ran_us <= _RECENT_US
-            shape.quick_runs = min(shape.quick_runs + 1, QUICK_RUNS) if is_recent else 1
-        shape.ran_us = now_us
+            fingerprint.usual_us = took_us
+        if (
+            took_us > self.timeout_us
+            or fingerprint.usual_us > self.quick_us
+            or reply_size > SMALL_REPLY
+        ):
+            fingerprint.ban(took_us, now_us)
+        elif now_us >= fingerprint.banned_until_us:
+            is_recent = now_us - fingerprint.ran_us <= _RECENT_US
+            fingerprint.quick_runs = min(fingerprint.quick_runs + 1, QUICK_RUNS) if is_recent else 1
+        fingerprint.ran_us = now_us
 
     def count_listed(self, now_us: int) -> int:
-        return sum([self.is_listed(shape, now_us) for shape in self.shapes.values()])
+        return sum(
+            [self.is_listed(fingerprint, now_us) for fingerprint in self.fingerprints.values()]
+        )

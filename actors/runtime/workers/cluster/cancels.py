@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from pgbaton.actors.runtime.workers.cancels import node_tag, node_tag_in
 from pgbaton.actors.runtime.workers.cluster.plan import key_for
-from pgbaton.actors.runtime.workers.thespian.control_messages import Errand
+from pgbaton.actors.runtime.workers.thespian.control_messages import CancelForward
 from pgbaton.actors.topology.settings import Cluster
 from pgbaton.protocol.startup import CancelRequest
 
@@ -26,7 +26,7 @@ class NodeCancels:
         self,
         cluster: Cluster,
         timeout_s: float,
-        send: Callable[[Errand], Awaitable[None]],
+        send: Callable[[CancelForward], Awaitable[None]],
         cancel_here: Callable[[CancelRequest], Awaitable[object]],
     ) -> None:
         self._cluster = cluster
@@ -50,20 +50,22 @@ class NodeCancels:
         try:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(self._timeout_s):
-                    await self._send(Errand(self._cluster.node, node, nonce, sealed))
+                    await self._send(CancelForward(self._cluster.node, node, nonce, sealed))
                     await landed.wait()
         finally:
             del self._landed[nonce]
 
-    async def receive(self, errand: Errand) -> None:
-        if not errand.sealed:
-            if landed := self._landed.get(errand.nonce):
+    async def receive(self, forwarded: CancelForward) -> None:
+        if not forwarded.sealed:
+            if landed := self._landed.get(forwarded.nonce):
                 landed.set()
             return
         try:
-            plain = self._cipher.decrypt(errand.nonce, errand.sealed, self._cluster.node.encode())
+            plain = self._cipher.decrypt(
+                forwarded.nonce, forwarded.sealed, self._cluster.node.encode()
+            )
         except InvalidTag:
-            log.warning("a cancel from node %s was meant for another node", errand.origin)
+            log.warning("a cancel from node %s was meant for another node", forwarded.origin)
             return
         await self._cancel_here(msgspec.msgpack.decode(plain, type=CancelRequest))
-        await self._send(Errand(self._cluster.node, errand.origin, errand.nonce, b""))
+        await self._send(CancelForward(self._cluster.node, forwarded.origin, forwarded.nonce, b""))

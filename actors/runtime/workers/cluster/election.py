@@ -14,12 +14,12 @@ from msgspec.structs import replace
 
 from pgbaton.actors.runtime.auth.auth_query.executor import QueryConnection
 from pgbaton.actors.runtime.base.syscalls import now_us
-from pgbaton.actors.runtime.ipc.rpc import PeerUnreachable
+from pgbaton.actors.runtime.ipc.rpc import ProcessUnreachable
 from pgbaton.actors.runtime.postgres.connector import ConnectFailed
 from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.postgres.selection import Destination, Login, Servers
 from pgbaton.actors.runtime.workers.cluster.plan import Rules, lock_user
-from pgbaton.actors.runtime.workers.thespian.control_messages import Proof
+from pgbaton.actors.runtime.workers.thespian.control_messages import LeaderLock
 from pgbaton.actors.topology.settings import Cluster, Settings
 from pgbaton.protocol.lookup import lookup_request
 from pgbaton.protocol.wire import ProtocolError
@@ -43,12 +43,12 @@ class Election:
         settings: Callable[[], Settings],
         cluster: Cluster,
         rules: Rules,
-        on_proof: Callable[[Proof], Awaitable[None]],
+        on_proof: Callable[[LeaderLock], Awaitable[None]],
     ) -> None:
         self._settings = settings
         self._cluster = cluster
         self._rules = rules
-        self._on_proof = on_proof
+        self._on_lock = on_proof
         self._servers = Servers()
         self._pause_s = rules.proof_us / _QUESTIONS_A_PROOF / 1e6
         self._complaint = ""
@@ -99,8 +99,8 @@ class Election:
             asked_us = now_us()
             server_time_s = int(await self._ask(connection, _READ_CLOCK, ""))
             if asked_us >= begins_us:
-                with contextlib.suppress(PeerUnreachable):
-                    await self._on_proof(Proof(term, asked_us + proof_us, server_time_s))
+                with contextlib.suppress(ProcessUnreachable):
+                    await self._on_lock(LeaderLock(term, asked_us + proof_us, server_time_s))
                     heard_us = asked_us
                 if asked_us > heard_us + self._rules.lease_us:
                     raise ConnectionError("its hub does not answer")

@@ -18,14 +18,14 @@ from thespian.actors import (
     WatchMessage,
 )
 
-from pgbaton.actors.runtime.workers.thespian.control_messages import Cue, Note, decode
+from pgbaton.actors.runtime.workers.thespian.control_messages import ControlMessage, Start, decode
 from pgbaton.actors.runtime.workers.thespian.sequence import Sequence
 
 log = logging.getLogger("pgbaton.daemon")
 
 
-class Player(Actor, ABC):  # type: ignore[misc]
-    cued = False
+class BaseActor(Actor, ABC):  # type: ignore[misc]
+    started = False
     turn: AbstractContextManager[object] = nullcontext()  # A lock, if another thread looks on.
 
     def receiveMessage(self, message: object, sender: Any) -> Any:
@@ -37,7 +37,7 @@ class Player(Actor, ABC):  # type: ignore[misc]
             # Thespian would deliver the message again, to state that is half changed.
             log.exception("internal error in the %s", type(self).__name__.lower())
             os._exit(1)
-        return ThespianWatch(self.watched() if self.cued else [])
+        return ThespianWatch(self.watched() if self.started else [])
 
     @cached_property
     def _sent(self) -> dict[str, tuple[int, int]]:
@@ -66,11 +66,11 @@ class Player(Actor, ABC):  # type: ignore[misc]
         note = decode(message) if isinstance(message, bytes) else None
         if isinstance(message, ActorExitRequest):
             os._exit(0)
-        if isinstance(note, Cue):
+        if isinstance(note, Start):
             self.begin(note)
-            self.cued = True
+            self.started = True
             self.send(sender, (os.getpid(), os.getppid()))
-        elif not self.cued:
+        elif not self.started:
             return
         elif note is not None:
             self.hear(note, sender)
@@ -82,11 +82,11 @@ class Player(Actor, ABC):  # type: ignore[misc]
             self.meet(message.remoteCapabilities["node"])
 
     @abstractmethod
-    def begin(self, cue: Cue) -> None:
+    def begin(self, cue: Start) -> None:
         """Called before any other hook."""
 
     @abstractmethod
-    def hear(self, note: Note, sender: Any) -> None:
+    def hear(self, note: ControlMessage, sender: Any) -> None:
         """A note has come, in the order its sender wrote."""
 
     @abstractmethod

@@ -69,15 +69,15 @@ class UnknownThespian(Exception):
         )
 
 
-class Refused(Exception):
+class FrameRefused(Exception):
     pass
 
 
-class Repeated(Refused):
+class Repeated(FrameRefused):
     """Thespian itself sends a frame again when it misses the acknowledgement."""
 
 
-class Seal:
+class FrameAuthenticator:
     """A sealed frame opens once, in the process it was meant for, and only while it is fresh."""
 
     def __init__(self, key: bytes) -> None:
@@ -96,13 +96,13 @@ class Seal:
     def open(self, frame: bytes) -> bytes:
         tag, signed = frame[:_TAG_SIZE], frame[_TAG_SIZE:]
         if not hmac.compare_digest(tag, hmac.digest(self._key, signed, "sha256")):
-            raise Refused("it was not made with the secret")
+            raise FrameRefused("it was not made with the secret")
         host, port, sent, nonce = _HEADER.unpack_from(signed)
         if (socket.inet_ntoa(host), port) not in self.endpoints:
-            raise Refused("it was meant for another address")
+            raise FrameRefused("it was meant for another address")
         now, age = time.monotonic(), time.time() - sent
         if abs(age) > FRESH_S:
-            raise Refused(f"its time is more than {FRESH_S} s from this host's clock")
+            raise FrameRefused(f"its time is more than {FRESH_S} s from this host's clock")
         while self._seen and next(iter(self._seen.values())) < now - 2 * FRESH_S:
             self._seen.popitem(last=False)
         # What is older than this process may have been opened by its predecessor.
@@ -127,7 +127,7 @@ def contain(key: bytes, host: str, fixed_ports: dict[str, int], lifeline: socket
         _import_internals()
     _route_log()
     _bind_only(host, fixed_ports)
-    _authenticate(Seal(key))
+    _authenticate(FrameAuthenticator(key))
     _keep_trying()
     starter_group = os.getpgrp()
     _exit_with(lifeline, starter_group)
@@ -199,7 +199,7 @@ def _bind_only(host: str, fixed_ports: dict[str, int]) -> None:
     IPBase.IPActorAddress.bindArgs = property(lambda self: ((host, self.sockname[1] or own_port),))
 
 
-def _authenticate(seal: Seal) -> None:
+def _authenticate(seal: FrameAuthenticator) -> None:
     from thespian.system.transport import TCPTransport as tcp
     from thespian.system.transport import streamBuffer
 
@@ -219,7 +219,7 @@ def _authenticate(seal: Seal) -> None:
         def addMore(self, data: bytes) -> None:
             try:
                 self._take(data)
-            except Refused as refusal:
+            except FrameRefused as refusal:
                 self.refused = True
                 level = logging.DEBUG if isinstance(refusal, Repeated) else logging.WARNING
                 log.log(level, "refused a frame between processes: %s", refusal)
@@ -230,11 +230,11 @@ def _authenticate(seal: Seal) -> None:
             try:
                 super().addMore(data)
             except ValueError:
-                raise Refused("it does not begin with a size") from None
+                raise FrameRefused("it does not begin with a size") from None
             if self._size is None and len(self._buf) > len(str(FRAME_LIMIT)):
-                raise Refused("it does not begin with a size")
+                raise FrameRefused("it does not begin with a size")
             if not 0 <= (self._size or 0) <= FRAME_LIMIT:
-                raise Refused(f"its size is not within {FRAME_LIMIT} bytes")
+                raise FrameRefused(f"its size is not within {FRAME_LIMIT} bytes")
             if super().isDone():
                 frame = self._buf
                 self.content = acknowledgements.get(frame) or pickle.loads(seal.open(frame))
@@ -271,7 +271,7 @@ def _keep_trying() -> None:
     addressManager.ActorAddressManager.deadAddress = lambda self, address: None
     prepare = transport.TransmitIntent.__init__
 
-    def prepare_briskly(
+    def prepare_without_delay(
         intent: Any, to: object, message: object, *more: object, **keys: object
     ) -> None:
         prepare(intent, to, message, *more, **keys)
@@ -279,7 +279,7 @@ def _keep_trying() -> None:
         if isinstance(message, bytes):  # Ours survive loss, but not minutes in a queue.
             intent._quitTime = timing.ExpirationTimer(timedelta(seconds=2))
 
-    transport.TransmitIntent.__init__ = prepare_briskly
+    transport.TransmitIntent.__init__ = prepare_without_delay
     transport.MIN_BACKOFF_DELAY = timedelta(milliseconds=2)
     transport.MAX_BACKOFF_DELAY = timedelta(milliseconds=100)
 

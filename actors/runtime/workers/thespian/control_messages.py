@@ -7,52 +7,52 @@ from msgspec import Struct
 
 from pgbaton.actors.runtime.stats.views import CapView
 from pgbaton.actors.runtime.workers.cluster.plan import Rules
-from pgbaton.actors.runtime.workers.group_config import Charter
+from pgbaton.actors.runtime.workers.group_config import WorkerGroupConfig
 
-ADMIN = "admin"  # Among the pids of a `Cast`.
+ADMIN = "admin"  # Among the pids of a `RunningActors`.
 PACKET_LIMIT = 1 << 16  # Between the main process and the others.
 
 
-class Script(Struct, frozen=True, kw_only=True):
+class ActorConfig(Struct, frozen=True, kw_only=True):
     """What every actor knows. It holds no secret."""
 
-    charter: Charter
+    group: WorkerGroupConfig
     host: str
     admin_port: int
     hub_port: int
 
 
-class Note(Struct, frozen=True, tag=True, array_like=True):
+class ControlMessage(Struct, frozen=True, tag=True, array_like=True):
     pass
 
 
-class Cue(Note, frozen=True):
+class Start(ControlMessage, frozen=True):
     """An actor's first message."""
 
-    script: Script
+    config: ActorConfig
     index: int  # Of a supervisor's worker.
 
 
-class Mail(Note, frozen=True):
+class FromWorker(ControlMessage, frozen=True):
     """From a worker."""
 
     holder: str
     frames: list[bytes]
 
 
-class Reply(Note, frozen=True):
+class ToWorker(ControlMessage, frozen=True):
     """To a worker."""
 
     holder: str
-    letters: bytes
+    envelopes: bytes
 
 
-class Gone(Note, frozen=True):
+class Gone(ControlMessage, frozen=True):
     holder: str
     session: int  # Later sessions are its successor's.
 
 
-class Proof(Struct, frozen=True):
+class LeaderLock(Struct, frozen=True):
     """From the main process to its hub: this node holds the cluster's lock."""
 
     term: int  # Another for each time the lock is taken.
@@ -60,14 +60,14 @@ class Proof(Struct, frozen=True):
     server_time_s: int
 
 
-class Leading(Note, frozen=True):
+class Leading(ControlMessage, frozen=True):
     node: str
     epoch: int
     rules: Rules
     caps: list[CapView]
 
 
-class Errand(Note, frozen=True):
+class CancelForward(ControlMessage, frozen=True):
     """Between the main processes of two nodes."""
 
     origin: str
@@ -76,13 +76,13 @@ class Errand(Note, frozen=True):
     sealed: bytes  # An encrypted cancel request, or nothing to say that it has landed.
 
 
-class Cast(Note, frozen=True):
+class RunningActors(ControlMessage, frozen=True):
     """To the main process, whenever every part is filled."""
 
     pids: dict[str, int]
 
 
-class Logged(Note, frozen=True):
+class Logged(ControlMessage, frozen=True):
     logger: str
     level: int
     text: str
@@ -90,10 +90,10 @@ class Logged(Note, frozen=True):
 
 encode = msgspec.msgpack.encode
 decode = msgspec.msgpack.Decoder(
-    Cue | Mail | Reply | Gone | Leading | Errand | Cast | Logged
+    Start | FromWorker | ToWorker | Gone | Leading | CancelForward | RunningActors | Logged
 ).decode
 
 
-def final_curtain(charter: Charter) -> Path:
+def stop_file(group: WorkerGroupConfig) -> Path:
     """While this file exists, no worker is started."""
-    return Path(charter.folder, "stopping")
+    return Path(group.folder, "stopping")

@@ -15,20 +15,20 @@ from pathlib import Path
 from pgbaton.actors.runtime.base.tasks import spawn
 from pgbaton.actors.runtime.io.listeners import StartError
 from pgbaton.actors.runtime.io.pidfd import pidfd_open
-from pgbaton.actors.runtime.ipc.rpc import MAIN, Peers, PeerUnreachable
+from pgbaton.actors.runtime.ipc.rpc import MAIN, ProcessUnreachable, Rpc
 from pgbaton.actors.runtime.stats.views import CapView
-from pgbaton.actors.runtime.workers.group_config import Charter
+from pgbaton.actors.runtime.workers.group_config import WorkerGroupConfig
 from pgbaton.actors.runtime.workers.hub_rpc_server import HUB
 from pgbaton.actors.runtime.workers.thespian.backoff import Backoff
 from pgbaton.actors.runtime.workers.thespian.control_messages import (
     ADMIN,
     PACKET_LIMIT,
-    Cast,
+    ActorConfig,
     Logged,
-    Script,
+    RunningActors,
     decode,
     encode,
-    final_curtain,
+    stop_file,
 )
 
 log = logging.getLogger("pgbaton.daemon")
@@ -43,55 +43,55 @@ def _free_ports() -> tuple[int, int]:
         return one.getsockname()[1], two.getsockname()[1]
 
 
-class Stage:
-    def __init__(self, charter: Charter, cluster_key: bytes | None = None) -> None:
+class ThespianHandle:
+    def __init__(self, group: WorkerGroupConfig, cluster_key: bytes | None = None) -> None:
         self._cluster_key = cluster_key
-        self.charter = charter
+        self.group = group
         self.pids: dict[str, int] = {}  # Of the director, the admin, the hub and the supervisors.
         self._group: int | None = None  # The process group of all of those but the director.
-        self._peers = Peers(Path(charter.folder), MAIN)
+        self._rpc = Rpc(Path(group.folder), MAIN)
         self._caps: list[CapView] = []
-        self._cast = asyncio.Event()
+        self._running_actors = asyncio.Event()
         self._stopping = asyncio.Event()
         self._running: asyncio.Task[None] | None = None
 
     async def start(self) -> None:
         """Returns once every worker has been started. Raises StartError."""
         self._running = spawn(self._keep_running())
-        cast = asyncio.ensure_future(self._cast.wait())
+        cast = asyncio.ensure_future(self._running_actors.wait())
         try:
             await asyncio.wait([cast, self._running], return_when=asyncio.FIRST_COMPLETED)
         finally:
             cast.cancel()
-        if not self._cast.is_set():
+        if not self._running_actors.is_set():
             raise StartError("Thespian did not start; the log has the cause")
 
     async def caps(self) -> list[CapView]:
         """As last seen, while the hub is being replaced."""
-        with contextlib.suppress(PeerUnreachable):
-            self._caps = await self._peers.call(HUB, "caps", None, list[CapView])
+        with contextlib.suppress(ProcessUnreachable):
+            self._caps = await self._rpc.call(HUB, "caps", None, list[CapView])
         return self._caps
 
     async def stop_restarting(self) -> None:
         with contextlib.suppress(FileNotFoundError):  # Without the folder, none was started.
-            final_curtain(self.charter).touch()
+            stop_file(self.group).touch()
 
     async def resume_restarting(self) -> None:
-        final_curtain(self.charter).unlink(missing_ok=True)
+        stop_file(self.group).unlink(missing_ok=True)
 
     async def stop(self) -> None:
         self._stopping.set()
         if self._running is not None:
             await self._running
 
-    def _script(self) -> tuple[bytes, Script]:
-        if cluster := self.charter.cluster:
-            host, admin_port = cluster.nodes[self.charter.node]
-            hub_port = cluster.hub_of(self.charter.node)[1]
+    def _config(self) -> tuple[bytes, ActorConfig]:
+        if cluster := self.group.cluster:
+            host, admin_port = cluster.nodes[self.group.node]
+            hub_port = cluster.hub_of(self.group.node)[1]
         else:
             host, (admin_port, hub_port) = LOOPBACK, _free_ports()
-        script = Script(charter=self.charter, host=host, admin_port=admin_port, hub_port=hub_port)
-        return self._cluster_key or secrets.token_bytes(32), script
+        config = ActorConfig(group=self.group, host=host, admin_port=admin_port, hub_port=hub_port)
+        return self._cluster_key or secrets.token_bytes(32), config
 
     async def _keep_running(self) -> None:
         backoff = Backoff()
@@ -101,7 +101,7 @@ class Stage:
                 await self._run_once()
             except OSError as error:
                 log.error("cannot start Thespian: %s", error)
-            if not self._cast.is_set():
+            if not self._running_actors.is_set():
                 return
             await self._rest(backoff.after(time.monotonic() - began))
 
@@ -114,7 +114,7 @@ class Stage:
         channel, far_end = socket.socketpair(type=socket.SOCK_SEQPACKET)
         with channel:
             with far_end:
-                channel.send(encode(self._script()))
+                channel.send(encode(self._config()))
                 director = subprocess.Popen(
                     [*_DIRECTOR, str(far_end.fileno())],
                     stdin=subprocess.DEVNULL,
@@ -155,8 +155,8 @@ class Stage:
                 note = decode(packet)
                 if isinstance(note, Logged):
                     logging.getLogger(note.logger).log(note.level, "%s", note.text)
-                elif isinstance(note, Cast):
+                elif isinstance(note, RunningActors):
                     self.pids = note.pids
                     with contextlib.suppress(ProcessLookupError):
                         self._group = self._group or os.getpgid(note.pids[ADMIN])
-                    self._cast.set()
+                    self._running_actors.set()

@@ -6,7 +6,7 @@ GAP_LIMIT_S = 1.0
 
 
 class Sequence:
-    """Of one sender. A gap that lasts is a loss, which the letters' own sessions repair."""
+    """Of one sender. A gap that lasts is a loss, which the envelopes' own sessions repair."""
 
     def __init__(self, first: int) -> None:
         self._next = first

@@ -1,4 +1,4 @@
-"""The actor that keeps one worker running, and carries its letters to and from the hub.
+"""The actor that keeps one worker running, and carries its envelopes to and from the hub.
 
 A worker inherits a lock on its pid file. Whoever can take that lock knows that it is dead, so a
 new supervisor neither starts a second one nor is misled by a pid that was used again.
@@ -14,18 +14,18 @@ from typing import IO, Any
 
 from pgbaton.actors.runtime.ipc.frames import Frames, framed
 from pgbaton.actors.runtime.ipc.rpc import worker_name
-from pgbaton.actors.runtime.workers.hub_connection import uplink_path
+from pgbaton.actors.runtime.workers.hub_connection import hub_socket_path
 from pgbaton.actors.runtime.workers.thespian.backoff import Backoff
-from pgbaton.actors.runtime.workers.thespian.base_actor import Player
+from pgbaton.actors.runtime.workers.thespian.base_actor import BaseActor
 from pgbaton.actors.runtime.workers.thespian.containment import actor_address
 from pgbaton.actors.runtime.workers.thespian.control_messages import (
-    Cue,
+    ControlMessage,
+    FromWorker,
     Gone,
-    Mail,
-    Note,
-    Reply,
+    Start,
+    ToWorker,
     encode,
-    final_curtain,
+    stop_file,
 )
 
 log = logging.getLogger("pgbaton.daemon")
@@ -34,17 +34,17 @@ POLL_S = 0.05
 _UNSENT_LIMIT = 4 << 20
 
 
-class Supervisor(Player):
-    def begin(self, cue: Cue) -> None:
-        self._charter, self._index = cue.script.charter, cue.index
+class WorkerSupervisor(BaseActor):
+    def begin(self, cue: Start) -> None:
+        self._group, self._index = cue.config.group, cue.index
         self._name = worker_name(cue.index)
-        self._holder = self._charter.seat(cue.index).holder
-        self._hub = actor_address((cue.script.host, cue.script.hub_port))
+        self._holder = self._group.worker_id(cue.index).holder
+        self._hub = actor_address((cue.config.host, cue.config.hub_port))
         self._line: socket.socket | None = None
         self._frames = Frames()
         self._unsent = bytearray()
         self._child: subprocess.Popen[bytes] | None = None
-        self._running = self._charter.pid_file(cue.index).exists()
+        self._running = self._group.pid_file(cue.index).exists()
         self._started = time.monotonic()
         self._restart_at = 0.0
         self._backoff = Backoff()
@@ -54,10 +54,10 @@ class Supervisor(Player):
     def watched(self) -> list[int]:
         return [self._line.fileno()] if self._line else []
 
-    def hear(self, note: Note, sender: Any) -> None:
-        # A worker that has stopped reading misses letters, and begins a new session later.
-        if isinstance(note, Reply) and self._line and len(self._unsent) < _UNSENT_LIMIT:
-            self._unsent += framed(note.letters)
+    def hear(self, note: ControlMessage, sender: Any) -> None:
+        # A worker that has stopped reading misses envelopes, and begins a new session later.
+        if isinstance(note, ToWorker) and self._line and len(self._unsent) < _UNSENT_LIMIT:
+            self._unsent += framed(note.envelopes)
             self._write()
             self._poll_if_needed()
 
@@ -71,7 +71,7 @@ class Supervisor(Player):
         except OSError:
             data = b""
         if frames := self._frames.feed(data):
-            self.send(self._hub, encode(Mail(self._holder, frames)))
+            self.send(self._hub, encode(FromWorker(self._holder, frames)))
         if not data:
             self._line.close()
             self._line = None
@@ -100,7 +100,7 @@ class Supervisor(Player):
             self._unsent.clear()  # `read` is about to see the end.
 
     def _look_for_worker(self) -> None:
-        with self._charter.pid_file(self._index).open("a") as pid_file:
+        with self._group.pid_file(self._index).open("a") as pid_file:
             try:
                 fcntl.flock(pid_file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
@@ -111,14 +111,14 @@ class Supervisor(Player):
     def _connect(self) -> None:
         line = socket.socket(socket.AF_UNIX)
         line.setblocking(False)
-        if line.connect_ex(str(uplink_path(Path(self._charter.folder), self._name))):
+        if line.connect_ex(str(hub_socket_path(Path(self._group.folder), self._name))):
             line.close()
         else:
             self._line, self._frames, self._unsent = line, Frames(), bytearray()
 
     def _replace_worker(self, pid_file: IO[str]) -> None:
         now = time.monotonic()
-        stopping = final_curtain(self._charter).exists()
+        stopping = stop_file(self._group).exists()
         if self._running:
             self._running = False
             pause_s = self._backoff.after(now - self._started)
@@ -136,7 +136,7 @@ class Supervisor(Player):
         self._running, self._started, self._child = True, time.monotonic(), None
         try:
             self._child = subprocess.Popen(
-                self._charter.command_for(self._index),
+                self._group.command_for(self._index),
                 pass_fds=[pid_file.fileno()],
                 start_new_session=True,  # It outlives Thespian's process group.
             )

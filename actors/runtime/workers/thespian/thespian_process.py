@@ -21,14 +21,14 @@ from pgbaton.actors.runtime.workers.thespian.containment import UnknownThespian,
 from pgbaton.actors.runtime.workers.thespian.control_messages import (
     ADMIN,
     PACKET_LIMIT,
-    Cast,
-    Cue,
+    ActorConfig,
     Logged,
-    Script,
+    RunningActors,
+    Start,
     encode,
 )
 from pgbaton.actors.runtime.workers.thespian.hub import Hub
-from pgbaton.actors.runtime.workers.thespian.supervisor import Supervisor
+from pgbaton.actors.runtime.workers.thespian.supervisor import WorkerSupervisor
 
 log = logging.getLogger("pgbaton.daemon")
 
@@ -48,27 +48,27 @@ class ToMain(logging.Handler):
             self._channel.send(encode(line), socket.MSG_DONTWAIT)
 
 
-class Director:
-    def __init__(self, script: Script, channel: socket.socket) -> None:
-        self._script = script
+class ThespianProcess:
+    def __init__(self, config: ActorConfig, channel: socket.socket) -> None:
+        self._config = config
         self._channel = channel
         self._parts: dict[str, tuple[type, int]] = {"hub": (Hub, 0)}
-        for index in range(script.charter.workers):
-            self._parts[f"supervisor-{index}"] = (Supervisor, index)
+        for index in range(config.group.workers):
+            self._parts[f"supervisor-{index}"] = (WorkerSupervisor, index)
         self._pids: dict[str, int] = {"director": os.getpid()}
         self._exits = select.poll()
         self._watched: dict[int, tuple[str, float]] = {}  # By pidfd: the part, and since when.
         capabilities: dict[str, object] = {
-            "Admin Port": script.admin_port,
-            "node": script.charter.node,
+            "Admin Port": config.admin_port,
+            "node": config.group.node,
             "Process Startup Method": "fork",  # Any other would leave the containment behind.
         }
-        if cluster := script.charter.cluster:
+        if cluster := config.group.cluster:
             admins = [f"{host}:{port}" for _, (host, port) in sorted(cluster.nodes.items())]
             capabilities["Convention Address.IPv4"] = admins
-        for port in (script.admin_port, script.hub_port):
+        for port in (config.admin_port, config.hub_port):
             # Thespian would take whatever listens there for its own admin, or wait and not say why.
-            socket.create_server((script.host, port)).close()
+            socket.create_server((config.host, port)).close()
         self._system = ActorSystem("multiprocTCPBase", capabilities, self._log_setup())
 
     def run(self) -> None:
@@ -77,7 +77,7 @@ class Director:
         for part in self._parts:
             self._fill(part)
         while True:
-            self._channel.send(encode(Cast(self._pids)))
+            self._channel.send(encode(RunningActors(self._pids)))
             descriptor = self._exits.poll()[0][0]
             self._exits.unregister(descriptor)
             os.close(descriptor)
@@ -91,7 +91,7 @@ class Director:
     def _fill(self, part: str) -> None:
         actor_class, index = self._parts[part]
         actor = self._system.createActor(actor_class)
-        answer = self._system.ask(actor, encode(Cue(self._script, index)), _CUE_TIMEOUT_S)
+        answer = self._system.ask(actor, encode(Start(self._config, index)), _CUE_TIMEOUT_S)
         if not isinstance(answer, tuple):
             raise TimeoutError(f"the {part} did not start")
         self._watch(part, answer[0])
@@ -115,16 +115,16 @@ class Director:
 
 def main() -> None:
     channel = socket.socket(fileno=int(sys.argv[1]))
-    key, script = msgspec.msgpack.decode(channel.recv(PACKET_LIMIT), type=tuple[bytes, Script])
+    key, config = msgspec.msgpack.decode(channel.recv(PACKET_LIMIT), type=tuple[bytes, ActorConfig])
     logging.getLogger().addHandler(ToMain(channel))
     logging.getLogger("pgbaton").setLevel(logging.DEBUG)  # The main process filters.
     try:
-        contain(key, script.host, {Hub.__name__: script.hub_port}, channel)
-        Director(script, channel).run()
+        contain(key, config.host, {Hub.__name__: config.hub_port}, channel)
+        ThespianProcess(config, channel).run()
     except UnknownThespian as error:
         log.error("%s", error)
     except (ActorSystemException, OSError) as error:
-        log.error("Thespian failed on %s:%d: %s", script.host, script.admin_port, error)
+        log.error("Thespian failed on %s:%d: %s", config.host, config.admin_port, error)
     os._exit(1)  # Thespian's exit handlers would wait for actors that are gone.
 
 

@@ -4,7 +4,7 @@ from pgbaton.admin.compat.pgbouncer.config.key_names import in_main_names
 from pgbaton.admin.compat.pgbouncer.config.keys import KEYS
 from pgbaton.admin.compat.pgbouncer.config.syntax import Written
 from pgbaton.admin.compat.pgbouncer.config.values import Value
-from pgbaton.admin.config.errors import ConfigError, Mistake
+from pgbaton.admin.config.errors import ConfigError, ConfigProblem
 from pgbaton.admin.config.references import escape_references
 from pgbaton.admin.config.tree import Entry, Items, Node, Table, Text
 
@@ -52,14 +52,14 @@ class Draft:
         node = Items(line, list(map(leaf, value))) if isinstance(value, tuple) else leaf(value)
         self.section(steps[:-1], source).entries[steps[-1]] = Entry(line, node)
 
-    def blame(self, mistake: Mistake) -> ConfigError:
+    def blame(self, problem: ConfigProblem) -> ConfigError:
         """A mistake found in the tree, told in the ini's own names."""
-        source = self._sources[mistake.line or 0]
+        source = self._sources[problem.line or 0]
         if source.key in KEYS:
-            return source.error(in_main_names(mistake.problem))
-        if mistake.key and str(mistake.key[-1]) not in source.key and "required" in mistake.problem:
-            return source.error(f"needs {mistake.key[-1]}")
-        return source.error(mistake.problem)
+            return source.error(in_main_names(problem.problem))
+        if problem.key and str(problem.key[-1]) not in source.key and "required" in problem.problem:
+            return source.error(f"needs {problem.key[-1]}")
+        return source.error(problem.problem)
 
     def _line_for(self, source: Written) -> int:
         self._sources.append(source)

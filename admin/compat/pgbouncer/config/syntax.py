@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from pgbaton.admin.config.errors import ConfigError, Mistake, near_miss
+from pgbaton.admin.config.errors import ConfigError, ConfigProblem, near_miss
 from pgbaton.admin.config.text import read_named_file
 
 MAIN = "pgbouncer"
@@ -39,7 +39,9 @@ class Written(NamedTuple):
         return self.file if self.line is None else f"{self.file}:{self.line}"
 
     def error(self, problem: str) -> ConfigError:
-        return ConfigError(self.file, Mistake(problem, self.line, (self.key,) if self.key else ()))
+        return ConfigError(
+            self.file, ConfigProblem(problem, self.line, (self.key,) if self.key else ())
+        )
 
     def note(self, remark: str) -> str:
         return str(self.error(remark))
@@ -130,10 +132,10 @@ class _Includes:
             raise line.error(f"more than {_MAX_INCLUDES} files are included")
         try:
             return read_named_file(Path(name))
-        except Mistake as mistake:
-            if mistake.line is not None:
-                raise ConfigError(name, mistake) from None
-            raise line.error(f"%include {Path(name).absolute()}: {mistake.problem}") from None
+        except ConfigProblem as problem:
+            if problem.line is not None:
+                raise ConfigError(name, problem) from None
+            raise line.error(f"%include {Path(name).absolute()}: {problem.problem}") from None
 
 
 def parse_pairs(entry: Written) -> Entries:

@@ -12,7 +12,7 @@ from pgbaton.admin.compat.pgbouncer.config.main_section import MainSection
 from pgbaton.admin.compat.pgbouncer.config.syntax import MAIN, Entries, Ini
 from pgbaton.admin.config.binder import Binder
 from pgbaton.admin.config.document import Document
-from pgbaton.admin.config.errors import Mistake
+from pgbaton.admin.config.errors import ConfigProblem
 
 _HIDDEN = "********"
 
@@ -38,8 +38,8 @@ def translate(ini: Ini) -> Document:
     binder = Binder(Settings)
     try:
         settings = binder.bind_document(draft.root)
-    except Mistake as mistake:
-        raise draft.blame(mistake) from None
+    except ConfigProblem as problem:
+        raise draft.blame(problem) from None
     settings = replace(settings, origin=origin)
     return Document(settings, Path(), binder.line_of, draft.blame, binder.references)
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from pgbaton.admin.config.errors import Mistake
+from pgbaton.admin.config.errors import ConfigProblem
 
 _MAX_NAME_BYTES = 127
 _FIELD = r'"((?:[^"]|"")*+)"'
@@ -30,11 +30,13 @@ def parse_userlist(text: str) -> Iterator[Listed]:
             stop = stop or number
             continue
         if stop is not None:
-            raise Mistake("PgBouncer ignores every user below a # line; start it with ;", stop)
+            raise ConfigProblem(
+                "PgBouncer ignores every user below a # line; start it with ;", stop
+            )
         if not (user := _USER.match(line)):
-            raise Mistake('expected "name" "secret", both in plain double quotes', number)
+            raise ConfigProblem('expected "name" "secret", both in plain double quotes', number)
         name, secret = (field.replace('""', '"') for field in user.groups())
         if not 1 <= len(name.encode()) <= _MAX_NAME_BYTES:
-            raise Mistake(f"expected a name of 1 to {_MAX_NAME_BYTES} bytes", number)
+            raise ConfigProblem(f"expected a name of 1 to {_MAX_NAME_BYTES} bytes", number)
         in_heading = False
         yield Listed(number, name, secret)

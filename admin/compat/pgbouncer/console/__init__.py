@@ -1,5 +1,5 @@
 """The dialect of the `pgbouncer` database."""
 
-from pgbaton.admin.compat.pgbouncer.console.grammar import dialect_for
+from pgbaton.admin.compat.pgbouncer.console.grammar import grammar_for
 
-__all__ = ["dialect_for"]
+__all__ = ["grammar_for"]

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 
 from pgbaton.actors.runtime.base.errors import ControlError
-from pgbaton.actors.runtime.process.commands import Deed, Switches
+from pgbaton.actors.runtime.process.commands import Action, Switches
 from pgbaton.actors.runtime.process.control import Control
 from pgbaton.actors.runtime.process.stopping import StopMode
 from pgbaton.actors.topology.routing import EVERY, database_for
@@ -35,7 +35,7 @@ def _database(call: Call, verb: str) -> str:
 
 
 async def _check_active(control: Control) -> Switches:
-    switches = await control.levers.switches()
+    switches = await control.commands.switches()
     if EVERY in switches.paused or switches.suspended:
         raise refusal("already suspended/paused")
     return switches
@@ -43,14 +43,14 @@ async def _check_active(control: Control) -> Switches:
 
 async def _until_done(
     control: Control,
-    deed: Deed,
+    action: Action,
     name: str,
     in_force: Callable[[Switches], object] = lambda switches: True,
 ) -> None:
     pause_s = _FIRST_POLL_S
     while True:
-        left = await control.levers.do(deed, name)
-        if not in_force(await control.levers.switches()):
+        left = await control.commands.do(action, name)
+        if not in_force(await control.commands.switches()):
             raise refusal(str(ControlError.resumed_early()))
         if not left:
             return
@@ -60,13 +60,13 @@ async def _until_done(
 
 async def pause_pooler(control: Control, name: str = EVERY) -> None:
     await _check_active(control)
-    await control.levers.flip("paused", name, True)
+    await control.commands.flip("paused", name, True)
     await _until_done(control, "drain", name, lambda switches: name in switches.paused)
 
 
 async def resume_pooler(control: Control) -> None:
     """Databases that were paused by name stay so."""
-    changes = [await control.levers.flip(each, EVERY, False) for each in ("paused", "suspended")]
+    changes = [await control.commands.flip(each, EVERY, False) for each in ("paused", "suspended")]
     if not any(changes):
         raise refusal("pooler is not paused/suspended")
 
@@ -79,7 +79,7 @@ async def _resume(call: Call) -> None:
     control = call.pooler.control
     if not (name := call.argument):
         await resume_pooler(control)
-    elif name == PGBOUNCER or not await control.levers.flip("paused", _database(call, ""), False):
+    elif name == PGBOUNCER or not await control.commands.flip("paused", _database(call, ""), False):
         raise refusal(f"database {name} is not paused")
 
 
@@ -87,14 +87,14 @@ async def _suspend(call: Call) -> None:
     control = call.pooler.control
     if (await _check_active(control)).paused:
         raise refusal("cannot suspend with paused databases")
-    await control.levers.flip("suspended", EVERY, True)
+    await control.commands.flip("suspended", EVERY, True)
     await _until_done(control, "count_unflushed", EVERY, lambda switches: switches.suspended)
 
 
 async def _set_disabled(on: bool, call: Call) -> None:
     if not call.argument:
         raise refusal("a database is required")
-    await call.pooler.control.levers.flip("disabled", _database(call, "disable"), on)
+    await call.pooler.control.commands.flip("disabled", _database(call, "disable"), on)
 
 
 async def _reconnect(call: Call) -> None:
@@ -110,14 +110,14 @@ async def _kill(call: Call) -> None:
     await _check_active(control)
     name = _database(call, "kill")
     for each in [name] if name else {pool.database for pool in await control.reports.pools()}:
-        await control.levers.flip("paused", each, True)
-    await control.levers.do("kill", name)
+        await control.commands.flip("paused", each, True)
+    await control.commands.do("kill", name)
 
 
 async def _kill_client(call: Call) -> None:
     if not re.fullmatch(r"[0-9]{1,18}", call.argument or ""):
         raise refusal("invalid client pointer supplied")
-    if not await call.pooler.control.levers.kill_client(int(call.argument or "")):
+    if not await call.pooler.control.commands.kill_client(int(call.argument or "")):
         raise refusal("client not found")
 
 

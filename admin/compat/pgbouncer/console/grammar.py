@@ -11,7 +11,14 @@ from pgbaton.admin.compat.pgbouncer.console import connections, pools, process, 
 from pgbaton.admin.compat.pgbouncer.console.commands import COMMANDS, refusal, setter
 from pgbaton.admin.compat.pgbouncer.console.tables import REPORTS
 from pgbaton.admin.compat.pgbouncer.log_messages import RELEASE
-from pgbaton.admin.console.grammar import Call, Command, Dialect, Statement, argument_of, report
+from pgbaton.admin.console.grammar import (
+    Call,
+    Command,
+    ConsoleGrammar,
+    ConsoleStatement,
+    argument_of,
+    report,
+)
 from pgbaton.admin.console.native import NATIVE
 from pgbaton.admin.console.results import Row
 from pgbaton.protocol.sql.tokens import WORD, Token
@@ -43,11 +50,11 @@ def _invalid(text: str) -> ControlError:
     return refusal(f"invalid command '{text}', use SHOW HELP;")
 
 
-class _Bouncer(Dialect):
-    def denied(self, statement: Statement) -> ControlError:
+class _Bouncer(ConsoleGrammar):
+    def denied(self, statement: ConsoleStatement) -> ControlError:
         return refusal("admin access needed")
 
-    def match(self, sql: bytes, words: list[Token]) -> Statement:
+    def match(self, sql: bytes, words: list[Token]) -> ConsoleStatement:
         keywords = [w.text.decode(errors="replace") if w.kind == WORD else "?" for w in words]
         if keywords[0] == "select":
             keywords[0] = "show"
@@ -59,10 +66,10 @@ class _Bouncer(Dialect):
                 return super().match(sql, words)
             is_one_word = all(left.end == right.start for left, right in pairwise(rest))
             if not rest or (command.argument and is_one_word):
-                return Statement(name, command, argument_of(sql, rest))
+                return ConsoleStatement(name, command, argument_of(sql, rest))
         if keywords[0] == "set" and len(words) > 3 and words[2].text in (b"=", b"to"):
             key, value = words[1].text.decode(errors="replace"), argument_of(sql, words[3:])
-            return Statement(f"SET {key}", setter(key, value or ""), value)
+            return ConsoleStatement(f"SET {key}", setter(key, value or ""), value)
         raise _invalid(sql.decode(errors="replace"))
 
 
@@ -111,7 +118,7 @@ def _with_old_name(command: Command, name: str, old_name: str) -> Command:
     return replace(command, run=run, columns=(*command.columns, old_column))
 
 
-def dialect_for(general: General) -> Dialect:
+def grammar_for(general: General) -> ConsoleGrammar:
     commands = _own_commands() | _driver_commands() | REPORTS | COMMANDS
     commands["SHOW HELP"] = report(_help, "", "")
     if general.console_legacy_columns:

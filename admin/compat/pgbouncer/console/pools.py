@@ -59,7 +59,7 @@ async def _pools(call: Call) -> Iterable[Row]:
 
 async def databases_of(control: Control, pools: list[PoolView]) -> dict[str, Database]:
     """Those with an entry, and those made from the wildcard that are in use or were named."""
-    switches, settings = await control.levers.switches(), control.settings
+    switches, settings = await control.commands.switches(), control.settings
     made = {pool.database for pool in pools} | switches.paused | switches.disabled
     names = (made - {EVERY, WILDCARD}) | named_databases(settings).keys()
     return {name: entry for name in names if (entry := database_for(settings, name))}
@@ -95,7 +95,7 @@ def _database(name: str, entry: Database, settings: Settings) -> Row:
 )
 async def _databases(call: Call) -> Iterable[Row]:
     control = call.pooler.control
-    pools, switches = await control.reports.pools(), await control.levers.switches()
+    pools, switches = await control.reports.pools(), await control.commands.switches()
     backends, clients = Counter[str](), Counter[str]()
     for pool in pools:
         backends[pool.database] += backends_of(pool)
@@ -143,7 +143,9 @@ async def _users(call: Call) -> Iterable[Row]:
     for pool in pools:
         backends[pool.user] += backends_of(pool)
     # Under a forced role, clients are not their pool's user.
-    clients = Counter(each.user for each in await control.levers.sockets() if each.kind == "client")
+    clients = Counter(
+        each.user for each in await control.commands.sockets() if each.kind == "client"
+    )
     backend_caps = user_caps(settings, "max_user_connections")
     client_caps = user_caps(settings, "max_user_client_connections")
     rows: list[Row] = []

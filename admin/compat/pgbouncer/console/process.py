@@ -31,7 +31,7 @@ async def _version(call: Call) -> Iterable[Row]:
 
 @show("STATE", "key:t value:t")
 async def _state(call: Call) -> Iterable[Row]:
-    switches = await call.pooler.control.levers.switches()
+    switches = await call.pooler.control.commands.switches()
     paused, suspended = EVERY in switches.paused, switches.suspended
     return (
         ("active", _yes(not paused and not suspended)),
@@ -90,7 +90,7 @@ async def _lists(call: Call) -> Iterable[Row]:
     """The console counts as a database and a pool. Nothing is allocated ahead, so none is free."""
     control = call.pooler.control
     pools, process = await control.reports.pools(), await control.process()
-    names = await control.levers.names()
+    names = await control.commands.names()
     clients = sum(map(clients_of, pools)) + process.console_clients + process.logging_in
     return {
         "databases": len(await databases_of(control, pools)) + 1,
@@ -128,7 +128,7 @@ def _with_port(address: str) -> str:
 
 @show("DNS_HOSTS", "hostname:t ttl:l addrs:t")
 async def _dns_hosts(call: Call) -> Iterable[Row]:
-    names = await call.pooler.control.levers.names()
+    names = await call.pooler.control.commands.names()
     return sorted((e.name, e.ttl_s, ",".join(map(_with_port, e.addresses))) for e in names)
 
 

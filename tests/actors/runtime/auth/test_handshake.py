@@ -52,7 +52,7 @@ async def send(gate, data):
 async def answer_challenge(reader, writer, password, pipelined=b""):
     """Returns the salt that the pooler gave."""
     code, salt = messages.parse_request((await read_message(reader))[1])
-    if code is messages.Request.MD5:
+    if code is messages.AuthRequest.MD5:
         answer = Md5Hash.of("u", password).answer(salt)
     else:
         scram = ScramClient(b"nonce")

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pgbaton.actors.actor import Actor
-from pgbaton.actors.messages import HOST, Checkin, Lease, PinsChanged, Tick
+from pgbaton.actors.messages import RUNTIME, Checkin, Lease, PinsChanged, Tick
 from pgbaton.actors.runtime.base.mailbox import ActorSystem
 
 NUMBERS = st.integers(-(2**63), 2**64 - 1) | st.sampled_from(
@@ -13,10 +13,10 @@ NUMBERS = st.integers(-(2**63), 2**64 - 1) | st.sampled_from(
 )
 TEXTS = st.text() | st.sampled_from([31, 32, 255, 256, 70_000]).map(lambda size: "x" * size)
 MESSAGES = (
-    st.builds(Lease, st.just(HOST), TEXTS, NUMBERS, NUMBERS, st.booleans())
-    | st.builds(Checkin, st.just(HOST), NUMBERS, st.booleans(), NUMBERS | TEXTS)
-    | st.builds(PinsChanged, st.just(HOST), st.tuples(TEXTS))
-    | st.just(Tick(HOST))
+    st.builds(Lease, st.just(RUNTIME), TEXTS, NUMBERS, NUMBERS, st.booleans())
+    | st.builds(Checkin, st.just(RUNTIME), NUMBERS, st.booleans(), NUMBERS | TEXTS)
+    | st.builds(PinsChanged, st.just(RUNTIME), st.tuples(TEXTS))
+    | st.just(Tick(RUNTIME))
 )
 
 

@@ -8,14 +8,14 @@ import socket
 import pytest
 import uvloop
 
-from pgbaton.actors.runtime.io.reactor import Channel, Peer, Reactor
+from pgbaton.actors.runtime.io.reactor import Channel, ChannelHandler, Reactor
 from pgbaton.actors.runtime.process.daemon import is_compiled
 from tests.chaos.links import reset_on_close
 
 MORE_THAN_A_RING = 300
 
 
-class Echo(Peer):
+class Echo(ChannelHandler):
     def __init__(self, reactor, connection):
         connection.setblocking(False)
         self.channel = reactor.add(Channel(reactor, connection.detach(), self))
@@ -208,7 +208,7 @@ def test_what_the_event_loop_was_given_goes_out_ahead_of_what_follows_adoption()
             far.setblocking(False)
             transport, _ = await loop.connect_accepted_socket(asyncio.Protocol, near)
             transport.write(b"first ")
-            channel = reactor.adopt(transport, Peer())
+            channel = reactor.adopt(transport, ChannelHandler())
             channel.write(b"second")
             reactor.stop()
             channel.close()

@@ -4,11 +4,11 @@ import random
 from collections import Counter
 
 from pgbaton.actors.caps.clients import CLIENTS
-from pgbaton.actors.runtime.ipc.shared_counts import SharedHeadcount
+from pgbaton.actors.runtime.ipc.shared_counts import SharedClientCounts
 
 
 def workers_on(path):
-    return [SharedHeadcount(path, index, 2) for index in range(2)]
+    return [SharedClientCounts(path, index, 2) for index in range(2)]
 
 
 def test_totals_hold_while_records_change_hands(tmp_path):
@@ -39,5 +39,5 @@ def test_a_successor_clears_its_seat_and_no_other(tmp_path):
     for worker in workers_on(tmp_path / "counts"):
         worker.add(key, 1)
         worker.add(CLIENTS, 1)
-    successor = SharedHeadcount(tmp_path / "counts", 0, 2)
+    successor = SharedClientCounts(tmp_path / "counts", 0, 2)
     assert successor.by_worker(key) == successor.by_worker(CLIENTS) == (0, 1)

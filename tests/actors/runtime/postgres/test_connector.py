@@ -10,7 +10,7 @@ from pgbaton.actors.runtime.tls.policy import load_server_tls
 from pgbaton.actors.topology.settings import Database, General
 from pgbaton.protocol import wire
 from pgbaton.protocol.auth import messages
-from pgbaton.protocol.auth.messages import Request
+from pgbaton.protocol.auth.messages import AuthRequest
 from tests.support.login import SSL_REQUEST, credentials, listening, on_uvloop, read_message
 from tests.support.waiting import wait_until
 
@@ -151,7 +151,7 @@ async def test_a_closed_port_is_named(postgres):
         (wire.error_from_fields({b"M": b"no code"}), "no code"),
         (b"HTTP/1.1 400 Bad Request\r\n", "invalid message length"),
         (wire.READY_IDLE, "expected an authentication request"),
-        (messages.request(Request.GSSAPI), "unsupported GSSAPI"),
+        (messages.request(AuthRequest.GSSAPI), "unsupported GSSAPI"),
         (messages.OFFER_SCRAM + messages.AUTHENTICATION_OK, "expected authentication step"),
         (messages.AUTHENTICATION_OK + wire.message(b"K", b"short"), "malformed"),
     ],

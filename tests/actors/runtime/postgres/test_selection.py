@@ -18,14 +18,14 @@ from pgbaton.admin.scratch_postgres import free_port
 
 
 class World:
-    """A site, a clock and a resolver. A name that is not in `names` is never answered."""
+    """A pool, a clock and a resolver. A name that is not in `names` is never answered."""
 
     def __init__(self, server_host, **general):
         self.now = 0
         self.names = {}
         self.told = []
         self.servers = Servers(self.lookup, lambda: self.now)
-        self.site = SimpleNamespace(
+        self.pool = SimpleNamespace(
             general=General(**general),
             database=Database(server_host=server_host),
             credentials=Credentials(User(username="postgres", password="x", pool_size=1)),
@@ -43,13 +43,13 @@ class World:
         return self.names.get(name) or await asyncio.Future()
 
     async def reached(self):
-        opened = await asyncio.wait_for(self.servers.open(self.site), 15)
+        opened = await asyncio.wait_for(self.servers.open(self.pool), 15)
         hang_up(opened)
         return opened.address
 
     async def refreshed(self, name):
         self.now += 100
-        answer = self.servers.resolver.known(name, self.site.general)
+        answer = self.servers.resolver.known(name, self.pool.general)
         await answer.refresh
         return answer.addresses
 
@@ -94,10 +94,10 @@ def test_lost_lookup_ends_and_the_last_good_answer_is_kept():
 def test_backends_retire_only_when_their_address_is_dropped(answer, enabled, retires):
     async def scenario():
         world = World("db.test", dns_retire_backends=enabled)
-        world.site.backends[1] = SimpleNamespace(address=("127.0.0.1", 5432), closing=False)
+        world.pool.backends[1] = SimpleNamespace(address=("127.0.0.1", 5432), closing=False)
         world.names["db.test"] = answer
         await world.refreshed("db.test")
-        Watch(world.servers).check_addresses(world.site)
+        Watch(world.servers).check_addresses(world.pool)
         assert world.told == [m.Reconnect("postgres")] * retires
 
     uvloop.run(scenario())
@@ -125,7 +125,7 @@ def test_only_the_servers_own_failures_back_it_off(monkeypatch, code, blamed):
 def test_server_that_reports_no_role_is_asked(postgres):
     async def scenario():
         world = World(f"127.0.0.1:{postgres.port}")
-        opened = await world.servers.open(world.site)
+        opened = await world.servers.open(world.pool)
         opened.parameters.clear()
         assert await server_roles.mismatch(opened, "read-write", True) == ""
         assert await server_roles.mismatch(opened, "standby", True) == "the server is not a standby"

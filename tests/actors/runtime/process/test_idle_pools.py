@@ -10,7 +10,7 @@ import pytest
 
 from pgbaton.actors.runtime.postgres.connector import ConnectFailed
 from pgbaton.actors.runtime.process.daemon import Daemon
-from pgbaton.actors.runtime.process.idle_pools import MAX_EMPTY_POOLS, disused_pools
+from pgbaton.actors.runtime.process.idle_pools import MAX_EMPTY_POOLS, unused_pools
 from pgbaton.actors.topology.settings import Database, General, Settings
 from pgbaton.admin.scratch_postgres import free_port
 from tests.support.login import on_uvloop
@@ -20,18 +20,18 @@ ENTRY = Database(default_pool_size=1)
 MISSING = ConnectFailed("no such database", "3D000")
 
 
-def disused(pools, at_s, tunnelled=(), **keys):
-    """`pools` gives, by name such as `user@database`, what differs from an empty pool."""
+def disused(states, at_s, tunnelled=(), **keys):
+    """`states` gives, by name such as `user@database`, what differs from an empty pool."""
     general = General(**{"autodb_idle_timeout": 60_000, "pool_idle_timeout": 0, **keys})
-    sites = {}
-    for name, state in pools.items():
+    pools = {}
+    for name, state in states.items():
         state = {"client_count": 0, "last_left_us": 0, "last_failure": None, "backends": 0, **state}
-        site = SimpleNamespace(general=general, database=ENTRY, name=name, **state)
-        site.pool = site
-        sites[tuple(reversed(name.split("@")))] = site
+        pool = SimpleNamespace(general=general, database=ENTRY, name=name, **state)
+        pool.view = pool
+        pools[tuple(reversed(name.split("@")))] = pool
     settings = Settings(general=general, pools={"named": ENTRY, "*": ENTRY})
-    busy = [site for site in sites.values() if site.name in tunnelled]
-    return {sites[key].name for key in disused_pools(settings, sites, busy, at_s * 1_000_000)}
+    busy = [pool for pool in pools.values() if pool.name in tunnelled]
+    return {pools[key].name for key in unused_pools(settings, pools, busy, at_s * 1_000_000)}
 
 
 def test_an_automatic_database_goes_when_its_last_pool_has_been_unused_for_long():
@@ -77,11 +77,11 @@ async def wildcard_daemon(postgres, **keys):
 
 
 def footprint(daemon):
-    host, population, admission = daemon.host, daemon.host.population, daemon.admission
-    host.forget_empty_pools()
-    kept = (host.system.actors, host.sites, host.routes, population.caps, population.caps_ever)
-    lookups = admission.auth_queries._automatic
-    return [len(each) for each in (*kept, admission.client_caps.headcount.own, lookups)]
+    runtime, registry, login_service = daemon.runtime, daemon.runtime.registry, daemon.login_service
+    runtime.forget_empty_pools()
+    kept = (runtime.system.actors, runtime.pools, runtime.routes, registry.caps, registry.caps_ever)
+    lookups = login_service.auth_queries._automatic
+    return [len(each) for each in (*kept, login_service.client_caps.client_counts.own, lookups)]
 
 
 @pytest.mark.parametrize("user", [USER, "stranger"])
@@ -95,7 +95,7 @@ async def test_made_up_names_leave_nothing_behind(postgres, user):
         for number in range(5):
             with suppress(asyncpg.PostgresError):
                 await asyncpg.connect(f"{where}/made_up_{number}")
-        assert daemon.host.pools_started["*"] == (5 if user == USER else 0)
+        assert daemon.runtime.pools_started["*"] == (5 if user == USER else 0)
         async with asyncio.timeout(15):
             while footprint(daemon) != before:
                 await asyncio.sleep(0.01)

@@ -15,9 +15,9 @@ from tests.support.pooler import PASSWORD, USER, pool
 
 CAP = "cap/database/capped"
 VICTIMS = {
-    "session": lambda host: 1,
-    "pool": lambda host: host.routes["capped", USER].address,
-    "coordinator": lambda host: CAP,
+    "session": lambda runtime: 1,
+    "pool": lambda runtime: runtime.routes["capped", USER].address,
+    "coordinator": lambda runtime: CAP,
 }
 
 
@@ -43,12 +43,12 @@ async def test_failed_actor_gives_back_its_backend_and_permit(postgres, victim):
         await holder.execute("BEGIN")
         await bystander.execute("BEGIN")
         # No actor knows this message, so its handler raises.
-        daemon.host.system.tell(Attach(VICTIMS[victim](daemon.host), 0, 0))
+        daemon.runtime.system.tell(Attach(VICTIMS[victim](daemon.runtime), 0, 0))
         await until(holder.is_closed)
 
         newcomer = await connect("capped")
         assert await newcomer.fetchval("SELECT 1") == 1
-        assert len(daemon.host.system.actors[CAP].permits) == 1
+        assert len(daemon.runtime.system.actors[CAP].permits) == 1
         assert await bystander.execute("COMMIT") == "COMMIT"
     finally:
         await daemon.stop()

@@ -1,9 +1,9 @@
 from pgbaton.actors.runtime.proxy.periodic_checks import queued_between
-from tests.actors.harness import SECOND, Stage
+from tests.actors.harness import SECOND, Harness
 
 
 def test_consecutive_sweeps_find_each_waiter_once():
-    stage = Stage({"a": 1})
+    stage = Harness({"a": 1})
     stage.hold(1)
     waiters = []
     for _ in range(3):

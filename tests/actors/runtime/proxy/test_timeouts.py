@@ -1,8 +1,13 @@
 from pgbaton.actors.runtime.proxy.memory import largest_over
-from pgbaton.actors.runtime.proxy.timeouts import Clock, Timeout, first_expired, sweep_pause_s
+from pgbaton.actors.runtime.proxy.timeouts import (
+    RunningTimeout,
+    Timeout,
+    first_expired,
+    sweep_pause_s,
+)
 from pgbaton.actors.topology.settings import Database, General, Settings, User
 
-RUNNING = [Clock(Timeout.TRANSACTION, 1_000), Clock(Timeout.QUERY, 5_000)]
+RUNNING = [RunningTimeout(Timeout.TRANSACTION, 1_000), RunningTimeout(Timeout.QUERY, 5_000)]
 
 
 def user(**keys):

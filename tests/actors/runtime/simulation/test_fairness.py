@@ -5,7 +5,7 @@ from msgspec.structs import replace
 
 from pgbaton.actors import messages as m
 from pgbaton.actors.runtime.simulation.conditions import Conditions
-from pgbaton.actors.runtime.simulation.demand import Arrival, Crowd, generated, listed
+from pgbaton.actors.runtime.simulation.demand import Arrival, GeneratedClients, generated, listed
 from pgbaton.actors.runtime.simulation.simulator import Simulator
 from pgbaton.actors.topology.settings import Database, General, Settings, User
 
@@ -26,35 +26,35 @@ def tenants(count, cap):
     return Settings(general=General(max_server_connections=cap), pools=pools)
 
 
-def start(settings, crowds, delay_us=0, **options):
+def start(settings, mock_auths, delay_us=0, **options):
     simulator = Simulator(settings, 1, Conditions(coordinator_delay_us=(0, delay_us)), **options)
-    simulator.add(generated(crowds, 1))
+    simulator.add(generated(mock_auths, 1))
     return simulator
 
 
 def busy(user_count, clients):
     """One after the other, so that the first has taken everything."""
     return [
-        Crowd(("db", f"u{n}"), clients, hold_us=100 * MS, start_us=n * 500 * MS)
+        GeneratedClients(("db", f"u{n}"), clients, hold_us=100 * MS, start_us=n * 500 * MS)
         for n in range(user_count)
     ]
 
 
 def shares(simulator):
     actors = simulator.network.actors
-    return [actors[address].open_count() for address in simulator.population.addresses.values()]
+    return [actors[address].open_count() for address in simulator.registry.addresses.values()]
 
 
 def evictions(simulator):
-    return sum(tally.evictions for tally in simulator.tallies.values())
+    return sum(totals.evictions for totals in simulator.pool_totals.values())
 
 
 def assert_all_served(simulator, pools, within_us):
     simulator.settle()
-    assert len(simulator.tallies) == pools
-    for key, tally in simulator.tallies.items():
-        assert tally.waits_us and not tally.errors, key
-        assert tally.wait_us(100) <= within_us, key
+    assert len(simulator.pool_totals) == pools
+    for key, totals in simulator.pool_totals.items():
+        assert totals.waits_us and not totals.errors, key
+        assert totals.wait_us(100) <= within_us, key
 
 
 @near_and_far
@@ -73,11 +73,11 @@ def test_three_busy_users_share_ten_backends_and_then_nothing_moves(minimum, del
 @near_and_far
 def test_a_guaranteed_user_gets_the_next_backend_of_a_saturating_one(delay_us):
     settings = one_database(2, max_db_connections=10, min_guaranteed_pool_size=2)
-    quiet = Crowd(("db", "u1"), 1, hold_us=MS, think_us=100 * MS, start_us=SECOND)
+    quiet = GeneratedClients(("db", "u1"), 1, hold_us=MS, think_us=100 * MS, start_us=SECOND)
     simulator = start(settings, [*busy(1, 30), quiet], delay_us)
     simulator.run(4 * SECOND)
     assert_all_served(simulator, 2, SECOND)
-    assert simulator.tallies["db", "u1"].wait_us(100) < 150 * MS
+    assert simulator.pool_totals["db", "u1"].wait_us(100) < 150 * MS
 
 
 @near_and_far
@@ -112,16 +112,16 @@ def test_busy_pools_drain_to_a_cap_that_has_shrunk():
 
 @pytest.mark.parametrize("cap", [400, 100])
 def test_two_hundred_databases_share_one_server(cap):
-    crowds = [Crowd((f"db{n}", "u0"), 3, 20 * MS, 2 * SECOND) for n in range(200)]
-    simulator = start(tenants(200, cap), crowds, checked=False)  # The server's count stays on.
+    mock_auths = [GeneratedClients((f"db{n}", "u0"), 3, 20 * MS, 2 * SECOND) for n in range(200)]
+    simulator = start(tenants(200, cap), mock_auths, checked=False)  # The server's count stays on.
     simulator.run(6 * SECOND)
     assert_all_served(simulator, 200, SECOND)
 
 
 def messages_per_checkout(pools):
     seen = Counter()
-    crowds = [Crowd((f"db{n}", "u0"), 4, hold_us=100 * MS) for n in range(pools)]
-    simulator = start(tenants(pools, pools), crowds, checked=False)
+    mock_auths = [GeneratedClients((f"db{n}", "u0"), 4, hold_us=100 * MS) for n in range(pools)]
+    simulator = start(tenants(pools, pools), mock_auths, checked=False)
     simulator.run(2 * SECOND)
     simulator.network.observers.append(lambda _, message, __: seen.update([type(message)]))
     simulator.run(4 * SECOND)
@@ -134,8 +134,8 @@ def test_messages_per_checkout_do_not_grow_with_the_number_of_pools():
 
 def messages_per_turn(pools):
     seen = Counter()
-    crowds = [Crowd((f"db{n}", "u0"), 1, hold_us=100 * MS) for n in range(pools)]
-    simulator = start(tenants(pools, pools // 2), crowds, checked=False)
+    mock_auths = [GeneratedClients((f"db{n}", "u0"), 1, hold_us=100 * MS) for n in range(pools)]
+    simulator = start(tenants(pools, pools // 2), mock_auths, checked=False)
     simulator.network.observers.append(lambda _, message, __: seen.update([type(message)]))
     simulator.run(4 * SECOND)
     assert_all_served(simulator, pools, 2 * SECOND)
@@ -152,4 +152,4 @@ def test_listed_arrivals_wait_exactly_as_long_as_the_backend_is_held():
     arrivals = [(0, 7, 50 * MS), (10 * MS, 8, 20 * MS), (SECOND, 7, MS)]
     simulator.add(listed(Arrival(at, who, ("db", "u0"), hold) for at, who, hold in arrivals))
     simulator.run_out(2 * SECOND)
-    assert simulator.tallies["db", "u0"].waits_us == [5 * MS, 45 * MS, 0]
+    assert simulator.pool_totals["db", "u0"].waits_us == [5 * MS, 45 * MS, 0]

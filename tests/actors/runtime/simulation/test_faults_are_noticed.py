@@ -8,7 +8,7 @@ from pgbaton.actors.invariants import Invariants, Violation
 from pgbaton.actors.pool.actor import Pool
 from pgbaton.actors.runtime.process import registry
 from pgbaton.actors.runtime.simulation.chaos import run_seed
-from pgbaton.actors.runtime.simulation.servers import Servers
+from pgbaton.actors.runtime.simulation.servers import SimulatedServers
 
 
 class LeaksPermit(Pool):
@@ -93,5 +93,7 @@ def test_a_fault_is_caught_from_outside_the_actors(monkeypatch, faulty, rule):
 
 
 def test_an_open_that_is_never_answered_is_caught(monkeypatch):
-    monkeypatch.setattr(Servers, "_finish_connect", lambda self, key, _: self.connections.pop(key))
+    monkeypatch.setattr(
+        SimulatedServers, "_finish_connect", lambda self, key, _: self.connections.pop(key)
+    )
     assert "every attempt to open a backend is answered" in first_violation()

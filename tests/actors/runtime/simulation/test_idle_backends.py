@@ -2,7 +2,7 @@
 
 import pytest
 
-from pgbaton.actors.runtime.simulation.cluster import Fleet
+from pgbaton.actors.runtime.simulation.cluster import SimulatedCluster
 from pgbaton.actors.runtime.simulation.conditions import Conditions
 from pgbaton.actors.runtime.simulation.demand import Arrival, listed
 from pgbaton.actors.runtime.simulation.simulator import Simulator
@@ -38,14 +38,14 @@ def served(settings, workers, requests):
         hosts[0].add(listed(arrivals))
         hosts[0].run(end_us)
     else:
-        fleet = Fleet(settings, 1, conditions, workers=workers, checked=False)
-        fleet.run(SECOND)
-        for index, holder in enumerate(fleet.holders):
+        cluster = SimulatedCluster(settings, 1, conditions, workers=workers, checked=False)
+        cluster.run(SECOND)
+        for index, holder in enumerate(cluster.holders):
             own = arrivals[index::workers]
-            fleet.add(holder, listed(each._replace(at_us=each.at_us + SECOND) for each in own))
-        fleet.run(end_us)
-        hosts = fleet.workers.values()
-    return sum(len(tally.waits_us) for host in hosts for tally in host.tallies.values())
+            cluster.add(holder, listed(each._replace(at_us=each.at_us + SECOND) for each in own))
+        cluster.run(end_us)
+        hosts = cluster.workers.values()
+    return sum(len(totals.waits_us) for host in hosts for totals in host.pool_totals.values())
 
 
 @every_cap

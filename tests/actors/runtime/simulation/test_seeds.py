@@ -14,7 +14,7 @@ BATCHES = [SEEDS[start : start + 40] for start in range(0, len(SEEDS), 40)]
 
 @pytest.mark.parametrize("seeds", BATCHES, ids=lambda seeds: f"{seeds.start}:{seeds.stop}")
 def test_invariants_hold_under_faults_and_everything_comes_home(seeds):
-    served = sum(len(t.waits_us) for seed in seeds for t in run_seed(seed).tallies.values())
+    served = sum(len(t.waits_us) for seed in seeds for t in run_seed(seed).pool_totals.values())
     assert served or len(seeds) < 10
 
 
@@ -31,7 +31,7 @@ def test_a_seed_decides_the_whole_run():
 def test_the_faults_reach_the_rare_paths():
     unseen = {
         *(m.Evicted, m.EvictDeclined, m.Yield, m.Exhausted, m.ReserveGranted, m.ReserveDenied),
-        *(m.UpgradeAnswer, m.PermitRefused, m.RetirePool, m.BackendBroke, m.BackendProbed),
+        *(m.PromoteAnswer, m.PermitRefused, m.RetirePool, m.BackendBroke, m.BackendProbed),
         *(m.OpenFailed, m.CloseExpired, m.Withdraw, m.Reclaim, m.CancelQuery, m.SetPaused),
     }
     for seed in range(100):

@@ -8,6 +8,7 @@ from pgbaton.actors.runtime.simulation.chaos import run_seed
 from pgbaton.actors.runtime.trace.format import Step
 from pgbaton.actors.runtime.trace.reader import TraceReader, message_types
 from pgbaton.actors.runtime.trace.snapshot import capture, restore
+from pgbaton.actors.runtime.trace.stored_names import stored_name
 from pgbaton.actors.runtime.trace.writer import RotatingWriter
 from tests.support.waiting import wait_until
 
@@ -15,15 +16,15 @@ RELEASED = json.loads(Path(__file__).with_name("released_messages.json").read_te
 
 
 def test_messages_only_ever_gain_fields_with_defaults():
-    today = {kind.__name__: kind for kind in message_types()}
+    today = {kind.__struct_config__.tag: kind for kind in message_types()}
     for name, fields in RELEASED.items():
         names, defaults = today[name].__struct_fields__, today[name].__struct_defaults__
-        assert list(names[: len(fields)]) == fields
+        assert [stored_name(name) for name in names[: len(fields)]] == fields
         assert len(names) - len(defaults) <= len(fields)
 
 
 def test_a_restored_actor_has_the_same_state():
-    actors = [a for address, a in run_seed(5).network.actors.items() if address != m.HOST]
+    actors = [a for address, a in run_seed(5).network.actors.items() if address != m.RUNTIME]
     for actor in actors:
         assert capture(restore(capture(actor))) == capture(actor)
 

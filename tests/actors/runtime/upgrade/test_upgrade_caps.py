@@ -4,10 +4,10 @@ import asyncio
 
 import pytest
 
-from pgbaton.actors.runtime.process.runtime import Host
-from pgbaton.actors.runtime.upgrade.upgrade_caps import Berths
-from pgbaton.actors.runtime.upgrade.usage_files import Page
-from pgbaton.actors.topology.planner import Seat
+from pgbaton.actors.runtime.process.runtime import Runtime
+from pgbaton.actors.runtime.upgrade.upgrade_caps import UpgradeCaps
+from pgbaton.actors.runtime.upgrade.usage_files import Usage
+from pgbaton.actors.topology.planner import WorkerId
 from pgbaton.actors.topology.settings import Database, General, Settings, User
 
 
@@ -25,15 +25,15 @@ def test_both_generations_count_each_others_backends(old, granted):
     pools = {"b@c": Database(server_host="h1:5432", users=(user,))}
 
     async def scenario():
-        host = Host(Seat("worker-0", 0, 2))
-        host.configure(Settings(general=General(max_server_connections=2), pools=pools))
-        berths, site = Berths(host), host.routes["b@c", "a"]
-        site.connecting = 1
-        claim = asyncio.create_task(berths.claim(site))
+        runtime = Runtime(WorkerId("worker-0", 0, 2))
+        runtime.configure(Settings(general=General(max_server_connections=2), pools=pools))
+        upgrade_caps, pool = UpgradeCaps(runtime), runtime.routes["b@c", "a"]
+        pool.connecting = 1
+        claim = asyncio.create_task(upgrade_caps.claim(pool))
         await asyncio.sleep(0)
-        berths.settle([Page(pid=1, role="leaving", held=old)])
+        upgrade_caps.settle([Usage(pid=1, role="leaving", held=old)])
         assert await claim == granted
-        assert berths.held() == {"server/h1:5432:5432": 1, "pool/a@b@c": 1}
-        host.reactor.stop()
+        assert upgrade_caps.held() == {"server/h1:5432:5432": 1, "pool/a@b@c": 1}
+        runtime.reactor.stop()
 
     asyncio.run(scenario())

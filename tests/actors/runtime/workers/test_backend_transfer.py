@@ -13,12 +13,12 @@ from msgspec.structs import replace
 
 from pgbaton.actors import messages as m
 from pgbaton.actors.runtime.base.syscalls import now_us
-from pgbaton.actors.runtime.ipc.rpc import Peers, worker_name
-from pgbaton.actors.runtime.process.runtime import Host
+from pgbaton.actors.runtime.ipc.rpc import Rpc, worker_name
+from pgbaton.actors.runtime.process.runtime import Runtime
 from pgbaton.actors.runtime.upgrade.packing import PackedBackend
 from pgbaton.actors.runtime.workers import backend_transfer
-from pgbaton.actors.runtime.workers.context import Member
-from pgbaton.actors.runtime.workers.group_config import Charter
+from pgbaton.actors.runtime.workers.context import WorkerContext
+from pgbaton.actors.runtime.workers.group_config import WorkerGroupConfig
 from pgbaton.actors.topology.settings import Database, Settings, User
 from pgbaton.protocol import wire
 from tests.support.tenants import until
@@ -28,25 +28,25 @@ CAP = "cap/pool/app@db"
 
 
 class Worker:
-    def __init__(self, charter, index):
-        self.peers = Peers(Path(charter.folder), worker_name(index))
-        self.peers.listen()
-        self.host = Host(charter.seat(index))
-        self.parcels = self.host.parcels = backend_transfer.Parcels(
-            Member(charter, index, self.peers, []), self.host
+    def __init__(self, group, index):
+        self.rpc = Rpc(Path(group.folder), worker_name(index))
+        self.rpc.listen()
+        self.runtime = Runtime(group.worker_id(index))
+        self.transfers = self.runtime.transfers = backend_transfer.BackendTransfers(
+            WorkerContext(group, index, self.rpc, []), self.runtime
         )
         self.said = []
-        self.host.system.remote = self.said.append
-        self.host.configure(Settings(pools={"db": DATABASE}))
-        self.site = self.host.routes["db", "app"]
+        self.runtime.system.remote = self.said.append
+        self.runtime.configure(Settings(pools={"db": DATABASE}))
+        self.pool = self.runtime.routes["db", "app"]
 
-    def give(self, parcel):
-        self.host.system.tell(m.BackendGiven(self.site.address, parcel, ((CAP, 1),), "", 0))
+    def give(self, transfer):
+        self.runtime.system.tell(m.BackendGiven(self.pool.address, transfer, ((CAP, 1),), "", 0))
 
-    def send_to(self, heir):
+    def send_to(self, recipient):
         effects = []
-        self.site.pool.close(self.site.pool.idle[0], "", effects, heir)
-        self.host.system.tell(*effects)
+        self.pool.view.close(self.pool.view.idle[0], "", effects, recipient)
+        self.runtime.system.tell(*effects)
 
     async def says(self, kind):
         await until(lambda: any(isinstance(each, kind) for each in self.said))
@@ -66,18 +66,20 @@ async def two_workers():
     server.setblocking(False)
     backend.setblocking(False)
     with tempfile.TemporaryDirectory() as folder, server:
-        charter = Charter(folder=folder, main_pid=os.getpid(), workers=2, node="here")
-        sender, heir = Worker(charter, 0), Worker(charter, 1)
+        group = WorkerGroupConfig(folder=folder, main_pid=os.getpid(), workers=2, node="here")
+        sender, recipient = Worker(group, 0), Worker(group, 1)
         packed = PackedBackend(bytes(8), "server", {}, {}, [], [], 0, False, False)
-        site = sender.site
-        first = backend_transfer.Parcel("first", site.address, 1, site.target, now_us(), {}, packed)
+        pool = sender.pool
+        first = backend_transfer.BackendTransfer(
+            "first", pool.address, 1, pool.target, now_us(), {}, packed
+        )
         with backend:
-            await heir.peers.call(sender.peers.name, "parcel", first, bool, [backend.fileno()])
+            await recipient.rpc.call(sender.rpc.name, "parcel", first, bool, [backend.fileno()])
         sender.give("first")
-        yield sender, heir, server
-        for each in (sender, heir):
-            each.peers.close()
-            each.host.reactor.stop()
+        yield sender, recipient, server
+        for each in (sender, recipient):
+            each.rpc.close()
+            each.runtime.reactor.stop()
 
 
 def scenario(test):
@@ -88,33 +90,33 @@ def scenario(test):
     return lambda **arguments: asyncio.run(run(**arguments))
 
 
-async def shipped(sender, heir):
-    sender.send_to(heir.site.address)
-    return (await sender.says(m.BackendSent)).parcel
+async def shipped(sender, recipient):
+    sender.send_to(recipient.pool.address)
+    return (await sender.says(m.BackendSent)).transfer
 
 
-def test_a_parcel_is_live_in_neither_worker_until_it_is_given():
+def test_a_transfer_is_live_in_neither_worker_until_it_is_given():
     @scenario
-    async def run(sender, heir, server):
-        parcel = await shipped(sender, heir)
-        assert not (sender.site.backends or heir.site.backends)
-        heir.give(parcel)
-        assert len(heir.site.pool.idle) == len(heir.site.backends) == 1
+    async def run(sender, recipient, server):
+        transfer = await shipped(sender, recipient)
+        assert not (sender.pool.backends or recipient.pool.backends)
+        recipient.give(transfer)
+        assert len(recipient.pool.view.idle) == len(recipient.pool.backends) == 1
 
     run()
 
 
-def test_a_parcel_that_took_the_last_descriptor_is_still_used():
+def test_a_transfer_that_took_the_last_descriptor_is_still_used():
     @scenario
-    async def run(sender, heir, server):
-        parcel = await shipped(sender, heir)
+    async def run(sender, recipient, server):
+        transfer = await shipped(sender, recipient)
         usual = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (0, usual[1]))
         try:
-            heir.give(parcel)
+            recipient.give(transfer)
         finally:
             resource.setrlimit(resource.RLIMIT_NOFILE, usual)
-        assert len(heir.site.pool.idle) == len(heir.site.backends) == 1
+        assert len(recipient.pool.view.idle) == len(recipient.pool.backends) == 1
 
     run()
 
@@ -124,62 +126,64 @@ def test_a_backend_that_cannot_be_delivered_is_closed_before_its_permit_goes(obs
     monkeypatch.setattr(backend_transfer, "DELIVERY_TIMEOUT_S", 0.05)
 
     @scenario
-    async def run(sender, heir, server):
-        address = heir.site.address
+    async def run(sender, recipient, server):
+        address = recipient.pool.address
         if obstacle == "another node":
             address = address.replace("here", "there")
         elif obstacle == "no answer":
-            heir.peers.answer("parcel", backend_transfer.Parcel, lambda *_: asyncio.Event().wait())
+            recipient.rpc.answer(
+                "parcel", backend_transfer.BackendTransfer, lambda *_: asyncio.Event().wait()
+            )
         else:
-            heir.host.configure(Settings(pools={}))
+            recipient.runtime.configure(Settings(pools={}))
         sender.send_to(address)
-        await until(lambda: all(link.transport.eof_due for link in sender.site.backends.values()))
-        assert sender.site.pool.closing == 1
+        await until(lambda: all(link.transport.eof_due for link in sender.pool.backends.values()))
+        assert sender.pool.view.closing == 1
         assert await is_told_goodbye(server)
         await sender.says(m.PermitDropped)
-        assert not heir.site.backends
+        assert not recipient.pool.backends
 
     run()
 
 
 @pytest.mark.parametrize("event", ["time", "heir's session", "sender's session"])
-def test_an_unclaimed_parcel_is_closed_and_a_late_claim_returns_the_permit(event, monkeypatch):
+def test_an_unclaimed_transfer_is_closed_and_a_late_claim_returns_the_permit(event, monkeypatch):
     monkeypatch.setattr(backend_transfer, "SHELF_LIFE_S", 0.05 if event == "time" else 600)
 
     @scenario
-    async def run(sender, heir, server):
-        parcel = await shipped(sender, heir)
+    async def run(sender, recipient, server):
+        transfer = await shipped(sender, recipient)
         if event != "time":
-            (heir if event == "heir's session" else sender).parcels.start_over()
+            (recipient if event == "heir's session" else sender).transfers.start_over()
         assert await is_told_goodbye(server)
-        heir.give(parcel)
-        await heir.says(m.PermitDropped)
+        recipient.give(transfer)
+        await recipient.says(m.PermitDropped)
 
     run()
 
 
 @pytest.mark.parametrize("change", ["reconnect", "server"])
-def test_a_parcel_from_before_a_change_is_not_used(change):
+def test_a_transfer_from_before_a_change_is_not_used(change):
     @scenario
-    async def run(sender, heir, server):
-        parcel = await shipped(sender, heir)
+    async def run(sender, recipient, server):
+        transfer = await shipped(sender, recipient)
         if change == "reconnect":
-            heir.host.system.tell(m.Reconnect(heir.site.address))
+            recipient.runtime.system.tell(m.Reconnect(recipient.pool.address))
         else:
-            heir.site.database = replace(DATABASE, server_port=1)
-        heir.give(parcel)
-        assert not heir.site.pool.idle
+            recipient.pool.database = replace(DATABASE, server_port=1)
+        recipient.give(transfer)
+        assert not recipient.pool.view.idle
         assert await is_told_goodbye(server)
-        await heir.says(m.PermitDropped)
+        await recipient.says(m.PermitDropped)
 
     run()
 
 
 def test_a_failed_pool_returns_its_permits_to_a_remote_coordinator():
     @scenario
-    async def run(sender, heir, server):
-        sender.host.system.tell(m.Arbitrate(sender.site.address))  # No pool can handle it.
+    async def run(sender, recipient, server):
+        sender.runtime.system.tell(m.Arbitrate(sender.pool.address))  # No pool can handle it.
         assert await is_told_goodbye(server)
-        await until(lambda: m.PoolGone(CAP, sender.site.address) in sender.said)
+        await until(lambda: m.PoolGone(CAP, sender.pool.address) in sender.said)
 
     run()

@@ -4,47 +4,52 @@ import asyncio
 
 from pgbaton.actors import messages as m
 from pgbaton.actors.caps.remote import envelopes
-from pgbaton.actors.caps.remote.cap_client import Embassy
+from pgbaton.actors.caps.remote.cap_client import CapClient
 from pgbaton.actors.limits import CapLimits
 from pgbaton.actors.runtime.trace.format import Snapshot
 from pgbaton.actors.runtime.trace.reader import TraceReader
 from pgbaton.actors.runtime.trace.snapshot import restore
-from pgbaton.actors.runtime.workers.group_config import Charter
-from pgbaton.actors.runtime.workers.hub_rpc_server import Briefing, Desk
-from pgbaton.actors.runtime.workers.thespian.cap_process import Ledger
-from pgbaton.actors.runtime.workers.thespian.control_messages import Mail
+from pgbaton.actors.runtime.workers.group_config import WorkerGroupConfig
+from pgbaton.actors.runtime.workers.hub_rpc_server import HubConfig, HubRpcServer
+from pgbaton.actors.runtime.workers.thespian.cap_process import CapProcess
+from pgbaton.actors.runtime.workers.thespian.control_messages import FromWorker
 from pgbaton.actors.topology.settings import General
 
 CAP = "cap/database/db"
 
 
 def test_each_snapshot_shows_the_permits_of_its_own_moment(tmp_path):
-    charter = Charter(folder=str(tmp_path), main_pid=0, workers=1, node="a")
-    holder, desk = charter.seat(0).holder, Desk(tmp_path)
-    ledger, embassy = Ledger(charter, 1, desk, lambda *_: None), Embassy(holder, 0, list)
+    group = WorkerGroupConfig(folder=str(tmp_path), main_pid=0, workers=1, node="a")
+    holder, rpc_server = group.worker_id(0).holder, HubRpcServer(tmp_path)
+    cap_process, cap_client = (
+        CapProcess(group, 1, rpc_server, lambda *_: None),
+        CapClient(holder, 0, list),
+    )
 
     def send(message):
-        embassy.send(message)
-        while embassy.letters:
-            sent, embassy.letters = embassy.letters, []
-            ledger.take(Mail(holder, [envelopes.encode(sent)]))
-            while ledger.registrar.letters:
-                if isinstance(letter := ledger.registrar.letters.pop(0), envelopes.Rejoin):
-                    embassy.receive(letter, 0)
+        cap_client.send(message)
+        while cap_client.envelopes:
+            sent, cap_client.envelopes = cap_client.envelopes, []
+            cap_process.take(FromWorker(holder, [envelopes.encode(sent)]))
+            while cap_process.cap_server.envelopes:
+                if isinstance(
+                    envelope := cap_process.cap_server.envelopes.pop(0), envelopes.Rejoin
+                ):
+                    cap_client.receive(envelope, 0)
 
     async def permits_in_a_new_trace():
-        path = await desk._trace("start")
-        await desk._trace("stop")
+        path = await rpc_server._trace("start")
+        await rpc_server._trace("stop")
         (snapshot,) = (record for record in TraceReader(path) if isinstance(record, Snapshot))
         return len(restore(*snapshot.actors).permits)
 
     async def scenario():
-        await desk._brief(Briefing(General(trace_dir=str(tmp_path)), None, False))
-        embassy.beat(0)
+        await rpc_server._brief(HubConfig(General(trace_dir=str(tmp_path)), None, False))
+        cap_client.heartbeat(0)
         send(m.ConfigureCap(CAP, CapLimits(kind="database", name="db", size=2)))
         for number in (1, 2):
             send(m.PermitRequest(CAP, f"pool/{holder}:1/u@db", number, 0, 0, 1, 1, 0))
             assert await permits_in_a_new_trace() == number
 
-    desk._loop.close()
+    rpc_server._loop.close()
     asyncio.run(scenario())

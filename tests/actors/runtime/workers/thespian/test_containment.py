@@ -8,35 +8,39 @@ from pathlib import Path
 import pytest
 import thespian
 
-from pgbaton.actors.runtime.workers.thespian.containment import FRESH_S, Refused, Seal
+from pgbaton.actors.runtime.workers.thespian.containment import (
+    FRESH_S,
+    FrameAuthenticator,
+    FrameRefused,
+)
 
 HERE = ("127.0.0.1", 1900)
 
 
 def receiver():
-    seal = Seal(b"key")
+    seal = FrameAuthenticator(b"key")
     seal.endpoints.add(HERE)
     return seal
 
 
 def test_a_frame_opens_once():
     seal = receiver()
-    frame = Seal(b"key").close(b"body", HERE)
+    frame = FrameAuthenticator(b"key").close(b"body", HERE)
     assert seal.open(frame) == b"body"
-    with pytest.raises(Refused, match="arrived before"):
+    with pytest.raises(FrameRefused, match="arrived before"):
         seal.open(frame)
 
 
 def test_a_frame_does_not_open_in_a_successor():
-    frame = Seal(b"key").close(b"body", HERE)
+    frame = FrameAuthenticator(b"key").close(b"body", HERE)
     time.sleep(0.002)
-    with pytest.raises(Refused, match="arrived before"):
+    with pytest.raises(FrameRefused, match="arrived before"):
         receiver().open(frame)
 
 
 def test_a_frame_does_not_open_elsewhere():
-    with pytest.raises(Refused, match="another address"):
-        receiver().open(Seal(b"key").close(b"body", ("127.0.0.1", 1901)))
+    with pytest.raises(FrameRefused, match="another address"):
+        receiver().open(FrameAuthenticator(b"key").close(b"body", ("127.0.0.1", 1901)))
 
 
 @pytest.mark.parametrize("skew", [-FRESH_S - 5, FRESH_S + 5])
@@ -45,7 +49,7 @@ def test_a_frame_from_another_time_does_not_open(monkeypatch, skew):
     with monkeypatch.context() as patched:
         patched.setattr(time, "time", lambda: then)
         frame = seal.close(b"body", HERE)
-    with pytest.raises(Refused, match="clock"):
+    with pytest.raises(FrameRefused, match="clock"):
         seal.open(frame)
 
 
@@ -54,7 +58,7 @@ def test_every_byte_of_a_frame_is_authenticated():
     frame = seal.close(b"body", HERE)
     for at in range(len(frame)):
         for damaged in (frame[:at], frame[:at] + bytes([frame[at] ^ 1]) + frame[at + 1 :]):
-            with pytest.raises(Refused, match="secret"):
+            with pytest.raises(FrameRefused, match="secret"):
                 seal.open(damaged)
 
 

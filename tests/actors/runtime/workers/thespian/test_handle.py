@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-from pgbaton.actors.runtime.workers.thespian.containment import FRAME_LIMIT, Seal
+from pgbaton.actors.runtime.workers.thespian.containment import FRAME_LIMIT, FrameAuthenticator
 from tests.support import small_worker_group
 from tests.support.processes import bound_addresses, children_of, is_alive
 from tests.support.waiting import wait_until
@@ -21,7 +21,7 @@ from tests.support.waiting import wait_until
 WORKERS = ("worker-0", "worker-1")
 
 
-class Fleet:
+class SimulatedCluster:
     def __init__(self, folder):
         self.folder = Path(folder)
         self.log = self.folder / "log"
@@ -49,48 +49,48 @@ class Fleet:
 
 
 @contextlib.contextmanager
-def running_fleet():
+def running_cluster():
     with tempfile.TemporaryDirectory() as folder:
-        fleet = Fleet(folder)
+        cluster = SimulatedCluster(folder)
         try:
-            fleet.wait_until_whole()
-            yield fleet
-            everyone = [*fleet.thespian(), *map(fleet.pid, WORKERS)]
+            cluster.wait_until_whole()
+            yield cluster
+            everyone = [*cluster.thespian(), *map(cluster.pid, WORKERS)]
         finally:
-            fleet.main.kill()
-            fleet.main.wait()
-            print(fleet.log.read_text())
+            cluster.main.kill()
+            cluster.main.wait()
+            print(cluster.log.read_text())
         wait_until(lambda: not any(map(is_alive, everyone)), "the orphans to exit")
 
 
 @pytest.fixture(scope="module")
-def fleet():
-    with running_fleet() as running:
+def cluster():
+    with running_cluster() as running:
         yield running
 
 
 @pytest.mark.parametrize("part", ["hub", "supervisor-0", "admin", "director"])
-def test_a_killed_part_is_replaced_while_the_workers_run_on(fleet, part):
-    workers, victim, before = list(map(fleet.pid, WORKERS)), fleet.pid(part), fleet.thespian()
+def test_a_killed_part_is_replaced_while_the_workers_run_on(cluster, part):
+    workers, victim, before = list(map(cluster.pid, WORKERS)), cluster.pid(part), cluster.thespian()
     os.kill(victim, signal.SIGKILL)
-    wait_until(lambda: fleet.pid(part) != victim, patience=60)
-    fleet.wait_until_whole()
-    assert list(map(fleet.pid, WORKERS)) == workers
-    assert not any(map(is_alive, before - fleet.thespian()))
+    wait_until(lambda: cluster.pid(part) != victim, patience=60)
+    cluster.wait_until_whole()
+    assert list(map(cluster.pid, WORKERS)) == workers
+    assert not any(map(is_alive, before - cluster.thespian()))
     if part != "director":
-        assert f"Thespian's {part} exited" in fleet.log.read_text()
+        assert f"Thespian's {part} exited" in cluster.log.read_text()
 
 
-def test_a_killed_worker_is_restarted(fleet):
-    victim = fleet.pid("worker-1")
+def test_a_killed_worker_is_restarted(cluster):
+    victim = cluster.pid("worker-1")
     os.kill(victim, signal.SIGKILL)
-    wait_until(lambda: fleet.pid("worker-1") != victim, patience=60)
-    fleet.wait_until_whole()
-    assert "worker-1 exited" in fleet.log.read_text()
+    wait_until(lambda: cluster.pid("worker-1") != victim, patience=60)
+    cluster.wait_until_whole()
+    assert "worker-1 exited" in cluster.log.read_text()
 
 
-def test_thespian_listens_only_on_loopback(fleet):
-    assert {host for pid in fleet.thespian() for host, _ in bound_addresses(pid)} == {"127.0.0.1"}
+def test_thespian_listens_only_on_loopback(cluster):
+    assert {host for pid in cluster.thespian() for host, _ in bound_addresses(pid)} == {"127.0.0.1"}
 
 
 class MakesFolder:
@@ -101,13 +101,16 @@ class MakesFolder:
         return os.mkdir, (self.path,)
 
 
-def test_a_frame_without_the_secret_is_refused_before_it_is_decoded(fleet):
-    evidence = fleet.folder / "decoded"
-    body, before = pickle.dumps(MakesFolder(evidence)), fleet.thespian()
+def test_a_frame_without_the_secret_is_refused_before_it_is_decoded(cluster):
+    evidence = cluster.folder / "decoded"
+    body, before = pickle.dumps(MakesFolder(evidence)), cluster.thespian()
     for endpoint in {each for pid in before for each in bound_addresses(pid)}:
-        if endpoint in bound_addresses(fleet.pid("director")):
+        if endpoint in bound_addresses(cluster.pid("director")):
             continue  # It reads only while it replaces an actor.
-        frames = [b"%d>%b" % (len(x), x) for x in (body, Seal(b"wrong").close(body, endpoint))]
+        frames = [
+            b"%d>%b" % (len(x), x)
+            for x in (body, FrameAuthenticator(b"wrong").close(body, endpoint))
+        ]
         for frame in (*frames, b"%d>" % (FRAME_LIMIT + 1), b"-1>", b"9" * 30):
             with socket.create_connection(endpoint, timeout=15) as connection:
                 connection.sendall(frame)
@@ -115,26 +118,26 @@ def test_a_frame_without_the_secret_is_refused_before_it_is_decoded(fleet):
                     while connection.recv(100):
                         pass
     assert not evidence.exists()
-    fleet.wait_until_whole()
-    assert fleet.thespian() == before
-    assert "it was not made with the secret" in fleet.log.read_text()
+    cluster.wait_until_whole()
+    assert cluster.thespian() == before
+    assert "it was not made with the secret" in cluster.log.read_text()
 
 
 def test_a_worker_that_stays_dead_loses_its_permits_and_stopping_ends_even_a_frozen_hub():
-    with running_fleet() as fleet:
-        thespian, victim = fleet.thespian(), fleet.pid("worker-0")
-        (fleet.folder / "stopping").touch()
+    with running_cluster() as cluster:
+        thespian, victim = cluster.thespian(), cluster.pid("worker-0")
+        (cluster.folder / "stopping").touch()
         os.kill(victim, signal.SIGKILL)
-        wait_until(lambda: fleet.said("main", "used") == [1])
-        assert fleet.pid("worker-0") == victim
-        os.kill(fleet.pid("hub"), signal.SIGSTOP)  # It cannot notice that it should exit.
-        (fleet.folder / "quit").touch()
-        assert fleet.main.wait(15) == 0
+        wait_until(lambda: cluster.said("main", "used") == [1])
+        assert cluster.pid("worker-0") == victim
+        os.kill(cluster.pid("hub"), signal.SIGSTOP)  # It cannot notice that it should exit.
+        (cluster.folder / "quit").touch()
+        assert cluster.main.wait(15) == 0
         wait_until(lambda: not any(map(is_alive, thespian)))
 
 
 def test_a_frozen_hub_does_not_outlive_a_killed_main_process():
-    with running_fleet() as fleet:
-        hub = fleet.pid("hub")
+    with running_cluster() as cluster:
+        hub = cluster.pid("hub")
         os.kill(hub, signal.SIGSTOP)
     assert not is_alive(hub)

@@ -7,21 +7,21 @@ from msgspec.structs import replace
 
 from pgbaton.actors.caps.remote import envelopes
 from pgbaton.actors.runtime.workers.cluster.plan import ClusterPlan, Rules
-from pgbaton.actors.runtime.workers.group_config import Charter
+from pgbaton.actors.runtime.workers.group_config import WorkerGroupConfig
 from pgbaton.actors.runtime.workers.thespian import hub as hub_module
 from pgbaton.actors.runtime.workers.thespian.control_messages import (
-    Cue,
+    ActorConfig,
+    FromWorker,
+    LeaderLock,
     Leading,
-    Mail,
-    Proof,
-    Reply,
-    Script,
+    Start,
+    ToWorker,
     decode,
 )
 
 RULES = Rules(lease_us=2000, margin_us=1000, static_share=1, workers=1)
 HOLDER = "a.worker-0"
-BEAT = Mail(HOLDER, [envelopes.encode([envelopes.Beat(HOLDER, 1, 0, 0)])])
+BEAT = FromWorker(HOLDER, [envelopes.encode([envelopes.Heartbeat(HOLDER, 1, 0, 0)])])
 
 
 class Probe(hub_module.Hub):
@@ -29,8 +29,8 @@ class Probe(hub_module.Hub):
         self.sent = []
         self.wakeupAfter = self.notifyOnSystemRegistrationChanges = MagicMock()
         plan = ClusterPlan({"a": ("127.0.0.1", 1), "b": ("127.0.0.1", 3)}, RULES, ())
-        charter = Charter(folder=str(folder), main_pid=0, workers=1, node="a", cluster=plan)
-        self.begin(Cue(Script(charter=charter, host="127.0.0.1", admin_port=1, hub_port=2), 0))
+        group = WorkerGroupConfig(folder=str(folder), main_pid=0, workers=1, node="a", cluster=plan)
+        self.begin(Start(ActorConfig(group=group, host="127.0.0.1", admin_port=1, hub_port=2), 0))
 
     def send(self, address, message):
         self.sent.append(decode(message))
@@ -42,14 +42,14 @@ class Probe(hub_module.Hub):
 
     def epoch(self):
         (reply,) = self.answer_to(BEAT)
-        return envelopes.decode(reply.letters)[0].epoch
+        return envelopes.decode(reply.envelopes)[0].epoch
 
 
 @pytest.fixture
 def clock(monkeypatch):
     clock = MagicMock(return_value=1)
     monkeypatch.setattr(hub_module, "now_us", clock)
-    monkeypatch.setattr(hub_module, "Desk", MagicMock())
+    monkeypatch.setattr(hub_module, "HubRpcServer", MagicMock())
     monkeypatch.setattr(hub_module, "actor_address", str)
     return clock
 
@@ -57,8 +57,8 @@ def clock(monkeypatch):
 def test_a_leader_answers_only_while_its_lock_is_proven(clock, tmp_path):
     hub = Probe(tmp_path)
     assert hub.answer_to(BEAT) == []
-    hub._take_proof(Proof(term=1, until_us=100, server_time_s=0))
-    assert [type(each) for each in hub.answer_to(BEAT)] == [Reply]
+    hub._take_lock(LeaderLock(term=1, until_us=100, server_time_s=0))
+    assert [type(each) for each in hub.answer_to(BEAT)] == [ToWorker]
     clock.return_value = 100
     assert hub.answer_to(BEAT) == []
     hub.wake(None)
@@ -66,15 +66,15 @@ def test_a_leader_answers_only_while_its_lock_is_proven(clock, tmp_path):
 
 
 def test_epochs_rise_with_each_term_and_each_hub_even_if_the_clock_does_not(clock, tmp_path):
-    hub, proof = Probe(tmp_path), Proof(term=1, until_us=100, server_time_s=50)
-    hub._take_proof(proof)
-    hub._take_proof(proof)
+    hub, proof = Probe(tmp_path), LeaderLock(term=1, until_us=100, server_time_s=50)
+    hub._take_lock(proof)
+    hub._take_lock(proof)
     assert hub.epoch() == 50
     hub.answer_to(Leading("b", 70, RULES, []))
-    hub._take_proof(replace(proof, term=2))
+    hub._take_lock(replace(proof, term=2))
     assert hub.epoch() == 71
     successor = Probe(tmp_path)
-    successor._take_proof(replace(proof, term=2))
+    successor._take_lock(replace(proof, term=2))
     assert successor.epoch() == 72
 
 
