@@ -4,7 +4,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 from pgbaton.actors.runtime.base.tasks import in_slices
-from pgbaton.actors.runtime.stats.views import ClientView, Inventory
+from pgbaton.actors.runtime.base.views import ClientView, Inventory
 
 
 @dataclass

@@ -7,7 +7,7 @@ from hashlib import blake2b
 from importlib.metadata import version
 
 from pgbaton.actors.latency import percentile_us
-from pgbaton.actors.runtime.stats import views
+from pgbaton.actors.runtime.base import views
 from pgbaton.actors.topology.routing import database_for
 from pgbaton.actors.topology.settings import startup_parameters_of
 from pgbaton.admin.console.config_rows import config_rows

@@ -12,9 +12,9 @@ from msgspec.structs import replace
 from pgbaton.actors import reasons
 from pgbaton.actors.runtime.auth.login_context import LoginContext
 from pgbaton.actors.runtime.auth.login_service import LoginService
+from pgbaton.actors.runtime.base.views import SocketView
 from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.stats.sockets import login_view
-from pgbaton.actors.runtime.stats.views import SocketView
 from pgbaton.admin.access import CONSOLE_DATABASES, PGBOUNCER, Role
 from pgbaton.admin.compat.pgbouncer.console import grammar_for
 from pgbaton.admin.compat.pgbouncer.log_messages import dialect_for

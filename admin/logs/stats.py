@@ -9,8 +9,8 @@ from typing import Protocol
 from pgbaton.actors.latency import bucket_limit_us, bucket_of, percentile_us
 from pgbaton.actors.runtime.base.durations import spelt
 from pgbaton.actors.runtime.base.tasks import in_slices, spawn
+from pgbaton.actors.runtime.base.views import PoolView
 from pgbaton.actors.runtime.process.control import Control
-from pgbaton.actors.runtime.stats.views import PoolView
 from pgbaton.admin.compat.pgbouncer.stats_line import StatsLine
 
 log = logging.getLogger("pgbaton.stats")

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from pgbaton.actors.runtime.stats.views import AuthQueryView
+from pgbaton.actors.runtime.base.views import AuthQueryView
 from pgbaton.admin.metrics.model import Metric, MetricTable
 
 

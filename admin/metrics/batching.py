@@ -1,6 +1,6 @@
 """Metrics of the pools that batch statements."""
 
-from pgbaton.actors.runtime.stats.views import PoolView
+from pgbaton.actors.runtime.base.views import PoolView
 from pgbaton.admin.metrics.model import Metric, MetricTable
 from pgbaton.admin.metrics.pools import POOLS
 

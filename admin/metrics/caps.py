@@ -1,6 +1,6 @@
 """Metrics of the limits that several pools share."""
 
-from pgbaton.actors.runtime.stats.views import CapView
+from pgbaton.actors.runtime.base.views import CapView
 from pgbaton.admin.metrics.model import Metric, MetricTable
 
 DATABASE_CAPS = MetricTable[CapView](

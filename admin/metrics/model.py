@@ -7,7 +7,7 @@ from typing import Generic, Literal, TypeVar
 from prometheus_client.metrics_core import Metric as Family
 
 from pgbaton.actors.latency import bucket_of
-from pgbaton.actors.runtime.stats.views import Durations
+from pgbaton.actors.runtime.base.views import Durations
 
 V = TypeVar("V")
 Reading = float | Durations

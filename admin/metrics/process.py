@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from importlib.metadata import version
 
-from pgbaton.actors.runtime.stats.views import ProcessView
+from pgbaton.actors.runtime.base.views import ProcessView
 from pgbaton.admin.metrics.model import Metric, MetricTable
 
 VERSION = version("pgbaton")

@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass
 
-from pgbaton.actors.runtime.stats.views import Inventory
+from pgbaton.actors.runtime.base.views import Inventory
 from pgbaton.admin.metrics.model import Metric, MetricTable
 
 

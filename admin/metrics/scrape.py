@@ -9,8 +9,8 @@ from prometheus_client.metrics_core import Metric as Family
 from prometheus_client.registry import Collector
 
 from pgbaton.actors.runtime.base.tasks import in_slices
+from pgbaton.actors.runtime.base.views import PoolView, ServerView
 from pgbaton.actors.runtime.process.control import Control
-from pgbaton.actors.runtime.stats.views import PoolView, ServerView
 from pgbaton.admin.metrics.auth_query import AUTH_QUERIES, DROPPED_PARAMETERS
 from pgbaton.admin.metrics.batching import BATCHING
 from pgbaton.admin.metrics.caps import CAPS, DATABASE_CAPS

@@ -3,7 +3,7 @@
 from collections import Counter
 from typing import NamedTuple
 
-from pgbaton.actors.runtime.stats.views import Durations, ProcessView, ServerView
+from pgbaton.actors.runtime.base.views import Durations, ProcessView, ServerView
 from pgbaton.actors.topology.routing import entry_name
 from pgbaton.actors.topology.settings import Settings
 from pgbaton.admin.metrics.model import Metric, MetricTable

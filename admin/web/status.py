@@ -10,8 +10,8 @@ from msgspec import json
 
 from pgbaton.actors.latency import percentile_us
 from pgbaton.actors.runtime.base.tasks import in_slices
+from pgbaton.actors.runtime.base.views import CapView, PoolView, WaiterView
 from pgbaton.actors.runtime.process.control import Control
-from pgbaton.actors.runtime.stats.views import CapView, PoolView, WaiterView
 from pgbaton.admin.metrics.process import VERSION
 
 WAITERS_SHOWN = 5

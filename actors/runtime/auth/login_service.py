@@ -19,6 +19,7 @@ from pgbaton.actors.runtime.auth.login_context import LoginContext
 from pgbaton.actors.runtime.auth.mock_auth import MockAuth
 from pgbaton.actors.runtime.auth.policy import LoginPolicy
 from pgbaton.actors.runtime.auth.users import TopLevelUsers
+from pgbaton.actors.runtime.base.views import SocketView
 from pgbaton.actors.runtime.cancel.peer_group import PeerGroup
 from pgbaton.actors.runtime.io import acceptor
 from pgbaton.actors.runtime.io.sockets import tune
@@ -27,7 +28,6 @@ from pgbaton.actors.runtime.process.runtime import Runtime
 from pgbaton.actors.runtime.proxy.connections import ClientConnection
 from pgbaton.actors.runtime.proxy.login_replies import with_address_in_name
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
-from pgbaton.actors.runtime.stats.views import SocketView
 from pgbaton.actors.topology.routing import database_for, entry_name, fits, is_among, still_served
 from pgbaton.actors.topology.settings import Database, Settings
 from pgbaton.protocol import peer_keys, wire

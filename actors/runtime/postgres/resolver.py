@@ -10,7 +10,7 @@ from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
 from dataclasses import dataclass
 
-from pgbaton.actors.runtime.stats.views import NameView
+from pgbaton.actors.runtime.base.views import NameView
 from pgbaton.actors.topology.settings import General
 
 log = logging.getLogger("pgbaton.server")

@@ -5,7 +5,7 @@ from typing import Literal, Protocol
 from msgspec import Struct
 from msgspec.structs import replace
 
-from pgbaton.actors.runtime.stats.views import NameView, SocketView
+from pgbaton.actors.runtime.base.views import NameView, SocketView
 
 Switch = Literal["paused", "disabled", "suspended"]
 Action = Literal["drain", "count_outdated", "kill", "count_unflushed"]

@@ -5,9 +5,9 @@ from typing import Literal, Protocol
 
 from msgspec.structs import replace
 
+from pgbaton.actors.runtime.base import views
 from pgbaton.actors.runtime.base.errors import ControlError
 from pgbaton.actors.runtime.process.commands import Commands
-from pgbaton.actors.runtime.stats import views
 from pgbaton.actors.topology.routing import database_for
 from pgbaton.actors.topology.settings import Settings
 

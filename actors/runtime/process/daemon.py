@@ -14,6 +14,7 @@ from pgbaton.actors import messages as m
 from pgbaton.actors import reasons
 from pgbaton.actors.runtime.auth.handshake import Handshake
 from pgbaton.actors.runtime.auth.login_service import LoginService
+from pgbaton.actors.runtime.base import views
 from pgbaton.actors.runtime.base.errors import ControlError
 from pgbaton.actors.runtime.base.tasks import in_slices, spawn, until
 from pgbaton.actors.runtime.io.acceptor import Acceptor
@@ -32,7 +33,6 @@ from pgbaton.actors.runtime.proxy import connections, lease_steps
 from pgbaton.actors.runtime.proxy.dialect import NATIVE, Dialect
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.actors.runtime.proxy.timeouts import TimeoutSweep, limit_ms
-from pgbaton.actors.runtime.stats import views
 from pgbaton.actors.runtime.stats.local_stats import LocalStats, durations
 from pgbaton.actors.runtime.stats.periods import period_passed
 from pgbaton.actors.runtime.tls.certificates import TlsConfigError

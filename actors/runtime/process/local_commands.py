@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 from pgbaton.actors import messages as m
 from pgbaton.actors.pool.state import CLOSING, CONNECTING
 from pgbaton.actors.runtime.base.tasks import in_slices
+from pgbaton.actors.runtime.base.views import NameView, SocketView
 from pgbaton.actors.runtime.process.commands import Action, Switch, Switches
 from pgbaton.actors.runtime.process.suspension import Suspension
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.actors.runtime.proxy.timeouts import TimeoutSweep
 from pgbaton.actors.runtime.stats.sockets import listener_view, sockets_of
-from pgbaton.actors.runtime.stats.views import NameView, SocketView
 from pgbaton.actors.topology.routing import EVERY, is_among
 
 if TYPE_CHECKING:

@@ -12,6 +12,7 @@ from pgbaton.actors.messages import BackendClosed
 from pgbaton.actors.pool.actor import Pool
 from pgbaton.actors.runtime.base.mailbox import ActorSystem
 from pgbaton.actors.runtime.base.syscalls import now_us
+from pgbaton.actors.runtime.base.views import Totals
 from pgbaton.actors.runtime.io.reactor import Reactor
 from pgbaton.actors.runtime.postgres.connector import Address, ConnectFailed
 from pgbaton.actors.runtime.postgres.credentials import Credentials
@@ -22,7 +23,6 @@ from pgbaton.actors.runtime.proxy.dialect import NATIVE
 from pgbaton.actors.runtime.proxy.login_check import CATALOG_CHANGES, PASSWORD_CHANGES
 from pgbaton.actors.runtime.proxy.login_replies import LoginReplies
 from pgbaton.actors.runtime.proxy.traffic import Traffic
-from pgbaton.actors.runtime.stats.views import Totals
 from pgbaton.actors.runtime.tls.policy import ServerTls, server_tls
 from pgbaton.actors.topology.planner import inherited
 from pgbaton.actors.topology.settings import Database, General, User, startup_parameters_of

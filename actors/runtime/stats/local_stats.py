@@ -7,11 +7,11 @@ from pgbaton.actors.caps.coordinator import Coordinator
 from pgbaton.actors.latency import Latency
 from pgbaton.actors.limits import FOREVER
 from pgbaton.actors.pool import state as phases
+from pgbaton.actors.runtime.base import views
 from pgbaton.actors.runtime.base.syscalls import now_us
 from pgbaton.actors.runtime.base.tasks import in_slices
 from pgbaton.actors.runtime.proxy.connections import BackendConnection, ClientConnection
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
-from pgbaton.actors.runtime.stats import views
 from pgbaton.actors.runtime.stats.socket_states import open_descriptors, socket_state
 from pgbaton.actors.runtime.stats.wait_reasons import wait_reason
 from pgbaton.actors.topology.planner import effective_minimum

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from msgspec import Struct
 from msgspec.structs import replace
 
-from pgbaton.actors.runtime.stats import views
+from pgbaton.actors.runtime.base import views
 
 _V = TypeVar("_V", bound=Struct)
 

@@ -12,12 +12,12 @@ from pgbaton.actors.pool import state as phases
 from pgbaton.actors.runtime.auth.login_context import LoginContext
 from pgbaton.actors.runtime.base.syscalls import now_us
 from pgbaton.actors.runtime.base.tasks import in_slices
+from pgbaton.actors.runtime.base.views import SocketEnds, SocketView
 from pgbaton.actors.runtime.io.reactor import Channel
 from pgbaton.actors.runtime.postgres.connector import Address
 from pgbaton.actors.runtime.proxy.connections import BackendConnection, ClientConnection
 from pgbaton.actors.runtime.proxy.replication import Tunnel
 from pgbaton.actors.runtime.stats.local_stats import is_due_a_probe, served_by
-from pgbaton.actors.runtime.stats.views import SocketEnds, SocketView
 from pgbaton.protocol.session.values import Values
 from pgbaton.protocol.startup import Startup
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from pgbaton.actors.limits import CAP_KEYS, CapLimits
 from pgbaton.actors.pool.state import ANTICIPATING, CONNECTING, NO_ROOM, SPINNING, PoolState, Waiter
-from pgbaton.actors.runtime.stats.views import WaitPhase
+from pgbaton.actors.runtime.base.views import WaitPhase
 
 
 def _has_used_its_overflow(pool: PoolState) -> bool:

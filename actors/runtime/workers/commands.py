@@ -4,9 +4,9 @@ from collections.abc import Awaitable, Callable
 
 from msgspec.structs import asdict
 
+from pgbaton.actors.runtime.base.views import NameView, SocketView
 from pgbaton.actors.runtime.ipc.rpc import MAIN, Rpc
 from pgbaton.actors.runtime.process.commands import Action, Commands, Switch, Switches
-from pgbaton.actors.runtime.stats.views import NameView, SocketView
 from pgbaton.actors.runtime.workers.desired_state import DesiredState
 from pgbaton.actors.runtime.workers.worker_registry import WorkerRegistry
 

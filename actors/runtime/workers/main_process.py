@@ -19,6 +19,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
+from pgbaton.actors.runtime.base import views
 from pgbaton.actors.runtime.base.errors import ControlError
 from pgbaton.actors.runtime.base.tasks import spawn, until
 from pgbaton.actors.runtime.io.listeners import StartError, open_listeners, remove_unix_socket
@@ -27,7 +28,6 @@ from pgbaton.actors.runtime.process.control import check_database, without_resta
 from pgbaton.actors.runtime.process.daemon import announce, resident_bytes
 from pgbaton.actors.runtime.process.stopping import StopMode, StopOrder
 from pgbaton.actors.runtime.proxy.dialect import NATIVE
-from pgbaton.actors.runtime.stats import views
 from pgbaton.actors.runtime.stats.periods import period_passed
 from pgbaton.actors.runtime.tls.certificates import TlsConfigError
 from pgbaton.actors.runtime.tls.policy import read_certificates

@@ -9,7 +9,8 @@ from typing import Any, Generic, TypeVar
 from msgspec import Struct
 from msgspec.structs import replace
 
-from pgbaton.actors.runtime.stats import merging, views
+from pgbaton.actors.runtime.base import views
+from pgbaton.actors.runtime.stats import merging
 from pgbaton.actors.runtime.workers.worker_registry import WorkerRegistry
 
 _V = TypeVar("_V", bound=Struct)

@@ -3,10 +3,10 @@
 from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
+from pgbaton.actors.runtime.base import views
 from pgbaton.actors.runtime.base.errors import ControlError
 from pgbaton.actors.runtime.ipc.rpc import MAIN, Rpc
 from pgbaton.actors.runtime.process.control import Control
-from pgbaton.actors.runtime.stats import views
 from pgbaton.actors.runtime.trace.commands import TraceAction
 from pgbaton.actors.runtime.workers.commands import RemoteCommands, answer_commands
 from pgbaton.actors.topology.settings import Settings

@@ -4,7 +4,7 @@ import logging
 
 from msgspec.structs import astuple
 
-from pgbaton.actors.runtime.stats.views import PoolView, Totals
+from pgbaton.actors.runtime.base.views import PoolView, Totals
 
 log = logging.getLogger("pgbaton.stats")
 

@@ -3,9 +3,9 @@
 from collections.abc import Collection, Iterator
 
 from pgbaton.actors.runtime.auth.auth_query.directory import DirectoryConfig, UserDirectory
+from pgbaton.actors.runtime.base.views import AuthQueryView
 from pgbaton.actors.runtime.process.runtime import Runtime
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
-from pgbaton.actors.runtime.stats.views import AuthQueryView
 from pgbaton.actors.topology.routing import WILDCARD, is_among, is_automatic
 from pgbaton.actors.topology.settings import Settings
 

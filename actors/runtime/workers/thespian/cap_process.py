@@ -11,8 +11,8 @@ from pgbaton.actors.caps.remote.cap_server import CapServer
 from pgbaton.actors.caps.remote.expiry import without_shares
 from pgbaton.actors.limits import FOREVER
 from pgbaton.actors.runtime.base.syscalls import now_us
+from pgbaton.actors.runtime.base.views import CapView
 from pgbaton.actors.runtime.stats.local_stats import cap_view
-from pgbaton.actors.runtime.stats.views import CapView
 from pgbaton.actors.runtime.workers.group_config import WorkerGroupConfig
 from pgbaton.actors.runtime.workers.hub_rpc_server import HubRpcServer
 from pgbaton.actors.runtime.workers.thespian.control_messages import FromWorker, Gone, ToWorker

@@ -5,7 +5,7 @@ from pathlib import Path
 import msgspec
 from msgspec import Struct
 
-from pgbaton.actors.runtime.stats.views import CapView
+from pgbaton.actors.runtime.base.views import CapView
 from pgbaton.actors.runtime.workers.cluster.plan import Rules
 from pgbaton.actors.runtime.workers.group_config import WorkerGroupConfig
 

@@ -13,10 +13,10 @@ import time
 from pathlib import Path
 
 from pgbaton.actors.runtime.base.tasks import spawn
+from pgbaton.actors.runtime.base.views import CapView
 from pgbaton.actors.runtime.io.listeners import StartError
 from pgbaton.actors.runtime.io.pidfd import pidfd_open
 from pgbaton.actors.runtime.ipc.rpc import MAIN, ProcessUnreachable, Rpc
-from pgbaton.actors.runtime.stats.views import CapView
 from pgbaton.actors.runtime.workers.group_config import WorkerGroupConfig
 from pgbaton.actors.runtime.workers.hub_rpc_server import HUB
 from pgbaton.actors.runtime.workers.thespian.backoff import Backoff

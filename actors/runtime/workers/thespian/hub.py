@@ -7,7 +7,7 @@ from typing import Any
 
 from pgbaton.actors.limits import FOREVER
 from pgbaton.actors.runtime.base.syscalls import now_us
-from pgbaton.actors.runtime.stats.views import CapView
+from pgbaton.actors.runtime.base.views import CapView
 from pgbaton.actors.runtime.workers.hub_rpc_server import HubRpcServer
 from pgbaton.actors.runtime.workers.thespian.base_actor import BaseActor
 from pgbaton.actors.runtime.workers.thespian.cap_process import CapProcess, Epochs

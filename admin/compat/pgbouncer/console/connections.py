@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterable
 
-from pgbaton.actors.runtime.stats.views import SocketView
+from pgbaton.actors.runtime.base.views import SocketView
 from pgbaton.admin.compat.pgbouncer.console.tables import SECOND_US, show, typed
 from pgbaton.admin.console.grammar import Call
 from pgbaton.admin.console.results import Row

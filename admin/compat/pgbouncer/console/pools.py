@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Iterable
 from operator import itemgetter
 
+from pgbaton.actors.runtime.base.views import PoolView
 from pgbaton.actors.runtime.process.control import Control
-from pgbaton.actors.runtime.stats.views import PoolView
 from pgbaton.actors.topology.planner import inherited, user_caps
 from pgbaton.actors.topology.routing import EVERY, WILDCARD, database_for, is_among, named_databases
 from pgbaton.actors.topology.settings import AuthQuery, Database, Role, Settings, User

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from msgspec.structs import astuple
 
+from pgbaton.actors.runtime.base.views import Totals
 from pgbaton.actors.runtime.stats.merging import added
-from pgbaton.actors.runtime.stats.views import Totals
 from pgbaton.admin.access import PGBOUNCER
 from pgbaton.admin.compat.pgbouncer.console.tables import SECOND_US, show
 from pgbaton.admin.console.grammar import Call
