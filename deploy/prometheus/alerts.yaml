@@ -1,4 +1,5 @@
-# Runbooks: docs/alerts.md. Series of one family differ in `type`, so each comparison ignores it.
+# Runbooks: docs/operating/alerts.md.
+# Series of one family differ in `type`, so each comparison ignores it.
 groups:
   - name: pgbaton
     rules:

@@ -86,7 +86,9 @@ def test_every_alert_has_a_firing_test_and_a_runbook():
         for check in test["alert_rule_test"]
         if check["exp_alerts"]
     }
-    runbooks = set(re.findall(r"^## (Pgbaton\w+)", (ROOT / "docs/alerts.md").read_text(), re.M))
+    runbooks = set(
+        re.findall(r"^## (Pgbaton\w+)", (ROOT / "docs/operating/alerts.md").read_text(), re.M)
+    )
     assert {rule["alert"] for rule in RULES} == seen_firing == runbooks
 
 

@@ -1,4 +1,4 @@
-"""The records of a trace and their frames on disk, as docs/trace-format.md describes them."""
+"""The records of a trace and their frames on disk: see docs/internals/trace-format.md."""
 
 import struct
 import time

@@ -17,7 +17,7 @@ from tests.support.ini_files import (
     save,
 )
 
-MANUAL = Path(__file__).parents[3] / "docs/migrating.md"
+MANUAL = Path(__file__).parents[3] / "docs/start/from-pgbouncer.md"
 FOREVER = 3650 * 86_400_000
 SECURE = ("tlsv1.2", "tlsv1.3")
 

@@ -16,7 +16,7 @@ from pgbaton.protocol.auth.hba import parse_hba
 from tests.support.certificates import Authority
 
 SAMPLE = Path(__file__).with_name("pg_doorman.toml")
-MANUAL = Path(__file__).parents[3] / "docs/migrating-pg-doorman.md"
+MANUAL = Path(__file__).parents[3] / "docs/start/from-pg-doorman.md"
 PLACES = {
     "general": ("general",),
     "pools.<name>": ("pools", "shop"),

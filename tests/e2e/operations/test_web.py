@@ -86,7 +86,7 @@ def test_each_family_is_declared_once_and_covers_every_pool(served):
 
 
 def test_the_manual_lists_every_metric():
-    manual = (Path(__file__).parents[3] / "docs/metrics.md").read_text()
+    manual = (Path(__file__).parents[3] / "docs/reference/metrics.md").read_text()
     assert [metric.name for metric in METRICS if f"`{metric.name}`" not in manual] == []
 
 
