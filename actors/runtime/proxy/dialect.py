@@ -2,22 +2,19 @@
 
 import logging
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 from pgbaton.actors.messages import RefuseRequest
+from pgbaton.actors.pool.state import PoolState
 from pgbaton.actors.runtime.base.durations import spelt
 from pgbaton.actors.runtime.base.syscalls import now_us
+from pgbaton.actors.runtime.postgres.connector import Address, ConnectFailed
+from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.proxy.refusals import refusal
-from pgbaton.actors.topology.settings import General
+from pgbaton.actors.topology.settings import Database, General, User
 from pgbaton.protocol import wire
 from pgbaton.protocol.causes import Cause
 from pgbaton.protocol.startup import Startup
-
-if TYPE_CHECKING:
-    from pgbaton.actors.runtime.auth.login_context import LoginContext
-    from pgbaton.actors.runtime.postgres.connector import ConnectFailed
-    from pgbaton.actors.runtime.proxy.connections import BackendConnection, ClientConnection
-    from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 
 client_log = logging.getLogger("pgbaton.client")
 daemon_log = logging.getLogger("pgbaton.daemon")
@@ -38,6 +35,73 @@ class WaitLimit(NamedTuple):
     is_for_logins: bool = False  # It counts from the connection, and only while no server answers.
 
 
+# All that a dialect may read of the things that it speaks about.
+
+
+class PoolInfo(Protocol):
+    @property
+    def name(self) -> str: ...
+    @property
+    def label(self) -> str: ...
+    @property
+    def general(self) -> General: ...
+    @property
+    def database(self) -> Database: ...
+    @property
+    def user(self) -> User: ...
+    @property
+    def credentials(self) -> Credentials: ...
+    @property
+    def connect_timeout_s(self) -> float: ...
+    @property
+    def last_server(self) -> Address | None: ...
+    @property
+    def last_failure(self) -> ConnectFailed | None: ...
+    @property
+    def view(self) -> PoolState: ...
+
+
+class LoginInfo(Protocol):
+    @property
+    def address(self) -> str: ...
+    @property
+    def tls(self) -> str: ...
+    @property
+    def since(self) -> float: ...
+    @property
+    def was_not_found(self) -> bool: ...
+
+
+class ClientInfo(Protocol):
+    @property
+    def pool(self) -> PoolInfo: ...
+    @property
+    def number(self) -> int: ...
+    @property
+    def user(self) -> str: ...
+    @property
+    def address(self) -> str: ...
+    @property
+    def tls(self) -> str: ...
+    @property
+    def connected_us(self) -> int: ...
+    @property
+    def leave_reason(self) -> str: ...
+
+
+class BackendInfo(Protocol):
+    @property
+    def pool(self) -> PoolInfo: ...
+    @property
+    def number(self) -> int: ...
+    @property
+    def serial(self) -> int: ...
+    @property
+    def process_id(self) -> int: ...
+    @property
+    def address(self) -> Address: ...
+
+
 class Dialect:
     """None of it runs for a query that succeeds."""
 
@@ -51,7 +115,7 @@ class Dialect:
     def fatal(self, sqlstate: str, text: str) -> bytes:
         return wire.error_response(sqlstate, text)
 
-    def refusal(self, client: "ClientConnection", refused: RefuseRequest) -> Refusal:
+    def refusal(self, client: ClientInfo, refused: RefuseRequest) -> Refusal:
         """For a client that cannot have a backend."""
         failure, pool = client.pool.last_failure, client.pool.view
         is_permanent = refused.cause in ("connect_failed", "login_refused")
@@ -65,15 +129,15 @@ class Dialect:
             return Refusal(*self.login_error(failure))
         return Refusal(*refusal(refused.cause, refused.detail, refused.sqlstate))
 
-    def failure_text(self, failure: "ConnectFailed") -> str:
+    def failure_text(self, failure: ConnectFailed) -> str:
         """What `server_login_retry` repeats to clients. Empty for the failure's whole message."""
         return failure.fault.text
 
-    def login_error(self, failure: "ConnectFailed") -> tuple[str, str]:
+    def login_error(self, failure: ConnectFailed) -> tuple[str, str]:
         """For a client whose own backend could not be opened."""
         return failure.sqlstate or "08006", failure.fault.text or failure.message
 
-    def lookup_error(self, failure: "ConnectFailed") -> tuple[str, str]:
+    def lookup_error(self, failure: ConnectFailed) -> tuple[str, str]:
         """For a client, yet to prove itself, whose lookup could not reach the server."""
         return "08006", "PostgreSQL cannot be reached to look the user up; please try again later"
 
@@ -84,44 +148,42 @@ class Dialect:
     def login_ended(
         self,
         general: General,
-        login: "LoginContext",
+        login: LoginInfo,
         startup: Startup | None,
         reason: str,
         kind: str,
     ) -> None:
-        """`kind` is as in `Gate.ended`."""
+        """`kind` is "cancel", "closed", or what the failure is counted as."""
         if general.log_pooler_errors and kind not in ("cancel", "closed"):
             who = f"[{startup.user}@{startup.database}] " if startup else ""
             client_log.warning("%slogin from %s failed: %s", who, login.address, reason)
 
-    def client_connected(self, client: "ClientConnection") -> None:
+    def client_connected(self, client: ClientInfo) -> None:
         client_log.info(
             "[%s #c%d] client connected from %s", client.pool.label, client.number, client.address
         )
 
-    def replication_began(
-        self, pool: "PoolRuntime", login: "LoginContext", startup: Startup
-    ) -> None:
+    def replication_began(self, pool: PoolInfo, login: LoginInfo, startup: Startup) -> None:
         client_log.info("[%s] replication connection from %s", pool.label, login.address)
 
-    def console_opened(self, general: General, login: "LoginContext", startup: Startup) -> None:
+    def console_opened(self, general: General, login: LoginInfo, startup: Startup) -> None:
         client_log.debug("[%s@%s] %s connected", startup.user, startup.database, login.address)
 
     def unpooled_left(
-        self, general: General, login: "LoginContext", startup: Startup, reason: str
+        self, general: General, login: LoginInfo, startup: Startup, reason: str
     ) -> None:
         """A client of the console, or a replication connection."""
         who = f"[{startup.user}@{startup.database}] {login.address}"
         client_log.debug("%s disconnected: %s", who, reason)
 
-    def request_refused(self, client: "ClientConnection", text: str) -> None:
+    def request_refused(self, client: ClientInfo, text: str) -> None:
         pool_log.warning("[%s #c%d] %s", client.pool.label, client.number, text)
 
-    def client_failed(self, client: "ClientConnection", sqlstate: str, text: str) -> None:
+    def client_failed(self, client: ClientInfo, sqlstate: str, text: str) -> None:
         level = logging.DEBUG if sqlstate == "57P01" else logging.WARNING
         client_log.log(level, "[%s #c%d] %s", client.pool.label, client.number, text)
 
-    def client_disconnected(self, client: "ClientConnection") -> None:
+    def client_disconnected(self, client: ClientInfo) -> None:
         client_log.info(
             "[%s #c%d] client disconnected from %s, session=%s: %s",
             client.pool.label,
@@ -131,20 +193,18 @@ class Dialect:
             client.leave_reason,
         )
 
-    def backend_opened(self, backend: "BackendConnection", own_address: object) -> None:
+    def backend_opened(self, backend: BackendInfo, own_address: object) -> None:
         """`own_address` is the name of our socket."""
         pool_log.info("[%s] opened backend pid=%d", backend.pool.label, backend.process_id)
 
-    def backend_failed(
-        self, pool: "PoolRuntime", failure: "ConnectFailed", purpose: str = ""
-    ) -> None:
+    def backend_failed(self, pool: PoolInfo, failure: ConnectFailed, purpose: str = "") -> None:
         pool_log.warning("[%s] %s%s", pool.label, purpose, failure.message)
 
-    def backend_closing(self, backend: "BackendConnection", reason: str) -> None:
+    def backend_closing(self, backend: BackendInfo, reason: str) -> None:
         label = backend.pool.label
         server_log.info("[%s] closing backend pid=%d: %s", label, backend.process_id, reason)
 
-    def overflow_used(self, pool: "PoolRuntime", waiter: "ClientConnection | None") -> None:
+    def overflow_used(self, pool: PoolInfo, waiter: ClientInfo | None) -> None:
         pool_log.warning("[%s] taking connection from reserve_pool", pool.label)
 
     def cancel_not_forwarded(self, peer_id: int, problem: str, age_s: float) -> None:
@@ -154,7 +214,7 @@ class Dialect:
         """A name that only the pool `*` covers has come into use."""
         pool_log.debug('serving the database "%s" from the pool "*"', name)
 
-    def pool_collected(self, pool: "PoolRuntime") -> None:
+    def pool_collected(self, pool: PoolInfo) -> None:
         pool_log.debug("[%s] retiring the idle pool", pool.label)
 
 

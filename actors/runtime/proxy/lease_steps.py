@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from pgbaton.actors import reasons
 from pgbaton.actors.runtime.proxy import backend_close, operator_queries
+from pgbaton.actors.runtime.proxy.refusals import CANCELLED
 from pgbaton.protocol import wire
 from pgbaton.protocol.internal_query import InternalQuery
 from pgbaton.protocol.relay.detached import refuse_request, starts_with_refusable_request
@@ -21,7 +22,6 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("pgbaton.server")
 
-CANCELLED = ("57014", "canceling statement due to user request")
 _COPY_FAIL = wire.message(b"f", b"the client disconnected\0")
 _RECANCEL_S = 0.2
 

@@ -1,8 +1,8 @@
 """The errors that clients get when no backend can be had. The cause comes first."""
 
 from pgbaton.actors.messages import FailureCause
-from pgbaton.actors.runtime.proxy.lease_steps import CANCELLED
 
+CANCELLED = ("57014", "canceling statement due to user request")
 _NO_CONNECTION = "{}. Could not get a database connection from the pool; please try again later."
 _DETAILS = {
     "wait_timeout": "timed out waiting for a free backend (query_wait_timeout)",

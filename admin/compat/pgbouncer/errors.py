@@ -1,17 +1,12 @@
 """PgBouncer's words for errors, and for the reasons that connections close."""
 
-from typing import TYPE_CHECKING
-
 from pgbaton.actors import reasons
 from pgbaton.actors.messages import RefuseRequest
 from pgbaton.actors.runtime.postgres.connector import ConnectFailed
-from pgbaton.actors.runtime.proxy.dialect import Dialect, Refusal, WaitLimit
+from pgbaton.actors.runtime.proxy.dialect import ClientInfo, Dialect, Refusal, WaitLimit
 from pgbaton.actors.runtime.proxy.refusals import refusal
 from pgbaton.protocol import wire
 from pgbaton.protocol.causes import Cause
-
-if TYPE_CHECKING:
-    from pgbaton.actors.runtime.proxy.connections import ClientConnection
 
 SQLSTATE = "08P01"
 WRONG_SECRET = "server login failed: wrong password type"
@@ -90,7 +85,7 @@ class PgbouncerErrors(Dialect):
         words = text.replace("\0", " ").encode(errors="replace")
         return wire.error_from_fields({b"S": b"FATAL", b"C": sqlstate.encode(), b"M": words})
 
-    def refusal(self, client: "ClientConnection", refused: RefuseRequest) -> Refusal:
+    def refusal(self, client: ClientInfo, refused: RefuseRequest) -> Refusal:
         native = Refusal(*refusal(refused.cause, refused.detail, refused.sqlstate))
         failure = client.pool.last_failure
         if refused.cause == "cancelled":

@@ -4,15 +4,17 @@ import logging
 import time
 from collections.abc import Sequence
 from importlib.metadata import version
-from typing import TYPE_CHECKING
 
 from pgbaton.actors import reasons
-from pgbaton.actors.runtime.auth.login_context import LoginContext
 from pgbaton.actors.runtime.base.syscalls import now_us
 from pgbaton.actors.runtime.postgres.connector import Address, ConnectFailed, address_of
 from pgbaton.actors.runtime.proxy.dialect import (
     NATIVE,
+    BackendInfo,
+    ClientInfo,
     Dialect,
+    LoginInfo,
+    PoolInfo,
     client_log,
     daemon_log,
     pool_log,
@@ -22,10 +24,6 @@ from pgbaton.actors.topology.endpoints import endpoints_of
 from pgbaton.actors.topology.settings import General
 from pgbaton.admin.compat.pgbouncer.errors import REASONS, PgbouncerErrors, reason_for
 from pgbaton.protocol.startup import Startup
-
-if TYPE_CHECKING:
-    from pgbaton.actors.runtime.proxy.connections import BackendConnection, ClientConnection
-    from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 
 RELEASE = "1.25.2"
 
@@ -45,17 +43,17 @@ def _prefix(handle: int, names: str, address: str, general: General) -> str:
     return f"C-{handle:#x}: {names}@{place}"
 
 
-def _client(client: "ClientConnection") -> str:
+def _client(client: ClientInfo) -> str:
     pool = client.pool
     return _prefix(client.number, f"{pool.name}/{client.user}", client.address, pool.general)
 
 
-def _login(general: General, login: LoginContext, startup: Startup | None) -> str:
+def _login(general: General, login: LoginInfo, startup: Startup | None) -> str:
     names = f"{startup.database}/{startup.user}" if startup else "(nodb)/(nouser)"
     return _prefix(id(login), names, login.address, general)
 
 
-def _server(pool: "PoolRuntime", handle: int, address: Address | None) -> str:
+def _server(pool: PoolInfo, handle: int, address: Address | None) -> str:
     place = _place(address or address_of(*endpoints_of(pool.database)[0]))
     return f"S-{handle:#x}: {pool.name}/{pool.credentials.server_user}@{place}"
 
@@ -65,7 +63,7 @@ def _log_attempt(who: str, database: str, user: str, tls: str, replication: str)
     client_log.info(text, who, database, user, tls or "no", replication)
 
 
-def _log_login(general: General, login: LoginContext, startup: Startup) -> None:
+def _log_login(general: General, login: LoginInfo, startup: Startup) -> None:
     if general.log_client_connections:
         kind = "logical" if startup.logical else "physical" if startup.replication else "no"
         who = _login(general, login, startup)
@@ -87,7 +85,7 @@ class PgbouncerDialect(PgbouncerErrors):
         daemon_log.info("process up: PgBouncer %s, pgbaton %s", RELEASE, version("pgbaton"))
 
     def login_ended(
-        self, general: General, login: LoginContext, startup: Startup | None, reason: str, kind: str
+        self, general: General, login: LoginInfo, startup: Startup | None, reason: str, kind: str
     ) -> None:
         if kind == "cancel" or (kind == "closed" and startup is None):
             return  # Such as a load balancer's check of the port.
@@ -100,41 +98,39 @@ class PgbouncerDialect(PgbouncerErrors):
         if general.log_pooler_errors and kind != "closed":
             _log_error(_login(general, login, startup), reason)
 
-    def replication_began(self, pool: "PoolRuntime", login: LoginContext, startup: Startup) -> None:
+    def replication_began(self, pool: PoolInfo, login: LoginInfo, startup: Startup) -> None:
         _log_login(pool.general, login, startup)
 
-    def console_opened(self, general: General, login: LoginContext, startup: Startup) -> None:
+    def console_opened(self, general: General, login: LoginInfo, startup: Startup) -> None:
         _log_login(general, login, startup)
 
     def unpooled_left(
-        self, general: General, login: LoginContext, startup: Startup | None, reason: str
+        self, general: General, login: LoginInfo, startup: Startup | None, reason: str
     ) -> None:
         if general.log_client_disconnections:
             who = _login(general, login, startup)
             _log_closing(client_log, who, reason, time.monotonic() - login.since)
 
-    def client_connected(self, client: "ClientConnection") -> None:
+    def client_connected(self, client: ClientInfo) -> None:
         _log_attempt(_client(client), client.pool.name, client.user, client.tls, "no")
 
-    def request_refused(self, client: "ClientConnection", text: str) -> None:
+    def request_refused(self, client: ClientInfo, text: str) -> None:
         _log_error(_client(client), text)
 
-    def client_failed(self, client: "ClientConnection", sqlstate: str, text: str) -> None:
+    def client_failed(self, client: ClientInfo, sqlstate: str, text: str) -> None:
         _log_error(_client(client), text)
 
-    def client_disconnected(self, client: "ClientConnection") -> None:
+    def client_disconnected(self, client: ClientInfo) -> None:
         age_s = (now_us() - client.connected_us) / 1e6
         _log_closing(client_log, _client(client), client.leave_reason, age_s)
 
-    def backend_opened(self, backend: "BackendConnection", own_address: object) -> None:
+    def backend_opened(self, backend: BackendInfo, own_address: object) -> None:
         if backend.pool.general.log_client_connections:
             who = _server(backend.pool, backend.serial, backend.address)
             origin = f" (from {_place(own_address)})" if isinstance(own_address, tuple) else ""
             pool_log.info("%s new connection to server%s", who, origin)
 
-    def backend_failed(
-        self, pool: "PoolRuntime", failure: ConnectFailed, purpose: str = ""
-    ) -> None:
+    def backend_failed(self, pool: PoolInfo, failure: ConnectFailed, purpose: str = "") -> None:
         who, fault = _server(pool, id(failure), pool.last_server), failure.fault
         if fault.source == "server":
             pool_log.warning("%s server login failed: %s %s", who, fault.severity, fault.text)
@@ -144,14 +140,14 @@ class PgbouncerDialect(PgbouncerErrors):
             age_s = pool.connect_timeout_s if failure.timed_out else 0
             _log_closing(server_log, who, reason_for(failure), age_s)
 
-    def backend_closing(self, backend: "BackendConnection", reason: str) -> None:
+    def backend_closing(self, backend: BackendInfo, reason: str) -> None:
         pool = backend.pool
         if pool.general.log_client_disconnections:
             record = pool.view.backends.get(backend.number)
             age_s = (now_us() - record.opened_us) / 1e6 if record and record.opened_us else 0
             _log_closing(server_log, _server(pool, backend.serial, backend.address), reason, age_s)
 
-    def overflow_used(self, pool: "PoolRuntime", waiter: "ClientConnection | None") -> None:
+    def overflow_used(self, pool: PoolInfo, waiter: ClientInfo | None) -> None:
         who = _client(waiter) if waiter else _server(pool, 0, pool.last_server)
         pool_log.warning("%s taking connection from reserve_pool", who)
 
@@ -162,6 +158,6 @@ class PgbouncerDialect(PgbouncerErrors):
     def database_registered(self, name: str) -> None:
         pool_log.info("registered new auto-database: %s", name)
 
-    def pool_collected(self, pool: "PoolRuntime") -> None:
+    def pool_collected(self, pool: PoolInfo) -> None:
         text = "cleaning up idle pool for user %s on db %s because: pool idle timeout"
         pool_log.info(text, pool.user.username, pool.name)
