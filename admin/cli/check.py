@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 
 from pgbaton.actors.limits import CapLimits, PoolLimits
 from pgbaton.actors.runtime.postgres.credentials import Credentials
+from pgbaton.actors.runtime.postgres.one_query import SLOTS_QUERY, QueryError, ask
 from pgbaton.actors.runtime.tls.policy import load_server_tls
 from pgbaton.actors.topology.endpoints import endpoints_of
 from pgbaton.actors.topology.planner import Planner, Topology, inherited, server_name
@@ -18,7 +19,6 @@ from pgbaton.actors.topology.routing import (
     template_for,
 )
 from pgbaton.actors.topology.settings import Settings
-from pgbaton.admin.cli.one_query import SLOTS_QUERY, QueryError, ask
 from pgbaton.admin.config.sizing import CAP_KEYS
 from pgbaton.admin.config_loader import warnings_for
 

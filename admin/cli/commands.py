@@ -250,8 +250,8 @@ def generate(
     ] = None,
 ) -> None:
     """Write a commented config for the databases and roles of a live server."""
+    from pgbaton.actors.runtime.postgres.one_query import QueryError
     from pgbaton.admin.cli import generate as generating
-    from pgbaton.admin.cli.one_query import QueryError
 
     mode = "session" if session else "transaction"
     toml = (file_format or Path(output or "").suffix[1:].lower()) == ConfigFormat.TOML

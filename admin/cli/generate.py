@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import msgspec
 
 from pgbaton.actors.runtime.postgres.credentials import Credentials
+from pgbaton.actors.runtime.postgres.one_query import SLOTS_QUERY, QueryError, ask
 from pgbaton.actors.runtime.tls.policy import load_server_tls
 from pgbaton.actors.topology.settings import Database, General, User
 from pgbaton.admin.cli.check import SAFE_PERCENT
-from pgbaton.admin.cli.one_query import SLOTS_QUERY, QueryError, ask
 from pgbaton.admin.compat.pg_doorman.keys import DEFAULTS
 from pgbaton.admin.config.outline import Block, Setting, as_toml, as_yaml
 

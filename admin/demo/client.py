@@ -1,15 +1,13 @@
-"""Just enough of a PostgreSQL client for the demo: MD5 login and simple queries."""
+"""The demo's clients of the pooler."""
 
-import asyncio
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
+from pgbaton.actors.runtime.postgres.client import InternalClient
+from pgbaton.actors.runtime.postgres.connector import ConnectFailed, open_backend
+from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.protocol import wire
-from pgbaton.protocol.auth.passwords import Md5Hash
-from pgbaton.protocol.startup import startup_packet
 
-_AUTHENTICATED = wire.int32(0)
-_MD5_CHALLENGE = wire.int32(5)
-_BUFFER_SIZE = 1 << 16
+_LOGIN_TIMEOUT_S = 60
 
 
 class DemoError(Exception):
@@ -24,45 +22,23 @@ class Target(NamedTuple):
     password: str
 
 
-class DemoClient:
-    def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        self._reader = reader
-        self._writer = writer
-        self._messages = wire.MessageReader(_BUFFER_SIZE)
+async def log_in(target: Target) -> InternalClient:
+    host, port, database, user, password = target
+    credentials = Credentials.plain(user, password)
+    try:
+        opened = await open_backend(host, port, database, credentials, {}, _LOGIN_TIMEOUT_S)
+    except ConnectFailed as failure:
+        raise DemoError(f"a client got an error: {failure.fault.text or failure}") from None
+    return InternalClient(opened, standing=True)
 
-    @classmethod
-    async def connect(cls, target: Target) -> Self:
-        return cls(*await asyncio.open_connection(target.host, target.port))
 
-    async def log_in(self, target: Target) -> None:
-        self._writer.write(startup_packet({"user": target.user, "database": target.database}))
-        while (reply := await self._next_message())[0] != b"Z":
-            kind, body = reply
-            if kind == b"R" and body.startswith(_MD5_CHALLENGE):
-                answer = Md5Hash.of(target.user, target.password).answer(body[4:])
-                self._writer.write(wire.message(b"p", answer))
-            elif kind == b"R" and body != _AUTHENTICATED:
-                raise DemoError("the pooler asked for a login method other than MD5")
-
-    async def fetch_row(self, sql: bytes) -> list[bytes | None]:
-        self._writer.write(wire.query(sql))
-        row: list[bytes | None] = []
-        while (reply := await self._next_message())[0] != b"Z":
-            if reply[0] == b"D":
-                row = wire.data_row_values(reply[1])
-        return row
-
-    def close(self) -> None:
-        if not self._writer.is_closing():
-            self._writer.write(wire.TERMINATE)
-        self._writer.close()
-
-    async def _next_message(self) -> tuple[bytes, bytes]:
-        while (message := self._messages.next()) is None:
-            if not (data := await self._reader.read(_BUFFER_SIZE)):
-                raise DemoError("the pooler closed a client's connection")
-            self._messages.feed(data)
-        if message[0] == b"E":
-            reason = wire.error_fields(message[1]).get(b"M", b"").decode(errors="replace")
-            raise DemoError(f"a client got an error: {reason}")
-        return message
+async def fetch_row(client: InternalClient, sql: bytes) -> list[bytes | None]:
+    try:
+        await client.query(sql)
+    except (OSError, wire.ProtocolError):
+        if client.last_query.error is None:
+            raise DemoError("the pooler closed a client's connection") from None
+    reply = client.last_query
+    if reply.error is not None:
+        raise DemoError(f"a client got an error: {reply.error_text}")
+    return reply.rows[-1] if reply.rows else []

@@ -8,7 +8,8 @@ from array import array
 from collections.abc import AsyncIterator, Sequence
 from contextlib import ExitStack, asynccontextmanager
 
-from pgbaton.admin.demo.client import DemoClient, DemoError, Target
+from pgbaton.actors.runtime.postgres.client import InternalClient
+from pgbaton.admin.demo.client import DemoError, Target, fetch_row, log_in
 
 
 def percentile(ordered: Sequence[float], fraction: float) -> float:
@@ -33,11 +34,10 @@ class ClientLoad:
         """A client's failure interrupts the block and comes out in an exception group."""
         with ExitStack() as cleanup:
             arrived = time.perf_counter()
-            connected: list[DemoClient] = []
+            connected: list[InternalClient] = []
             for _ in range(self.clients):
-                connected.append(client := await DemoClient.connect(self.target))
+                connected.append(client := await log_in(self.target))
                 cleanup.callback(client.close)
-                await client.log_in(self.target)
                 if len(connected) == 1:
                     await self._query(client)
                     self.first_answer_seconds = time.perf_counter() - arrived
@@ -49,13 +49,13 @@ class ClientLoad:
                 self._stopping = True
             self.seconds = time.perf_counter() - start
 
-    async def _query(self, client: DemoClient) -> None:
+    async def _query(self, client: InternalClient) -> None:
         ticket = b"%d" % next(self._tickets)
-        row = await client.fetch_row(b"SELECT %b%b" % (ticket, self._sleep))
+        row = await fetch_row(client, b"SELECT %b%b" % (ticket, self._sleep))
         if row[:1] != [ticket]:
             raise DemoError("a client got the answer to another query")
 
-    async def _keep_querying(self, client: DemoClient) -> None:
+    async def _keep_querying(self, client: InternalClient) -> None:
         while not (self._stopping and self.latencies):
             sent = time.perf_counter()
             await self._query(client)

@@ -6,8 +6,8 @@ import socket
 
 from pgbaton.actors.runtime.io.listeners import StartError, unix_address, unix_socket_name
 from pgbaton.actors.runtime.postgres.credentials import Credentials
+from pgbaton.actors.runtime.postgres.one_query import QueryError, send
 from pgbaton.actors.topology.settings import General
-from pgbaton.admin.cli.one_query import QueryError, send
 from pgbaton.admin.service.upgrade import UPGRADE_LIMIT_S
 
 

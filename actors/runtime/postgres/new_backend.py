@@ -5,14 +5,12 @@ import logging
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from pgbaton.actors.runtime.postgres.client import InternalClient
 from pgbaton.actors.runtime.postgres.connector import ConnectFailed, OpenedBackend, send_cancel
-from pgbaton.actors.runtime.postgres.first_queries import ask
-from pgbaton.actors.runtime.postgres.race import hang_up
 from pgbaton.protocol import wire
-from pgbaton.protocol.relay.conversation import ServerState
 from pgbaton.protocol.session import session_sql
-from pgbaton.protocol.session.baseline import Baseline
-from pgbaton.protocol.session.values import NO_VALUES, major_version, shared
+from pgbaton.protocol.session.baseline import NO_BASELINE, Baseline
+from pgbaton.protocol.session.values import NO_VALUES, major_version
 from pgbaton.protocol.sql import scan
 
 if TYPE_CHECKING:
@@ -23,61 +21,55 @@ log = logging.getLogger("pgbaton.server")
 
 async def prepare(pool: "PoolRuntime", opened: OpenedBackend) -> OpenedBackend:
     """An error of the query is only logged. Raises ConnectFailed if the backend is lost."""
-    server = ServerState(shared(opened.parameters), 1)
+    client = InternalClient(opened)
     work, baseline = "reading login event triggers", opened.baseline
     try:
         async with asyncio.timeout(pool.connect_timeout_s):
-            if major_version(server.parameters) >= 17:
-                baseline = await _after_triggers(pool, opened, server)
+            if major_version(client.server.parameters) >= 17:
+                baseline = await _after_triggers(pool, client)
             if sql := pool.database.connect_query:
                 work = "connect_query"
-                baseline = await _after_query(pool, opened, server, sql.encode(), baseline)
+                baseline = await _after_query(pool, client, sql.encode(), baseline)
     except TimeoutError:
         await send_cancel(opened.address, opened.key, pool.connect_timeout_s, opened.encryption)
-        hang_up(opened)
+        client.close()
         raise ConnectFailed(f"{work} outlasted connect_timeout", timed_out=True) from None
     except (OSError, wire.ProtocolError) as error:
-        hang_up(opened)
+        client.close()
         is_transient = isinstance(error, OSError) and work != "connect_query"
         raise ConnectFailed(f"{work} lost its backend: {error}", transient=is_transient) from None
-    return replace(opened, parameters=server.parameters.items, baseline=baseline)
+    return replace(opened, parameters=client.server.parameters.items, baseline=baseline)
 
 
-async def _after_triggers(
-    pool: "PoolRuntime", opened: OpenedBackend, server: ServerState
-) -> Baseline:
+async def _after_triggers(pool: "PoolRuntime", client: InternalClient) -> Baseline:
     """The query fails where the server is no PostgreSQL, such as at a pooler's console."""
-    query = await ask(opened.transport, server, session_sql.LOGIN_TRIGGERS)
+    query = await client.query(session_sql.LOGIN_TRIGGERS)
     if query.error is not None or query.rows != [[b"t"]]:
-        return opened.baseline
-    query = await ask(opened.transport, server, session_sql.NAMES_IN_ROUTINES)
-    found = await _read_state(pool, opened, server, session_sql.names_in(query.rows))
+        return NO_BASELINE
+    query = await client.query(session_sql.NAMES_IN_ROUTINES)
+    found = await _read_state(pool, client, session_sql.names_in(query.rows))
     return Baseline(found.settings, found.pins, tuple(found.settings))
 
 
 async def _after_query(
-    pool: "PoolRuntime", opened: OpenedBackend, server: ServerState, sql: bytes, before: Baseline
+    pool: "PoolRuntime", client: InternalClient, sql: bytes, before: Baseline
 ) -> Baseline:
-    query = await ask(opened.transport, server, sql)
+    query = await client.query(sql)
     if query.error is not None:
         log.warning("[%s] connect_query failed: %s", pool.label, query.error_text)
-    elif server.status != ord("I"):
+    elif client.server.status != ord("I"):
         log.warning("[%s] connect_query left a transaction open; rolling back", pool.label)
-    if server.status != ord("I"):
-        await ask(opened.transport, server, session_sql.ROLLBACK)
+    if client.server.status != ord("I"):
+        await client.query(session_sql.ROLLBACK)
     effects = scan.effects_of(sql)
     names = {name for name in before.settings if b"." in name}
-    found = await _read_state(
-        pool, opened, server, names | effects.custom_names if effects else names
-    )
+    found = await _read_state(pool, client, names | effects.custom_names if effects else names)
     return Baseline(found.settings, found.pins, before.from_trigger)
 
 
-async def _read_state(
-    pool: "PoolRuntime", opened: OpenedBackend, server: ServerState, names: set[bytes]
-) -> Baseline:
-    sql = session_sql.read_state_sql(True, names, True, server.parameters)
-    state = await ask(opened.transport, server, sql)
+async def _read_state(pool: "PoolRuntime", client: InternalClient, names: set[bytes]) -> Baseline:
+    sql = session_sql.read_state_sql(True, names, True, client.server.parameters)
+    state = await client.query(sql)
     if state.error is not None:
         raise wire.ProtocolError(f"its state could not be read: {state.error_text}")
     user = pool.credentials.server_user.encode()

@@ -5,18 +5,12 @@ from collections import deque
 from collections.abc import Callable, Coroutine, Iterable
 from typing import Any
 
+from pgbaton.actors.runtime.postgres.client import hang_up
 from pgbaton.actors.runtime.postgres.connector import ConnectFailed, OpenedBackend
-from pgbaton.protocol import wire
 
 STAGGER_S = 0.25
 
 Attempt = Callable[[], Coroutine[Any, Any, OpenedBackend]]
-
-
-def hang_up(opened: OpenedBackend) -> None:
-    if not opened.transport.is_closing():
-        opened.transport.write(wire.TERMINATE)
-        opened.transport.close()
 
 
 def _discard(attempt: asyncio.Task[OpenedBackend]) -> None:

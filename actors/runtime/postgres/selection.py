@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from pgbaton.actors import messages as m
 from pgbaton.actors.runtime.postgres import server_roles
+from pgbaton.actors.runtime.postgres.client import hang_up
 from pgbaton.actors.runtime.postgres.connector import (
     Address,
     ConnectFailed,
@@ -21,7 +22,7 @@ from pgbaton.actors.runtime.postgres.connector import (
 )
 from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.postgres.health import Health
-from pgbaton.actors.runtime.postgres.race import STAGGER_S, Attempt, first_to_open, hang_up
+from pgbaton.actors.runtime.postgres.race import STAGGER_S, Attempt, first_to_open
 from pgbaton.actors.runtime.postgres.resolver import Lookup, Resolver, system_lookup
 from pgbaton.actors.runtime.tls.policy import ServerTls, server_tls
 from pgbaton.actors.topology.endpoints import Endpoint, endpoints_of

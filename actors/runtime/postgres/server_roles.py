@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
+from pgbaton.actors.runtime.postgres.client import InternalClient
 from pgbaton.actors.runtime.postgres.connector import Address, OpenedBackend
-from pgbaton.actors.runtime.postgres.first_queries import ask
 from pgbaton.protocol import wire
-from pgbaton.protocol.relay.conversation import ServerState
-from pgbaton.protocol.session.values import Values, shared
+from pgbaton.protocol.session.values import Values
 
 # Only one server at a time can be the right one for these.
 EXCLUSIVE_TARGETS = ("read-write", "primary")
@@ -37,7 +36,7 @@ async def is_standby(opened: OpenedBackend) -> bool | None:
     """None if the server does not say. Raises OSError or ProtocolError if it is lost."""
     value = opened.parameters.get(IN_HOT_STANDBY)
     if value is None and opened.parameters.get(b"server_version", b"").startswith(b"13"):
-        query = await ask(opened.transport, ServerState(shared(opened.parameters), 1), _QUERY)
+        query = await InternalClient(opened).query(_QUERY)
         value = query.rows[0][0] if query.rows and query.rows[0] else None
     return None if value is None else value == b"on"
 
@@ -64,7 +63,7 @@ async def mismatch(opened: OpenedBackend, target: str, can_query: bool) -> str:
 
 
 async def _ask(opened: OpenedBackend) -> list[bytes | None]:
-    query = await ask(opened.transport, ServerState(shared(opened.parameters), 1), _QUERY)
+    query = await InternalClient(opened).query(_QUERY)
     if query.error or [len(row) for row in query.rows] != [len(_REPORTED)]:
         raise wire.ProtocolError(query.error_text or "malformed reply")
     return query.rows[0]

@@ -19,10 +19,10 @@ from pgbaton.actors.runtime.base.timers import Timers
 from pgbaton.actors.runtime.io.reactor import Reactor
 from pgbaton.actors.runtime.io.sockets import tune
 from pgbaton.actors.runtime.postgres import new_backend
+from pgbaton.actors.runtime.postgres.client import hang_up
 from pgbaton.actors.runtime.postgres.connector import ConnectFailed
 from pgbaton.actors.runtime.postgres.failures import connect_failure
 from pgbaton.actors.runtime.postgres.health import rest_s
-from pgbaton.actors.runtime.postgres.race import hang_up
 from pgbaton.actors.runtime.postgres.selection import Servers
 from pgbaton.actors.runtime.process.idle_pools import may_rest, unused_pools
 from pgbaton.actors.runtime.process.registry import ActorRegistry

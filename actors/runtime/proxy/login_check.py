@@ -16,11 +16,11 @@ from pgbaton.actors import messages as m
 from pgbaton.actors.caps.clients import Key
 from pgbaton.actors.runtime.base.syscalls import now_us
 from pgbaton.actors.runtime.base.tasks import spawn
+from pgbaton.actors.runtime.postgres.client import InternalClient
 from pgbaton.actors.runtime.postgres.connector import Address, ConnectFailed, OpenedBackend
 from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.postgres.failures import connect_failure
 from pgbaton.actors.runtime.proxy import apply_settings, backend_close, lease_steps
-from pgbaton.protocol import wire
 from pgbaton.protocol.internal_query import InternalQuery
 from pgbaton.protocol.login_facts import LOGIN_FACTS_SQL, LoginFacts, read_login_facts
 from pgbaton.protocol.session.values import NO_VALUES, Values, shared
@@ -308,7 +308,7 @@ class LoginCheck:
             # A trial runs no connect_query, which may change what a backend reports.
             kept = self.defaults.items if pool.database.connect_query else opened.parameters
             self.logged_in(replace(opened, parameters=kept))
-            await _log_out(opened, pool.connect_timeout_s)
+            await InternalClient(opened).log_out(pool.connect_timeout_s)
         except Exception as error:
             failure = connect_failure(error)
             is_certain = False
@@ -333,25 +333,3 @@ class LoginCheck:
         if backend is self._asked:
             self._asked = None
             self._wake_parked()
-
-
-class _Closing(asyncio.Protocol):
-    def __init__(self) -> None:
-        self.closed = asyncio.Event()
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        self.closed.set()
-
-
-async def _log_out(opened: OpenedBackend, timeout_s: float) -> None:
-    """Returns once the server has closed its end, and so no longer counts the connection."""
-    transport, closing = opened.transport, _Closing()
-    if transport.is_closing():
-        return
-    transport.set_protocol(closing)
-    transport.write(wire.TERMINATE)
-    transport.resume_reading()
-    try:
-        await asyncio.wait_for(closing.closed.wait(), timeout_s)
-    except TimeoutError:
-        transport.abort()

@@ -5,8 +5,8 @@ import time
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
+from pgbaton.actors.runtime.postgres.client import hang_up
 from pgbaton.actors.runtime.postgres.connector import ConnectFailed
-from pgbaton.actors.runtime.postgres.race import hang_up
 from pgbaton.actors.runtime.postgres.resolver import is_name
 from pgbaton.actors.runtime.postgres.selection import Login, Servers, addresses_in_use, retire
 from pgbaton.actors.runtime.postgres.server_roles import EXCLUSIVE_TARGETS

@@ -5,56 +5,15 @@ import time
 from collections.abc import Awaitable, Callable
 
 from pgbaton.actors.runtime.auth.auth_query.accounts import LookupFailed, Row
+from pgbaton.actors.runtime.postgres.client import InternalClient
 from pgbaton.actors.runtime.postgres.connector import ConnectFailed, OpenedBackend
 from pgbaton.protocol import wire
-from pgbaton.protocol.lookup import LookupReply, lookup_request
+from pgbaton.protocol.lookup import LookupReply
 
 Opener = Callable[[dict[str, str]], Awaitable[OpenedBackend]]
 
 # Well within the five seconds that DROP DATABASE waits for other sessions.
 _IDLE_S = 2
-
-
-class QueryConnection(asyncio.Protocol):
-    def __init__(self, opened: OpenedBackend) -> None:
-        self.transport = opened.transport
-        self.used_at = time.monotonic()
-        self._reply = LookupReply()
-        self._done: asyncio.Future[None] | None = None
-        self.transport.set_protocol(self)
-        self.transport.resume_reading()
-
-    def data_received(self, data: bytes) -> None:
-        if self._done is None or self._done.done():
-            self.transport.abort()  # All that a server says unasked is that it is going away.
-            return
-        try:
-            if self._reply.feed(data):
-                self._done.set_result(None)
-        except wire.ProtocolError as error:
-            self._done.set_exception(error)
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        if self._done is not None and not self._done.done():
-            self._done.set_exception(ConnectionError("the server closed the connection"))
-
-    async def ask(self, request: bytes) -> LookupReply:
-        if self.transport.is_closing():
-            raise ConnectionError("the server closed the connection")
-        self._reply, self._done = LookupReply(), asyncio.get_running_loop().create_future()
-        self.transport.write(request)
-        try:
-            await self._done
-        except BaseException:
-            self.transport.abort()
-            raise
-        self.used_at = time.monotonic()
-        return self._reply
-
-    def close(self) -> None:
-        if not self.transport.is_closing():
-            self.transport.write(wire.TERMINATE)
-            self.transport.close()
 
 
 def _name_and_secret(name: str, cells: list[str | None]) -> Row | None:
@@ -73,7 +32,7 @@ class Executor:
         self._timeout_ms = timeout_ms
         self._opener = opener
         self._turns = turns
-        self._idle: list[QueryConnection] = []
+        self._idle: list[tuple[InternalClient, float]] = []  # With the time of its last use.
         self._closed = False
         self._epoch = 0  # A connection that is busy when this moves is not kept.
 
@@ -81,7 +40,7 @@ class Executor:
         """One timeout each for the turn, the connection and the query."""
         try:
             async with asyncio.timeout(3 * self._timeout_ms / 1000), self._turns:
-                reply = await self._ask(lookup_request(self._query, name))
+                reply = await self._ask(name)
         except TimeoutError:
             raise LookupFailed("the lookup timed out") from None
         except ConnectFailed as failure:
@@ -96,11 +55,11 @@ class Executor:
             return _name_and_secret(name, reply.cells[0])
         return reply.rows[0] if reply.rows else None
 
-    async def _ask(self, request: bytes) -> LookupReply:
+    async def _ask(self, name: str) -> LookupReply:
         epoch = self._epoch
         while self._idle:
             try:
-                return await self._ask_on(self._idle.pop(), request, epoch)
+                return await self._ask_on(self._idle.pop()[0], name, epoch)
             except ConnectionError:
                 continue  # It died while idle, and a lookup only reads.
         settings = {
@@ -110,20 +69,21 @@ class Executor:
             # The server stops by itself a lookup that is given up here.
             "statement_timeout": str(min(self._timeout_ms, 2**31 - 1)),
         }
-        return await self._ask_on(QueryConnection(await self._opener(settings)), request, epoch)
+        connection = InternalClient(await self._opener(settings), standing=True)
+        return await self._ask_on(connection, name, epoch)
 
-    async def _ask_on(self, connection: QueryConnection, request: bytes, epoch: int) -> LookupReply:
-        reply = await connection.ask(request)
+    async def _ask_on(self, connection: InternalClient, name: str, epoch: int) -> LookupReply:
+        reply = await connection.lookup(self._query, name)
         # After an error a new connection may do better, such as on a promoted server.
         if self._closed or epoch != self._epoch or reply.error is not None:
             connection.close()
         else:
-            self._idle.append(connection)
+            self._idle.append((connection, time.monotonic()))
         return reply
 
     def close_unused(self) -> None:
-        while self._idle and time.monotonic() - self._idle[0].used_at > _IDLE_S:
-            self._idle.pop(0).close()
+        while self._idle and time.monotonic() - self._idle[0][1] > _IDLE_S:
+            self._idle.pop(0)[0].close()
 
     def close(self) -> None:
         self._closed = True
@@ -132,4 +92,4 @@ class Executor:
     def close_idle(self) -> None:
         self._epoch += 1
         while self._idle:
-            self._idle.pop().close()
+            self._idle.pop()[0].close()

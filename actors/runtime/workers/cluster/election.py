@@ -12,16 +12,15 @@ from collections.abc import Awaitable, Callable
 
 from msgspec.structs import replace
 
-from pgbaton.actors.runtime.auth.auth_query.executor import QueryConnection
 from pgbaton.actors.runtime.base.syscalls import now_us
 from pgbaton.actors.runtime.ipc.rpc import ProcessUnreachable
+from pgbaton.actors.runtime.postgres.client import InternalClient
 from pgbaton.actors.runtime.postgres.connector import ConnectFailed
 from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.postgres.selection import Destination, Login, Servers
 from pgbaton.actors.runtime.workers.cluster.plan import Rules, lock_user
 from pgbaton.actors.runtime.workers.thespian.control_messages import LeaderLock
 from pgbaton.actors.topology.settings import Cluster, Settings
-from pgbaton.protocol.lookup import lookup_request
 from pgbaton.protocol.wire import ProtocolError
 
 log = logging.getLogger("pgbaton.coordinator")
@@ -68,7 +67,7 @@ class Election:
                 self._complaint = complaint
             await asyncio.sleep(self._pause_s)
 
-    async def _connect(self) -> QueryConnection:
+    async def _connect(self) -> InternalClient:
         settings, cluster = self._settings(), self._cluster
         if (user := lock_user(settings, cluster)) is None:
             raise ConnectFailed("cluster.lock_user is no longer a user of cluster.lock_pool")
@@ -83,9 +82,9 @@ class Election:
         }
         login = Login(database.server_database or cluster.lock_pool, Credentials(user), parameters)
         destination = Destination(settings.general, database, timeout_s)
-        return QueryConnection(await self._servers.open_unpooled(destination, login))
+        return InternalClient(await self._servers.open_unpooled(destination, login), standing=True)
 
-    async def _stand(self, connection: QueryConnection) -> None:
+    async def _stand(self, connection: InternalClient) -> None:
         await self._ask(connection, _LIMIT_SILENCE, str(self._cluster.lease))
         self._complaint = ""
         key = str(self._cluster.lock_key)
@@ -106,9 +105,9 @@ class Election:
                     raise ConnectionError("its hub does not answer")
             await asyncio.sleep(self._pause_s)
 
-    async def _ask(self, connection: QueryConnection, sql: str, argument: str) -> str:
+    async def _ask(self, connection: InternalClient, sql: str, argument: str) -> str:
         async with asyncio.timeout(self._cluster.lease / 1000):
-            reply = await connection.ask(lookup_request(sql, argument))
+            reply = await connection.lookup(sql, argument)
         if reply.error is not None:
             raise ConnectionError(reply.error)
         return reply.rows[0].get("answer") or ""

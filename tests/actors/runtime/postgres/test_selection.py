@@ -8,9 +8,9 @@ import uvloop
 
 from pgbaton.actors import messages as m
 from pgbaton.actors.runtime.postgres import connector, server_roles
+from pgbaton.actors.runtime.postgres.client import hang_up
 from pgbaton.actors.runtime.postgres.connector import ConnectFailed
 from pgbaton.actors.runtime.postgres.credentials import Credentials
-from pgbaton.actors.runtime.postgres.race import hang_up
 from pgbaton.actors.runtime.postgres.selection import Servers
 from pgbaton.actors.runtime.proxy.server_watch import Watch
 from pgbaton.actors.topology.settings import Database, General, User
@@ -30,7 +30,7 @@ class World:
             database=Database(server_host=server_host),
             credentials=Credentials(User(username="postgres", password="x", pool_size=1)),
             system=SimpleNamespace(tell=self.told.append),
-            pool=SimpleNamespace(epoch=0, backends={1: SimpleNamespace(epoch=0)}),
+            view=SimpleNamespace(epoch=0, backends={1: SimpleNamespace(epoch=0)}),
             **dict.fromkeys(("name", "label", "address"), "postgres"),
             login_parameters={},
             connect_timeout_s=600,

@@ -2,13 +2,11 @@
 
 import asyncio
 
+from pgbaton.actors.runtime.postgres.client import InternalClient
 from pgbaton.actors.runtime.postgres.connector import ConnectFailed, open_backend
 from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.tls.policy import ServerTls
 from pgbaton.protocol import wire
-from pgbaton.protocol.internal_query import InternalQuery
-from pgbaton.protocol.relay.conversation import ServerState
-from pgbaton.protocol.session.values import shared
 
 # `reserved_connections` exists from PostgreSQL 16.
 SLOTS_QUERY = """
@@ -22,28 +20,6 @@ class QueryError(Exception):
     def __init__(self, message: str, sqlstate: str = "") -> None:
         super().__init__(message)
         self.sqlstate = sqlstate
-
-
-class _Answer(asyncio.Protocol):
-    def __init__(self, query: InternalQuery) -> None:
-        self.query = query
-        self.problem = ""
-        self.done = asyncio.Event()
-
-    def data_received(self, data: bytes) -> None:
-        try:
-            if self.query.feed(data):
-                self.done.set()
-        except wire.ProtocolError as error:
-            self._fail(str(error))
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        self._fail("the server closed the connection")
-
-    def _fail(self, problem: str) -> None:
-        if not self.done.is_set():
-            self.problem = problem
-            self.done.set()
 
 
 async def ask(
@@ -77,20 +53,16 @@ async def send(
         opened = await open_backend(host, port, database, credentials, parameters, timeout_s, tls)
     except ConnectFailed as failure:
         raise QueryError(failure.message) from None
-    query = InternalQuery(ServerState(shared(opened.parameters), 1))
-    answer = _Answer(query)
-    transport = opened.transport
+    client, problem = InternalClient(opened, standing=True), ""
     try:
-        transport.set_protocol(answer)
-        answer.data_received(opened.rest)
-        transport.write(wire.message(b"Q", f"{sql}\0".encode()))
-        transport.resume_reading()
-        await asyncio.wait_for(answer.done.wait(), answer_timeout_s)
-        transport.write(wire.message(b"X", b""))
+        await asyncio.wait_for(client.query(sql.encode()), answer_timeout_s)
     except TimeoutError:
         raise QueryError(f"PostgreSQL did not answer in {answer_timeout_s} s") from None
+    except (OSError, wire.ProtocolError) as error:
+        problem = str(error)
     finally:
-        transport.close()
-    if query.error or answer.problem:
-        raise QueryError(query.error_text or answer.problem, query.sqlstate)
+        client.close()
+    query = client.last_query
+    if query.error or problem:
+        raise QueryError(query.error_text or problem, query.sqlstate)
     return [[(value or b"").decode(errors="replace") for value in row] for row in query.rows]
