@@ -7,7 +7,7 @@ import pytest
 
 pytest.register_assert_rewrite("tests.support")
 
-from pgbaton.admin.scratch_postgres import ScratchPostgres  # noqa: E402
+from pgbaton.admin.demo.scratch_postgres import ScratchPostgres  # noqa: E402
 from tests.support.pgbouncer import module_on_ini, on_ini  # noqa: E402, F401
 from tests.support.pooler import PASSWORD, USER, Pooler  # noqa: E402
 

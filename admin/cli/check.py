@@ -20,7 +20,7 @@ from pgbaton.actors.topology.routing import (
 )
 from pgbaton.actors.topology.settings import Settings
 from pgbaton.admin.config.sizing import CAP_KEYS
-from pgbaton.admin.config_loader import warnings_for
+from pgbaton.admin.loader.source import warnings_for
 
 SAFE_PERCENT = 80
 _MAX_LOGIN_ATTEMPTS = 3

@@ -130,7 +130,7 @@ def run(
     version: Version = False,
 ) -> None:
     """Run the pooler until a signal or the console stops it."""
-    from pgbaton.admin.config_loader import ConfigError, ConfigSource
+    from pgbaton.admin.loader.source import ConfigError, ConfigSource
     from pgbaton.admin.service.handoff import take_handoff
 
     style: CliStyle = context.obj or NATIVE
@@ -181,7 +181,7 @@ def check(
 ) -> None:
     """Validate a config and explain its chain of connection limits."""
     from pgbaton.admin.cli import check as checking
-    from pgbaton.admin.config_loader import ConfigError, load_settings
+    from pgbaton.admin.loader.source import ConfigError, load_settings
 
     try:
         settings = load_settings(config)
@@ -206,8 +206,8 @@ def convert(
 ) -> None:
     """Print a config as native YAML, and say what differs."""
     from pgbaton.admin.cli.generate import write_config
-    from pgbaton.admin.config.convert import converted
-    from pgbaton.admin.config_loader import ConfigError
+    from pgbaton.admin.loader.convert import converted
+    from pgbaton.admin.loader.source import ConfigError
 
     try:
         lines = converted(config)
@@ -276,7 +276,7 @@ def demo(
     seconds: Annotated[float, typer.Option(min=0.1, max=3600, help="Length of the load.")] = 5,
 ) -> None:
     """Show a batch user and a fast user sharing a few backends of a scratch PostgreSQL."""
-    from pgbaton.admin.demo import DEMO_FAILURES, run_demo
+    from pgbaton.admin.demo.run import DEMO_FAILURES, run_demo
 
     try:
         run_demo(clients=clients, pool_size=pool_size, seconds=seconds, keep=keep)
@@ -292,7 +292,7 @@ def simulate(
 ) -> None:
     """Try a config against a workload on virtual time, with no PostgreSQL."""
     from pgbaton.admin.cli.simulate import load_workload, report, run_workload
-    from pgbaton.admin.config_loader import ConfigError, load_settings
+    from pgbaton.admin.loader.source import ConfigError, load_settings
 
     try:
         settings = load_settings(config)
@@ -328,7 +328,7 @@ def replay(
 ) -> None:
     """Run a trace through the actors again, check it, and say who waited and why."""
     from pgbaton.actors.runtime.trace.reader import TraceError
-    from pgbaton.admin.config_loader import ConfigError
+    from pgbaton.admin.loader.source import ConfigError
     from pgbaton.admin.replay import command
     from pgbaton.admin.replay.clock import OptionError
     from pgbaton.admin.replay.listing import Filters

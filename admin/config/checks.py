@@ -4,7 +4,6 @@ import re
 
 from pgbaton.actors.topology.endpoints import endpoints_of
 from pgbaton.actors.topology.settings import Database, General, Settings, User
-from pgbaton.admin.access import reserved_names
 from pgbaton.admin.compat.pgbouncer.config.key_names import ini_warning
 from pgbaton.admin.config.cluster_keys import cluster_conflicts
 from pgbaton.admin.config.errors import Findings, KeyPath, format_key
@@ -20,6 +19,7 @@ from pgbaton.admin.config.role_keys import role_concerns, role_conflicts
 from pgbaton.admin.config.session_keys import session_conflicts
 from pgbaton.admin.config.sizing import sizing_concerns, sizing_conflicts
 from pgbaton.admin.config.tls_keys import tls_conflicts
+from pgbaton.admin.console.access import reserved_names
 from pgbaton.protocol.auth.passwords import PlainPassword, ScramVerifier, parse_secret
 
 # PostgreSQL cuts longer names short, so no client could ask for them.

@@ -8,7 +8,7 @@ from pgbaton.actors.topology.settings import Settings
 from pgbaton.admin.config.checks import conflicts_in
 from pgbaton.admin.config.errors import ConfigError, ConfigProblem, KeyPath
 from pgbaton.admin.config.external_auth_keys import external_auth_conflicts
-from pgbaton.admin.config.login_files import with_login_files
+from pgbaton.admin.loader.login_files import with_login_files
 
 
 class Document(NamedTuple):

@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 
 from pgbaton.actors.runtime.base.errors import ControlError
-from pgbaton.admin.access import Role
+from pgbaton.admin.console.access import Role
 from pgbaton.admin.console.connection import ConsoleConnection
 from pgbaton.admin.console.grammar import (
     Call,

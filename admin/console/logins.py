@@ -12,7 +12,7 @@ from pgbaton.actors.runtime.auth.login_service import LoginService
 from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.stats.sockets import unix_peer
 from pgbaton.actors.topology.settings import Settings
-from pgbaton.admin.access import PGBOUNCER, Role, account_of, console_role
+from pgbaton.admin.console.access import PGBOUNCER, Role, account_of, console_role
 from pgbaton.protocol import wire
 from pgbaton.protocol.startup import Startup
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pgbaton.actors.runtime.stats.socket_states import TCP_STATES
 from pgbaton.admin.console.grammar import Call, report
 from pgbaton.admin.console.results import Row
-from pgbaton.admin.statement_memory import interned, memory_by_pool
+from pgbaton.admin.metrics.statement_memory import interned, memory_by_pool
 
 _MEMORY = """database:t user:t pool_prepared_count pool_prepared_bytes client_prepared_count
     client_prepared_bytes client_named_count client_anonymous_count"""

@@ -15,9 +15,9 @@ from pgbaton.actors.runtime.auth.login_service import LoginService
 from pgbaton.actors.runtime.base.views import SocketView
 from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.stats.sockets import login_view
-from pgbaton.admin.access import CONSOLE_DATABASES, PGBOUNCER, Role
 from pgbaton.admin.compat.pgbouncer.console import grammar_for
 from pgbaton.admin.compat.pgbouncer.log_messages import dialect_for
+from pgbaton.admin.console.access import CONSOLE_DATABASES, PGBOUNCER, Role
 from pgbaton.admin.console.connection import ConsoleConnection
 from pgbaton.admin.console.conversation import ConsoleConversation
 from pgbaton.admin.console.grammar import Pooler

@@ -19,7 +19,7 @@ from pgbaton.admin.metrics.pools import CACHES, CHECKS, POOLS, USERS, LiveCaches
 from pgbaton.admin.metrics.process import PROCESS, WEB_LOGINS, WEB_REQUESTS, WebCounts
 from pgbaton.admin.metrics.resources import RESOURCES, Resources
 from pgbaton.admin.metrics.server_logins import SERVER_LOGINS, entries
-from pgbaton.admin.statement_memory import StatementMemory, interned, memory_by_pool
+from pgbaton.admin.metrics.statement_memory import StatementMemory, interned, memory_by_pool
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 TABLES: tuple[MetricTable[Any], ...] = (

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from pgbaton.actors.runtime.io.listeners import StartError
 from pgbaton.actors.topology.settings import Settings
-from pgbaton.admin.config_loader import ConfigSource
+from pgbaton.admin.loader.source import ConfigSource
 from pgbaton.admin.logs import configure_logging
 from pgbaton.admin.service.account import become
 from pgbaton.admin.service.background import Starter, detach

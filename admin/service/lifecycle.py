@@ -10,7 +10,7 @@ from pgbaton.actors.runtime.process.control import Control
 from pgbaton.actors.runtime.process.stopping import StopMode, StopOrder
 from pgbaton.actors.topology.settings import Settings
 from pgbaton.admin.compat.pgbouncer.console.commands import pause_pooler, resume_pooler
-from pgbaton.admin.config_loader import ConfigError, ConfigSource, warnings_for
+from pgbaton.admin.loader.source import ConfigError, ConfigSource, warnings_for
 from pgbaton.admin.logs.reload import refresh_log
 from pgbaton.admin.service import systemd
 from pgbaton.admin.service.signals import COMMAND_SIGNALS, STOP_SIGNALS, Command

@@ -16,9 +16,9 @@ from pgbaton.actors.runtime.io.listeners import open_listeners
 from pgbaton.actors.runtime.process.daemon import Daemon, StartError, is_compiled
 from pgbaton.actors.topology.settings import Settings
 from pgbaton.admin.compat.pgbouncer.log_messages import dialect_for
-from pgbaton.admin.config_loader import ConfigSource, warnings_for
 from pgbaton.admin.console.grammar import Pooler
 from pgbaton.admin.console.service import AdminConsole
+from pgbaton.admin.loader.source import ConfigSource, warnings_for
 from pgbaton.admin.logs import (
     LogError,
     follow_log_settings,
@@ -33,7 +33,7 @@ from pgbaton.admin.service.lifecycle import Lifecycle
 from pgbaton.admin.service.limits import raise_descriptor_limit
 from pgbaton.admin.service.pid_file import holding
 from pgbaton.admin.service.upgrade import Upgrades
-from pgbaton.admin.web.listener import web_listener
+from pgbaton.admin.service.web_listener import web_listener
 
 if TYPE_CHECKING:
     from pgbaton.actors.runtime.workers.main_process import MainProcess

@@ -9,7 +9,7 @@ from importlib.resources import files
 
 from pgbaton.actors.runtime.process.control import Control
 from pgbaton.actors.topology.settings import Settings
-from pgbaton.admin.access import DEFAULT_PASSWORD, role_of
+from pgbaton.admin.console.access import DEFAULT_PASSWORD, role_of
 from pgbaton.admin.metrics.process import WebCounts
 from pgbaton.admin.metrics.scrape import CONTENT_TYPE, scrape
 from pgbaton.admin.web.http import HttpRequest, Response, plain

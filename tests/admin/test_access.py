@@ -1,8 +1,8 @@
 import pytest
 
 from pgbaton.actors.topology.settings import General
-from pgbaton.admin.access import role_of
-from pgbaton.admin.config_loader import ConfigError, load_settings
+from pgbaton.admin.console.access import role_of
+from pgbaton.admin.loader.source import ConfigError, load_settings
 
 ELSEWHERE = "192.0.2.1"
 

@@ -4,9 +4,9 @@ import uvloop
 
 from pgbaton.actors.runtime.process.daemon import Daemon
 from pgbaton.actors.topology.settings import Database, General, Settings, User
+from pgbaton.admin.demo.scratch_postgres import free_port
 from pgbaton.admin.metrics.process import WebCounts
 from pgbaton.admin.metrics.scrape import scrape
-from pgbaton.admin.scratch_postgres import free_port
 
 
 def test_a_scrape_of_a_thousand_pools_lets_other_work_run():

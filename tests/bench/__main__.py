@@ -7,9 +7,10 @@ import sys
 import tempfile
 from pathlib import Path
 
-from pgbaton.admin.child_pooler import ChildPoolerError, unwind_on_signals
-from pgbaton.admin.scratch_postgres import ScratchPostgres, ScratchPostgresError
+from pgbaton.admin.demo.run import unwind_on_signals
+from pgbaton.admin.demo.scratch_postgres import ScratchPostgres, ScratchPostgresError
 from pgbaton.admin.service.limits import raise_descriptor_limit
+from tests.bench.child_pooler import ChildPoolerError
 from tests.bench.measure import measure, wait_for_backends_to_leave
 from tests.bench.memory import report_memory
 from tests.bench.report import summary, table

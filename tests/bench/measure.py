@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.request import urlopen
 
-from pgbaton.admin.child_pooler import RUNTIME
 from pgbaton.admin.demo.load import percentile
+from tests.bench.child_pooler import HOST
 from tests.bench.scenarios import BUILT_IN_SCRIPTS
 from tests.bench.targets import PASSWORD, BenchError
 
@@ -68,7 +68,7 @@ def pgbench_command(postgres, scenario, port, seconds, folder):
         script = f"--file={folder / 'script.sql'}"
     return [
         postgres.binary("pgbench"),
-        *("-h", RUNTIME, "-p", str(port), "-U", postgres.user, "--no-vacuum", script),
+        *("-h", HOST, "-p", str(port), "-U", postgres.user, "--no-vacuum", script),
         f"--client={scenario.clients}",
         f"--jobs={min(scenario.clients, os.cpu_count(), 4)}",
         f"--protocol={scenario.protocol}",

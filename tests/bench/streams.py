@@ -2,7 +2,7 @@
 
 import time
 
-from pgbaton.admin.child_pooler import RUNTIME
+from tests.bench.child_pooler import HOST
 from tests.bench.measure import Measurement, cpu_seconds, peak_memory_mb
 from tests.bench.targets import BenchError, logged_in
 from tests.support import frontend
@@ -42,7 +42,7 @@ def measure_stream(postgres, scenario, endpoint):
     """A megabyte counts as a transaction."""
     postgres.sql("ALTER TABLE pgbench_history ALTER filler TYPE text")
     pids = endpoint.pooler_pids
-    with logged_in(RUNTIME, endpoint.port, "postgres") as client:
+    with logged_in(HOST, endpoint.port, "postgres") as client:
         began, before = time.monotonic(), cpu_seconds(pids)
         if scenario.script == "copy-in":
             _send(client)

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import yaml
 
-from pgbaton.admin.child_pooler import RUNTIME, child_pooler, pgbaton_command
-from pgbaton.admin.scratch_postgres import SUPERUSER, free_port
+from pgbaton.admin.demo.scratch_postgres import SUPERUSER, free_port
 from pgbaton.protocol.auth.passwords import Md5Hash
+from tests.bench.child_pooler import HOST, child_pooler, pgbaton_command
 from tests.support.certificates import Authority
 from tests.support.client import WireClient
 from tests.support.processes import children_of, is_alive
@@ -82,7 +82,7 @@ def _other_pools(scenario):
 def _other_pools_in_use(scenario, port):
     with ExitStack() as clients:
         for name in _other_pools(scenario):
-            clients.enter_context(logged_in(RUNTIME, port, name))
+            clients.enter_context(logged_in(HOST, port, name))
         yield
 
 
@@ -120,7 +120,7 @@ def pgbouncer(postgres, scenario, folder):
     users = folder / "userlist.txt"
     users.write_text(f'"{SUPERUSER}" "{_secret(postgres, scenario)}"\n')
     settings = {
-        "listen_addr": RUNTIME,
+        "listen_addr": HOST,
         "listen_port": port,
         "unix_socket_dir": "",
         "auth_type": "md5",
@@ -175,8 +175,8 @@ def pgbaton(postgres, scenario, folder, workers=1, trace=False, **general):
         entry = {"server_database": "postgres", "users": [dict(user)]}
         tree["pools"][name] = tree["pools"]["postgres"] | entry
     if workers > 1:
-        tree["web"] = {"enabled": True, "host": RUNTIME, "port": free_port()}
-        metrics_url = f"http://{RUNTIME}:{tree['web']['port']}/metrics"
+        tree["web"] = {"enabled": True, "host": HOST, "port": free_port()}
+        metrics_url = f"http://{HOST}:{tree['web']['port']}/metrics"
     config.write_text(yaml.safe_dump(tree))
     log = folder / "pgbaton.log"
     with child_pooler(command, port, log) as process:

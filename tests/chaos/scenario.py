@@ -5,7 +5,7 @@ from collections import Counter
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 
-from pgbaton.admin.scratch_postgres import ScratchPostgres
+from pgbaton.admin.demo.scratch_postgres import ScratchPostgres
 from tests.chaos import bank
 from tests.chaos.faults import Faults
 from tests.chaos.links import Network

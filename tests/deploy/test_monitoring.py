@@ -12,7 +12,7 @@ import pytest
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
-from pgbaton.admin.scratch_postgres import free_port
+from pgbaton.admin.demo.scratch_postgres import free_port
 from tests.support.pooler import pool
 
 ROOT = Path(__file__).parents[2]

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from pgbaton.admin.config_loader import load_settings, warnings_for
+from pgbaton.admin.loader.source import load_settings, warnings_for
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 UNIT = (DEPLOY / "systemd/pgbaton.service").read_text()

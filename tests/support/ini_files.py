@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from pgbaton.admin.config_loader import ConfigError, load_settings
+from pgbaton.admin.loader.source import ConfigError, load_settings
 
 NAME = "pgbouncer.ini"
 

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import pytest
 
-from pgbaton.admin.scratch_postgres import free_port
+from pgbaton.admin.demo.scratch_postgres import free_port
 from tests.support.client import WireClient
 from tests.support.pooler import PASSWORD, USER
 from tests.support.waiting import wait_until

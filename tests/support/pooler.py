@@ -8,7 +8,7 @@ from pathlib import Path
 
 import yaml
 
-from pgbaton.admin.scratch_postgres import free_port
+from pgbaton.admin.demo.scratch_postgres import free_port
 from tests.support.waiting import wait_until
 
 USER = "app"

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import pytest
 
-from pgbaton.admin.scratch_postgres import free_port
+from pgbaton.admin.demo.scratch_postgres import free_port
 from tests.support.waiting import wait_until
 
 BASE = "dc=example,dc=org"

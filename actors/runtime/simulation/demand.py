@@ -1,4 +1,4 @@
-"""What clients ask for: generated from a description, or listed request by request."""
+"""What clients ask for, and demand generated from a description."""
 
 from collections.abc import Iterable, Iterator
 from itertools import cycle
@@ -26,13 +26,6 @@ class ClientScript(NamedTuple):
     stop_us: int = FOREVER
 
 
-class Arrival(NamedTuple):
-    at_us: int
-    session: int
-    pool: PoolKey
-    hold_us: int
-
-
 class GeneratedClients(NamedTuple):
     """Clients that each hold a backend, think, and ask again. Both times are means."""
 
@@ -45,32 +38,24 @@ class GeneratedClients(NamedTuple):
     batch_keys: tuple[int, ...] = (0,)  # Of each client's requests, in rotation.
 
 
-def listed(arrivals: Iterable[Arrival]) -> list[ClientScript]:
-    """A request that arrives while its session is busy is made as soon as the session is free."""
-    turns: dict[tuple[int, PoolKey], list[Turn]] = {}
-    for at_us, session, pool, hold_us in sorted(arrivals, key=lambda arrival: arrival[0]):
-        turns.setdefault((session, pool), []).append(Turn(at_us, 0, hold_us))
-    return [ClientScript(pool, iter(each)) for (_, pool), each in turns.items()]
-
-
-def generated(mock_auths: Iterable[GeneratedClients], seed: int) -> list[ClientScript]:
+def generated(groups: Iterable[GeneratedClients], seed: int) -> list[ClientScript]:
     """Each client has its own random stream, so other settings meet the same demand."""
     seeds = Random(seed)
     return [
-        ClientScript(crowd.pool, _turns(crowd, Random(seeds.getrandbits(64))), crowd.stop_us)
-        for crowd in mock_auths
-        for _ in range(crowd.clients)
+        ClientScript(group.pool, _turns(group, Random(seeds.getrandbits(64))), group.stop_us)
+        for group in groups
+        for _ in range(group.clients)
     ]
 
 
-def _turns(crowd: GeneratedClients, random: Random) -> Iterator[Turn]:
+def _turns(group: GeneratedClients, random: Random) -> Iterator[Turn]:
     def think_us() -> int:
-        return int(crowd.think_us * random.expovariate(1))
+        return int(group.think_us * random.expovariate(1))
 
     def hold_us() -> int:
-        return max(1, int(crowd.hold_us * random.uniform(0.5, 1.5)))
+        return max(1, int(group.hold_us * random.uniform(0.5, 1.5)))
 
-    batch_keys = cycle(crowd.batch_keys)
-    yield Turn(crowd.start_us + think_us(), 0, hold_us(), next(batch_keys))
+    batch_keys = cycle(group.batch_keys)
+    yield Turn(group.start_us + think_us(), 0, hold_us(), next(batch_keys))
     while True:
         yield Turn(0, think_us(), hold_us(), next(batch_keys))

@@ -3,10 +3,10 @@
 import pytest
 
 from pgbaton.actors import messages as m
-from pgbaton.actors.runtime.simulation.cluster import SimulatedCluster
 from pgbaton.actors.runtime.simulation.conditions import Conditions
-from pgbaton.actors.runtime.simulation.demand import Arrival, listed
 from tests.actors.harness import MS, SECOND, Harness, settings
+from tests.support.simulation.arrivals import Arrival, listed
+from tests.support.simulation.cluster import SimulatedCluster
 
 KEYS = {"overflow_pool_size": 2, "overflow_pool_timeout": 1000, "query_wait_timeout": 10_000}
 POOL = ("db", "a")

@@ -6,8 +6,8 @@ import yaml
 from typer.testing import CliRunner
 
 from pgbaton.admin.cli.commands import app
-from pgbaton.admin.config_loader import load_settings
-from pgbaton.admin.scratch_postgres import free_port
+from pgbaton.admin.demo.scratch_postgres import free_port
+from pgbaton.admin.loader.source import load_settings
 from tests.support.pooler import pool
 
 

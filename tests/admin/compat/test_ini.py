@@ -8,10 +8,10 @@ import msgspec
 import pytest
 
 from pgbaton.actors.topology.settings import Database, General, Peer
-from pgbaton.admin.access import account_of
 from pgbaton.admin.cli.check import check
 from pgbaton.admin.compat.pgbouncer.config.own_keys import own_key
-from pgbaton.admin.config_loader import ConfigError, ConfigSource, load_settings, warnings_for
+from pgbaton.admin.console.access import account_of
+from pgbaton.admin.loader.source import ConfigError, ConfigSource, load_settings, warnings_for
 from tests.support.certificates import Authority
 from tests.support.ini_files import (
     NAME,

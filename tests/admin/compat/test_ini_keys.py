@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from pgbaton.admin.compat.pgbouncer.config.keys import DATABASE_KEYS, KEYS, PEER_KEYS, USER_KEYS
-from pgbaton.admin.config_loader import read_document, warnings_for
+from pgbaton.admin.loader.source import read_document, warnings_for
 from tests.support.ini_files import (
     NAME,
     in_a_scratch_folder,  # noqa: F401

@@ -2,7 +2,7 @@
 
 import pytest
 
-from pgbaton.admin.config_loader import load_settings
+from pgbaton.admin.loader.source import load_settings
 from pgbaton.protocol.auth.hba import parse_hba
 from tests.support.ini_files import in_a_scratch_folder, ini, load, refusal, save  # noqa: F401
 

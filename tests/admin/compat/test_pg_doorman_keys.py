@@ -11,7 +11,7 @@ import pytest
 import yaml
 
 from pgbaton.admin.compat.pg_doorman.keys import KEYS
-from pgbaton.admin.config_loader import ConfigError, load_settings
+from pgbaton.admin.loader.source import ConfigError, load_settings
 from pgbaton.protocol.auth.hba import parse_hba
 from tests.support.certificates import Authority
 

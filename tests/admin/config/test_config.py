@@ -9,7 +9,7 @@ from msgspec import inspect
 from pgbaton.actors.topology.settings import Settings
 from pgbaton.admin.config.text import MAX_FILE_SIZE
 from pgbaton.admin.config.unknown_keys import keys_of, sections_of
-from pgbaton.admin.config_loader import ConfigError, load_settings, warnings_for
+from pgbaton.admin.loader.source import ConfigError, load_settings, warnings_for
 
 MANUAL = Path(__file__).parents[3] / "docs/reference/configuration.md"
 SAMPLE = """\

@@ -3,7 +3,7 @@ import os
 import pytest
 
 from pgbaton.admin.config.references import escape_references
-from pgbaton.admin.config_loader import ConfigError, load_settings
+from pgbaton.admin.loader.source import ConfigError, load_settings
 
 
 @pytest.fixture

@@ -12,8 +12,8 @@ from typer.testing import CliRunner
 
 from pgbaton.actors.topology.settings import Origin
 from pgbaton.admin.cli.commands import app
-from pgbaton.admin.config.convert import converted
-from pgbaton.admin.config_loader import load_settings
+from pgbaton.admin.loader.convert import converted
+from pgbaton.admin.loader.source import load_settings
 from tests.support.ini_files import NAME, in_a_scratch_folder, ini, save  # noqa: F401
 
 ROOT = Path(__file__).parents[3]

@@ -7,7 +7,7 @@ import yaml
 
 from pgbaton.actors.runtime.auth.external import ldap, pam
 from pgbaton.admin.config.errors import ConfigError
-from pgbaton.admin.config_loader import load_settings
+from pgbaton.admin.loader.source import load_settings
 
 OPTIONS = "ldapserver=localhost ldapbasedn=o=x"
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from pgbaton.admin.config.errors import ConfigProblem
 from pgbaton.admin.config.toml_reader import parse_toml
-from pgbaton.admin.config_loader import ConfigError, load_settings
+from pgbaton.admin.loader.source import ConfigError, load_settings
 
 TOML = '''\
 [general]  # [not] a = "header"

@@ -1,6 +1,6 @@
 import pytest
 
-from pgbaton.admin.config_loader import ConfigError, load_settings
+from pgbaton.admin.loader.source import ConfigError, load_settings
 
 POOLS = "pools: {shop: {users: [{username: a, password: b, pool_size: 1}]}}\n"
 

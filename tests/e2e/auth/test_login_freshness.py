@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from pgbaton.admin.scratch_postgres import ScratchPostgres, free_port
+from pgbaton.admin.demo.scratch_postgres import ScratchPostgres, free_port
 from tests.support import frontend
 from tests.support.certificates import Authority
 from tests.support.client import WireClient

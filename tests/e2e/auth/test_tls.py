@@ -17,8 +17,8 @@ from pgbaton.actors.runtime.postgres.connector import ConnectFailed, open_backen
 from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.tls.policy import load_server_tls
 from pgbaton.actors.topology.settings import Database, General
-from pgbaton.admin.config_loader import load_settings
-from pgbaton.admin.scratch_postgres import ScratchPostgres, free_port
+from pgbaton.admin.demo.scratch_postgres import ScratchPostgres, free_port
+from pgbaton.admin.loader.source import load_settings
 from pgbaton.protocol import wire
 from tests.support.certificates import Authority
 from tests.support.frontend import GSS_REQUEST, PROTOCOL_3_0, SSL_REQUEST, startup

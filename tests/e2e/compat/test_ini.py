@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from pgbaton.admin.compat.pgbouncer.config.keys import KEYS
-from pgbaton.admin.scratch_postgres import ScratchPostgres
+from pgbaton.admin.demo.scratch_postgres import ScratchPostgres
 from tests.support import frontend
 from tests.support.client import WireClient, md5_hash
 from tests.support.namespaces import Namespace

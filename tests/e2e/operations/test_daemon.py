@@ -17,7 +17,7 @@ import pytest
 from pgbaton.actors.runtime.io.listeners import StartError
 from pgbaton.actors.topology.settings import General
 from pgbaton.admin.cli import commands
-from pgbaton.admin.scratch_postgres import free_port
+from pgbaton.admin.demo.scratch_postgres import free_port
 from pgbaton.admin.service.account import become
 from pgbaton.admin.service.pid_file import holding, pid_file_for
 from tests.support.client import WireClient

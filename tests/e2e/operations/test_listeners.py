@@ -19,7 +19,7 @@ from pgbaton.actors.runtime.io.listeners import (
 from pgbaton.actors.runtime.io.sockets import tune
 from pgbaton.actors.topology.settings import General
 from pgbaton.admin.config.listener_keys import listener_conflicts
-from pgbaton.admin.scratch_postgres import free_port
+from pgbaton.admin.demo.scratch_postgres import free_port
 from tests.support.client import WireClient
 from tests.support.console import Operator, edit_config
 from tests.support.pooler import PASSWORD, USER, pool

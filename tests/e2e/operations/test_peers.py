@@ -5,7 +5,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from pgbaton.admin.scratch_postgres import free_port
+from pgbaton.admin.demo.scratch_postgres import free_port
 from tests.support.activity import start_long_query
 from tests.support.client import WireClient
 from tests.support.differential import QUICK_LOGIN

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from pgbaton.admin.scratch_postgres import ScratchPostgres
+from pgbaton.admin.demo.scratch_postgres import ScratchPostgres
 from tests.support import frontend
 from tests.support.client import WireClient
 from tests.support.console import Operator, edit_config

@@ -4,7 +4,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from pgbaton.admin.scratch_postgres import free_port
+from pgbaton.admin.demo.scratch_postgres import free_port
 from tests.support import frontend
 from tests.support.client import WireClient
 from tests.support.console import Operator

@@ -2,8 +2,8 @@ import socket
 
 import pytest
 
-from pgbaton.admin import scratch_postgres
-from pgbaton.admin.scratch_postgres import ScratchPostgres, ScratchPostgresError
+from pgbaton.admin.demo import scratch_postgres
+from pgbaton.admin.demo.scratch_postgres import ScratchPostgres, ScratchPostgresError
 
 
 def test_server_takes_settings_and_leaves_nothing_behind():

@@ -15,7 +15,7 @@ import psycopg
 import pytest
 
 from pgbaton.actors.runtime.workers.worker_registry import is_running
-from pgbaton.admin.scratch_postgres import free_port
+from pgbaton.admin.demo.scratch_postgres import free_port
 from tests.support.activity import LONG_QUERY, backends
 from tests.support.certificates import Authority
 from tests.support.client import WireClient

@@ -12,8 +12,8 @@ import psycopg
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from pgbaton.admin.demo.scratch_postgres import free_port
 from pgbaton.admin.metrics.scrape import TABLES
-from pgbaton.admin.scratch_postgres import free_port
 from pgbaton.admin.web.http import MAX_CONNECTIONS
 from tests.support.browser import render
 from tests.support.pooler import Pooler, pool

@@ -3,7 +3,7 @@
 import os
 import subprocess
 
-from pgbaton.admin.scratch_postgres import ScratchPostgres, free_port
+from pgbaton.admin.demo.scratch_postgres import ScratchPostgres, free_port
 from tests.support import frontend
 from tests.support.client import WireClient
 from tests.support.pooler import PASSWORD, USER, pool

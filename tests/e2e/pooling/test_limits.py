@@ -4,7 +4,7 @@ import socket
 
 import pytest
 
-from pgbaton.admin.scratch_postgres import ScratchPostgres, free_port
+from pgbaton.admin.demo.scratch_postgres import ScratchPostgres, free_port
 from tests.support.activity import backends, enqueue
 from tests.support.client import WireClient
 from tests.support.frontend import FLUSH, SYNC, parse_and_run, query, run

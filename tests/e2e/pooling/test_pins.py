@@ -5,7 +5,7 @@ from urllib.request import urlopen
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from pgbaton.admin.scratch_postgres import free_port
+from pgbaton.admin.demo.scratch_postgres import free_port
 from tests.support import frontend
 from tests.support.console import Operator
 from tests.support.differential import QUICK_LOGIN, Endpoint

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import asyncpg
 
-from pgbaton.admin.scratch_postgres import ScratchPostgres
+from pgbaton.admin.demo.scratch_postgres import ScratchPostgres
 from tests.support.differential import Endpoint
 from tests.support.pooler import PASSWORD, USER
 from tests.support.relay import Relay

@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from pgbaton.admin.scratch_postgres import ScratchPostgres
+from pgbaton.admin.demo.scratch_postgres import ScratchPostgres
 from tests.support.activity import backends, enqueue, start_long_query
 from tests.support.console import Operator, edit_config
 from tests.support.differential import QUICK_LOGIN, Endpoint

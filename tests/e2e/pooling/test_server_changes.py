@@ -5,7 +5,7 @@ from contextlib import ExitStack
 import pytest
 import yaml
 
-from pgbaton.admin.scratch_postgres import ScratchPostgres
+from pgbaton.admin.demo.scratch_postgres import ScratchPostgres
 from tests.support.batches import SETUP, Depot, read
 from tests.support.console import Operator
 from tests.support.differential import QUICK_LOGIN, Endpoint

@@ -2,7 +2,7 @@
 
 import pytest
 
-from pgbaton.admin.scratch_postgres import ScratchPostgres
+from pgbaton.admin.demo.scratch_postgres import ScratchPostgres
 from tests.support.console import Operator
 from tests.support.differential import QUICK_LOGIN, Endpoint
 from tests.support.frontend import SYNC, parse_and_run, query

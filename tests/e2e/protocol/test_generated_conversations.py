@@ -7,7 +7,7 @@ from functools import partial
 import pytest
 from hypothesis import HealthCheck, given, settings
 
-from pgbaton.admin.scratch_postgres import ScratchPostgres
+from pgbaton.admin.demo.scratch_postgres import ScratchPostgres
 from tests.support.certificates import Authority
 from tests.support.console import Operator
 from tests.support.conversations import COMMITTED, SETUP, conversations, play

@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 import psycopg
 import pytest
 
-from pgbaton.admin.scratch_postgres import ScratchPostgres
+from pgbaton.admin.demo.scratch_postgres import ScratchPostgres
 from tests.support import frontend
 from tests.support.client import WireClient
 from tests.support.console import Operator

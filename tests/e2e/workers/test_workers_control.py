@@ -13,7 +13,7 @@ from urllib.request import urlopen
 import pytest
 
 from pgbaton.actors.runtime.workers.worker_registry import is_running
-from pgbaton.admin.scratch_postgres import free_port
+from pgbaton.admin.demo.scratch_postgres import free_port
 from tests.support import frontend
 from tests.support.client import WireClient
 from tests.support.console import Operator, edit_config

@@ -10,7 +10,7 @@ from urllib.request import urlopen
 
 import pytest
 
-from pgbaton.admin.scratch_postgres import ScratchPostgres, free_port
+from pgbaton.admin.demo.scratch_postgres import ScratchPostgres, free_port
 from tests.support import frontend
 from tests.support.activity import backends, start_long_query
 from tests.support.certificates import Authority

@@ -10,8 +10,8 @@ from pgbaton.actors.runtime.process.commands import Action, Switches
 from pgbaton.actors.runtime.process.control import Control
 from pgbaton.actors.runtime.process.stopping import StopMode
 from pgbaton.actors.topology.routing import EVERY, database_for
-from pgbaton.admin.access import PGBOUNCER
 from pgbaton.admin.compat.pgbouncer.config.keys import KEYS
+from pgbaton.admin.console.access import PGBOUNCER
 from pgbaton.admin.console.config_rows import MASK
 from pgbaton.admin.console.grammar import Call, Command, Handler
 

@@ -9,7 +9,6 @@ from pgbaton.actors.runtime.process.control import Control
 from pgbaton.actors.topology.planner import inherited, user_caps
 from pgbaton.actors.topology.routing import EVERY, WILDCARD, database_for, is_among, named_databases
 from pgbaton.actors.topology.settings import AuthQuery, Database, Role, Settings, User
-from pgbaton.admin.access import PGBOUNCER
 from pgbaton.admin.compat.pgbouncer.console.tables import (
     CONSOLE_MODE,
     CONSOLE_POOL_SIZE,
@@ -17,6 +16,7 @@ from pgbaton.admin.compat.pgbouncer.console.tables import (
     show,
     typed,
 )
+from pgbaton.admin.console.access import PGBOUNCER
 from pgbaton.admin.console.grammar import Call
 from pgbaton.admin.console.results import Row
 

@@ -9,8 +9,8 @@ from msgspec.structs import astuple
 
 from pgbaton.actors.runtime.base.views import Totals
 from pgbaton.actors.runtime.stats.merging import added
-from pgbaton.admin.access import PGBOUNCER
 from pgbaton.admin.compat.pgbouncer.console.tables import SECOND_US, show
+from pgbaton.admin.console.access import PGBOUNCER
 from pgbaton.admin.console.grammar import Call
 from pgbaton.admin.console.reports import mean, recent_period
 from pgbaton.admin.console.results import Row

@@ -14,7 +14,7 @@ from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.postgres.selection import Servers
 from pgbaton.actors.runtime.proxy.server_watch import Watch
 from pgbaton.actors.topology.settings import Database, General, User
-from pgbaton.admin.scratch_postgres import free_port
+from pgbaton.admin.demo.scratch_postgres import free_port
 
 
 class World:

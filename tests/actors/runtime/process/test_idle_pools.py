@@ -12,7 +12,7 @@ from pgbaton.actors.runtime.postgres.connector import ConnectFailed
 from pgbaton.actors.runtime.process.daemon import Daemon
 from pgbaton.actors.runtime.process.idle_pools import MAX_EMPTY_POOLS, unused_pools
 from pgbaton.actors.topology.settings import Database, General, Settings
-from pgbaton.admin.scratch_postgres import free_port
+from pgbaton.admin.demo.scratch_postgres import free_port
 from tests.support.login import on_uvloop
 from tests.support.pooler import PASSWORD, USER, pool
 

@@ -9,7 +9,7 @@ import pytest
 from pgbaton.actors.messages import Attach
 from pgbaton.actors.runtime.process.daemon import Daemon
 from pgbaton.actors.topology.settings import Settings
-from pgbaton.admin.scratch_postgres import free_port
+from pgbaton.admin.demo.scratch_postgres import free_port
 from tests.support.login import on_uvloop
 from tests.support.pooler import PASSWORD, USER, pool
 

@@ -5,11 +5,12 @@ import pytest
 from pgbaton.actors.caps.remote import cap_client, cap_server
 from pgbaton.actors.caps.remote.envelopes import Hello, Sequenced
 from pgbaton.actors.invariants import Violation
-from pgbaton.actors.runtime.simulation.cluster import LEASE_US, MARGIN_US, SimulatedCluster
-from pgbaton.actors.runtime.simulation.cluster_chaos import run_cluster_seed
 from pgbaton.actors.runtime.simulation.conditions import Conditions
-from pgbaton.actors.runtime.simulation.demand import Arrival, GeneratedClients, generated, listed
+from pgbaton.actors.runtime.simulation.demand import GeneratedClients, generated
 from pgbaton.actors.topology.settings import Database, General, Settings, User
+from tests.support.simulation.arrivals import Arrival, listed
+from tests.support.simulation.cluster import LEASE_US, MARGIN_US, SimulatedCluster
+from tests.support.simulation.cluster_chaos import run_cluster_seed
 
 KEY = ("db", "ann")
 POOL = "cap/pool/ann@db"

@@ -5,9 +5,10 @@ from msgspec.structs import replace
 
 from pgbaton.actors import messages as m
 from pgbaton.actors.runtime.simulation.conditions import Conditions
-from pgbaton.actors.runtime.simulation.demand import Arrival, GeneratedClients, generated, listed
+from pgbaton.actors.runtime.simulation.demand import GeneratedClients, generated
 from pgbaton.actors.runtime.simulation.simulator import Simulator
 from pgbaton.actors.topology.settings import Database, General, Settings, User
+from tests.support.simulation.arrivals import Arrival, listed
 
 MS, SECOND = 1000, 1_000_000
 near_and_far = pytest.mark.parametrize("delay_us", [0, 5 * MS], ids=["near", "far"])

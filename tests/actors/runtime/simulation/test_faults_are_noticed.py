@@ -7,8 +7,8 @@ from pgbaton.actors import messages as m
 from pgbaton.actors.invariants import Invariants, Violation
 from pgbaton.actors.pool.actor import Pool
 from pgbaton.actors.runtime.process import registry
-from pgbaton.actors.runtime.simulation.chaos import run_seed
 from pgbaton.actors.runtime.simulation.servers import SimulatedServers
+from tests.support.simulation.chaos import run_seed
 
 
 class LeaksPermit(Pool):

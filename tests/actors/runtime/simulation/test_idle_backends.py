@@ -2,11 +2,11 @@
 
 import pytest
 
-from pgbaton.actors.runtime.simulation.cluster import SimulatedCluster
 from pgbaton.actors.runtime.simulation.conditions import Conditions
-from pgbaton.actors.runtime.simulation.demand import Arrival, listed
 from pgbaton.actors.runtime.simulation.simulator import Simulator
 from pgbaton.actors.topology.settings import Database, General, Settings, User
+from tests.support.simulation.arrivals import Arrival, listed
+from tests.support.simulation.cluster import SimulatedCluster
 
 MS, SECOND = 1000, 1_000_000
 every_cap = pytest.mark.parametrize("kind", ["user", "database", "server"])

@@ -5,7 +5,7 @@ import os
 import pytest
 
 from pgbaton.actors import messages as m
-from pgbaton.actors.runtime.simulation.chaos import run_seed
+from tests.support.simulation.chaos import run_seed
 
 FIRST, _, END = os.environ.get("PGBATON_SEEDS", "240").rpartition(":")
 SEEDS = range(int(FIRST or 0), int(END))

@@ -4,12 +4,12 @@ from pathlib import Path
 import pytest
 
 from pgbaton.actors import messages as m
-from pgbaton.actors.runtime.simulation.chaos import run_seed
 from pgbaton.actors.runtime.trace.format import Step
 from pgbaton.actors.runtime.trace.reader import TraceReader, message_types
 from pgbaton.actors.runtime.trace.snapshot import capture, restore
 from pgbaton.actors.runtime.trace.stored_names import stored_name
 from pgbaton.actors.runtime.trace.writer import RotatingWriter
+from tests.support.simulation.chaos import run_seed
 from tests.support.waiting import wait_until
 
 RELEASED = json.loads(Path(__file__).with_name("released_messages.json").read_text())

@@ -10,8 +10,8 @@ from pgbaton.admin.compat.pgbouncer.config.translate import translate
 from pgbaton.admin.config.checks import warnings_for
 from pgbaton.admin.config.document import Document
 from pgbaton.admin.config.errors import ConfigError, ConfigProblem
-from pgbaton.admin.config.native import read_native
 from pgbaton.admin.config.text import read_text
+from pgbaton.admin.loader.native import read_native
 
 __all__ = ["ConfigError", "ConfigSource", "load_settings", "warnings_for"]
 

@@ -12,8 +12,8 @@ from pgbaton.actors.runtime.simulation.conditions import Conditions
 from pgbaton.actors.runtime.simulation.demand import GeneratedClients, generated
 from pgbaton.actors.runtime.simulation.network import Observer
 from pgbaton.actors.runtime.simulation.simulator import Simulator
-from pgbaton.actors.runtime.simulation.tracing import SimulationTrace
 from pgbaton.actors.topology.settings import Database, General, Settings, User
+from tests.support.simulation.tracing import SimulationTrace
 
 _DATABASES = ("one", "two")
 _USERS = ("ann", "bob", "cy")

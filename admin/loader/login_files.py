@@ -14,9 +14,9 @@ from pgbaton.admin.compat.pgbouncer.config.rules import (
     ident_flaw,
     without_skipped_lines,
 )
-from pgbaton.admin.config.auth_file import with_auth_file
 from pgbaton.admin.config.errors import ConfigProblem, KeyPath
 from pgbaton.admin.config.text import read_named_file
+from pgbaton.admin.loader.auth_file import with_auth_file
 from pgbaton.protocol.auth.hba import parse_hba, parse_network
 from pgbaton.protocol.auth.ident import parse_ident
 from pgbaton.protocol.auth.rule_text import RuleError, with_files_included

@@ -1,4 +1,4 @@
-"""The simulated hosts of a fleet's production actors: a worker, and the hub."""
+"""The simulated processes that run the production actors: a worker, and the hub."""
 
 from functools import partial
 from typing import TYPE_CHECKING
@@ -13,13 +13,13 @@ from pgbaton.actors.invariants import Invariants
 from pgbaton.actors.limits import holder_of
 from pgbaton.actors.messages import RUNTIME, Message, Outbox
 from pgbaton.actors.pool.state import PoolState
-from pgbaton.actors.runtime.simulation.process import Process
 from pgbaton.actors.runtime.simulation.servers import Connection
 from pgbaton.actors.runtime.simulation.simulator import Simulator
 from pgbaton.actors.topology.planner import WorkerId
+from tests.support.simulation.process import Process
 
 if TYPE_CHECKING:
-    from pgbaton.actors.runtime.simulation.cluster import SimulatedCluster
+    from tests.support.simulation.cluster import SimulatedCluster
 
 HEARTBEAT_US = 250_000
 
@@ -29,7 +29,7 @@ class SimulatedWorker(Simulator):
         self.cluster, self.node, self.worker_id = cluster, node, worker_id
         self.transfers: dict[str, Connection] = {}
         self.cap_client = CapClient(
-            worker_id.holder, cluster.world.now_us, self.pools, cluster.terms
+            worker_id.holder, cluster.world.now_us, self.pools, cluster.expiry
         )
         self.process = process = Process(cluster.world, self.cap_client.send, self._flush)
         seed = cluster.world.random.getrandbits(32)
@@ -96,7 +96,7 @@ class SimulatedHub(Actor):
             cluster.world, lambda m: self.cap_server.send(m), self._flush
         )
         self.cap_server: CapServer = CapServer(
-            process.actors, epoch, cluster.holders, cluster.terms, process.now_us
+            process.actors, epoch, cluster.holders, cluster.expiry, process.now_us
         )
         process.actors[RUNTIME] = self
         self.invariants = Invariants(process.actors, process.in_flight.values(), is_whole=False)

@@ -1,4 +1,4 @@
-"""One simulated process of a fleet: it delivers its own messages at once, and it can die."""
+"""One simulated process of several: it delivers its own messages at once, and it can die."""
 
 from collections import deque
 from collections.abc import Callable

@@ -6,11 +6,12 @@ from msgspec.structs import replace
 
 from pgbaton.actors import messages as m
 from pgbaton.actors.invariants import require
-from pgbaton.actors.runtime.simulation.chaos import random_settings
-from pgbaton.actors.runtime.simulation.cluster import LEASE_US, MARGIN_US, SimulatedCluster
 from pgbaton.actors.runtime.simulation.conditions import Conditions
-from pgbaton.actors.runtime.simulation.demand import Arrival, GeneratedClients, generated, listed
+from pgbaton.actors.runtime.simulation.demand import GeneratedClients, generated
 from pgbaton.actors.topology.settings import Settings
+from tests.support.simulation.arrivals import Arrival, listed
+from tests.support.simulation.chaos import random_settings
+from tests.support.simulation.cluster import LEASE_US, MARGIN_US, SimulatedCluster
 
 _HEARTBEAT_MS = 50
 _INCIDENTS = 6

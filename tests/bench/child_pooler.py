@@ -1,6 +1,5 @@
 """A pooler run as a child process, for the benchmarks."""
 
-import signal
 import socket
 import subprocess
 import sys
@@ -11,21 +10,14 @@ from pathlib import Path
 
 import yaml
 
-from pgbaton.admin.scratch_postgres import ScratchPostgres
+from pgbaton.admin.demo.scratch_postgres import ScratchPostgres
 
-RUNTIME = "127.0.0.1"
+HOST = "127.0.0.1"
 _PATIENCE_SECONDS = 30
 
 
 class ChildPoolerError(Exception):
     """The pooler would not start."""
-
-
-def unwind_on_signals() -> None:
-    """Makes every request to stop act like Ctrl-C, so that `with` blocks end their children."""
-    signal.signal(signal.SIGINT, signal.default_int_handler)
-    for number in (signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, lambda *_: signal.raise_signal(signal.SIGINT))
 
 
 def pgbaton_command(
@@ -37,7 +29,7 @@ def pgbaton_command(
     """Writes a config with one pool, `postgres`, and returns the command that runs it."""
     pool = {"server_host": postgres.host, "server_port": postgres.port, "users": [dict(user)]}
     config = folder / "pgbaton.yaml"
-    tree = {"general": {"host": RUNTIME, **general}, "pools": {"postgres": pool}}
+    tree = {"general": {"host": HOST, **general}, "pools": {"postgres": pool}}
     config.write_text(yaml.safe_dump(tree, sort_keys=False))
     return [sys.executable, "-m", "pgbaton.admin", "run", str(config)]
 
@@ -68,4 +60,4 @@ def child_pooler(
 
 def _is_open(port: int) -> bool:
     with socket.socket() as probe:
-        return probe.connect_ex((RUNTIME, port)) == 0
+        return probe.connect_ex((HOST, port)) == 0

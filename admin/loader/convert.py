@@ -12,7 +12,7 @@ from pgbaton.admin.config.checks import warnings_for
 from pgbaton.admin.config.document import Document
 from pgbaton.admin.config.errors import KeyPath
 from pgbaton.admin.config.references import escape_references
-from pgbaton.admin.config_loader import read_document
+from pgbaton.admin.loader.source import read_document
 
 _UNITS = {
     "duration": {"d": 86_400_000, "h": 3_600_000, "m": 60_000, "s": 1000, "ms": 1},

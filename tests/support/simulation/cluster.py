@@ -1,4 +1,4 @@
-"""Many workers on many nodes, one hub, and the unreliable post between them."""
+"""Many workers on many nodes, one hub, and the unreliable network between them."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -9,12 +9,12 @@ from pgbaton.actors.caps.remote.envelopes import Envelope, Sequenced, decode, en
 from pgbaton.actors.caps.remote.expiry import PLACEHOLDER_US, PermitExpiry, static_share
 from pgbaton.actors.invariants import require
 from pgbaton.actors.limits import is_gate
-from pgbaton.actors.runtime.simulation.cluster_processes import SimulatedHub, SimulatedWorker
 from pgbaton.actors.runtime.simulation.conditions import Conditions
 from pgbaton.actors.runtime.simulation.demand import ClientScript
 from pgbaton.actors.runtime.simulation.network import Network
 from pgbaton.actors.topology.planner import WorkerId
 from pgbaton.actors.topology.settings import Settings
+from tests.support.simulation.cluster_processes import SimulatedHub, SimulatedWorker
 
 LEASE_US = 2_000_000
 MARGIN_US = 1_000_000
@@ -42,7 +42,7 @@ class SimulatedCluster:
         ]
         self.holders = [worker_id.holder for _, worker_id in worker_ids]
         shares = {worker_id.holder: static_share(share, worker_id) for _, worker_id in worker_ids}
-        self.terms = PermitExpiry(LEASE_US, MARGIN_US, shares) if nodes > 1 else PermitExpiry()
+        self.expiry = PermitExpiry(LEASE_US, MARGIN_US, shares) if nodes > 1 else PermitExpiry()
         self.cut_off: set[int] = set()  # Nodes that reach PostgreSQL, but no other node.
         self.posts = 0
         self.moves = 0
