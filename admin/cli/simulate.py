@@ -83,7 +83,7 @@ def _us(milliseconds: float) -> int:
 
 
 def run_workload(settings: Settings, workload: Workload, seed: int) -> dict[PoolKey, PoolTotals]:
-    mock_auths = [
+    groups = [
         GeneratedClients(
             (group.database, group.user),
             group.count,
@@ -97,10 +97,10 @@ def run_workload(settings: Settings, workload: Workload, seed: int) -> dict[Pool
     connect_us = _us(workload.connect_time)
     conditions = Conditions(connect_us=(connect_us * 4 // 5, connect_us * 6 // 5))
     simulator = Simulator(settings, seed, conditions, checked=False)
-    simulator.add(generated(mock_auths, seed))
+    simulator.add(generated(groups, seed))
     simulator.run(_us(workload.duration))
     simulator.run_out(FOREVER)
-    return {crowd.pool: PoolTotals() for crowd in mock_auths} | simulator.pool_totals
+    return {group.pool: PoolTotals() for group in groups} | simulator.pool_totals
 
 
 def report(pool_totals: Mapping[PoolKey, PoolTotals]) -> str:

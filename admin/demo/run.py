@@ -53,7 +53,7 @@ def run_demo(clients: int, pool_size: int, seconds: float, keep: bool) -> None:
             "max_db_connections": cap,
             "reserve_pool_size": reserve,
             "min_guaranteed_pool_size": guarantee,
-            "users": [_user(crowd.target, cap) for crowd in (batch, fast)],
+            "users": [_user(group.target, cap) for group in (batch, fast)],
         }
         settings = load_settings(_write_config(folder, target, database))
         console.print(

@@ -57,22 +57,22 @@ async def _watch(console: Console, pooler: DemoPooler, seconds: float) -> None:
             await asyncio.sleep(_POLL_SECONDS)
 
 
-def users_table(mock_auths: list[ClientLoad], backends: Mapping[str, str]) -> Table:
-    def latency(crowd: ClientLoad, fraction: float) -> str:
-        return f"{percentile(sorted(crowd.latencies), fraction) * 1000:.1f} ms"
+def users_table(groups: list[ClientLoad], backends: Mapping[str, str]) -> Table:
+    def latency(group: ClientLoad, fraction: float) -> str:
+        return f"{percentile(sorted(group.latencies), fraction) * 1000:.1f} ms"
 
     rows: dict[str, Callable[[ClientLoad], str]] = {
-        "Clients": lambda crowd: f"{crowd.clients:,}",
-        "PostgreSQL backends at the end": lambda crowd: backends.get(crowd.target.user, "0"),
-        "Arrival to first answer": lambda crowd: f"{crowd.first_answer_seconds * 1000:.1f} ms",
-        "Queries, each answer checked": lambda crowd: f"{len(crowd.latencies):,}",
-        "Throughput": lambda crowd: f"{len(crowd.latencies) / crowd.seconds:,.0f} queries/s",
-        "Latency p50": lambda crowd: latency(crowd, 0.5),
-        "Latency p99": lambda crowd: latency(crowd, 0.99),
+        "Clients": lambda group: f"{group.clients:,}",
+        "PostgreSQL backends at the end": lambda group: backends.get(group.target.user, "0"),
+        "Arrival to first answer": lambda group: f"{group.first_answer_seconds * 1000:.1f} ms",
+        "Queries, each answer checked": lambda group: f"{len(group.latencies):,}",
+        "Throughput": lambda group: f"{len(group.latencies) / group.seconds:,.0f} queries/s",
+        "Latency p50": lambda group: latency(group, 0.5),
+        "Latency p99": lambda group: latency(group, 0.99),
     }
-    table = Table("", *(crowd.target.user for crowd in mock_auths))
+    table = Table("", *(group.target.user for group in groups))
     for label, figure in rows.items():
-        table.add_row(label, *map(figure, mock_auths))
+        table.add_row(label, *map(figure, groups))
     return table
 
 

@@ -1,4 +1,4 @@
-"""Bounds the complaints that a crowd of failing clients can cause."""
+"""Bounds the complaints that a group of failing clients can cause."""
 
 import logging
 import sys

@@ -10,17 +10,17 @@ from pgbaton.actors.runtime.trace.writer import TraceWriter
 from pgbaton.admin.cli.commands import app
 
 
-def record_mock_auths(path, settings, mock_auths):
+def record_clients(path, settings, groups):
     """Returns the simulator's own tallies."""
     simulator = Simulator(settings, 1, checked=False)
     network = simulator.network
-    for crowd in mock_auths:
-        simulator.route(crowd.pool)
+    for group in groups:
+        simulator.route(group.pool)
     pools = simulator.registry.addresses.values()
     with TraceWriter(path, new_header(settings, 1, 0)) as writer:
         writer.write(Snapshot(0, [capture(network.actors[pool]) for pool in pools], []))
         network.observers.append(lambda *delivery: writer.write(Step(*delivery)))
-        simulator.add(generated(mock_auths, 1))
+        simulator.add(generated(groups, 1))
         simulator.run_out(60_000_000)
         simulator.run(network.now_us)
     return simulator.pool_totals

@@ -50,7 +50,7 @@ def test_explain_says_what_held_a_client_up_and_who_ended_the_wait(trace):
 def test_explain_tells_of_the_overflow(tmp_path):
     config = settings({"a": 1}, overflow_pool_size=1, overflow_pool_timeout=1000)
     stage = RecordedStage({}, config=config)
-    stage.crowd(3)
+    stage.group(3)
     stage.wait(6 * SECOND)
     trace = write_trace(tmp_path / "overflow", stage.records, config)
     assert "for clients that have waited 1000 ms" in replay(trace, "--explain", 2).stdout

@@ -5,7 +5,7 @@ from pgbaton.actors.runtime.trace.reader import TraceReader
 from pgbaton.admin.replay.timeline import chart
 from tests.actors.harness import MS, SECOND, settings
 from tests.support.browser import render
-from tests.support.large_trace import record_mock_auths, replay
+from tests.support.large_trace import record_clients, replay
 
 MARKUP = "</script><img src=x>"
 # Hovers over every pixel of one column, then zooms, as a reader would.
@@ -31,11 +31,11 @@ def contended(tmp_path_factory):
         reserve_pool_timeout=50,
         min_connection_lifetime=1000,
     )
-    mock_auths = [
+    groups = [
         GeneratedClients(("db", "a"), 8, 20 * MS, stop_us=3 * SECOND),
         GeneratedClients(("db", MARKUP), 4, 20 * MS, start_us=SECOND, stop_us=3 * SECOND),
     ]
-    return path, record_mock_auths(path, config, mock_auths)
+    return path, record_clients(path, config, groups)
 
 
 def spans(path, kind, **options):

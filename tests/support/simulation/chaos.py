@@ -43,7 +43,7 @@ def _run(seed: int, observer: Observer | None, trace: Path | None, cleanup: Exit
     simulator = Simulator(settings, seed, _conditions(random, beat_us), observer=observer)
     if trace is not None:
         cleanup.enter_context(SimulationTrace(trace, simulator.network, settings, seed))
-    mock_auths = [
+    groups = [
         GeneratedClients(
             (database, user),
             clients=random.choice((0, 1, 2, 6)),
@@ -55,7 +55,7 @@ def _run(seed: int, observer: Observer | None, trace: Path | None, cleanup: Exit
         for database in _DATABASES
         for user in _USERS
     ]
-    simulator.add(generated(mock_auths, seed))
+    simulator.add(generated(groups, seed))
     try:
         for _ in range(_INCIDENTS):
             simulator.run(simulator.network.now_us + random.randint(0, 4 * beat_us))

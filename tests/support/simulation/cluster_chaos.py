@@ -55,7 +55,7 @@ def _add_burst(random: Random, cluster: SimulatedCluster) -> None:
     now_us = cluster.world.now_us
     keys = random.choices(list(cluster.workers[cluster.holders[0]].registry.addresses), k=2)
     for holder in cluster.holders:
-        crowd = GeneratedClients(
+        group = GeneratedClients(
             random.choice(keys),
             clients=random.choice((0, 1, 2, 4)),
             hold_us=random.choice((40_000, 150_000)),
@@ -64,7 +64,7 @@ def _add_burst(random: Random, cluster: SimulatedCluster) -> None:
             stop_us=now_us + _BURST_US,
             batch_keys=(1, 1, 0),
         )
-        cluster.add(holder, generated([crowd], random.getrandbits(32)))
+        cluster.add(holder, generated([group], random.getrandbits(32)))
 
 
 def _require_service(random: Random, cluster: SimulatedCluster) -> None:

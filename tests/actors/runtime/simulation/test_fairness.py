@@ -27,9 +27,9 @@ def tenants(count, cap):
     return Settings(general=General(max_server_connections=cap), pools=pools)
 
 
-def start(settings, mock_auths, delay_us=0, **options):
+def start(settings, groups, delay_us=0, **options):
     simulator = Simulator(settings, 1, Conditions(coordinator_delay_us=(0, delay_us)), **options)
-    simulator.add(generated(mock_auths, 1))
+    simulator.add(generated(groups, 1))
     return simulator
 
 
@@ -113,16 +113,16 @@ def test_busy_pools_drain_to_a_cap_that_has_shrunk():
 
 @pytest.mark.parametrize("cap", [400, 100])
 def test_two_hundred_databases_share_one_server(cap):
-    mock_auths = [GeneratedClients((f"db{n}", "u0"), 3, 20 * MS, 2 * SECOND) for n in range(200)]
-    simulator = start(tenants(200, cap), mock_auths, checked=False)  # The server's count stays on.
+    groups = [GeneratedClients((f"db{n}", "u0"), 3, 20 * MS, 2 * SECOND) for n in range(200)]
+    simulator = start(tenants(200, cap), groups, checked=False)  # The server's count stays on.
     simulator.run(6 * SECOND)
     assert_all_served(simulator, 200, SECOND)
 
 
 def messages_per_checkout(pools):
     seen = Counter()
-    mock_auths = [GeneratedClients((f"db{n}", "u0"), 4, hold_us=100 * MS) for n in range(pools)]
-    simulator = start(tenants(pools, pools), mock_auths, checked=False)
+    groups = [GeneratedClients((f"db{n}", "u0"), 4, hold_us=100 * MS) for n in range(pools)]
+    simulator = start(tenants(pools, pools), groups, checked=False)
     simulator.run(2 * SECOND)
     simulator.network.observers.append(lambda _, message, __: seen.update([type(message)]))
     simulator.run(4 * SECOND)
@@ -135,8 +135,8 @@ def test_messages_per_checkout_do_not_grow_with_the_number_of_pools():
 
 def messages_per_turn(pools):
     seen = Counter()
-    mock_auths = [GeneratedClients((f"db{n}", "u0"), 1, hold_us=100 * MS) for n in range(pools)]
-    simulator = start(tenants(pools, pools // 2), mock_auths, checked=False)
+    groups = [GeneratedClients((f"db{n}", "u0"), 1, hold_us=100 * MS) for n in range(pools)]
+    simulator = start(tenants(pools, pools // 2), groups, checked=False)
     simulator.network.observers.append(lambda _, message, __: seen.update([type(message)]))
     simulator.run(4 * SECOND)
     assert_all_served(simulator, pools, 2 * SECOND)
