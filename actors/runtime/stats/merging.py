@@ -18,8 +18,8 @@ _LARGEST = frozenset(
 _POOL_GAUGES = (
     "size min_size floor clients_idle clients_active clients_waiting cancels servers_active "
     "servers_idle servers_probing servers_login servers_closing servers_on_reserve oldest_wait_us "
-    "oldest_active_us period_us cached_statements cached_statement_bytes pinned shapes_listed "
-    "servers_unchecked servers_cancelled"
+    "oldest_active_us period_us cached_statements cached_statement_bytes pinned "
+    "fingerprints_listed servers_unchecked servers_cancelled"
 )
 _LOOKUP_GAUGES = ("cache_entries", "dynamic_pools_current")
 
