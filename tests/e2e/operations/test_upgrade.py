@@ -7,13 +7,16 @@ import select
 import signal
 import socket
 import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from urllib.request import urlopen
 
 import psycopg
 import pytest
 
+from pgbaton import actors
 from pgbaton.actors.runtime.workers.worker_registry import is_running
 from pgbaton.admin.demo.scratch_postgres import free_port
 from tests.support.activity import LONG_QUERY, backends
@@ -25,6 +28,8 @@ from tests.support.pooler import PASSWORD, pool
 from tests.support.waiting import wait_until
 
 pytestmark = pytest.mark.timeout(120)
+
+RELEASE = "c50ef4e"  # The oldest that a running pooler can be upgraded from.
 
 
 @pytest.fixture
@@ -106,26 +111,23 @@ def cancel_long_query(observer, running, client):
     assert client.replies().sqlstates == ["57014"]
 
 
-@pytest.mark.parametrize("workers", [1, 2])
-def test_pgbench_sees_no_error_and_the_server_no_extra_backend(
-    postgres, observer, upgradable, tmp_path, workers
-):
-    running = upgradable(3, workers=workers)
+@contextmanager
+def six_pgbench_clients(postgres, observer, running):
+    """They run prepared transactions throughout the block, and must see no error."""
     observer.must(f"CREATE TABLE {running.role} AS SELECT 1 AS go")
     observer.must(f"GRANT SELECT ON {running.role} TO PUBLIC")
     # Each client runs until `go` is 0, and then leaves by the one error that is expected.
-    script = tmp_path / "script.sql"
+    script = running.config_path.with_name("script.sql")
     script.write_text(f"BEGIN;\nSELECT 1 / go FROM {running.role};\nEND;\n")
-    options = ["-n", "-c6", "-j6", "-T100", "-R300", "-Mprepared", f"-f{script}", running.url]
+    url = f"{running.url}?sslmode=disable"
+    options = ["-n", "-c6", "-j6", "-T100", "-R300", "-Mprepared", f"-f{script}", url]
     with subprocess.Popen(
         [postgres.binary("pgbench"), *options], stderr=subprocess.PIPE, text=True
     ) as bench:
         try:
-            wait_until(lambda: backends(observer, f"usename = '{running.role}'"))
-            upgrade(running)
-            assert running.process.wait(30) == 0
-            with Operator(running) as operator:
-                assert len(operator.show("CLIENTS", database="db")) == 6
+            busy = f"usename = '{running.role}' AND query LIKE 'END%'"
+            wait_until(lambda: backends(observer, busy), "pgbench to begin")
+            yield
             observer.must(f"UPDATE {running.role} SET go = 0")
             errors = bench.communicate(timeout=30)[1]
         finally:
@@ -134,6 +136,102 @@ def test_pgbench_sees_no_error_and_the_server_no_extra_backend(
     assert (
         re.findall(r"client \d+ .*?(ERROR.*|$)", errors, re.M) == ["ERROR:  division by zero"] * 6
     )
+
+
+def check_that_a_pause_reaches(secured, running):
+    assert not command(running, "PAUSE").sqlstates
+    secured.pgconn.send_query(b"SELECT 3")
+    assert not select.select([secured.fileno()], [], [], 0.1)[0]
+    command(running, "RESUME")
+    assert secured.pgconn.get_result().get_value(0, 0) == b"3"
+
+
+def clients_of_newest_process(running):
+    with Operator(running) as operator:
+        return len(operator.show("CLIENTS", database="db"))
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_pgbench_sees_no_error_and_the_server_no_extra_backend(
+    postgres, observer, upgradable, workers
+):
+    running = upgradable(3, workers=workers)
+    with six_pgbench_clients(postgres, observer, running):
+        upgrade(running)
+        assert running.process.wait(30) == 0
+        assert clients_of_newest_process(running) == 6
+
+
+@pytest.fixture(scope="module")
+def released_source(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("released")
+    archive = subprocess.run(
+        ["git", "archive", RELEASE, "actors", "admin", "protocol"],
+        cwd=Path(__file__).parents[3],
+        capture_output=True,
+    )
+    if archive.returncode:
+        pytest.skip(f"the commit {RELEASE} cannot be read: {archive.stderr.decode()}")
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    return folder
+
+
+@pytest.fixture
+def install(tmp_path, monkeypatch):
+    """Replaces the source that poolers import, running ones included, as pip would."""
+    package = tmp_path / "site-packages" / "pgbaton"
+    package.parent.mkdir()
+    monkeypatch.setenv("PYTHONPATH", str(package.parent))
+
+    def replace_with(source):
+        package.unlink(missing_ok=True)
+        package.symlink_to(source)
+        probe = [sys.executable, "-c", "import pgbaton.actors as it; print(it.__file__)"]
+        assert subprocess.check_output(probe, text=True).startswith(str(package))
+
+    return replace_with
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_upgrade_from_the_last_release_drops_nobody_and_keeps_the_cap(
+    postgres, observer, upgradable, released_source, install, tmp_path, workers
+):
+    install(released_source)
+    running = upgradable(4, capped=True, workers=workers, **Authority(tmp_path).pooler_keys())
+    with (
+        client_of(running, application_name="mover") as mover,
+        client_of(running) as pinned,
+        client_of(running) as sleeper,
+        psycopg.connect(running.url, sslmode="require", autocommit=True) as secured,
+        six_pgbench_clients(postgres, observer, running),
+    ):
+        mover.must("SET work_mem = '7MB'; SET app.tenant = 'one'")
+        mover.exchange(parse("double", "SELECT $1::int * 2"), SYNC)
+        pinned.must("CREATE TEMP TABLE kept AS SELECT 7 AS n")
+        sleeper.send(query(LONG_QUERY))
+
+        install(Path(actors.__file__).parents[1])
+        upgrade(running)
+        cancel_long_query(observer, running, sleeper)  # The new process passes it to the old.
+        wait_until(lambda: clients_of_newest_process(running) == 8, "all but two to move")
+
+        both_keep_going(secured.execute, mover.must)
+        assert pinned.value("SELECT n FROM kept") == "7"
+        pinned.socket.close()
+        check_that_a_pause_reaches(secured, running)
+        assert running.process.poll() is None
+        secured.close()
+        assert running.process.wait(30) == 0
+
+        assert not command(running, "RECONNECT").sqlstates  # Only the moved ClientKey logs in.
+        assert mover.exchange(run("double", "21"), SYNC).rows[0][0] == "42"
+        for name, value in (("work_mem", "7MB"), ("app.tenant", "one")):
+            assert mover.value(f"SHOW {name}") == value
+        mover.must("RESET ALL")
+        assert mover.value("SHOW application_name") == "mover"
+        sleeper.send(query(LONG_QUERY))
+        cancel_long_query(observer, running, sleeper)
+        assert clients_of_newest_process(running) == 8
 
 
 def test_sessions_listeners_and_the_pause_survive(observer, upgradable, tmp_path, monkeypatch):
@@ -258,11 +356,7 @@ def test_a_tls_client_left_behind_shares_one_backend(observer, upgradable, tmp_p
         both_keep_going(secured.execute, plain.must)
         assert command(running, "UPGRADE").sqlstates == ["55006"]
 
-        assert not command(running, "PAUSE").sqlstates
-        secured.pgconn.send_query(b"SELECT 3")
-        assert not select.select([secured.fileno()], [], [], 0.1)[0]
-        command(running, "RESUME")
-        assert secured.pgconn.get_result().get_value(0, 0) == b"3"
+        check_that_a_pause_reaches(secured, running)
         assert running.process.poll() is None
         secured.close()
         assert running.process.wait(30) == 0
