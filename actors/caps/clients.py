@@ -35,8 +35,8 @@ class ClientCounts:
 
 
 class ClientCaps:
-    def __init__(self, settings: Settings) -> None:
-        self.client_counts = ClientCounts()
+    def __init__(self, settings: Settings, client_counts: ClientCounts) -> None:
+        self.client_counts = client_counts
         self.configure(settings)
 
     def configure(self, settings: Settings) -> None:

@@ -9,8 +9,8 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+from pgbaton.actors.runtime.base.processes import is_running
 from pgbaton.actors.runtime.io.listeners import StartError
-from pgbaton.actors.runtime.workers.worker_registry import is_running
 from pgbaton.actors.topology.settings import General
 
 log = logging.getLogger("pgbaton")

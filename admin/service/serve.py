@@ -14,6 +14,7 @@ import uvloop
 from pgbaton.actors.runtime.io.acceptor import LOGIN_DESCRIPTORS, descriptors_to_reserve
 from pgbaton.actors.runtime.io.listeners import open_listeners
 from pgbaton.actors.runtime.process.daemon import Daemon, StartError, is_compiled
+from pgbaton.actors.runtime.upgrade.upgrade import LocalGeneration
 from pgbaton.actors.topology.settings import Settings
 from pgbaton.admin.compat.pgbouncer.log_messages import dialect_for
 from pgbaton.admin.console.grammar import Pooler
@@ -91,7 +92,8 @@ async def _run_until_stopped(settings: Settings, source: ConfigSource, given: St
         lifecycle.handle_signals()  # Before the pid file invites any.
         stack.enter_context(holding(given.pid_file, inherited=given.handoff is not None))
         log_statistics(pooler)
-        upgrades = Upgrades(pooler, lifecycle, given.pid_file)
+        generation = LocalGeneration(pooler) if isinstance(pooler, Daemon) else pooler
+        upgrades = Upgrades(pooler, generation, lifecycle, given.pid_file)
         await upgrades.inherit(given.handoff)
         web = await stack.enter_async_context(web_listener(pooler, given.handoff))
         if given.listener is not None:

@@ -43,7 +43,7 @@ _POLL_S = 0.2
 UPGRADE_LIMIT_S = _START_S + 4 * _EXIT_S  # By when UPGRADE has been answered.
 
 
-class Generation(Protocol):
+class Service(Protocol):
     """A daemon on its own, or the main process of several."""
 
     listeners: Sequence[socket.socket]
@@ -54,6 +54,10 @@ class Generation(Protocol):
 
     @property
     def commands(self) -> Commands: ...
+
+
+class Generation(Protocol):
+    """Its processes, as an upgrade directs them."""
 
     async def inherit(self, handover: UpgradeRole, paused: list[str]) -> None:
         """Before it starts."""
@@ -66,8 +70,11 @@ class Generation(Protocol):
 
 
 class Upgrades:
-    def __init__(self, generation: Generation, lifecycle: Lifecycle, pid_file: Path | None) -> None:
+    def __init__(
+        self, service: Service, generation: Generation, lifecycle: Lifecycle, pid_file: Path | None
+    ) -> None:
         self._pid_file = pid_file
+        self._service = service
         self._generation = generation
         self._lifecycle = lifecycle
         self._handoff: UpgradeHandoff | None = None
@@ -77,11 +84,11 @@ class Upgrades:
     async def inherit(self, handoff: UpgradeHandoff | None) -> None:
         if handoff is not None:
             self._handoff, self._folder = handoff, handoff.folder
-            self._generation.listeners = sockets_of(handoff.listeners)
-            self._generation.owns_socket_file = False  # Until it is certain to succeed.
+            self._service.listeners = sockets_of(handoff.listeners)
+            self._service.owns_socket_file = False  # Until it is certain to succeed.
             await self._generation.inherit(UpgradeRole(self._folder, "new"), handoff.paused)
             for name in handoff.disabled:
-                await self._generation.commands.flip("disabled", name, True)
+                await self._service.commands.flip("disabled", name, True)
 
     def ready(self, web: HttpServer | None) -> None:
         self._web = web
@@ -89,7 +96,7 @@ class Upgrades:
         if self._handoff is None:
             systemd.notify("READY=1")
         else:
-            self._generation.owns_socket_file = True
+            self._service.owns_socket_file = True
             self._handoff.answer(READY)
             spawn(self._announce_stop(self._handoff))
 
@@ -107,8 +114,7 @@ class Upgrades:
             UsageFiles(self._folder).remove()
 
     async def _upgrade(self) -> None:
-        generation = self._generation
-        if generation.settings.cluster:
+        if self._service.settings.cluster:
             text = "UPGRADE is not available in a cluster; restart the nodes one at a time"
             raise ControlError(text, "0A000")
         if self._folder and Path(self._folder).exists():
@@ -116,7 +122,7 @@ class Upgrades:
         successor = Successor()
         try:
             self._folder = tempfile.mkdtemp(prefix="pgbaton-upgrade-")
-            await generation.follow(UpgradeRole(self._folder, "serving"))
+            await self._generation.follow(UpgradeRole(self._folder, "serving"))
             pid = await self._start_successor(successor)
         except (ControlError, OSError) as error:
             successor.close()
@@ -127,7 +133,7 @@ class Upgrades:
         if self._web is not None:
             self._web.stop_listening()
         try:
-            await generation.follow(UpgradeRole(self._folder, "leaving"))
+            await self._generation.follow(UpgradeRole(self._folder, "leaving"))
         finally:
             spawn(self._drain(successor))
 
@@ -136,14 +142,14 @@ class Upgrades:
             pass_on(self._pid_file, pid)
         systemd.hand_over(pid)
         self._lifecycle.superseded = pid != os.getpid()
-        self._generation.owns_socket_file = pid == os.getpid()
+        self._service.owns_socket_file = pid == os.getpid()
 
     async def _start_successor(self, successor: Successor) -> int:
-        generation = self._generation
-        switches = await generation.commands.switches()
+        service = self._service
+        switches = await service.commands.switches()
         if switches.suspended:
             raise ControlError("the pooler is suspended; RESUME first")
-        listeners = [each.fileno() for each in generation.listeners]
+        listeners = [each.fileno() for each in service.listeners]
         web_listeners = self._web.descriptors() if self._web else []
         with successor.open(listeners, web_listeners) as theirs:
             given = UpgradeHandoff(
@@ -152,7 +158,7 @@ class Upgrades:
                 folder=self._folder,
                 listeners=listeners,
                 web_listeners=web_listeners,
-                listening=listening_keys(generation.settings),
+                listening=listening_keys(service.settings),
                 paused=sorted(switches.paused),
                 disabled=sorted(switches.disabled),
                 log_filter=log_filter(),
@@ -176,7 +182,7 @@ class Upgrades:
         if failure == READY:
             if self._lifecycle.stop_order.given:
                 failure = "the pooler is shutting down"
-            elif switches != await generation.commands.switches():
+            elif switches != await service.commands.switches():
                 failure = "PAUSE or RESUME, or the like, came while the new process was starting"
             else:
                 return process.pid
@@ -189,7 +195,7 @@ class Upgrades:
 
     async def _drain(self, successor: Successor) -> None:
         """Stops this generation once it is empty, unless the new process dies first."""
-        limit_s = self._generation.settings.general.upgrade_timeout / 1000
+        limit_s = self._service.settings.general.upgrade_timeout / 1000
         loop, lifecycle = asyncio.get_running_loop(), self._lifecycle
         deadline = loop.time() + (limit_s or math.inf)
         while True:

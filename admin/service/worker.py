@@ -15,11 +15,13 @@ import msgspec
 import uvloop
 
 from pgbaton.actors.runtime.base.errors import ControlError
+from pgbaton.actors.runtime.base.processes import is_running
 from pgbaton.actors.runtime.base.tasks import spawn
 from pgbaton.actors.runtime.ipc.rpc import MAIN, Rpc, worker_name
 from pgbaton.actors.runtime.process.daemon import Daemon, StartError
 from pgbaton.actors.runtime.process.stopping import StopMode, StopOrder
 from pgbaton.actors.runtime.trace.commands import TraceAction
+from pgbaton.actors.runtime.upgrade.upgrade import LocalGeneration
 from pgbaton.actors.runtime.upgrade.usage_files import UpgradeRole
 from pgbaton.actors.runtime.workers.context import WorkerContext
 from pgbaton.actors.runtime.workers.desired_state import DesiredState, WorkerStartup
@@ -29,7 +31,7 @@ from pgbaton.actors.runtime.workers.remote_control import (
     answer_plainly,
     answer_reports,
 )
-from pgbaton.actors.runtime.workers.worker_registry import is_running
+from pgbaton.actors.runtime.workers.services import WorkerServices
 from pgbaton.actors.topology.routing import database_for
 from pgbaton.admin.compat.pgbouncer.log_messages import dialect_for
 from pgbaton.admin.console.grammar import Pooler, ShutDown
@@ -48,6 +50,7 @@ _ENROL_S = 90
 
 class Worker:
     _daemon: Daemon
+    _generation: LocalGeneration
     _console: AdminConsole
     _desired: DesiredState
 
@@ -110,14 +113,15 @@ class Worker:
         worker = WorkerContext(self._group, self._index, self._rpc, listeners)
         trace_file = Path(worker_startup.trace_file) if worker_startup.trace_file else None
         dialect = dialect_for(desired.settings.general)
-        daemon = self._daemon = Daemon(desired.settings, trace_file, worker, dialect)
+        daemon = self._daemon = WorkerServices(worker, desired.settings, trace_file, dialect).daemon
+        self._generation = LocalGeneration(daemon)
         daemon.runtime.set_paused(list(desired.paused), True)
         daemon.commands.bar(desired.disabled, desired.suspended)
         remote = RemoteControl(self._rpc, daemon)
         daemon.login_service.console = self._console = _console_for(remote, self._shut_down)
         answer_reports(self._rpc, daemon)
         if desired.handover is not None:
-            await daemon.follow(desired.handover)
+            await self._generation.follow(desired.handover)
         try:
             await daemon.start()
         except StartError as error:
@@ -139,7 +143,7 @@ class Worker:
         daemon.runtime.set_paused(list(desired.paused - before.paused), True)
         daemon.runtime.set_paused(list(before.paused - desired.paused), False)
         if desired.handover is not None:
-            await daemon.follow(desired.handover)
+            await self._generation.follow(desired.handover)
         if desired.reloads != before.reloads:
             await daemon.configure(desired.settings)
             await refresh_log(desired.settings.general)
@@ -150,7 +154,9 @@ class Worker:
 
     async def _take_back(self, handover: UpgradeRole, descriptors: list[int]) -> None:
         await self._begun.wait()
-        await self._daemon.take_back(handover, [socket.socket(fileno=each) for each in descriptors])
+        await self._generation.take_back(
+            handover, [socket.socket(fileno=each) for each in descriptors]
+        )
 
     def _shut_down(self, mode: StopMode = "default") -> None:
         async def pass_on() -> None:

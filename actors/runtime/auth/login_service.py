@@ -1,11 +1,9 @@
-"""Decides who may log in, makes their sessions, and routes cancel requests to them."""
+"""Decides who may log in, and makes their sessions."""
 
-import hmac
 import itertools
 import logging
-import secrets
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Protocol
 
 from msgspec.structs import replace
@@ -20,7 +18,6 @@ from pgbaton.actors.runtime.auth.mock_auth import MockAuth
 from pgbaton.actors.runtime.auth.policy import LoginPolicy
 from pgbaton.actors.runtime.auth.users import TopLevelUsers
 from pgbaton.actors.runtime.base.views import SocketView
-from pgbaton.actors.runtime.cancel.peer_group import PeerGroup
 from pgbaton.actors.runtime.io import acceptor
 from pgbaton.actors.runtime.io.sockets import tune
 from pgbaton.actors.runtime.postgres.credentials import Credentials
@@ -30,7 +27,7 @@ from pgbaton.actors.runtime.proxy.login_replies import with_address_in_name
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.actors.topology.routing import database_for, entry_name, fits, is_among, still_served
 from pgbaton.actors.topology.settings import Database, Settings
-from pgbaton.protocol import peer_keys, wire
+from pgbaton.protocol import wire
 from pgbaton.protocol.relay.conversation import Conversation
 from pgbaton.protocol.session.values import shared
 from pgbaton.protocol.startup import CancelRequest, Startup
@@ -69,19 +66,33 @@ class Console(Protocol):
         """Returns whether the key was one of its own."""
 
 
+class KeyRegistry(Protocol):
+    """Knows each client by its cancel key."""
+
+    def new_key(self, secret_size: int) -> bytes: ...
+    def add(self, client: ClientConnection) -> None: ...
+    def remove(self, client: ClientConnection) -> None: ...
+
+
 class LoginService:
     """The gate of every handshake."""
 
-    def __init__(self, settings: Settings, runtime: Runtime) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        runtime: Runtime,
+        keys: KeyRegistry,
+        route_cancel: Callable[[CancelRequest, Callable[[], None]], None],
+        numbers: Iterator[int],
+    ) -> None:
         self.settings = settings
         self.runtime = runtime
         self.console: Console | None = None
         self.policy = LoginPolicy(settings.general)
         self.roles = TopLevelUsers(settings)
         self._mock_auths: dict[str | None, MockAuth] = {}  # By pool; None for the top-level users.
-        self.client_caps = ClientCaps(settings)
+        self.client_caps = ClientCaps(settings, runtime.client_counts)
         self.auth_queries = AuthQueries(settings, runtime)
-        self.peers = PeerGroup(settings, runtime.dialect)
         self.auth_threads = AuthThreadPool()
         self.stopping = False
         self.disabled: frozenset[str] = frozenset()  # Databases that take no new clients.
@@ -89,10 +100,9 @@ class LoginService:
         self._reserved_descriptors = acceptor.descriptors_to_reserve(settings)
         self.connections: Counter[str] = Counter()
         self.rejections: Counter[str] = Counter()
-        self.numbers = itertools.count(1)
-        self.draw_process_id: Callable[[], int] = lambda: secrets.randbits(30)
-        self.forward_cancel: Callable[[CancelRequest, Callable[[], None]], None] | None = None
-        self._by_process_id: dict[bytes, ClientConnection] = {}
+        self.numbers = numbers  # Of clients.
+        self._keys = keys
+        self._route_cancel = route_cancel
         runtime.on_session_end = self._session_ended
 
     def configure(self, settings: Settings) -> None:
@@ -101,7 +111,6 @@ class LoginService:
         self.roles.configure(settings)
         self._mock_auths.clear()
         self.client_caps.configure(settings)
-        self.peers.configure(settings)
         self.disabled = still_served(settings, self.disabled)
         self.auth_queries.configure(settings)
         self._reserved_descriptors = acceptor.descriptors_to_reserve(settings)
@@ -218,23 +227,16 @@ class LoginService:
             general.message_size_to_be_stream,
         )
         conversation.hold(rest)
-        key = self._new_key(32 if startup.minor_version >= 2 else 4)
+        key = self._keys.new_key(32 if startup.minor_version >= 2 else 4)
         client = ClientConnection(next(self.numbers), key, pool, login.transport, conversation)
         client.user, client.address, client.tls = startup.user, login.address, login.tls
         self.enter(client)
         return client
 
     def enter(self, client: ClientConnection) -> None:
-        self._by_process_id[self._index_of(client.key)] = client
+        self._keys.add(client)
         self.runtime.add_client(client)
         self.client_caps.count(client.pool.name, client.user, 1)
-
-    def knows(self, key: bytes) -> bool:
-        return self._index_of(key) in self._by_process_id
-
-    def _index_of(self, key: bytes) -> bytes:
-        # A peer id leaves room for only 16384 process ids, so there they may repeat.
-        return key if self.settings.general.peer_id else key[:4]
 
     def _finish_login(self, client: ClientConnection) -> None:
         pool = client.pool
@@ -286,33 +288,8 @@ class LoginService:
             pool.take_credentials(credentials)
         return pool
 
-    def _new_key(self, secret_size: int) -> bytes:
-        # Above any real process id, so that pg_cancel_backend() on it cannot hit a stranger.
-        while True:
-            key = wire.int32(1 << 30 | self.draw_process_id()) + secrets.token_bytes(secret_size)
-            if not self.knows(key := peer_keys.stamped(key, self.settings.general.peer_id)):
-                return key
-
     def cancel(self, request: CancelRequest, done: Callable[[], None]) -> None:
-        ours = self.peers.route(request, done)
-        if ours is None or self.cancel_here(ours, done):
-            return
-        if self.forward_cancel is None:
-            done()
-        else:
-            self.forward_cancel(ours, done)
-
-    def cancel_here(self, request: CancelRequest, done: Callable[[], None]) -> bool:
-        """False if the key is not of this process, and then `done` is not called."""
-        key = wire.int32(request.process_id) + request.secret
-        client = self._by_process_id.get(self._index_of(key))
-        if client is not None and hmac.compare_digest(client.key[4:], request.secret):
-            self.runtime.cancel(client, done)
-            return True
-        if self.console is not None and self.console.cancel(request):
-            done()
-            return True
-        return self.runtime.tunnels.cancel(request, done)
+        self._route_cancel(request, done)
 
     def ended(self, login: LoginContext, startup: Startup | None, reason: str, kind: str) -> None:
         self._count_login(-1)
@@ -325,7 +302,7 @@ class LoginService:
             login.lookup.failed()
 
     def _session_ended(self, client: ClientConnection) -> None:
-        del self._by_process_id[self._index_of(client.key)]
+        self._keys.remove(client)
         self.client_caps.count(client.pool.name, client.user, -1)
         if self.settings.general.log_client_disconnections:
             self.runtime.dialect.client_disconnected(client)

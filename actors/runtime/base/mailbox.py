@@ -13,11 +13,16 @@ _FULL_ENTRIES = 4096
 
 
 class ActorSystem:
-    def __init__(self, host: Actor, supervise: Callable[[Message, Exception], None]) -> None:
+    def __init__(
+        self,
+        host: Actor,
+        supervise: Callable[[Message, Exception], None],
+        remote: Callable[[Message], None] | None = None,
+    ) -> None:
         self.host = host  # Carries out effects.
         self.supervise = supervise  # Called when handling a message raises.
         self.actors: dict[Address, Actor] = {RUNTIME: host}
-        self.remote: Callable[[Message], None] | None = None  # For an address not in here.
+        self.remote = remote  # For an address not in here.
         self.mailbox: list[Message] = []
         self.running = False
         self.now_us = 0

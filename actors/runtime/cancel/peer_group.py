@@ -3,9 +3,7 @@
 import asyncio
 import math
 import time
-from collections.abc import Callable
 
-from pgbaton.actors.runtime.base.tasks import spawn
 from pgbaton.actors.runtime.postgres.connector import Address, send_cancel
 from pgbaton.actors.runtime.proxy.dialect import NATIVE, Dialect
 from pgbaton.actors.topology.settings import Peer, Settings
@@ -58,19 +56,21 @@ class PeerGroup:
                 route = before.get(number)
                 self.routes[number] = route if route and route.peer == peer else PeerRoute(peer)
 
-    def route(self, request: CancelRequest, done: Callable[[], None]) -> CancelRequest | None:
-        """The request as our own client would have sent it, or None if a peer is to have it.
-
-        Then `done` is called when the peer has acted, so it cannot hit the client's next query.
-        """
+    def as_issued(self, request: CancelRequest) -> CancelRequest:
+        """One of our own keys as its client has it, before any peer counted a hop."""
         key = wire.int32(request.process_id) + request.secret
-        owner = peer_keys.owner_of(key) if self._own_id else None
-        if owner == self._own_id:
+        if self._own_id and peer_keys.owner_of(key) == self._own_id:
             return CancelRequest(request.process_id, peer_keys.with_all_hops(key)[4:])
+        return request
+
+    async def forward(self, request: CancelRequest) -> bool:
+        """False unless the key is a peer's."""
+        key = wire.int32(request.process_id) + request.secret
+        owner = peer_keys.owner_of(key)
         if owner is None or owner not in self.routes:
-            return request
-        spawn(self._forward(owner, self.routes[owner], key)).add_done_callback(lambda _: done())
-        return None
+            return False
+        await self._forward(owner, self.routes[owner], key)
+        return True
 
     async def _forward(self, owner: int, route: PeerRoute, key: bytes) -> None:
         began = time.monotonic()

@@ -43,10 +43,15 @@ def client_descriptors(reserve: int) -> int:
 
 
 class Acceptor:
-    def __init__(self, protocol: Callable[[], asyncio.Protocol], room: Callable[[], int]) -> None:
+    def __init__(
+        self,
+        protocol: Callable[[], asyncio.Protocol],
+        room: Callable[[], int],
+        fair_share: Callable[[], int],
+    ) -> None:
         self._protocol = protocol
         self._room = room
-        self.fair_share: Callable[[], int] | None = None  # If other processes accept too.
+        self._fair_share = fair_share  # Other processes may accept too.
         self._loop = asyncio.get_running_loop()
         self._listeners: list[socket.socket] = []
         self._starting: set[asyncio.Task[None]] = set()
@@ -77,8 +82,8 @@ class Acceptor:
         room = self._room() - len(self._starting)
         if room <= 0:
             self._rest(listener, "the remaining file descriptors are reserved")
-        elif self.fair_share is not None:
-            share = self.fair_share() - len(self._starting)
+        else:
+            share = self._fair_share() - len(self._starting)
             if share <= 0 and not deferred:
                 self._loop.remove_reader(listener.fileno())
                 self._loop.call_later(_DEFER_S, self._after_deferring, listener)

@@ -1,14 +1,14 @@
 """Calls between the processes of one host, over Unix sockets in a folder only we can enter.
 
-Each call has a connection of its own, so a peer that restarts needs no reconnecting. Descriptors,
-passwords and keys travel here, never through Thespian.
+Each call has a connection of its own, so a process that restarts needs no reconnecting.
+Descriptors, passwords and keys travel here, never through Thespian.
 """
 
 import asyncio
 import logging
 import os
 import socket
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -88,7 +88,7 @@ class Rpc:
 
     async def call(
         self,
-        peer: str,
+        process: str,
         verb: str,
         argument: object,
         result_type: type[_T],
@@ -101,18 +101,36 @@ class Rpc:
         try:
             with socket.socket(socket.AF_UNIX) as connection:
                 connection.setblocking(False)
-                connection.connect(str(self.folder / f"{peer}.calls"))
+                connection.connect(str(self.folder / f"{process}.calls"))
                 async with asyncio.timeout(timeout_s):
                     sent = socket.send_fds(connection, [request], descriptors)
                     await loop.sock_sendall(connection, request[sent:])
                     reply = await _receive(connection, [])
         except OSError as error:
             cause = error.strerror or type(error).__name__
-            raise ProcessUnreachable(f"{peer} did not answer: {cause}", "58000") from None
+            raise ProcessUnreachable(f"{process} did not answer: {cause}", "58000") from None
         sqlstate, result = msgspec.msgpack.decode(reply, type=tuple[str, msgspec.Raw])
         if sqlstate:
             raise ControlError(msgspec.msgpack.decode(result), sqlstate)
         return msgspec.msgpack.decode(result, type=result_type)
+
+    async def call_each(
+        self,
+        processes: Iterable[str],
+        verb: str,
+        argument: object,
+        result_type: type[_T],
+        timeout_s: float = 5,
+    ) -> list[_T]:
+        """The answers of those that gave one."""
+
+        async def ask(process: str) -> list[_T]:
+            try:
+                return [await self.call(process, verb, argument, result_type, (), timeout_s)]
+            except ControlError:
+                return []
+
+        return [each for answer in await asyncio.gather(*map(ask, processes)) for each in answer]
 
     async def _accept(self, listener: socket.socket) -> None:
         with listener:

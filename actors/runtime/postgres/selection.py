@@ -88,11 +88,14 @@ def retire(pool: "PoolRuntime", reason: str, kept: Container[Address] = ()) -> N
 
 class Servers:
     def __init__(
-        self, lookup: Lookup = system_lookup, clock: Callable[[], float] = time.monotonic
+        self,
+        lookup: Lookup = system_lookup,
+        clock: Callable[[], float] = time.monotonic,
+        borrow_client_key: Callable[["PoolRuntime"], Awaitable[None]] | None = None,
     ) -> None:
         self.resolver = Resolver(lookup, clock)
         self.health = Health(clock)
-        self.borrow_client_key: Callable[[PoolRuntime], Awaitable[None]] | None = None
+        self.borrow_client_key = borrow_client_key
 
     async def open(self, pool: "PoolRuntime", login: Login | None = None) -> OpenedBackend:
         """Tries each address at most once, as the pool's user unless `login` says otherwise.

@@ -1,9 +1,9 @@
 """One process of the pooler: its listeners, its life, and the operator's commands."""
 
 import asyncio
+import itertools
 import logging
 import math
-import os
 import socket
 import time
 from collections.abc import Callable, Sequence
@@ -16,7 +16,10 @@ from pgbaton.actors.runtime.auth.handshake import Handshake
 from pgbaton.actors.runtime.auth.login_service import LoginService
 from pgbaton.actors.runtime.base import views
 from pgbaton.actors.runtime.base.errors import ControlError
+from pgbaton.actors.runtime.base.processes import resident_bytes
 from pgbaton.actors.runtime.base.tasks import in_slices, spawn, until
+from pgbaton.actors.runtime.cancel.keys import CancelKeys
+from pgbaton.actors.runtime.cancel.router import CancelRouter
 from pgbaton.actors.runtime.io.acceptor import Acceptor
 from pgbaton.actors.runtime.io.listeners import (
     StartError,
@@ -25,9 +28,11 @@ from pgbaton.actors.runtime.io.listeners import (
     remove_unix_socket,
     tune_listeners,
 )
+from pgbaton.actors.runtime.ipc.rpc import worker_name
 from pgbaton.actors.runtime.process.control import check_database, without_restart_keys
 from pgbaton.actors.runtime.process.local_commands import LocalCommands
 from pgbaton.actors.runtime.process.runtime import SHUTDOWN_TEXT, Runtime
+from pgbaton.actors.runtime.process.siblings import OtherGeneration, Siblings
 from pgbaton.actors.runtime.process.stopping import StopOrder
 from pgbaton.actors.runtime.proxy import connections, lease_steps
 from pgbaton.actors.runtime.proxy.dialect import NATIVE, Dialect
@@ -38,13 +43,9 @@ from pgbaton.actors.runtime.stats.periods import period_passed
 from pgbaton.actors.runtime.tls.certificates import TlsConfigError
 from pgbaton.actors.runtime.tls.policy import ClientTls, read_certificates
 from pgbaton.actors.runtime.trace.commands import TraceAction, TraceCommands
-from pgbaton.actors.runtime.upgrade.upgrade import Upgrade
-from pgbaton.actors.runtime.upgrade.usage_files import UpgradeRole
-from pgbaton.actors.runtime.workers.context import WorkerContext
-from pgbaton.actors.runtime.workers.services import WorkerServices
 from pgbaton.actors.topology.routing import database_for, is_among, is_automatic
 from pgbaton.actors.topology.settings import Settings
-from pgbaton.protocol.startup import Startup
+from pgbaton.protocol.startup import CancelRequest, Startup
 
 __all__ = ["Daemon", "StartError", "is_compiled"]
 
@@ -65,24 +66,35 @@ class Daemon:
         self,
         settings: Settings,
         trace_file: Path | None = None,
-        worker: WorkerContext | None = None,
         dialect: Dialect = NATIVE,
+        siblings: Siblings | None = None,
     ) -> None:
         self.settings = settings
-        self.runtime = Runtime(worker.worker_id if worker else None, dialect)
-        self.login_service = LoginService(settings, self.runtime)
-        self.worker_services = (
-            WorkerServices(worker, self.runtime, self.login_service) if worker else None
+        self.runtime = runtime = Runtime(siblings, dialect)
+        self._siblings = siblings = runtime.siblings
+        worker = siblings.worker_id
+        self.cancel_keys = CancelKeys(settings.general.peer_id, siblings.draw_process_id)
+        self.cancels = CancelRouter(
+            settings,
+            dialect,
+            (self._cancel_client, self._cancel_console, runtime.tunnels.cancel),
+            siblings.cancel_route,
+            lambda: runtime.other_generation.cancel_route() if runtime.other_generation else None,
+        )
+        numbers = itertools.count(worker.index + 1, worker.count) if worker else itertools.count(1)
+        self.login_service = LoginService(
+            settings, runtime, self.cancel_keys, self.cancels.cancel, numbers
         )
         self.reports = LocalStats(self.runtime)
-        self.listeners: Sequence[socket.socket] = worker.listeners if worker else ()
+        self.listeners = siblings.listeners
         self.owns_socket_file = worker is None
-        self._upgrade: Upgrade | None = None
         self._tls: ClientTls | None = None
         self._trace_file = trace_file
-        self._traces = TraceCommands(self.runtime.recorder, f"-{worker.rpc.name}" if worker else "")
+        self._traces = TraceCommands(
+            self.runtime.recorder, f"-{worker_name(worker.index)}" if worker else ""
+        )
         self._started_at = time.time()
-        self._acceptor = Acceptor(self._accept, self._room_to_accept)
+        self._acceptor = Acceptor(self._accept, self._room_to_accept, siblings.fair_share)
         self._timeouts = TimeoutSweep(self.runtime)
         self.commands = LocalCommands(self, self._timeouts)
         self._memory_sweep: asyncio.Task[None] | None = None
@@ -105,16 +117,14 @@ class Daemon:
                 await self.runtime.recorder.start_file(self._trace_file)
             except OSError as error:
                 raise StartError(f"cannot record to {self._trace_file}: {error.strerror}") from None
-        if self.worker_services is not None:
-            self._acceptor.fair_share = self.worker_services.fair_share
-            await self.worker_services.start()
+        await self._siblings.start()
         self._listen()
         self._timeouts.configure(self.settings)
         self._memory_sweep = spawn(self.runtime.budget.sweep())
         self._periods = spawn(self._count_periods())
         self._forgetting = spawn(self._forget_pools())
         self._collector = spawn(self._collect_idle())
-        if self.worker_services is None:
+        if self._siblings.worker_id is None:
             announce(listeners, self.runtime.dialect)
 
     def _listen(self) -> None:
@@ -122,28 +132,29 @@ class Daemon:
         for listener in self.listeners:
             self._acceptor.listen(listener, general.backlog or general.max_connections)
 
-    async def inherit(self, handover: UpgradeRole, paused: list[str]) -> None:
-        self.runtime.set_paused(paused, True)
-        await self.follow(handover)
-
-    async def follow(self, handover: UpgradeRole) -> None:
-        if self._upgrade is not None and self._upgrade.handover.folder == handover.folder:
-            self._upgrade.handover = handover
-        else:
-            if self._upgrade is not None:
-                self._upgrade.stop()
-            self._upgrade = Upgrade(self.login_service, handover)
-            self._upgrade.start()
-        if handover.role == "leaving":
-            self._acceptor.close()
-
-    async def take_back(self, handover: UpgradeRole, listeners: Sequence[socket.socket]) -> None:
+    def stop_accepting(self) -> None:
         self._acceptor.close()
-        await self.follow(handover)
+
+    def accept_on(self, listeners: Sequence[socket.socket]) -> None:
         self.listeners = listeners
         self._listen()
         if self.login_service.stopping:
             self._acceptor.close()
+
+    def share_with(self, other: OtherGeneration | None) -> None:
+        """Marks the start of an upgrade, or with None its end."""
+        self.runtime.other_generation = other
+
+    def _cancel_client(self, request: CancelRequest, done: Callable[[], None]) -> bool:
+        if client := self.cancel_keys.client_for(request):
+            self.runtime.cancel(client, done)
+        return client is not None
+
+    def _cancel_console(self, request: CancelRequest, done: Callable[[], None]) -> bool:
+        console = self.login_service.console
+        if found := console is not None and console.cancel(request):
+            done()
+        return found
 
     def lent(self, database: str | None) -> int:
         """The backends that a pause waits for."""
@@ -152,7 +163,8 @@ class Daemon:
             for pool in self.runtime.pools.values()
             if database is None or is_among(self.settings, pool.name, [database])
         )
-        return own + (self._upgrade.lent_by_old(database) if self._upgrade else 0)
+        other = self.runtime.other_generation
+        return own + (other.lent_by_old(database) if other else 0)
 
     def _accept(self) -> Handshake:
         return Handshake(
@@ -233,10 +245,9 @@ class Daemon:
             if task is not None:
                 task.cancel()
         self._timeouts.stop()
-        if self._upgrade is not None:
-            self._upgrade.stop()
-        if self.worker_services is not None:
-            self.worker_services.stop()
+        if self.runtime.other_generation is not None:
+            self.runtime.other_generation.stop()
+        self._siblings.stop()
         await self.runtime.recorder.close()
         self.runtime.timers.stop()
         self.runtime.reactor.stop()
@@ -271,7 +282,7 @@ class Daemon:
 
     async def process(self) -> views.ProcessView:
         phases, logins = self.runtime.connect_phases, self.runtime.server_logins
-        console, routes = self.login_service.console, self.login_service.peers.routes.items()
+        console, routes = self.login_service.console, self.cancels.peers.routes.items()
         return views.ProcessView(
             started_at=self._started_at,
             stopping=self.login_service.stopping,
@@ -282,7 +293,7 @@ class Daemon:
             console_queries=console.queries if console else 0,
             peer_cancels_waiting={number: each.waiting for number, each in routes},
             peer_cancels_sent={number: each.in_flight for number, each in routes},
-            posts=self.worker_services.hub_connection.posts if self.worker_services else 0,
+            posts=self._siblings.hub_messages(),
             logging_in=self.login_service.logging_in,
             connections=dict(self.login_service.connections),
             rejections=dict(self.login_service.rejections),
@@ -300,6 +311,7 @@ class Daemon:
         self.settings, waiting = without_restart_keys(settings, self.settings)
         tune_listeners(self.listeners, self.settings.general)
         self.login_service.configure(self.settings)
+        self.cancels.configure(self.settings)
         self._timeouts.configure(self.settings)
         self.runtime.configure(self.settings)
         return waiting
@@ -349,7 +361,3 @@ class Daemon:
 def announce(listeners: Sequence[socket.socket], dialect: Dialect) -> None:
     dialect.listening([listening_address(listener) for listener in listeners])
     log.info("Accepting connections")
-
-
-def resident_bytes() -> int:
-    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")

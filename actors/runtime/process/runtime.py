@@ -6,11 +6,9 @@ import secrets
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
 
 from pgbaton.actors import messages as m
 from pgbaton.actors import reasons
-from pgbaton.actors.caps.clients import ClientCounts
 from pgbaton.actors.latency import Latency
 from pgbaton.actors.messages import Message
 from pgbaton.actors.runtime.base.mailbox import ActorSystem
@@ -26,6 +24,7 @@ from pgbaton.actors.runtime.postgres.health import rest_s
 from pgbaton.actors.runtime.postgres.selection import Servers
 from pgbaton.actors.runtime.process.idle_pools import may_rest, unused_pools
 from pgbaton.actors.runtime.process.registry import ActorRegistry
+from pgbaton.actors.runtime.process.siblings import OtherGeneration, Siblings
 from pgbaton.actors.runtime.process.supervisor import Supervisor
 from pgbaton.actors.runtime.proxy import backend_close, demotion, lease_steps, operator_queries
 from pgbaton.actors.runtime.proxy.batching.batch import BatchDispatcher
@@ -43,18 +42,14 @@ from pgbaton.actors.runtime.proxy.server_watch import Watch
 from pgbaton.actors.runtime.stats.debug_log import LoggingCoordinator, log_effect
 from pgbaton.actors.runtime.stats.server_logins import ServerLogins
 from pgbaton.actors.runtime.trace.recorder import Recorder
-from pgbaton.actors.runtime.upgrade.upgrade_caps import NO_ROOM, UpgradeCaps
 from pgbaton.actors.session.actor import Session
 from pgbaton.actors.topology import routing
-from pgbaton.actors.topology.planner import PoolKey, WorkerId
+from pgbaton.actors.topology.planner import PoolKey
 from pgbaton.actors.topology.settings import Database, General, Settings, User
 from pgbaton.protocol.internal_query import InternalQuery
 from pgbaton.protocol.relay import screening
 from pgbaton.protocol.relay.detached import objection_to_held, refuse_request
 from pgbaton.protocol.sql import scan
-
-if TYPE_CHECKING:
-    from pgbaton.actors.runtime.workers.backend_transfer import BackendTransfers
 
 log = logging.getLogger("pgbaton.pool")
 
@@ -74,21 +69,22 @@ def _screen(client: ClientConnection, general: General) -> None:
 
 
 class Runtime:
-    def __init__(self, worker_id: WorkerId | None = None, dialect: Dialect = NATIVE) -> None:
+    def __init__(self, siblings: Siblings | None = None, dialect: Dialect = NATIVE) -> None:
+        self.siblings = siblings = siblings or Siblings()
+        worker_id = siblings.worker_id
         self.clients: dict[int, ClientConnection] = {}
         dispatcher = EffectDispatcher(self.clients, BatchDispatcher(self.clients), self.perform)
-        self.system = ActorSystem(dispatcher, Supervisor(self).handle_failure)
+        self.system = ActorSystem(dispatcher, Supervisor(self).handle_failure, siblings.send)
         self.reactor = Reactor()
         self.budget = MemoryBudget(self.clients)
         self.timers = Timers(self.system)
-        self.servers = Servers()
+        self.servers = Servers(borrow_client_key=siblings.borrow_client_key)
         self.tunnels = Tunnels(self.servers)
-        self.dropped_databases = DroppedDatabases(self)
+        self.dropped_databases = DroppedDatabases(self, siblings.close_connections)
         self._watch = Watch(self.servers)
-        self.client_counts = ClientCounts()
+        self.client_counts = siblings.client_counts
         self.dialect = dialect
-        self.upgrade_caps: UpgradeCaps | None = None  # Only during an upgrade.
-        self.transfers: BackendTransfers | None = None  # Only among workers.
+        self.other_generation: OtherGeneration | None = None  # Only during an upgrade.
         self.on_session_end: Callable[[ClientConnection], None] = lambda client: None
         self.on_login_refused: Callable[[PoolRuntime], None] = lambda pool: None
         self.on_pause: Callable[[set[str]], None] = lambda databases: None
@@ -300,10 +296,8 @@ class Runtime:
                 )  # Or they would hear that they cancelled.
             else:
                 backend_close.close(backend, effect.reason)
-        elif type(effect) is m.SendBackend and self.transfers is not None:
-            self.transfers.send(effect)
-        elif type(effect) is m.UnpackBackend and self.transfers is not None:
-            self.transfers.unpack(effect)
+        elif isinstance(effect, m.SendBackend | m.UnpackBackend):
+            self.siblings.transfer(effect)
         else:
             raise TypeError(f"the host cannot perform {type(effect).__name__}")
 
@@ -354,9 +348,9 @@ class Runtime:
     async def _open(self, pool: PoolRuntime, number: int) -> None:
         """Whatever goes wrong, the pool is told: it holds permits and a slot of its gate."""
         try:
-            if self.upgrade_caps is not None and not await self.upgrade_caps.claim(pool):
+            if self.other_generation and (no_room := await self.other_generation.claim(pool)):
                 self.system.tell(
-                    m.OpenFailed(pool.address, number, False, NO_ROOM, 1000, attempted=False)
+                    m.OpenFailed(pool.address, number, False, no_room, 1000, attempted=False)
                 )
                 return
             backend = await self._connect(pool, number)

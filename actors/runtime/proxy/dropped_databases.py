@@ -21,10 +21,10 @@ Wanted = tuple[list[str], list[Address]]
 
 
 class DroppedDatabases:
-    def __init__(self, runtime: "Runtime") -> None:
+    def __init__(self, runtime: "Runtime", tell_workers: Callable[[Wanted], None]) -> None:
         self._runtime = runtime
         self.close_lookups: Callable[[list[str]], None] = lambda names: None
-        self.tell_workers: Callable[[Wanted], object] = lambda wanted: None
+        self.tell_workers = tell_workers
 
     def statement_seen(self, pool: "PoolRuntime", names: Collection[bytes]) -> None:
         """Called from within the relay, so the work comes later."""

@@ -5,10 +5,10 @@ import os
 
 from msgspec import Struct
 
-from pgbaton.actors.runtime.auth.login_service import LoginService
 from pgbaton.actors.runtime.base.errors import ControlError
 from pgbaton.actors.runtime.ipc.rpc import MAX_DESCRIPTORS, ProcessUnreachable, Rpc
 from pgbaton.actors.runtime.postgres.credentials import Credentials
+from pgbaton.actors.runtime.process.daemon import Daemon
 from pgbaton.actors.runtime.proxy.connections import ClientConnection
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.actors.runtime.upgrade import packing
@@ -41,9 +41,10 @@ def _introduce(pool: PoolRuntime, user: str) -> Introduction:
 
 
 class ClientMigration:
-    def __init__(self, login_service: LoginService, rpc: Rpc) -> None:
-        self._login_service = login_service
-        self._runtime = login_service.runtime
+    def __init__(self, daemon: Daemon, rpc: Rpc) -> None:
+        self._login_service = daemon.login_service
+        self._runtime = daemon.runtime
+        self._keys = daemon.cancel_keys
         self._rpc = rpc
         self._introduced: set[tuple[str, Introduction]] = set()
         self._staying: set[bytes] = set()  # The keys of clients that were turned away.
@@ -117,7 +118,7 @@ class ClientMigration:
             taken = [False] * len(batch)
         self.travelling = 0
         for each, pool, descriptor, gone in zip(packed, pools, descriptors, taken, strict=True):
-            if gone or pool.view.retired or self._login_service.knows(each.key):
+            if gone or pool.view.retired or self._keys.knows(each.key):
                 os.close(descriptor)
             else:
                 self._staying.add(each.key)
@@ -175,7 +176,7 @@ class ClientMigration:
         if (
             pool is not None
             and client.aliases == (pool.general.prepared_statements and pool.mode != "session")
-            and not (login_service.stopping or login_service.knows(client.key))
+            and not (login_service.stopping or self._keys.knows(client.key))
             and login_service.spare_descriptors() > 0
         ):
             try:

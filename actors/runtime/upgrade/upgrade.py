@@ -4,49 +4,51 @@ import asyncio
 import contextlib
 import logging
 import os
+import socket
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Sequence
 
-from pgbaton.actors.runtime.auth.login_service import LoginService
 from pgbaton.actors.runtime.base.errors import ControlError
 from pgbaton.actors.runtime.base.tasks import spawn
+from pgbaton.actors.runtime.cancel.router import GenerationRoute
 from pgbaton.actors.runtime.ipc.rpc import Rpc
+from pgbaton.actors.runtime.process.daemon import Daemon
+from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.actors.runtime.upgrade.client_migration import ClientMigration
 from pgbaton.actors.runtime.upgrade.upgrade_caps import UpgradeCaps
 from pgbaton.actors.runtime.upgrade.usage_files import UpgradeRole, Usage, UsageFiles, Want
 from pgbaton.actors.topology.routing import EVERY
-from pgbaton.protocol.startup import CancelRequest
 
 log = logging.getLogger("pgbaton.daemon")
 
 _TICK_S = 0.01
 _RETRY_S = 1.0
+_NO_ROOM = "the other generation of an upgrade holds the remaining connections"
 
 
 class Upgrade:
     """Ends by itself when the folder, or the old generation, has gone."""
 
-    def __init__(self, login_service: LoginService, handover: UpgradeRole) -> None:
+    def __init__(self, daemon: Daemon, handover: UpgradeRole) -> None:
         self.handover = handover
-        self._login_service = login_service
-        self._runtime = login_service.runtime
+        self._daemon = daemon
+        self._login_service = daemon.login_service
+        self._runtime = daemon.runtime
         self._usage_files = UsageFiles(handover.folder)
         self._rpc = Rpc(self._usage_files.folder, str(os.getpid()))
         self._upgrade_caps = UpgradeCaps(self._runtime)
-        self._migration = ClientMigration(login_service, self._rpc)
-        self._forward_at_home = login_service.forward_cancel
+        self._migration = ClientMigration(daemon, self._rpc)
         self._written: Usage | None = None
         self._counterparts: list[Usage] = []  # The pages of the other generation.
         self._tasks: list[asyncio.Task[None]] = []
-        self._rpc.answer("cancel", CancelRequest, self._cancel_asked)
+        daemon.cancels.answer_on(self._rpc)
 
     def start(self) -> None:
         try:
             self._rpc.listen()
         except FileNotFoundError:
             return  # A worker that was restarted after the upgrade.
-        self._runtime.upgrade_caps = self._upgrade_caps
-        self._login_service.forward_cancel = self._forward_cancel
+        self._daemon.share_with(self)
         self._tasks = [spawn(self._keep_usage()), spawn(self._move_clients())]
         self._tick()
 
@@ -57,10 +59,15 @@ class Upgrade:
             self._tasks.pop().cancel()
         self._rpc.close()
         self._counterparts = []
-        self._runtime.upgrade_caps = None
-        self._login_service.forward_cancel = self._forward_at_home
+        self._daemon.share_with(None)
         self._upgrade_caps.grant_all()
         self._migration.release_all()
+
+    async def claim(self, pool: PoolRuntime) -> str | None:
+        return None if await self._upgrade_caps.claim(pool) else _NO_ROOM
+
+    def cancel_route(self) -> GenerationRoute:
+        return GenerationRoute(self._rpc, [str(usage.pid) for usage in self._counterparts])
 
     def lent_by_old(self, database: str | None) -> int:
         """What PAUSE must still wait for. A process yet to hear of the pause counts as one."""
@@ -155,28 +162,30 @@ class Upgrade:
                 self._migration.release_all()
                 await asyncio.sleep(_RETRY_S)
 
-    def _forward_cancel(self, request: CancelRequest, done: Callable[[], None]) -> None:
-        timeout_s = self._login_service.settings.general.connect_timeout / 1000 + 5
 
-        async def ask(usage: Usage) -> bool:
-            try:
-                return await self._rpc.call(str(usage.pid), "cancel", request, bool, (), timeout_s)
-            except ControlError:
-                return False
+class LocalGeneration:
+    """Takes one daemon through its upgrades."""
 
-        async def search() -> None:
-            found = any(await asyncio.gather(*map(ask, self._counterparts)))
-            # Its client may have arrived here meanwhile.
-            if found or await self._cancel_asked(request, []) or self._forward_at_home is None:
-                done()
-            else:
-                self._forward_at_home(request, done)
+    def __init__(self, daemon: Daemon) -> None:
+        self._daemon = daemon
+        self._upgrade: Upgrade | None = None
 
-        spawn(search())
+    async def inherit(self, handover: UpgradeRole, paused: list[str]) -> None:
+        self._daemon.runtime.set_paused(paused, True)
+        await self.follow(handover)
 
-    async def _cancel_asked(self, request: CancelRequest, descriptors: list[int]) -> bool:
-        landed = asyncio.Event()
-        found = self._login_service.cancel_here(request, landed.set)
-        if found:
-            await landed.wait()
-        return found
+    async def follow(self, handover: UpgradeRole) -> None:
+        if self._upgrade is not None and self._upgrade.handover.folder == handover.folder:
+            self._upgrade.handover = handover
+        else:
+            if self._upgrade is not None:
+                self._upgrade.stop()
+            self._upgrade = Upgrade(self._daemon, handover)
+            self._upgrade.start()
+        if handover.role == "leaving":
+            self._daemon.stop_accepting()
+
+    async def take_back(self, handover: UpgradeRole, listeners: Sequence[socket.socket]) -> None:
+        self._daemon.stop_accepting()
+        await self.follow(handover)
+        self._daemon.accept_on(listeners)

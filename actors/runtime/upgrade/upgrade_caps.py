@@ -3,22 +3,18 @@
 import asyncio
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 from pgbaton.actors import messages as m
 from pgbaton.actors.runtime.base.syscalls import now_us
+from pgbaton.actors.runtime.process.runtime import Runtime
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.actors.runtime.upgrade.usage_files import Usage, Want
 from pgbaton.actors.topology.endpoints import server_of
-
-if TYPE_CHECKING:
-    from pgbaton.actors.runtime.process.runtime import Runtime
 
 _SPARE_AFTER_US = 30_000  # Idle for less than this, a backend is only between transactions.
 _TURN_US = 100_000  # With more busy pools than room they take turns, about this long each.
 # A claim holds a slot of the burst gate, so it steps aside now and then.
 _CLAIM_US = 500_000
-NO_ROOM = "the other generation of an upgrade holds the remaining connections"
 
 
 def _same_cap(name: str) -> str:
@@ -39,7 +35,7 @@ class _Claim:
 
 
 class UpgradeCaps:
-    def __init__(self, runtime: "Runtime") -> None:
+    def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
         self._claims: list[_Claim] = []
         self._recalled_us = 0

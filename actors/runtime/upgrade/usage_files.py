@@ -15,7 +15,7 @@ from typing import Literal
 import msgspec
 from msgspec import Struct
 
-from pgbaton.actors.runtime.workers.worker_registry import is_running
+from pgbaton.actors.runtime.base.processes import is_running
 
 # The old generation is "serving" until the new one is ready, and then "leaving".
 Role = Literal["serving", "leaving", "new"]

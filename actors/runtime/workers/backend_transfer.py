@@ -76,7 +76,7 @@ class BackendTransfers:
         if (
             peer is None
             # An upgrade's ledger would miss it on its way.
-            or self._runtime.upgrade_caps is not None
+            or self._runtime.other_generation is not None
             or not packing.backend_can_move(link)
             or link.transport.received is not None  # Read in this round, and not yet looked at.
             or backend.epoch != pool.view.epoch

@@ -1,13 +1,11 @@
 """What a worker's daemon is given that a daemon on its own is not."""
 
-import asyncio
 import socket
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
-from pgbaton.actors.runtime.base.errors import ControlError
 from pgbaton.actors.runtime.ipc.rpc import Rpc, worker_name
 from pgbaton.actors.runtime.workers.group_config import WorkerGroupConfig
 from pgbaton.actors.topology.planner import WorkerId
@@ -30,33 +28,16 @@ class WorkerContext:
     def folder(self) -> Path:
         return Path(self.group.folder)
 
-    @property
-    def siblings(self) -> list[str]:
-        """The peer names of the host's other workers."""
-        return [worker_name(each) for each in range(self.group.workers) if each != self.index]
-
     def process_holding(self, holder: str) -> str | None:
-        """The peer name of a holder of permits, or None if it is on another node."""
+        """The process name of a holder of permits, or None if it is on another node."""
         workers = range(self.group.workers)
         return next(
             (worker_name(i) for i in workers if self.group.worker_id(i).holder == holder), None
         )
 
     async def ask_siblings(
-        self,
-        verb: str,
-        argument: object,
-        result_type: type[_T],
-        among: list[str] | None = None,
-        timeout_s: float = 5,
+        self, verb: str, argument: object, result_type: type[_T], timeout_s: float = 5
     ) -> list[_T]:
         """The answers of those that gave one."""
-
-        async def ask(peer: str) -> list[_T]:
-            try:
-                return [await self.rpc.call(peer, verb, argument, result_type, (), timeout_s)]
-            except ControlError:
-                return []
-
-        answers = await asyncio.gather(*map(ask, self.siblings if among is None else among))
-        return [each for answer in answers for each in answer]
+        others = [worker_name(each) for each in range(self.group.workers) if each != self.index]
+        return await self.rpc.call_each(others, verb, argument, result_type, timeout_s)

@@ -19,7 +19,7 @@ from pgbaton.actors.runtime.ipc.frames import Frames, framed
 from pgbaton.actors.runtime.process.runtime import Runtime
 
 HEARTBEAT_S = 0.25
-# Without a lease to renew, and with every envelope acknowledged, a beat only finds a new hub.
+# Without permits to renew, and with every envelope acknowledged, a heartbeat only finds a new hub.
 _QUIET_HEARTBEAT_S = 1.0
 
 
@@ -28,22 +28,27 @@ def hub_socket_path(folder: Path, worker: str) -> Path:
 
 
 class HubConnection:
-    def __init__(self, runtime: Runtime, holder: str, terms: PermitExpiry | None = None) -> None:
+    def __init__(
+        self,
+        runtime: Runtime,
+        holder: str,
+        expiry: PermitExpiry | None,
+        on_new_session: Callable[[], None],
+    ) -> None:
         self.runtime = runtime
         # Sessions count on from the clock, so that a restarted worker's are the newer.
         self.cap_client = CapClient(
             holder,
             time.time_ns() // 1000,
             lambda: [pool.view for pool in runtime.pools.values()],
-            terms,
+            expiry,
         )
-        self.on_new_session: list[Callable[[], None]] = []
-        self.posts = 0  # Messages to and from coordinators.
+        self._on_new_session = on_new_session
+        self.messages = 0  # Messages to and from coordinators.
         self.transport: asyncio.Transport | None = None
         self._flush_planned = False
         self._heartbeats: asyncio.TimerHandle | None = None
-        self._last_heartbeat = (0, 0, 0)  # Its time, and `posts` and the session then.
-        runtime.system.remote = self._send
+        self._last_heartbeat = (0, 0, 0)  # Its time, and `messages` and the session then.
 
     async def listen(self, path: Path) -> None:
         path.unlink(missing_ok=True)
@@ -64,15 +69,15 @@ class HubConnection:
             HEARTBEAT_S, self._heartbeat_if_due
         )
         if self.transport is not None:
-            self._last_heartbeat = now_us(), self.posts, self.cap_client.session
+            self._last_heartbeat = now_us(), self.messages, self.cap_client.session
             self._step(lambda: self.cap_client.heartbeat(now_us()))
 
     def _heartbeat_if_due(self) -> None:
-        cap_client, (at_us, posts, session) = self.cap_client, self._last_heartbeat
+        cap_client, (at_us, messages, session) = self.cap_client, self._last_heartbeat
         if (
             cap_client.terms.lease_us == FOREVER
             and cap_client.confirmed_us >= at_us
-            and (posts, session) == (self.posts, cap_client.session)
+            and (messages, session) == (self.messages, cap_client.session)
             and now_us() < at_us + _QUIET_HEARTBEAT_S * 1e6
         ):
             self._heartbeats = asyncio.get_running_loop().call_later(
@@ -83,22 +88,21 @@ class HubConnection:
 
     def receive(self, frame: bytes) -> None:
         for envelope in envelopes.decode(frame):
-            self.posts += isinstance(envelope, envelopes.Sequenced)
+            self.messages += isinstance(envelope, envelopes.Sequenced)
             self._step(lambda envelope=envelope: self.cap_client.receive(envelope, now_us()))  # type: ignore[misc]
 
     def _step(self, action: Callable[[], list[Message]]) -> None:
         session = self.cap_client.session
-        messages = action()
+        received = action()
         if self.cap_client.session != session:
-            for callback in self.on_new_session:
-                callback()
-        for message in messages:
+            self._on_new_session()
+        for message in received:
             self.runtime.system.tell(message)
         self._plan_flush()
 
-    def _send(self, message: Message) -> None:
+    def send(self, message: Message) -> None:
         if isinstance(message.to, str) and message.to.startswith("cap/"):
-            self.posts += 1
+            self.messages += 1
             self.cap_client.send(message)
             self._plan_flush()
 
@@ -111,7 +115,7 @@ class HubConnection:
         self._flush_planned = False
         outgoing, self.cap_client.envelopes = self.cap_client.envelopes, []
         transport = self.transport
-        # An envelope that is dropped here is missed at the next beat, and the session starts over.
+        # What is dropped here is missed at the next heartbeat, and the session starts over.
         if outgoing and transport is not None and transport.get_write_buffer_size() < 1 << 22:
             transport.write(framed(envelopes.encode(outgoing)))
 

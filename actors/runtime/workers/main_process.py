@@ -21,11 +21,12 @@ from msgspec.structs import replace
 
 from pgbaton.actors.runtime.base import views
 from pgbaton.actors.runtime.base.errors import ControlError
+from pgbaton.actors.runtime.base.processes import resident_bytes
 from pgbaton.actors.runtime.base.tasks import spawn, until
 from pgbaton.actors.runtime.io.listeners import StartError, open_listeners, remove_unix_socket
 from pgbaton.actors.runtime.ipc.rpc import MAIN, ProcessUnreachable, Rpc, worker_name
 from pgbaton.actors.runtime.process.control import check_database, without_restart_keys
-from pgbaton.actors.runtime.process.daemon import announce, resident_bytes
+from pgbaton.actors.runtime.process.daemon import announce
 from pgbaton.actors.runtime.process.stopping import StopMode, StopOrder
 from pgbaton.actors.runtime.proxy.dialect import NATIVE
 from pgbaton.actors.runtime.stats.periods import period_passed

@@ -3,25 +3,15 @@
 import asyncio
 import logging
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import TypeVar
 
 from pgbaton.actors.runtime.base.errors import ControlError
+from pgbaton.actors.runtime.base.processes import is_running
 from pgbaton.actors.runtime.ipc.rpc import ProcessUnreachable, Rpc, worker_name
 
 log = logging.getLogger("pgbaton.daemon")
 
 _T = TypeVar("_T")
-
-
-def is_running(pid: int) -> bool:
-    try:
-        status = Path(f"/proc/{pid}/stat").read_text()
-    except (FileNotFoundError, ProcessLookupError):
-        return False
-    except OSError:
-        return True  # Out of descriptors, which says nothing about that process.
-    return status.rpartition(")")[2].split()[0] not in "ZX"
 
 
 class WorkerRegistry:

@@ -12,7 +12,7 @@ import pytest
 from pgbaton.actors.runtime.auth.external.authenticator import Unavailable
 from pgbaton.actors.runtime.auth.external.ldap import LdapDirectory
 from pgbaton.actors.runtime.auth.external.thread_pool import AuthThreadPool
-from pgbaton.actors.runtime.workers.worker_registry import is_running
+from pgbaton.actors.runtime.base.processes import is_running
 from pgbaton.admin.demo.scratch_postgres import free_port
 from pgbaton.protocol.auth.ldap_options import parse_ldap_options
 from tests.support.certificates import Authority

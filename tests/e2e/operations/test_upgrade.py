@@ -17,7 +17,7 @@ import psycopg
 import pytest
 
 from pgbaton import actors
-from pgbaton.actors.runtime.workers.worker_registry import is_running
+from pgbaton.actors.runtime.base.processes import is_running
 from pgbaton.admin.demo.scratch_postgres import free_port
 from tests.support.activity import LONG_QUERY, backends
 from tests.support.certificates import Authority

@@ -12,7 +12,7 @@ from urllib.request import urlopen
 
 import pytest
 
-from pgbaton.actors.runtime.workers.worker_registry import is_running
+from pgbaton.actors.runtime.base.processes import is_running
 from pgbaton.admin.demo.scratch_postgres import free_port
 from tests.support import frontend
 from tests.support.client import WireClient

@@ -3,10 +3,10 @@
 import contextlib
 from collections.abc import Callable
 
+from pgbaton.actors.runtime.cancel.nodes import NodeCancels
 from pgbaton.actors.runtime.ipc.rpc import ProcessUnreachable
-from pgbaton.actors.runtime.workers.cluster.cancels import NodeCancels
 from pgbaton.actors.runtime.workers.cluster.election import Election
-from pgbaton.actors.runtime.workers.cluster.plan import Rules
+from pgbaton.actors.runtime.workers.cluster.plan import Rules, key_for
 from pgbaton.actors.runtime.workers.hub_rpc_server import HUB
 from pgbaton.actors.runtime.workers.remote_control import answer_plainly
 from pgbaton.actors.runtime.workers.thespian.control_messages import CancelForward, LeaderLock
@@ -24,7 +24,8 @@ async def take_part(
     """Runs until it is cancelled, which gives up the lock."""
     rpc, timeout_s = running_workers.rpc, rules.margin_us / 1e6
 
-    async def send(forwarded: CancelForward) -> None:
+    async def send(node: str, nonce: bytes, sealed: bytes) -> None:
+        forwarded = CancelForward(cluster.node, node, nonce, sealed)
         with contextlib.suppress(ProcessUnreachable):
             await rpc.call(HUB, "errand", forwarded, type(None))
 
@@ -33,10 +34,13 @@ async def take_part(
 
     cancels = NodeCancels(
         cluster,
+        key_for(cluster, "cancels"),
         timeout_s,
         send,
         lambda request: running_workers.poll("cancel", request, bool, timeout_s),
     )
     answer_plainly(rpc, "cancel_elsewhere", CancelRequest, cancels.forward)
-    answer_plainly(rpc, "errand", CancelForward, cancels.receive)
+    answer_plainly(
+        rpc, "errand", CancelForward, lambda got: cancels.receive(got.origin, got.nonce, got.sealed)
+    )
     await Election(settings, cluster, rules, prove).run()

@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from pgbaton.actors.runtime.process.runtime import Runtime
+from pgbaton.actors.runtime.process.siblings import Siblings
 from pgbaton.actors.runtime.upgrade.upgrade_caps import UpgradeCaps
 from pgbaton.actors.runtime.upgrade.usage_files import Usage
 from pgbaton.actors.topology.planner import WorkerId
@@ -25,7 +26,7 @@ def test_both_generations_count_each_others_backends(old, granted):
     pools = {"b@c": Database(server_host="h1:5432", users=(user,))}
 
     async def scenario():
-        runtime = Runtime(WorkerId("worker-0", 0, 2))
+        runtime = Runtime(Siblings(WorkerId("worker-0", 0, 2)))
         runtime.configure(Settings(general=General(max_server_connections=2), pools=pools))
         upgrade_caps, pool = UpgradeCaps(runtime), runtime.routes["b@c", "a"]
         pool.connecting = 1

@@ -15,6 +15,7 @@ from pgbaton.actors import messages as m
 from pgbaton.actors.runtime.base.syscalls import now_us
 from pgbaton.actors.runtime.ipc.rpc import Rpc, worker_name
 from pgbaton.actors.runtime.process.runtime import Runtime
+from pgbaton.actors.runtime.process.siblings import Siblings
 from pgbaton.actors.runtime.upgrade.packing import PackedBackend
 from pgbaton.actors.runtime.workers import backend_transfer
 from pgbaton.actors.runtime.workers.context import WorkerContext
@@ -27,18 +28,25 @@ DATABASE = Database(users=(User(username="app", password="secret", pool_size=1),
 CAP = "cap/pool/app@db"
 
 
-class Worker:
+class Worker(Siblings):
     def __init__(self, group, index):
+        super().__init__(group.worker_id(index))
         self.rpc = Rpc(Path(group.folder), worker_name(index))
         self.rpc.listen()
-        self.runtime = Runtime(group.worker_id(index))
-        self.transfers = self.runtime.transfers = backend_transfer.BackendTransfers(
+        self.runtime = Runtime(self)
+        self.transfers = backend_transfer.BackendTransfers(
             WorkerContext(group, index, self.rpc, []), self.runtime
         )
         self.said = []
-        self.runtime.system.remote = self.said.append
         self.runtime.configure(Settings(pools={"db": DATABASE}))
         self.pool = self.runtime.routes["db", "app"]
+
+    def send(self, message):
+        self.said.append(message)
+
+    def transfer(self, effect):
+        is_leaving = isinstance(effect, m.SendBackend)
+        (self.transfers.send if is_leaving else self.transfers.unpack)(effect)
 
     def give(self, transfer):
         self.runtime.system.tell(m.BackendGiven(self.pool.address, transfer, ((CAP, 1),), "", 0))

@@ -10,30 +10,30 @@ import msgspec
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from pgbaton.actors.runtime.workers.cancels import node_tag, node_tag_in
-from pgbaton.actors.runtime.workers.cluster.plan import key_for
-from pgbaton.actors.runtime.workers.thespian.control_messages import CancelForward
+from pgbaton.actors.runtime.cancel.keys import node_tag, node_tag_in
 from pgbaton.actors.topology.settings import Cluster
 from pgbaton.protocol.startup import CancelRequest
 
 log = logging.getLogger("pgbaton.daemon")
 
-_MAX_UNDER_WAY = 64  # Anyone may send a cancel, and a flood must not crowd out the leases.
+_MAX_UNDER_WAY = 64  # Anyone may send a cancel, and a flood must not delay the renewal of permits.
 
 
 class NodeCancels:
     def __init__(
         self,
         cluster: Cluster,
+        key: bytes,
         timeout_s: float,
-        send: Callable[[CancelForward], Awaitable[None]],
+        send: Callable[[str, bytes, bytes], Awaitable[None]],
         cancel_here: Callable[[CancelRequest], Awaitable[object]],
     ) -> None:
+        """`send` takes a node, a nonce and what `receive` is to get there."""
         self._cluster = cluster
         self._timeout_s = timeout_s
         self._send = send
         self._cancel_here = cancel_here
-        self._cipher = AESGCM(key_for(cluster, "cancels"))
+        self._cipher = AESGCM(key)
         self._landed: dict[bytes, asyncio.Event] = {}  # By nonce.
 
     async def forward(self, request: CancelRequest) -> None:
@@ -50,22 +50,20 @@ class NodeCancels:
         try:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(self._timeout_s):
-                    await self._send(CancelForward(self._cluster.node, node, nonce, sealed))
+                    await self._send(node, nonce, sealed)
                     await landed.wait()
         finally:
             del self._landed[nonce]
 
-    async def receive(self, forwarded: CancelForward) -> None:
-        if not forwarded.sealed:
-            if landed := self._landed.get(forwarded.nonce):
+    async def receive(self, origin: str, nonce: bytes, sealed: bytes) -> None:
+        if not sealed:
+            if landed := self._landed.get(nonce):
                 landed.set()
             return
         try:
-            plain = self._cipher.decrypt(
-                forwarded.nonce, forwarded.sealed, self._cluster.node.encode()
-            )
+            plain = self._cipher.decrypt(nonce, sealed, self._cluster.node.encode())
         except InvalidTag:
-            log.warning("a cancel from node %s was meant for another node", forwarded.origin)
+            log.warning("a cancel from node %s was meant for another node", origin)
             return
         await self._cancel_here(msgspec.msgpack.decode(plain, type=CancelRequest))
-        await self._send(CancelForward(self._cluster.node, forwarded.origin, forwarded.nonce, b""))
+        await self._send(origin, nonce, b"")
