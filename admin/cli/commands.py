@@ -8,8 +8,10 @@ from typing import Annotated, Any, NoReturn
 
 import typer
 
-from pgbaton.admin.cli.styles import NATIVE, PGBOUNCER, CliStyle, style_of
-from pgbaton.admin.logs import escape_controls, set_log_filter
+from pgbaton.admin.cli.styles import BY_PROGRAM, NATIVE, style_of
+from pgbaton.admin.compat.cli_style import CliStyle
+from pgbaton.admin.logs.filters import set_log_filter
+from pgbaton.admin.logs.formats import escape_controls
 
 _STYLE: dict[str, Any] = {
     "add_completion": False,
@@ -55,10 +57,8 @@ def _print_version(context: typer.Context, asked: bool) -> None:
     if asked:
         from importlib.metadata import version
 
-        if context.obj is PGBOUNCER:  # Tools read the first line, to learn what they may ask.
-            from pgbaton.admin.compat.pgbouncer.log_messages import RELEASE
-
-            typer.echo(f"PgBouncer {RELEASE}")
+        for line in (context.obj or NATIVE).version_lines:
+            typer.echo(line)
         typer.echo(f"pgbaton {version('pgbaton')}")
         raise typer.Exit
 
@@ -130,7 +130,8 @@ def run(
     version: Version = False,
 ) -> None:
     """Run the pooler until a signal or the console stops it."""
-    from pgbaton.admin.loader.source import ConfigError, ConfigSource
+    from pgbaton.admin.config.errors import ConfigError
+    from pgbaton.admin.loader.source import ConfigSource
     from pgbaton.admin.service.handoff import take_handoff
 
     style: CliStyle = context.obj or NATIVE
@@ -181,7 +182,8 @@ def check(
 ) -> None:
     """Validate a config and explain its chain of connection limits."""
     from pgbaton.admin.cli import check as checking
-    from pgbaton.admin.loader.source import ConfigError, load_settings
+    from pgbaton.admin.config.errors import ConfigError
+    from pgbaton.admin.loader.source import load_settings
 
     try:
         settings = load_settings(config)
@@ -206,8 +208,8 @@ def convert(
 ) -> None:
     """Print a config as native YAML, and say what differs."""
     from pgbaton.admin.cli.generate import write_config
+    from pgbaton.admin.config.errors import ConfigError
     from pgbaton.admin.loader.convert import converted
-    from pgbaton.admin.loader.source import ConfigError
 
     try:
         lines = converted(config)
@@ -292,7 +294,8 @@ def simulate(
 ) -> None:
     """Try a config against a workload on virtual time, with no PostgreSQL."""
     from pgbaton.admin.cli.simulate import load_workload, report, run_workload
-    from pgbaton.admin.loader.source import ConfigError, load_settings
+    from pgbaton.admin.config.errors import ConfigError
+    from pgbaton.admin.loader.source import load_settings
 
     try:
         settings = load_settings(config)
@@ -328,7 +331,7 @@ def replay(
 ) -> None:
     """Run a trace through the actors again, check it, and say who waited and why."""
     from pgbaton.actors.runtime.trace.reader import TraceError
-    from pgbaton.admin.loader.source import ConfigError
+    from pgbaton.admin.config.errors import ConfigError
     from pgbaton.admin.replay import command
     from pgbaton.admin.replay.clock import OptionError
     from pgbaton.admin.replay.listing import Filters
@@ -356,7 +359,7 @@ def main() -> None:
         return
     bare = typer.Typer(**_STYLE)
     bare.command()(run)
-    name = program if program in ("pgbouncer", "pg_doorman") else "pgbaton"
+    name = program if program in BY_PROGRAM else NATIVE.program
     try:
         bare(arguments, prog_name=name, obj=style, default_map=style.defaults_here())
     except SystemExit as ending:

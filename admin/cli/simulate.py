@@ -17,7 +17,7 @@ from pgbaton.admin.config.binder import Binder
 from pgbaton.admin.config.errors import ConfigError, ConfigProblem, KeyPath, near_miss
 from pgbaton.admin.config.text import read_text
 from pgbaton.admin.config.yaml_reader import parse_yaml
-from pgbaton.admin.logs import escape_controls
+from pgbaton.admin.logs.formats import escape_controls
 
 # Milliseconds, with fractions: many transactions take less than one.
 _WEEK_MS = 7 * 86_400_000

@@ -1,12 +1,12 @@
 """Rules that a setting's type cannot express."""
 
 import re
+from collections.abc import Collection
 
 from pgbaton.actors.topology.endpoints import endpoints_of
 from pgbaton.actors.topology.settings import Database, General, Settings, User
-from pgbaton.admin.compat.pgbouncer.config.key_names import ini_warning
 from pgbaton.admin.config.cluster_keys import cluster_conflicts
-from pgbaton.admin.config.errors import Findings, KeyPath, format_key
+from pgbaton.admin.config.errors import Findings, KeyPath
 from pgbaton.admin.config.listener_keys import (
     is_host,
     listener_conflicts,
@@ -19,7 +19,6 @@ from pgbaton.admin.config.role_keys import role_concerns, role_conflicts
 from pgbaton.admin.config.session_keys import session_conflicts
 from pgbaton.admin.config.sizing import sizing_concerns, sizing_conflicts
 from pgbaton.admin.config.tls_keys import tls_conflicts
-from pgbaton.admin.console.access import reserved_names
 from pgbaton.protocol.auth.passwords import PlainPassword, ScramVerifier, parse_secret
 
 # PostgreSQL cuts longer names short, so no client could ask for them.
@@ -28,12 +27,12 @@ _SCRAM_PREFIX = "SCRAM-SHA-256$"
 _LIKE_MD5_HASH = re.compile("md5([0-9a-f]{16,}|[0-9a-z]{32})", re.IGNORECASE)
 
 
-def conflicts_in(settings: Settings) -> Findings:
+def conflicts_in(settings: Settings, console_names: Collection[str] = ()) -> Findings:
     """What stops the file from being used."""
     yield from _login_conflicts(settings.general)
     yield from listener_conflicts(settings.general)
     for name, database in settings.pools.items():
-        yield from _database_conflicts(name, database, settings.general)
+        yield from _database_conflicts(name, database, settings.general, console_names)
     yield from log_conflicts(settings.general)
     for name, role in settings.users.items():
         if role.password:  # Without one a user is still known to `trust`.
@@ -46,14 +45,8 @@ def conflicts_in(settings: Settings) -> Findings:
     yield from peer_conflicts(settings)
 
 
-def warnings_for(settings: Settings) -> list[str]:
+def concerns_in(settings: Settings) -> Findings:
     """What is allowed but probably not meant."""
-    if settings.origin.ini_settings:
-        return [ini_warning(key, concern) for key, concern in _concerns(settings)]
-    return [f"{format_key(key)}: {concern}" for key, concern in _concerns(settings)]
-
-
-def _concerns(settings: Settings) -> Findings:
     if not settings.pools:
         yield ("pools",), "is empty, so only the console can be reached"
     for name, database in settings.pools.items():
@@ -77,10 +70,12 @@ def _login_conflicts(general: General) -> Findings:
         yield ("general", "stats_username"), "must differ from admin_username"
 
 
-def _database_conflicts(name: str, database: Database, general: General) -> Findings:
+def _database_conflicts(
+    name: str, database: Database, general: General, console_names: Collection[str]
+) -> Findings:
     key = ("pools", name)
     yield from _name_conflicts(key, name)
-    if name in reserved_names(general):
+    if name in console_names:
         yield key, "this name is the console's; rename the pool and set server_database"
     yield from _name_conflicts((*key, "server_database"), database.server_database)
     host_key = (*key, "server_host")

@@ -12,20 +12,20 @@ from pgbaton.actors.runtime.auth.login_service import LoginService
 from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.stats.sockets import unix_peer
 from pgbaton.actors.topology.settings import Settings
-from pgbaton.admin.console.access import PGBOUNCER, Role, account_of, console_role
+from pgbaton.admin.console.access import ConsoleRules, Role, account_of, console_role
 from pgbaton.protocol import wire
 from pgbaton.protocol.startup import Startup
 
 
 class Logins:
-    def __init__(self, settings: Callable[[], Settings]) -> None:
+    def __init__(self, settings: Callable[[], Settings], rules: ConsoleRules) -> None:
+        self._rules = rules
         self._settings = settings
         # Kept because each holds its password's SCRAM keys, which are slow to derive.
         self._credentials: dict[Role, tuple[tuple[str, str], Credentials]] = {}
 
     def _is_own_account(self, startup: Startup, login: LoginContext) -> bool:
-        grammar = self._settings().general.dialect
-        if grammar != "pgbouncer" or startup.user != PGBOUNCER or login.direct_host is not None:
+        if startup.user != self._rules.owner or login.direct_host is not None:
             return False
         try:
             return unix_peer(login.transport.get_extra_info("socket"))[1] == os.getuid()
@@ -36,26 +36,22 @@ class Logins:
         if self._is_own_account(startup, login):
             return None
         # Rules written for the one name of the console must guard its other names too.
-        settings = self._settings()
-        if settings.general.dialect == "pgbouncer":
-            return replace(startup, database=PGBOUNCER)
-        if startup.database == PGBOUNCER:
-            return replace(startup, database="pgbaton")
-        return startup
+        names = self._rules.names
+        return startup if startup.database in names else replace(startup, database=names[0])
 
     async def credentials_for(
         self, startup: Startup, login: LoginContext, login_service: LoginService
     ) -> Credentials | None:
         settings, name = self._settings(), startup.user
         general = settings.general
-        if account := account_of(general, name, login.direct_host):
+        if account := account_of(general, self._rules, name, login.direct_host):
             role, secret = account[0], (name, account[1])
             if role not in self._credentials or self._credentials[role][0] != secret:
                 self._credentials[role] = secret, Credentials.plain(*secret)
             return self._credentials[role][1]
         if login_service.policy.ignores_names or login.is_external:
             return Credentials.plain(name, "")
-        if general.dialect != "pgbouncer" and not (general.admin_users or general.stats_users):
+        if not (self._rules.checks_every_user or general.admin_users or general.stats_users):
             return None
         if credentials := login_service.roles.credentials_of(name):
             return login_service.hidden(startup, credentials)
@@ -72,10 +68,10 @@ class Logins:
         host = login.direct_host
 
         def current_role() -> Role:
-            if (role := console_role(self._settings(), startup.user, host)) is None:
+            if (role := console_role(self._settings(), self._rules, startup.user, host)) is None:
                 raise wire.ProtocolError("this console login was removed by a reload", "28000")
             return role
 
-        if console_role(self._settings(), startup.user, host) is None:
+        if console_role(self._settings(), self._rules, startup.user, host) is None:
             raise LoginRefused("not allowed", "08P01", "refused")
         return current_role(), current_role

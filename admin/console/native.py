@@ -10,7 +10,7 @@ from pgbaton.admin.console.grammar import Call, Command, ConsoleGrammar, Handler
 from pgbaton.admin.console.reports import REPORTS, VERSION
 from pgbaton.admin.console.resources import RESOURCE_REPORTS
 from pgbaton.admin.console.results import Row, columns
-from pgbaton.admin.logs import set_log_filter
+from pgbaton.admin.logs.filters import set_log_filter
 
 
 async def _reload(call: Call) -> None:

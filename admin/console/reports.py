@@ -13,7 +13,7 @@ from pgbaton.actors.topology.settings import startup_parameters_of
 from pgbaton.admin.console.config_rows import config_rows
 from pgbaton.admin.console.grammar import Call, Command, Handler, report
 from pgbaton.admin.console.results import Row
-from pgbaton.admin.logs import log_filter
+from pgbaton.admin.logs.filters import log_filter
 
 VERSION = version("pgbaton")
 _SECOND_US = 1_000_000

@@ -5,6 +5,7 @@ import hmac
 import logging
 import secrets
 import time
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from msgspec.structs import replace
@@ -14,24 +15,23 @@ from pgbaton.actors.runtime.auth.login_context import LoginContext
 from pgbaton.actors.runtime.auth.login_service import LoginService
 from pgbaton.actors.runtime.base.views import SocketView
 from pgbaton.actors.runtime.postgres.credentials import Credentials
+from pgbaton.actors.runtime.proxy.dialect import Dialect
 from pgbaton.actors.runtime.stats.sockets import login_view
-from pgbaton.admin.compat.pgbouncer.console import grammar_for
-from pgbaton.admin.compat.pgbouncer.log_messages import dialect_for
-from pgbaton.admin.console.access import CONSOLE_DATABASES, PGBOUNCER, Role
+from pgbaton.actors.topology.settings import General
+from pgbaton.admin.console.access import ConsoleRules, Role
 from pgbaton.admin.console.connection import ConsoleConnection
 from pgbaton.admin.console.conversation import ConsoleConversation
-from pgbaton.admin.console.grammar import Pooler
+from pgbaton.admin.console.grammar import ConsoleGrammar, Pooler
 from pgbaton.admin.console.logins import Logins
-from pgbaton.admin.console.native import NATIVE
 from pgbaton.protocol import peer_keys, wire
 from pgbaton.protocol.startup import CancelRequest, Startup
 
 log = logging.getLogger("pgbaton.console")
 
-_NAMES = (*CONSOLE_DATABASES, PGBOUNCER)
+Grammars = Mapping[str, Callable[[General], ConsoleGrammar]]  # By database.
 # For each role, so that monitoring cannot lock the admin out.
 MAX_CONNECTIONS = 32
-_FAREWELL_S = 1.0
+_CLOSE_WAIT_S = 1.0
 
 
 @dataclass
@@ -51,12 +51,21 @@ class _ConsoleClient:
 class AdminConsole:
     """Implements `login_service.Console`."""
 
-    def __init__(self, pooler: Pooler) -> None:
+    def __init__(
+        self,
+        pooler: Pooler,
+        grammars: Grammars,
+        rules: ConsoleRules,
+        dialect: Dialect,
+        shown_as: str,
+    ) -> None:
+        """`shown_as` is the database that reports give for its clients."""
+        self._grammars, self._dialect, self._shown_as = grammars, dialect, shown_as
         self.logins = 0
         self._past_queries = 0
         self._pooler = pooler
         self._clients: dict[asyncio.Task[str], _ConsoleClient] = {}
-        self._logins = Logins(lambda: pooler.control.settings)
+        self._logins = Logins(lambda: pooler.control.settings, rules)
 
     @property
     def clients(self) -> int:
@@ -69,7 +78,7 @@ class AdminConsole:
         )
 
     def serves(self, database: str) -> bool:
-        return database in _NAMES and database not in self._pooler.control.settings.pools
+        return database in self._grammars and database not in self._pooler.control.settings.pools
 
     def to_prove(self, startup: Startup, login: LoginContext) -> Startup | None:
         return self._logins.to_prove(startup, login)
@@ -83,7 +92,7 @@ class AdminConsole:
         role, current_role = self._logins.admit(startup, login)
         if startup.replication:
             raise wire.ProtocolError("the console takes no replication connections", "0A000")
-        if sum(guest.role == role for guest in self._clients.values()) >= MAX_CONNECTIONS:
+        if sum(client.role == role for client in self._clients.values()) >= MAX_CONNECTIONS:
             text = f"too many console connections for this login (the limit is {MAX_CONNECTIONS})"
             raise wire.ProtocolError(text, "53300")
         who = f"[{startup.user}@{startup.database}] {login.address}"
@@ -91,80 +100,84 @@ class AdminConsole:
             self._pooler.control.settings.general,
             ConsoleConnection(login.transport, rest),
         )
-        grammar = grammar_for(general) if startup.database == PGBOUNCER else NATIVE
+        grammar = self._grammars[startup.database](general)
         conversation = ConsoleConversation(channel, grammar, self._pooler, who, current_role)
         # Between real process ids and those of pooled clients.
         key = wire.int32(1 << 29 | secrets.randbits(29)) + secrets.token_bytes(4)
         key = peer_keys.stamped(key, general.peer_id)
         greeting = b"".join(wire.parameter_status(*each) for each in grammar.parameters.items())
         login.transport.write(greeting + wire.message(b"K", key) + wire.READY_IDLE)
-        dialect_for(general).console_opened(general, login, startup)
-        task = asyncio.create_task(_attend(conversation, who))
+        self._dialect.console_opened(general, login, startup)
+        task = asyncio.create_task(_serve(conversation, who))
         self._clients[task] = _ConsoleClient(role, key, conversation, startup, login)
-        task.add_done_callback(self._see_off)
+        task.add_done_callback(self._forget)
         self.logins += 1
 
-    def _see_off(self, task: asyncio.Task[str]) -> None:
-        guest, general = self._clients.pop(task), self._pooler.control.settings.general
-        self._past_queries += guest.conversation.queries
-        reason = guest.dismissal or (reasons.STOPPING if task.cancelled() else task.result())
-        dialect_for(general).unpooled_left(general, guest.login, guest.startup, reason)
+    def _forget(self, task: asyncio.Task[str]) -> None:
+        client, general = self._clients.pop(task), self._pooler.control.settings.general
+        self._past_queries += client.conversation.queries
+        reason = client.dismissal or (reasons.STOPPING if task.cancelled() else task.result())
+        self._dialect.unpooled_left(general, client.login, client.startup, reason)
 
     def sockets(self) -> list[SocketView]:
         port = self._pooler.control.settings.general.port
-        guests = self._clients.values()
-        return [_view(each, port) for each in guests if not each.login.transport.is_closing()]
+        clients = self._clients.values()
+        return [
+            _view(each, port, self._shown_as)
+            for each in clients
+            if not each.login.transport.is_closing()
+        ]
 
     def dismiss(self, number: int, text: str) -> bool:
-        for guest in self._clients.values():
-            if guest.number == number:
-                guest.dismissal = text
-                guest.conversation.channel.close(wire.error_response("08P01", text))
+        for client in self._clients.values():
+            if client.number == number:
+                client.dismissal = text
+                client.conversation.channel.close(wire.error_response("08P01", text))
                 return True
         return False
 
     def cancel(self, request: CancelRequest) -> bool:
         key = wire.int32(request.process_id) + request.secret
-        for guest in self._clients.values():
-            if hmac.compare_digest(guest.key, key):
-                guest.conversation.cancel()
+        for client in self._clients.values():
+            if hmac.compare_digest(client.key, key):
+                client.conversation.cancel()
                 return True
         return False
 
     async def close(self) -> None:
         """Gives commands that have arrived, SHUTDOWN among them, a moment to be answered."""
         stopping = wire.ProtocolError("the pooler is shutting down", "57P01")
-        for guest in self._clients.values():
-            guest.conversation.channel.end_input(stopping)
+        for client in self._clients.values():
+            client.conversation.channel.end_input(stopping)
         if self._clients:
-            _, late = await asyncio.wait(self._clients, timeout=_FAREWELL_S)
+            _, late = await asyncio.wait(self._clients, timeout=_CLOSE_WAIT_S)
             for task in late:
                 task.cancel()
 
 
-def _view(guest: _ConsoleClient, port: int) -> SocketView:
-    conversation, now = guest.conversation, time.monotonic()
+def _view(client: _ConsoleClient, port: int, database: str) -> SocketView:
+    conversation, now = client.conversation, time.monotonic()
     return replace(
-        login_view(guest.number, guest.startup, guest.login, port),
-        database=PGBOUNCER,
+        login_view(client.number, client.startup, client.login, port),
+        database=database,
         age_us=int((now - conversation.began_at) * 1e6),
         quiet_us=int((now - conversation.asked_at) * 1e6),
     )
 
 
-async def _attend(conversation: ConsoleConversation, who: str) -> str:
+async def _serve(conversation: ConsoleConversation, who: str) -> str:
     """Returns why the connection ended."""
-    last_words, reason = b"", reasons.CLIENT_CLOSED
+    final_error, reason = b"", reasons.CLIENT_CLOSED
     try:
         await conversation.run()
     except ConnectionResetError:
         reason = reasons.CLIENT_VANISHED
     except wire.ProtocolError as error:
-        last_words, reason = wire.error_response(error.sqlstate, error.message), error.message
+        final_error, reason = wire.error_response(error.sqlstate, error.message), error.message
     except Exception:
         reason = "internal error in the console"
-        last_words = wire.error_response("XX000", reason)
+        final_error = wire.error_response("XX000", reason)
         log.exception("%s: %s", who, reason)
     finally:
-        conversation.channel.close(last_words)
+        conversation.channel.close(final_error)
     return reason

@@ -16,7 +16,7 @@ from pgbaton.actors.caps.coordinator import Coordinator
 from pgbaton.actors.runtime.process.daemon import Daemon
 from pgbaton.actors.topology.settings import Settings
 from pgbaton.admin.demo.client import DemoError
-from pgbaton.admin.logs import configure_logging
+from pgbaton.admin.logs.setup import configure_logging
 
 _PATIENCE_SECONDS = 30
 

@@ -8,11 +8,10 @@ import yaml
 from msgspec import Struct, inspect
 
 from pgbaton.admin.compat.pgbouncer.config.translate import differences_in
-from pgbaton.admin.config.checks import warnings_for
 from pgbaton.admin.config.document import Document
 from pgbaton.admin.config.errors import KeyPath
 from pgbaton.admin.config.references import escape_references
-from pgbaton.admin.loader.source import read_document
+from pgbaton.admin.loader.source import load_document, read_document, warnings_for
 
 _UNITS = {
     "duration": {"d": 86_400_000, "h": 3_600_000, "m": 60_000, "s": 1000, "ms": 1},
@@ -23,7 +22,7 @@ _UNITS = {
 def converted(path: str) -> list[str]:
     """The lines of the file. Raises ConfigError if the config would not load."""
     document, ini = read_document(path)
-    loaded = document.load()
+    loaded = load_document(document)
     remarks = [*loaded.origin.notes, *warnings_for(loaded)]
     remarks += differences_in(ini) if ini else []
     folder = os.path.abspath(document.folder)

@@ -8,18 +8,14 @@ from msgspec.structs import replace
 
 from pgbaton.actors.runtime.postgres.tokens import PRIVATE_KEY_PREFIX, PUBLIC_KEY_PREFIX, TokenKey
 from pgbaton.actors.topology.settings import General, RuleSource, Settings, User
-from pgbaton.admin.compat.pgbouncer.config.rules import (
-    Flaw,
-    hba_flaw,
-    ident_flaw,
-    without_skipped_lines,
-)
+from pgbaton.admin.compat.profile import ReadRules
+from pgbaton.admin.compat.profiles import profile_of
 from pgbaton.admin.config.errors import ConfigProblem, KeyPath
 from pgbaton.admin.config.text import read_named_file
 from pgbaton.admin.loader.auth_file import with_auth_file
 from pgbaton.protocol.auth.hba import parse_hba, parse_network
 from pgbaton.protocol.auth.ident import parse_ident
-from pgbaton.protocol.auth.rule_text import RuleError, with_files_included
+from pgbaton.protocol.auth.rule_text import RuleError
 
 
 def with_login_files(
@@ -78,17 +74,17 @@ class _Loader:
                 with self._blaming(("general", name, index)):
                     parse_network(text)
         map_names: set[str] = set()
-        lenient = general.dialect == "pgbouncer"
+        profile = profile_of(general)
         if (source := general.auth_ident_file) is not None:
             source = RuleSource(path=source) if isinstance(source, str) else source
             with self._blaming(("general", "auth_ident_file"), source):
-                text = self._rule_text(source, ident_flaw if lenient else None)
+                text = self._rule_text(source, profile.read_ident)
                 map_names = parse_ident(text).names
             general = replace(general, auth_ident_file=replace(source, content=text))
         if (source := general.pg_hba) is not None:
             source = RuleSource(content=source) if isinstance(source, str) else source
             with self._blaming(("general", "pg_hba"), source):
-                text = self._rule_text(source, hba_flaw if lenient else None)
+                text = self._rule_text(source, profile.read_hba)
                 _check_hba(text, general, map_names)
             general = replace(general, pg_hba=replace(source, content=text))
         return general
@@ -103,7 +99,7 @@ class _Loader:
             except ConfigProblem as problem:
                 raise _within(path, problem) from None
 
-    def _rule_text(self, source: RuleSource, flaw_of: Flaw | None) -> str:
+    def _rule_text(self, source: RuleSource, read_rules: ReadRules) -> str:
         if source.content is not None:
             text, folder = source.content, self._folder
         elif source.path is not None:
@@ -116,11 +112,9 @@ class _Loader:
             included = (Path(parent).parent if parent else folder) / name
             return str(included), _read(included)
 
-        if flaw_of is None:
-            return with_files_included(text, read_included)
-        text, skipped = without_skipped_lines(text, read_included, flaw_of)
+        text, remarks = read_rules(text, read_included)
         name = source.path or "the rules"
-        self.notes += [f"{name}:{line}: skipped, as in PgBouncer: {why}" for line, why in skipped]
+        self.notes += [f"{name}:{line}: {remark}" for line, remark in remarks]
         return text
 
     def user(self, key: KeyPath, user: User) -> User:

@@ -4,9 +4,10 @@ import logging
 import os
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 from pgbaton.actors.topology.settings import General
-from pgbaton.admin.logs.formats import JsonFormatter, LineFormatter, PgbouncerFormatter
+from pgbaton.admin.logs.formats import JsonFormatter, LineFormatter
 from pgbaton.admin.logs.syslog import SyslogFormatter, SyslogWriter
 from pgbaton.admin.logs.writer import BackgroundWriter
 
@@ -16,6 +17,11 @@ log = logging.getLogger("pgbaton")
 _LOGGERS = ("pgbaton", "asyncio")
 # Appending keeps the lines of several processes whole. A FIFO must not hold up the opening.
 _FILE_FLAGS = os.O_WRONLY | os.O_APPEND | os.O_CREAT | os.O_NONBLOCK | os.O_NOCTTY
+
+
+class LogStyle(NamedTuple):
+    lines: logging.Formatter = LineFormatter()  # Unless the log is JSON.
+    syslog_replaces_stderr: bool = True
 
 
 class LogError(Exception):
@@ -35,9 +41,9 @@ class Destinations:
     def start(self, as_json: bool, quiet: bool) -> None:
         self.as_json, self.quiet = as_json, quiet
         self._stderr = BackgroundWriter(sys.stderr.fileno() if sys.stderr else -1)
-        self.follow(General())
+        self.follow(General(), LogStyle())
 
-    def follow(self, general: General) -> None:
+    def follow(self, general: General, style: LogStyle) -> None:
         if self._stderr is None:
             return  # Whoever embeds the pooler has its own handlers.
         if general.syslog_prog_name and not Path(general.syslog_socket).is_socket():
@@ -45,7 +51,7 @@ class Destinations:
         try:
             self._reopen(general.log_file)
         finally:
-            self._install(general)
+            self._install(general, style)
 
     def _reopen(self, path: str | None) -> None:
         if path is None and self._file is None:
@@ -59,15 +65,12 @@ class Destinations:
         else:
             self._file.redirect(descriptor)
 
-    def _install(self, general: General) -> None:
-        as_pgbouncer = general.dialect == "pgbouncer"
-        lines = PgbouncerFormatter() if as_pgbouncer else LineFormatter()
-        # pg_doorman's syslog takes the place of standard error; PgBouncer's comes on top.
-        silent = self.quiet or (general.syslog_prog_name and not as_pgbouncer)
+    def _install(self, general: General, style: LogStyle) -> None:
+        silent = self.quiet or (general.syslog_prog_name and style.syslog_replaces_stderr)
         wanted = (None if silent else self._stderr, self._file if general.log_file else None)
         handlers: list[logging.Handler] = [writer for writer in wanted if writer is not None]
         for handler in handlers:
-            handler.setFormatter(JsonFormatter() if self.as_json else lines)
+            handler.setFormatter(JsonFormatter() if self.as_json else style.lines)
         if general.syslog_prog_name:
             self._syslog = self._syslog or SyslogWriter()
             self._syslog.path = general.syslog_socket

@@ -5,8 +5,6 @@ import logging
 import time
 import traceback
 
-_PGBOUNCER_LEVELS = {logging.INFO: "LOG", logging.CRITICAL: "FATAL"}
-
 
 def escape_controls(text: str) -> str:
     """Keeps a peer's text from forging a log line or steering the terminal."""
@@ -35,14 +33,6 @@ class LineFormatter(logging.Formatter):
 
     def _heading(self, record: logging.LogRecord) -> str:
         return f"{_moment(record)} {record.levelname}"
-
-
-class PgbouncerFormatter(LineFormatter):
-    def _heading(self, record: logging.LogRecord) -> str:
-        layout = f"%Y-%m-%d %H:%M:%S.{int(record.msecs):03d} %Z"
-        moment = time.strftime(layout, time.localtime(record.created))
-        level = _PGBOUNCER_LEVELS.get(record.levelno, record.levelname)
-        return f"{moment} [{record.process}] {level}"
 
 
 class JsonFormatter(logging.Formatter):

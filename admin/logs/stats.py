@@ -3,7 +3,7 @@
 import json
 import logging
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Protocol
 
 from pgbaton.actors.latency import bucket_limit_us, bucket_of, percentile_us
@@ -11,7 +11,6 @@ from pgbaton.actors.runtime.base.durations import spelt
 from pgbaton.actors.runtime.base.tasks import in_slices, spawn
 from pgbaton.actors.runtime.base.views import PoolView
 from pgbaton.actors.runtime.process.control import Control
-from pgbaton.admin.compat.pgbouncer.stats_line import StatsLine
 
 log = logging.getLogger("pgbaton.stats")
 pool_log = logging.getLogger("pgbaton.pool")
@@ -20,9 +19,9 @@ SLOW_CHECKOUT_US = 500_000
 _FIRST_SLOW_BUCKET = bucket_of(SLOW_CHECKOUT_US)
 
 
-def log_statistics(control: Control) -> None:
+def log_statistics(control: Control, new_summary: Callable[[], "PeriodSummary"]) -> None:
     """Logs at the end of every period from now on."""
-    reporter = PeriodReporter(control)
+    reporter = PeriodReporter(control, new_summary)
 
     def period_ended() -> None:
         spawn(reporter.report())
@@ -53,11 +52,9 @@ class LinePerPool:
         """Each pool has had its line."""
 
 
-_SUMMARIES: dict[str, type[PeriodSummary]] = {"pgbaton": LinePerPool, "pgbouncer": StatsLine}
-
-
 class PeriodReporter:
-    def __init__(self, control: Control) -> None:
+    def __init__(self, control: Control, new_summary: Callable[[], PeriodSummary]) -> None:
+        self._new_summary = new_summary
         self._control = control
         self._slow_before: dict[tuple[str, str], list[int]] = {}
 
@@ -65,7 +62,7 @@ class PeriodReporter:
         slow = {}
         general = self._control.settings.general
         wanted = general.log_stats and log.isEnabledFor(logging.INFO)
-        summary = _SUMMARIES[general.dialect]()
+        summary = self._new_summary()
         async for pool in in_slices(await self._control.reports.pools()):
             key = (pool.database, pool.user)
             slow[key] = pool.waits.ever[_FIRST_SLOW_BUCKET:]

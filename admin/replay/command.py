@@ -13,7 +13,7 @@ import msgspec
 from pgbaton.actors.runtime.trace.format import Record, Snapshot, Spawn
 from pgbaton.actors.runtime.trace.reader import TraceReader
 from pgbaton.actors.runtime.trace.replayer import Divergence, Replayer
-from pgbaton.admin.logs import escape_controls
+from pgbaton.admin.logs.formats import escape_controls
 from pgbaton.admin.replay.clock import OptionError, TraceClock
 from pgbaton.admin.replay.explain import Explanation
 from pgbaton.admin.replay.listing import Filters, Listing

@@ -7,14 +7,15 @@ from pathlib import Path
 
 from pgbaton.actors.runtime.io.listeners import StartError
 from pgbaton.actors.topology.settings import Settings
+from pgbaton.admin.compat.profiles import profile_of
 from pgbaton.admin.loader.source import ConfigSource
-from pgbaton.admin.logs import configure_logging
+from pgbaton.admin.logs.setup import configure_logging
 from pgbaton.admin.service.account import become
 from pgbaton.admin.service.background import Starter, detach
 from pgbaton.admin.service.handoff import READY, UpgradeHandoff
 from pgbaton.admin.service.pid_file import pid_file_for
-from pgbaton.admin.service.reboot import upgrade_running_pooler
 from pgbaton.admin.service.serve import StartContext, serve
+from pgbaton.admin.service.upgrade import UPGRADE_LIMIT_S
 
 log = logging.getLogger("pgbaton")
 
@@ -48,7 +49,7 @@ def launch(
     if handoff is None:
         if flags.inherit_fd is not None:
             listener = _listener_at(flags.inherit_fd)
-        if flags.reboot and upgrade_running_pooler(general):
+        if flags.reboot and profile_of(general).upgrade_running_pooler(general, UPGRADE_LIMIT_S):
             return
         if flags.daemon and (starter := detach()) is None:
             return

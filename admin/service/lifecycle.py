@@ -3,17 +3,19 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable
+from signal import SIGHUP
 
 from pgbaton.actors.runtime.base.errors import ControlError
 from pgbaton.actors.runtime.base.tasks import spawn
 from pgbaton.actors.runtime.process.control import Control
 from pgbaton.actors.runtime.process.stopping import StopMode, StopOrder
 from pgbaton.actors.topology.settings import Settings
-from pgbaton.admin.compat.pgbouncer.console.commands import pause_pooler, resume_pooler
-from pgbaton.admin.loader.source import ConfigError, ConfigSource, warnings_for
+from pgbaton.admin.compat.profile import SignalCommand
+from pgbaton.admin.compat.profiles import profile_of
+from pgbaton.admin.config.errors import ConfigError
+from pgbaton.admin.loader.source import ConfigSource, warnings_for
 from pgbaton.admin.logs.reload import refresh_log
 from pgbaton.admin.service import systemd
-from pgbaton.admin.service.signals import COMMAND_SIGNALS, STOP_SIGNALS, Command
 
 log = logging.getLogger("pgbaton")
 
@@ -38,21 +40,19 @@ class Lifecycle:
         self._changes: set[asyncio.Task[list[str] | ControlError]] = set()
 
     def handle_signals(self) -> None:
-        loop, dialect = asyncio.get_running_loop(), self._control.settings.general.dialect
-        commands: dict[Command, Callable[[str], object]] = {
-            "reload": lambda _: self._start_change(self._source.read),
-            "upgrade": lambda _: self._start_upgrade(),
-            "pause": lambda name: spawn(self._obey_signal(name, "PAUSE", pause_pooler)),
-            "resume": lambda name: spawn(self._obey_signal(name, "RESUME", resume_pooler)),
-        }
-        for number, command in COMMAND_SIGNALS[dialect].items():
-            loop.add_signal_handler(number, commands[command], number.name)
-        for number, mode in STOP_SIGNALS[dialect].items():
+        loop, profile = asyncio.get_running_loop(), profile_of(self._control.settings.general)
+        loop.add_signal_handler(SIGHUP, self._start_change, self._source.read)
+        for number in profile.upgrade_signals:
+            loop.add_signal_handler(number, self._start_upgrade)
+        for number, (name, command) in profile.command_signals.items():
+            loop.add_signal_handler(number, self._command_signalled, number.name, name, command)
+        for number, mode in profile.stop_signals.items():
             loop.add_signal_handler(number, self._stop_signalled, number.name, mode)
 
-    async def _obey_signal(
-        self, signal: str, name: str, command: Callable[[Control], Awaitable[None]]
-    ) -> None:
+    def _command_signalled(self, signal: str, name: str, command: SignalCommand) -> None:
+        spawn(self._run_command(signal, name, command))
+
+    async def _run_command(self, signal: str, name: str, command: SignalCommand) -> None:
         try:
             self._refuse_if_stopping()
             log.info("Got %s: %s", signal, name)
@@ -137,7 +137,9 @@ class Lifecycle:
             warnings += await asyncio.to_thread(warnings_for, settings)
             self._refuse_if_stopping()
             waiting = await self._control.configure(settings)
-            await refresh_log(settings.general, self.share_log_filter)
+            await refresh_log(
+                settings.general, profile_of(settings.general).log_style, self.share_log_filter
+            )
         except ConfigError as error:
             raise ControlError(str(error), "F0000") from None
         finally:

@@ -12,18 +12,17 @@ from pathlib import Path
 from pgbaton.actors.runtime.base.processes import is_running
 from pgbaton.actors.runtime.io.listeners import StartError
 from pgbaton.actors.topology.settings import General
+from pgbaton.admin.compat.profiles import profile_of
 
 log = logging.getLogger("pgbaton")
-
-_DOORMAN_PID_FILE = "/tmp/pg_doorman.pid"
 
 
 def pid_file_for(general: General, daemon: bool) -> Path | None:
     name = general.pid_file
     if daemon and name is None:
-        if general.dialect == "pgbouncer" and general.daemon_pid_file is None:
+        name = general.daemon_pid_file or profile_of(general).daemon_pid_file
+        if name is None:
             raise StartError("-d needs pidfile to be set")
-        name = general.daemon_pid_file or _DOORMAN_PID_FILE
     return Path(name) if name else None
 
 

@@ -16,18 +16,12 @@ from pgbaton.actors.runtime.io.listeners import open_listeners
 from pgbaton.actors.runtime.process.daemon import Daemon, StartError, is_compiled
 from pgbaton.actors.runtime.upgrade.upgrade import LocalGeneration
 from pgbaton.actors.topology.settings import Settings
-from pgbaton.admin.compat.pgbouncer.log_messages import dialect_for
+from pgbaton.admin.compat.profiles import console_for, profile_of
 from pgbaton.admin.console.grammar import Pooler
-from pgbaton.admin.console.service import AdminConsole
 from pgbaton.admin.loader.source import ConfigSource, warnings_for
-from pgbaton.admin.logs import (
-    LogError,
-    follow_log_settings,
-    log_filter,
-    logs_as_json,
-    logs_quietly,
-    set_log_filter,
-)
+from pgbaton.admin.logs.destinations import LogError
+from pgbaton.admin.logs.filters import log_filter, set_log_filter
+from pgbaton.admin.logs.setup import follow_log_settings, logs_as_json, logs_quietly
 from pgbaton.admin.logs.stats import log_statistics
 from pgbaton.admin.service.handoff import UpgradeHandoff, own_trace_file
 from pgbaton.admin.service.lifecycle import Lifecycle
@@ -56,7 +50,7 @@ class StartContext:
 def serve(settings: Settings, source: ConfigSource, given: StartContext) -> None:
     """A reload reads `source` from a thread."""
     try:
-        follow_log_settings(settings.general)
+        follow_log_settings(settings.general, profile_of(settings.general).log_style)
     except LogError as error:
         raise StartError(str(error)) from None
     if (handoff := given.handoff) is not None:
@@ -91,7 +85,7 @@ async def _run_until_stopped(settings: Settings, source: ConfigSource, given: St
         )
         lifecycle.handle_signals()  # Before the pid file invites any.
         stack.enter_context(holding(given.pid_file, inherited=given.handoff is not None))
-        log_statistics(pooler)
+        log_statistics(pooler, profile_of(settings.general).period_summary)
         generation = LocalGeneration(pooler) if isinstance(pooler, Daemon) else pooler
         upgrades = Upgrades(pooler, generation, lifecycle, given.pid_file)
         await upgrades.inherit(given.handoff)
@@ -114,9 +108,9 @@ async def _assembled(
 ) -> AsyncIterator[tuple["Daemon | MainProcess", Lifecycle]]:
     """One process or the main process of several, with its console connected to its lifecycle."""
     if settings.general.workers == 1 and settings.cluster is None:
-        daemon = Daemon(settings, trace, dialect=dialect_for(settings.general))
+        daemon = Daemon(settings, trace, dialect=profile_of(settings.general).dialect)
         lifecycle = Lifecycle(daemon, source)
-        daemon.login_service.console = console = AdminConsole(
+        daemon.login_service.console = console = console_for(
             Pooler(
                 daemon,
                 lifecycle.reload,
@@ -135,7 +129,7 @@ async def _assembled(
         from pgbaton.admin.service.serve_workers import answer_consoles
 
         main_process = MainProcess(settings, trace, log_filter(), logs_as_json(), logs_quietly())
-        main_process.dialect = dialect_for(settings.general)
+        main_process.dialect = profile_of(settings.general).dialect
         lifecycle = Lifecycle(main_process, source)
         lifecycle.share_log_filter = main_process.set_log_filter
         answer_consoles(main_process, lifecycle)

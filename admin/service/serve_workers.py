@@ -3,7 +3,7 @@
 from pgbaton.actors.runtime.process.stopping import StopMode
 from pgbaton.actors.runtime.workers.main_process import MainProcess
 from pgbaton.actors.runtime.workers.remote_control import answer_plainly
-from pgbaton.admin.logs import log_filter, set_log_filter
+from pgbaton.admin.logs.filters import log_filter, set_log_filter
 from pgbaton.admin.service.lifecycle import Lifecycle
 
 

@@ -20,7 +20,7 @@ from pgbaton.actors.runtime.process.commands import Commands
 from pgbaton.actors.runtime.upgrade import packing
 from pgbaton.actors.runtime.upgrade.usage_files import UpgradeRole, Usage, UsageFiles
 from pgbaton.actors.topology.settings import Settings
-from pgbaton.admin.logs import log_filter
+from pgbaton.admin.logs.filters import log_filter
 from pgbaton.admin.service import systemd
 from pgbaton.admin.service.handoff import (
     READY,

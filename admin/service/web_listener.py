@@ -5,6 +5,7 @@ from contextlib import asynccontextmanager
 
 from pgbaton.actors.runtime.process.control import Control
 from pgbaton.actors.runtime.process.daemon import StartError
+from pgbaton.admin.compat.profiles import profile_of
 from pgbaton.admin.service.handoff import UpgradeHandoff, sockets_of
 from pgbaton.admin.web.http import HttpServer, log
 from pgbaton.admin.web.routes import Routes, why_page_is_off
@@ -18,7 +19,7 @@ async def web_listener(
     if not web.enabled:
         yield None
         return
-    server = HttpServer(Routes(control).answer)
+    server = HttpServer(Routes(control, profile_of(control.settings.general).console).answer)
     address = f"[{web.host}]:{web.port}" if ":" in web.host else f"{web.host}:{web.port}"
     try:
         if handoff is None:

@@ -33,19 +33,22 @@ from pgbaton.actors.runtime.workers.remote_control import (
 )
 from pgbaton.actors.runtime.workers.services import WorkerServices
 from pgbaton.actors.topology.routing import database_for
-from pgbaton.admin.compat.pgbouncer.log_messages import dialect_for
+from pgbaton.actors.topology.settings import General
+from pgbaton.admin.compat.profiles import console_for, profile_of
 from pgbaton.admin.console.grammar import Pooler, ShutDown
 from pgbaton.admin.console.service import AdminConsole
-from pgbaton.admin.logs import configure_logging, set_log_filter
+from pgbaton.admin.logs.filters import set_log_filter
 from pgbaton.admin.logs.reload import refresh_log
+from pgbaton.admin.logs.setup import configure_logging
 from pgbaton.admin.service.limits import raise_descriptor_limit
-from pgbaton.admin.service.signals import IGNORED_BY_WORKERS, STOP_SIGNALS
 
 log = logging.getLogger("pgbaton.daemon")
 
 _WATCH_S = 0.2
 _LINGER_S = 0.05
 _ENROL_S = 90
+# A terminal or a service manager sends these to every process, but only the main one acts.
+_IGNORED_SIGNALS = (signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGUSR1, signal.SIGUSR2)
 
 
 class Worker:
@@ -107,12 +110,12 @@ class Worker:
             worker_startup.log_as_json,
             worker_startup.log_quietly,
         )
-        await refresh_log(desired.settings.general)
+        await refresh_log(desired.settings.general, profile_of(desired.settings.general).log_style)
         set_log_filter(desired.log_filter)
         listeners = [socket.socket(fileno=descriptor) for descriptor in listening]
         worker = WorkerContext(self._group, self._index, self._rpc, listeners)
         trace_file = Path(worker_startup.trace_file) if worker_startup.trace_file else None
-        dialect = dialect_for(desired.settings.general)
+        dialect = profile_of(desired.settings.general).dialect
         daemon = self._daemon = WorkerServices(worker, desired.settings, trace_file, dialect).daemon
         self._generation = LocalGeneration(daemon)
         daemon.runtime.set_paused(list(desired.paused), True)
@@ -146,7 +149,9 @@ class Worker:
             await self._generation.follow(desired.handover)
         if desired.reloads != before.reloads:
             await daemon.configure(desired.settings)
-            await refresh_log(desired.settings.general)
+            await refresh_log(
+                desired.settings.general, profile_of(desired.settings.general).log_style
+            )
         daemon.commands.bar(desired.disabled, desired.suspended)
         for name, count in desired.reconnects.items():
             if count != before.reconnects.get(name) and database_for(daemon.settings, name):
@@ -180,8 +185,8 @@ class Worker:
 
     def _terminated(self) -> None:
         """systemd signals every process, and a worker must be as patient as the main one."""
-        dialect = self._desired.settings.general.dialect if self._begun.is_set() else "pgbaton"
-        self._stop_order.give(STOP_SIGNALS[dialect][signal.SIGTERM])
+        general = self._desired.settings.general if self._begun.is_set() else General()
+        self._stop_order.give(profile_of(general).stop_signals[signal.SIGTERM])
 
 
 def _console_for(main: RemoteControl, shut_down: ShutDown) -> AdminConsole:
@@ -197,7 +202,7 @@ def _console_for(main: RemoteControl, shut_down: ShutDown) -> AdminConsole:
     async def set_setting(key: str, value: str) -> list[str]:
         return await main.call("set", (key, value), list[str])
 
-    return AdminConsole(
+    return console_for(
         Pooler(
             main,
             reload,
@@ -210,7 +215,7 @@ def _console_for(main: RemoteControl, shut_down: ShutDown) -> AdminConsole:
 
 
 def main() -> None:
-    for number in IGNORED_BY_WORKERS:
+    for number in _IGNORED_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
     group, index = msgspec.json.decode(sys.argv[1], type=WorkerGroupConfig), int(sys.argv[2])
     raise_descriptor_limit()

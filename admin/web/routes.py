@@ -9,7 +9,7 @@ from importlib.resources import files
 
 from pgbaton.actors.runtime.process.control import Control
 from pgbaton.actors.topology.settings import Settings
-from pgbaton.admin.console.access import DEFAULT_PASSWORD, role_of
+from pgbaton.admin.console.access import DEFAULT_PASSWORD, ConsoleRules, role_of
 from pgbaton.admin.metrics.process import WebCounts
 from pgbaton.admin.metrics.scrape import CONTENT_TYPE, scrape
 from pgbaton.admin.web.http import HttpRequest, Response, plain
@@ -35,7 +35,8 @@ def why_page_is_off(settings: Settings) -> str | None:
 
 
 class Routes:
-    def __init__(self, control: Control) -> None:
+    def __init__(self, control: Control, rules: ConsoleRules) -> None:
+        self._rules = rules
         self._control = control
         self._counts = WebCounts()
         self._one_report = asyncio.Lock()  # Many readers cost queries no more than one does.
@@ -74,7 +75,11 @@ class Routes:
         if reason := why_page_is_off(settings):
             return "anonymous", plain(404, reason)
         header = request.headers.get("authorization")
-        role = "anonymous" if header is None else _role(settings, header, request.peer_host)
+        role = (
+            "anonymous"
+            if header is None
+            else _role(settings, self._rules, header, request.peer_host)
+        )
         self._counts.logins[role, "none" if header is None else "basic"] += 1
         if role == "rejected" or (role == "anonymous" and not settings.web.ui_anonymous):
             return role, plain(401, "Log in as the admin or stats user", _CHALLENGE)
@@ -99,7 +104,7 @@ class Routes:
         return Response(200, body, kind, headers)
 
 
-def _role(settings: Settings, header: str, peer_host: str) -> str:
+def _role(settings: Settings, rules: ConsoleRules, header: str, peer_host: str) -> str:
     scheme, _, token = header.partition(" ")
     try:
         username, _, password = (
@@ -107,7 +112,7 @@ def _role(settings: Settings, header: str, peer_host: str) -> str:
         )
     except ValueError:
         return "rejected"
-    role = role_of(settings.general, username, password, peer_host)
+    role = role_of(settings.general, rules, username, password, peer_host)
     return role if role and scheme.lower() == "basic" else "rejected"
 
 

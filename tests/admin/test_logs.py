@@ -14,9 +14,9 @@ import pytest
 from pgbaton.actors.latency import bucket_of
 from pgbaton.actors.runtime.process.daemon import Daemon
 from pgbaton.actors.topology.settings import Database, Settings, User
-from pgbaton.admin.logs import log_filter, set_log_filter
+from pgbaton.admin.logs.filters import log_filter, set_log_filter
 from pgbaton.admin.logs.floods import LINES_PER_WINDOW
-from pgbaton.admin.logs.stats import PeriodReporter
+from pgbaton.admin.logs.stats import LinePerPool, PeriodReporter
 from pgbaton.admin.logs.writer import BackgroundWriter
 from tests.support.pooler import pool
 from tests.support.waiting import wait_until
@@ -74,7 +74,8 @@ def test_every_line_is_written_or_counted_when_the_reader_stalls():
 
 def test_exit_does_not_wait_for_a_stalled_reader():
     program = (
-        "import logging; from pgbaton.admin.logs import configure_logging; configure_logging();"
+        "import logging; from pgbaton.admin.logs.setup import configure_logging;"
+        "configure_logging();"
         "logging.getLogger('pgbaton').info('x' * 1000000)"
     )
     with subprocess.Popen([sys.executable, "-c", program], stderr=subprocess.PIPE) as child:
@@ -118,7 +119,7 @@ def test_a_period_reports_use_and_each_slow_checkout_once(caplog):
             return [view]
 
         control = SimpleNamespace(settings=Settings(pools={}), reports=SimpleNamespace(pools=pools))
-        reporter = PeriodReporter(control)
+        reporter = PeriodReporter(control, LinePerPool)
         await reporter.report()
         view.last_period.queries = 0
         await reporter.report()

@@ -5,7 +5,8 @@ from pgbaton.admin.compat.pgbouncer.config.rules import hba_flaw, without_skippe
 from pgbaton.admin.compat.pgbouncer.config.syntax import parse_ini
 from pgbaton.admin.compat.pgbouncer.config.translate import translate
 from pgbaton.admin.compat.pgbouncer.config.userlist import parse_userlist
-from pgbaton.admin.config.checks import conflicts_in, warnings_for
+from pgbaton.admin.config.checks import conflicts_in
+from pgbaton.admin.loader.source import warnings_for
 from pgbaton.protocol.auth.hba import parse_hba
 from tests.fuzz.inputs import pieces
 

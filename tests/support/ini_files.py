@@ -4,7 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from pgbaton.admin.loader.source import ConfigError, load_settings
+from pgbaton.admin.config.errors import ConfigError
+from pgbaton.admin.loader.source import load_settings
 
 NAME = "pgbouncer.ini"
 

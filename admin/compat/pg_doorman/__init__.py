@@ -1,1 +1,4 @@
-"""What it takes to run pg_doorman's files, whose tree is the native one."""
+"""Stands in for pg_doorman. The native dialect extends its own, so little is left to adapt."""
+
+CONSOLE_DATABASE = "pgdoorman"
+DAEMON_PID_FILE = "/tmp/pg_doorman.pid"

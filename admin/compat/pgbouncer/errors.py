@@ -3,7 +3,7 @@
 from pgbaton.actors import reasons
 from pgbaton.actors.messages import RefuseRequest
 from pgbaton.actors.runtime.postgres.connector import ConnectFailed
-from pgbaton.actors.runtime.proxy.dialect import ClientInfo, Dialect, Refusal, WaitLimit
+from pgbaton.actors.runtime.proxy.dialect import ClientInfo, Dialect, Refusal
 from pgbaton.actors.runtime.proxy.refusals import refusal
 from pgbaton.protocol import wire
 from pgbaton.protocol.causes import Cause
@@ -71,11 +71,6 @@ def reason_for(failure: ConnectFailed) -> str:
 
 class PgbouncerErrors(Dialect):
     """An error that PgBouncer does not have keeps its native code and text."""
-
-    wait_limits = (
-        WaitLimit("query_timeout", SQLSTATE, "query_timeout"),
-        WaitLimit("client_login_timeout", SQLSTATE, "client_login_timeout (server down)", True),
-    )
 
     def error(self, sqlstate: str, text: str, cause: Cause | None) -> tuple[str, str]:
         own = ERRORS.get(cause, text) if cause else REASONS.get(text)

@@ -9,7 +9,6 @@ from pgbaton.actors import reasons
 from pgbaton.actors.runtime.base.syscalls import now_us
 from pgbaton.actors.runtime.postgres.connector import Address, ConnectFailed, address_of
 from pgbaton.actors.runtime.proxy.dialect import (
-    NATIVE,
     BackendInfo,
     ClientInfo,
     Dialect,
@@ -22,14 +21,9 @@ from pgbaton.actors.runtime.proxy.dialect import (
 )
 from pgbaton.actors.topology.endpoints import endpoints_of
 from pgbaton.actors.topology.settings import General
-from pgbaton.admin.compat.pgbouncer.errors import REASONS, PgbouncerErrors, reason_for
+from pgbaton.admin.compat.pgbouncer import RELEASE
+from pgbaton.admin.compat.pgbouncer.errors import REASONS, reason_for
 from pgbaton.protocol.startup import Startup
-
-RELEASE = "1.25.2"
-
-
-def dialect_for(general: General) -> Dialect:
-    return PgbouncerDialect() if general.dialect == "pgbouncer" else NATIVE
 
 
 def _place(address: object) -> str:
@@ -78,7 +72,7 @@ def _log_error(who: str, text: str) -> None:
     client_log.warning("%s pooler error: %s", who, text)
 
 
-class PgbouncerDialect(PgbouncerErrors):
+class PgbouncerLog(Dialect):
     def listening(self, addresses: Sequence[str]) -> None:
         for address in addresses:
             daemon_log.info("listening on %s%s", "unix:" if address[0] in "/@" else "", address)

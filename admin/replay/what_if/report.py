@@ -4,7 +4,7 @@ from collections.abc import Container, Mapping
 
 from pgbaton.actors.runtime.simulation.totals import PoolTotals
 from pgbaton.actors.topology.planner import PoolKey
-from pgbaton.admin.logs import escape_controls
+from pgbaton.admin.logs.formats import escape_controls
 from pgbaton.admin.replay.what_if.recording import PoolRecording
 
 

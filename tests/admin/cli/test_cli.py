@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from pgbaton.admin.cli.styles import DOORMAN, NATIVE, PGBOUNCER, style_of
-from pgbaton.admin.logs import LineFormatter
+from pgbaton.admin.logs.formats import LineFormatter
 
 POOLS = {"app": {"server_port": 1, "users": [{"username": "u", "password": "p", "pool_size": 1}]}}
 

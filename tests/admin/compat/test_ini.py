@@ -10,8 +10,10 @@ import pytest
 from pgbaton.actors.topology.settings import Database, General, Peer
 from pgbaton.admin.cli.check import check
 from pgbaton.admin.compat.pgbouncer.config.own_keys import own_key
+from pgbaton.admin.compat.profiles import profile_of
+from pgbaton.admin.config.errors import ConfigError
 from pgbaton.admin.console.access import account_of
-from pgbaton.admin.loader.source import ConfigError, ConfigSource, load_settings, warnings_for
+from pgbaton.admin.loader.source import ConfigSource, load_settings, warnings_for
 from tests.support.certificates import Authority
 from tests.support.ini_files import (
     NAME,
@@ -162,9 +164,13 @@ def test_peers_take_their_size_from_the_default():
 
 
 def test_the_default_console_login_is_off_until_it_is_given_a_password():
-    assert account_of(load(ini()).general, "admin", "127.0.0.1") is None
+    general = load(ini()).general
+    assert account_of(general, profile_of(general).console, "admin", "127.0.0.1") is None
     general = load(ini("admin_password = chosen")).general
-    assert account_of(general, "admin", "127.0.0.1") == ("admin", "chosen")
+    assert account_of(general, profile_of(general).console, "admin", "127.0.0.1") == (
+        "admin",
+        "chosen",
+    )
 
 
 def test_own_settings_can_be_added(monkeypatch):

@@ -11,7 +11,8 @@ import pytest
 import yaml
 
 from pgbaton.admin.compat.pg_doorman.keys import KEYS
-from pgbaton.admin.loader.source import ConfigError, load_settings
+from pgbaton.admin.config.errors import ConfigError
+from pgbaton.admin.loader.source import load_settings
 from pgbaton.protocol.auth.hba import parse_hba
 from tests.support.certificates import Authority
 

@@ -3,7 +3,8 @@ from pathlib import Path
 import pytest
 
 from pgbaton.actors.runtime.process.control import without_restart_keys
-from pgbaton.admin.loader.source import ConfigError, load_settings
+from pgbaton.admin.config.errors import ConfigError
+from pgbaton.admin.loader.source import load_settings
 
 EXAMPLE = (Path(__file__).parents[3] / "deploy/examples/cluster.yaml").read_text()
 SECRET = "change-me-to-random-text"

@@ -7,9 +7,10 @@ from hypothesis import strategies as st
 from msgspec import inspect
 
 from pgbaton.actors.topology.settings import Settings
+from pgbaton.admin.config.errors import ConfigError
 from pgbaton.admin.config.text import MAX_FILE_SIZE
 from pgbaton.admin.config.unknown_keys import keys_of, sections_of
-from pgbaton.admin.loader.source import ConfigError, load_settings, warnings_for
+from pgbaton.admin.loader.source import load_settings, warnings_for
 
 MANUAL = Path(__file__).parents[3] / "docs/reference/configuration.md"
 SAMPLE = """\

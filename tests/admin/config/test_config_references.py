@@ -2,8 +2,9 @@ import os
 
 import pytest
 
+from pgbaton.admin.config.errors import ConfigError
 from pgbaton.admin.config.references import escape_references
-from pgbaton.admin.loader.source import ConfigError, load_settings
+from pgbaton.admin.loader.source import load_settings
 
 
 @pytest.fixture

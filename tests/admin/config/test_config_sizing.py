@@ -1,7 +1,8 @@
 import pytest
 import yaml
 
-from pgbaton.admin.loader.source import ConfigError, load_settings, warnings_for
+from pgbaton.admin.config.errors import ConfigError
+from pgbaton.admin.loader.source import load_settings, warnings_for
 
 VERIFIER = f"SCRAM-SHA-256$4096:c2FsdA==${'A' * 43}=:{'A' * 43}="
 

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pgbaton.admin.config.errors import ConfigProblem
+from pgbaton.admin.config.errors import ConfigError, ConfigProblem
 from pgbaton.admin.config.toml_reader import parse_toml
-from pgbaton.admin.loader.source import ConfigError, load_settings
+from pgbaton.admin.loader.source import load_settings
 
 TOML = '''\
 [general]  # [not] a = "header"

@@ -1,6 +1,7 @@
 import pytest
 
-from pgbaton.admin.loader.source import ConfigError, load_settings
+from pgbaton.admin.config.errors import ConfigError
+from pgbaton.admin.loader.source import load_settings
 
 POOLS = "pools: {shop: {users: [{username: a, password: b, pool_size: 1}]}}\n"
 

@@ -4,7 +4,7 @@ import pytest
 from pgbaton.actors.runtime.simulation.demand import GeneratedClients
 from pgbaton.actors.runtime.trace.reader import TraceReader
 from pgbaton.actors.topology.settings import Database, Settings
-from pgbaton.admin.loader.source import ConfigError
+from pgbaton.admin.config.errors import ConfigError
 from pgbaton.admin.replay.what_if import read_scenario
 from pgbaton.admin.replay.what_if.overrides import settings_with
 from pgbaton.admin.replay.what_if.prediction import predict

@@ -12,7 +12,8 @@ from cryptography.hazmat.primitives import serialization as pem
 from cryptography.hazmat.primitives.asymmetric import rsa
 
 from pgbaton.actors.runtime.postgres.credentials import Credentials
-from pgbaton.admin.loader.source import ConfigError, load_settings
+from pgbaton.admin.config.errors import ConfigError
+from pgbaton.admin.loader.source import load_settings
 from tests.support.certificates import Authority
 from tests.support.client import WireClient, md5_hash
 from tests.support.console import Operator

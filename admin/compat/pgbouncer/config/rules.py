@@ -18,6 +18,11 @@ _METHODS = ("trust", "reject", "password", "md5", "scram-sha-256", "cert", "peer
 Flaw = Callable[[list[Field]], str | None]
 
 
+def read_leniently(flaw_of: Flaw, text: str, read: ReadFile) -> tuple[str, list[tuple[int, str]]]:
+    kept, skipped = without_skipped_lines(text, read, flaw_of)
+    return kept, [(line, f"skipped, as in PgBouncer: {why}") for line, why in skipped]
+
+
 def without_skipped_lines(
     text: str, read: ReadFile, flaw_of: Flaw
 ) -> tuple[str, list[tuple[int, str]]]:

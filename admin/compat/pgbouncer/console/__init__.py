@@ -1,5 +1,1 @@
-"""The dialect of the `pgbouncer` database."""
-
-from pgbaton.admin.compat.pgbouncer.console.grammar import grammar_for
-
-__all__ = ["grammar_for"]
+"""The commands and reports of the `pgbouncer` database."""

@@ -10,8 +10,8 @@ from pgbaton.actors.runtime.process.commands import Action, Switches
 from pgbaton.actors.runtime.process.control import Control
 from pgbaton.actors.runtime.process.stopping import StopMode
 from pgbaton.actors.topology.routing import EVERY, database_for
+from pgbaton.admin.compat.pgbouncer import CONSOLE_DATABASE
 from pgbaton.admin.compat.pgbouncer.config.keys import KEYS
-from pgbaton.admin.console.access import PGBOUNCER
 from pgbaton.admin.console.config_rows import MASK
 from pgbaton.admin.console.grammar import Call, Command, Handler
 
@@ -27,7 +27,7 @@ def refusal(text: str, detail: str = "") -> ControlError:
 def _database(call: Call, verb: str) -> str:
     """EVERY if the command names none."""
     name = call.argument or EVERY
-    if name == PGBOUNCER:
+    if name == CONSOLE_DATABASE:
         raise refusal(f"cannot {verb} admin db: {name}")
     if name != EVERY and database_for(call.pooler.control.settings, name) is None:
         raise refusal(f"no such database: {name}")
@@ -79,7 +79,9 @@ async def _resume(call: Call) -> None:
     control = call.pooler.control
     if not (name := call.argument):
         await resume_pooler(control)
-    elif name == PGBOUNCER or not await control.commands.flip("paused", _database(call, ""), False):
+    elif name == CONSOLE_DATABASE or not await control.commands.flip(
+        "paused", _database(call, ""), False
+    ):
         raise refusal(f"database {name} is not paused")
 
 

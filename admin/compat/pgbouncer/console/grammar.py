@@ -1,4 +1,4 @@
-"""Assembles the dialect, and matches text against it with PgBouncer's words and errors."""
+"""Assembles the commands, and matches text against them with PgBouncer's words and errors."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -7,10 +7,10 @@ from itertools import pairwise
 
 from pgbaton.actors.runtime.base.errors import ControlError
 from pgbaton.actors.topology.settings import General
+from pgbaton.admin.compat.pgbouncer import RELEASE
 from pgbaton.admin.compat.pgbouncer.console import connections, pools, process, statistics  # noqa: F401
 from pgbaton.admin.compat.pgbouncer.console.commands import COMMANDS, refusal, setter
 from pgbaton.admin.compat.pgbouncer.console.tables import REPORTS
-from pgbaton.admin.compat.pgbouncer.log_messages import RELEASE
 from pgbaton.admin.console.grammar import (
     Call,
     Command,
@@ -50,7 +50,7 @@ def _invalid(text: str) -> ControlError:
     return refusal(f"invalid command '{text}', use SHOW HELP;")
 
 
-class _Bouncer(ConsoleGrammar):
+class _PgbouncerGrammar(ConsoleGrammar):
     def denied(self, statement: ConsoleStatement) -> ControlError:
         return refusal("admin access needed")
 
@@ -123,4 +123,4 @@ def grammar_for(general: General) -> ConsoleGrammar:
     commands["SHOW HELP"] = report(_help, "", "")
     if general.console_legacy_columns:
         commands |= {key: _with_old_name(commands[key], *pair) for key, pair in _OLD_NAMES.items()}
-    return _Bouncer(commands, _invalid, _PARAMETERS)
+    return _PgbouncerGrammar(commands, _invalid, _PARAMETERS)

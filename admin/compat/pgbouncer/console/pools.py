@@ -9,6 +9,7 @@ from pgbaton.actors.runtime.process.control import Control
 from pgbaton.actors.topology.planner import inherited, user_caps
 from pgbaton.actors.topology.routing import EVERY, WILDCARD, database_for, is_among, named_databases
 from pgbaton.actors.topology.settings import AuthQuery, Database, Role, Settings, User
+from pgbaton.admin.compat.pgbouncer import CONSOLE_DATABASE
 from pgbaton.admin.compat.pgbouncer.console.tables import (
     CONSOLE_MODE,
     CONSOLE_POOL_SIZE,
@@ -16,7 +17,6 @@ from pgbaton.admin.compat.pgbouncer.console.tables import (
     show,
     typed,
 )
-from pgbaton.admin.console.access import PGBOUNCER
 from pgbaton.admin.console.grammar import Call
 from pgbaton.admin.console.results import Row
 
@@ -53,7 +53,7 @@ async def _pools(call: Call) -> Iterable[Row]:
     control = call.pooler.control
     rows = [_pool(pool, control.settings) for pool in await control.reports.pools()]
     guests, unused = (await control.process()).console_clients, len(_POOL_COUNTS.split()) - 1
-    rows.append((PGBOUNCER, PGBOUNCER, guests, *[0] * unused, CONSOLE_MODE, None))
+    rows.append((CONSOLE_DATABASE, CONSOLE_DATABASE, guests, *[0] * unused, CONSOLE_MODE, None))
     return sorted(rows, key=itemgetter(0, 1))
 
 
@@ -115,7 +115,16 @@ async def _databases(call: Call) -> Iterable[Row]:
     ]
     rows.append(
         (
-            *(PGBOUNCER, None, general.port, PGBOUNCER, PGBOUNCER, CONSOLE_POOL_SIZE, 0, 0),
+            *(
+                CONSOLE_DATABASE,
+                None,
+                general.port,
+                CONSOLE_DATABASE,
+                CONSOLE_DATABASE,
+                CONSOLE_POOL_SIZE,
+                0,
+                0,
+            ),
             *(general.server_lifetime // 1000, CONSOLE_MODE, None, 0, 0, 0),
             *((await control.process()).console_clients, 0, 0),
         )
@@ -124,7 +133,7 @@ async def _databases(call: Call) -> Iterable[Row]:
 
 
 def users_of(settings: Settings, pools: list[PoolView]) -> set[str]:
-    return {PGBOUNCER, *settings.users, *(pool.user for pool in pools)}
+    return {CONSOLE_DATABASE, *settings.users, *(pool.user for pool in pools)}
 
 
 def _padded(size: int | None) -> str:

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from pgbaton.actors.runtime.process.control import RESTART_KEYS
 from pgbaton.actors.topology.routing import EVERY
 from pgbaton.actors.topology.settings import Peer, Settings
+from pgbaton.admin.compat.pgbouncer import RELEASE
 from pgbaton.admin.compat.pgbouncer.config.keys import KEYS
 from pgbaton.admin.compat.pgbouncer.console.pools import (
     backends_of,
@@ -14,7 +15,6 @@ from pgbaton.admin.compat.pgbouncer.console.pools import (
     users_of,
 )
 from pgbaton.admin.compat.pgbouncer.console.tables import show, typed
-from pgbaton.admin.compat.pgbouncer.log_messages import RELEASE
 from pgbaton.admin.console.config_rows import config_rows
 from pgbaton.admin.console.grammar import Call
 from pgbaton.admin.console.results import Row

@@ -9,8 +9,8 @@ from msgspec.structs import astuple
 
 from pgbaton.actors.runtime.base.views import Totals
 from pgbaton.actors.runtime.stats.merging import added
+from pgbaton.admin.compat.pgbouncer import CONSOLE_DATABASE
 from pgbaton.admin.compat.pgbouncer.console.tables import SECOND_US, show
-from pgbaton.admin.console.access import PGBOUNCER
 from pgbaton.admin.console.grammar import Call
 from pgbaton.admin.console.reports import mean, recent_period
 from pgbaton.admin.console.results import Row
@@ -70,7 +70,7 @@ async def _by_database(call: Call) -> list[tuple[str, _Account]]:
     asked = process.console_queries
     console = Totals(transactions=asked, queries=asked, logins=process.console_logins)
     age_us = max(int((time.time() - process.started_at) * SECOND_US), 0)
-    accounts[PGBOUNCER] = _account(console, console, age_us)
+    accounts[CONSOLE_DATABASE] = _account(console, console, age_us)
     return [(name, accounts[name]) for name in sorted(accounts)]
 
 

@@ -8,26 +8,22 @@ from pgbaton.actors.runtime.io.listeners import StartError, unix_address, unix_s
 from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.postgres.one_query import QueryError, send
 from pgbaton.actors.topology.settings import General
-from pgbaton.admin.service.upgrade import UPGRADE_LIMIT_S
+from pgbaton.admin.compat.pgbouncer import CONSOLE_DATABASE, CONSOLE_OWNER
 
 
-def upgrade_running_pooler(general: General) -> bool:
+def upgrade_running_pooler(general: General, limit_s: float) -> bool:
     """False if none is running."""
     folder, name = general.unix_socket_dir, unix_socket_name(general)
-    if general.dialect != "pgbouncer":
-        raise StartError("-R needs a pgbouncer.ini; send SIGUSR2 to upgrade this pooler")
     if folder is None or name is None:
         raise StartError("-R needs unix_socket_dir, to reach the running pooler")
     with socket.socket(socket.AF_UNIX, socket.SOCK_STREAM | socket.SOCK_NONBLOCK) as probe:
         if probe.connect_ex(unix_address(name)) in (errno.ENOENT, errno.ECONNREFUSED):
             return False
-    owner = Credentials.plain("pgbouncer", "")  # Let in for having the pooler's own uid.
+    owner = Credentials.plain(CONSOLE_OWNER, "")  # Let in for having the pooler's own uid.
     login_s = general.connect_timeout / 1000
     try:
         asyncio.run(
-            send(
-                folder, general.port, "pgbouncer", owner, "UPGRADE", login_s, None, UPGRADE_LIMIT_S
-            )
+            send(folder, general.port, CONSOLE_DATABASE, owner, "UPGRADE", login_s, None, limit_s)
         )
     except QueryError as error:
         if str(error).startswith("invalid command"):
