@@ -18,7 +18,7 @@ NODE_DRIVER := $(if $(shell command -v npm),tests/compat/node_modules)
 help:
 	@echo "make demo       run clients through the pooler to a scratch PostgreSQL (ARGS=--keep)"
 	@echo "make test       run the test suite (ARGS go to pytest)"
-	@echo "make lint       run ruff and mypy"
+	@echo "make lint       run ruff, mypy and import-linter"
 	@echo "make bench      compare with PgBouncer and direct connections (ARGS=--help)"
 	@echo "make soak       ten minutes of bank transfers under faults (ARGS=--help)"
 	@echo "make fuzz       run each parser under atheris (ARGS=--help)"
@@ -64,10 +64,11 @@ soak: venv compile
 fuzz: $(VENV)/.extra-fuzz uncompile
 	$(BIN)/python -m tests.fuzz $(ARGS)
 
-# mypy needs the folders where their import names say they are.
+# mypy and import-linter need the folders where their import names say they are.
 lint: $(VENV)/.extra-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	@mkdir -p build/typed/pgbaton
 	@for folder in $(FOLDERS); do ln -sfn ../../../$$folder build/typed/pgbaton/$$folder; done
 	MYPYPATH=build/typed $(BIN)/mypy $(addprefix --package pgbaton.,$(FOLDERS))
+	PYTHONPATH=build/typed $(BIN)/lint-imports --no-cache --no-logo

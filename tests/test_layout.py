@@ -1,4 +1,4 @@
-"""Imports run one way, and the deciding code touches nothing outside itself."""
+"""The deciding code touches nothing outside itself, and the product needs no test code."""
 
 import ast
 from importlib.util import resolve_name
@@ -7,9 +7,6 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-# Each layer may import those before it.
-LAYERS = ("pgbaton.protocol", "pgbaton.actors", "pgbaton.actors.runtime", "pgbaton.admin")
-PURE_LAYERS = LAYERS[:2]
 OUTSIDE_WORLD = (
     *("asyncio", "select", "selectors", "socket", "ssl", "thespian", "uvloop"),
     *("concurrent", "multiprocessing", "os", "pathlib", "signal", "subprocess", "threading"),
@@ -24,10 +21,6 @@ def within(name, package):
     return f"{name}.".startswith(f"{package}.")
 
 
-def layer_of(name):
-    return max((rank for rank, layer in enumerate(LAYERS) if within(name, layer)), default=-1)
-
-
 def imported_names(source, package):
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
@@ -38,13 +31,12 @@ def imported_names(source, package):
 
 
 def forbidden_imports(source, package):
-    rank = layer_of(package)
-    banned = ("tests", *(OUTSIDE_WORLD if LAYERS[rank] in PURE_LAYERS else ()))
+    does_io = within(package, "pgbaton.actors.runtime") or within(package, "pgbaton.admin")
+    banned = ("tests", *(() if does_io else OUTSIDE_WORLD))
     return [
         name
         for name in imported_names(source, package)
-        if layer_of(name) > rank
-        or (name not in HARMLESS and any(within(name, module) for module in banned))
+        if name not in HARMLESS and any(within(name, module) for module in banned)
     ]
 
 
@@ -63,12 +55,10 @@ def test_modules_import_only_what_their_layer_may(folder):
 @pytest.mark.parametrize(
     ("package", "source"),
     [
-        ("pgbaton.protocol", "from pgbaton.actors.topology.settings import Settings"),
         ("pgbaton.protocol.auth", "from os import urandom"),
-        ("pgbaton.actors", "from . import runtime"),
         ("pgbaton.actors", "def now():\n import time"),
         ("pgbaton.actors", "from random import random"),
-        ("pgbaton.actors.runtime", "import pgbaton.admin.cli.commands"),
+        ("pgbaton.actors.runtime", "from tests.support import pooler"),
     ],
 )
 def test_a_forbidden_import_is_noticed(package, source):
