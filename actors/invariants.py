@@ -231,7 +231,7 @@ class Invariants:
             "the overflow is bounded",
             where,
         )
-        if self.is_whole:  # Rebuilt books take in whatever is held.
+        if self.is_whole:  # A rebuilt coordinator takes in whatever is held.
             self._bounded("the cap", where, main, size)
         require(
             coordinator_state.main_free <= 0 or not requests,

@@ -11,7 +11,7 @@ _WORD = re.compile(rb"(?:\\.?|[^\s\\])+", re.DOTALL)
 _ESCAPE = re.compile(rb"\\(.?)", re.DOTALL)
 _NUMBER = re.compile(rb"\s*[+-]?\d{1,9}")
 
-# Switches without an argument. PostgreSQL ignores some when they come from a client.
+# Options without an argument. PostgreSQL ignores some when they come from a client.
 _FLAGS: dict[bytes, list[Setting]] = {
     b"e": [(b"datestyle", b"euro")],
     b"F": [(b"fsync", b"false")],
@@ -32,7 +32,7 @@ _SETTING_OF = {
     b"W": b"post_auth_delay",
 }
 _IGNORED_WITH_ARGUMENT = (b"C", b"D", b"r", b"v")
-# By the switch and the start of its argument.
+# By the option and the start of its argument.
 _CHOICES: dict[bytes, Setting] = {
     b"fb": (b"enable_bitmapscan", b"false"),
     b"fh": (b"enable_hashjoin", b"false"),
@@ -74,7 +74,7 @@ def option_settings(options: bytes, lenient: bool) -> Iterator[Setting]:
 
 
 def _switches(word: bytes, remaining: Iterator[bytes]) -> Iterator[Setting]:
-    """As getopt reads a word: any flags, then at most one switch with its argument."""
+    """As getopt reads a word: any flags, then at most one option with its argument."""
     if word[:1] != b"-" or word in (b"-", b"--"):
         raise _invalid(word)
     for end in range(2, len(word) + 1):
@@ -106,8 +106,8 @@ def _with_argument(letter: bytes, argument: bytes) -> list[Setting] | None:
         level = int(number[0]) if (number := _NUMBER.match(argument)) else 0
         least = b"debug%d" % level if level > 0 else b"notice"
         return [(b"log_min_messages", least), *_DEBUG_SETTINGS[: max(level - 1, 0)]]
-    switch = letter + argument
-    return [setting for start, setting in _CHOICES.items() if switch.startswith(start)] or None
+    option = letter + argument
+    return [setting for start, setting in _CHOICES.items() if option.startswith(start)] or None
 
 
 def _invalid(word: bytes) -> ProtocolError:

@@ -12,7 +12,7 @@ _INT32 = struct.Struct("!i")
 
 
 class ProtocolError(Exception):
-    """A peer broke the protocol or was refused. Its connection ends with this error."""
+    """The other end broke the protocol or was refused. Its connection ends with this error."""
 
     def __init__(self, message: str, sqlstate: str = "08P01", cause: Cause | None = None) -> None:
         super().__init__(message)
@@ -22,7 +22,7 @@ class ProtocolError(Exception):
 
 
 class BadRequest(ProtocolError):
-    """The peer at fault is the client."""
+    """The client is at fault."""
 
 
 def int32(value: int) -> bytes:

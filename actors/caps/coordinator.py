@@ -62,11 +62,11 @@ class Coordinator(CoordinatorState):
             while overdue := shared_overflow.make_room(self):
                 self._grant(overdue, MAIN, out)
             if self.shared_overflow_size:
-                shared_overflow.relax(self, now_us, out)
+                shared_overflow.close_if_calm(self, now_us, out)
         if self.limits.kind == "gate" or self._puts_claims_off(now_us, out):
             return
         if self.requests or self.yield_conditions or self.main_free < 0 or self.reserve_used:
-            claims.press(self, now_us, out)
+            claims.make_claims(self, now_us, out)
         # Nobody is refused before eviction has been tried, however short the wait.
         for request in self.requests.values():
             if request.last_call and not (
@@ -232,9 +232,9 @@ class Coordinator(CoordinatorState):
             self.yield_claims.pop(pool, None)
         for each in held:  # Before any is dropped, or a drop could be granted over the cap.
             if each.permit not in self.permits:
-                self._book(each, out)
+                self._register(each, out)
             elif self.permits[each.permit].pool != each.pool:
-                self._moved(each.permit, each.pool, now_us)  # Back from limbo.
+                self._moved(each.permit, each.pool, now_us)  # Back from the placeholder.
         kept = {each.permit for each in held}
         for number, permit in list(self.permits.items()):
             if permit.pool not in pools or number in kept:
@@ -246,7 +246,7 @@ class Coordinator(CoordinatorState):
         for pool in pools:
             self.forget_if_absent(pool)
 
-    def _book(self, held: m.PermitHeld, out: Outbox) -> None:
+    def _register(self, held: m.PermitHeld, out: Outbox) -> None:
         # Its holder may have missed the news that it left the reserve.
         on_reserve = held.reserve and self.reserve_used < self.limits.reserve_size
         slot = -held.permit if on_reserve else MAIN

@@ -13,8 +13,8 @@ from pgbaton.actors.caps.state import (
     CapMember,
     CoordinatorState,
     RequestKey,
-    Terms,
     WaitingRequest,
+    YieldConditions,
 )
 from pgbaton.actors.limits import group_of, holder_of
 from pgbaton.actors.messages import Outbox
@@ -27,9 +27,9 @@ ASK_ALL_AFTER_US: Final = 50_000
 _LAST_BACKEND_FACTOR: Final = 4
 
 
-def by_group(books: CoordinatorState) -> Workers:
+def by_group(state: CoordinatorState) -> Workers:
     workers: Workers = {}
-    for pool, member in books.members.items():
+    for pool, member in state.members.items():
         if member.permits > member.leaving and holder_of(pool):
             workers.setdefault(group_of(pool), {})[pool] = member
     return workers
@@ -40,30 +40,30 @@ def _siblings(workers: Workers, pool: str) -> dict[str, CapMember]:
     return {each: member for each, member in group.items() if holder_of(each) != holder}
 
 
-def _since_us(books: CoordinatorState, request: WaitingRequest) -> int:
+def _since_us(state: CoordinatorState, request: WaitingRequest) -> int:
     """When the oldest client of its pool came."""
-    member = books.members[request.pool]
+    member = state.members[request.pool]
     return member.reported_us - member.waited_us
 
 
-def request_of(books: CoordinatorState, pool: str) -> RequestKey:
-    unmet = (key for key, each in books.requests.items() if each.pool == pool and not each.promised)
+def request_of(state: CoordinatorState, pool: str) -> RequestKey:
+    unmet = (key for key, each in state.requests.items() if each.pool == pool and not each.promised)
     return next(unmet, SHRINKING)
 
 
 def fetch_idle(
-    books: CoordinatorState, workers: Workers, waiting: list[WaitingRequest], out: Outbox
+    state: CoordinatorState, workers: Workers, waiting: list[WaitingRequest], out: Outbox
 ) -> None:
-    asked = {donor for donor, _ in books.evicting.values()}
+    asked = {donor for donor, _ in state.evicting.values()}
     offers = {
         group: {pool: each for pool, each in pools.items() if each.offer and pool not in asked}
         for group, pools in workers.items()
     }
     if not any(offers.values()):
         return
-    for request in sorted(waiting, key=lambda request: _since_us(books, request)):
+    for request in sorted(waiting, key=lambda request: _since_us(state, request)):
         # One that asks for more itself is idle only for a moment.
-        has_none = not books.members[request.pool].share
+        has_none = not state.members[request.pool].share
         donors = {
             pool: each.share
             for pool, each in _siblings(offers, request.pool).items()
@@ -72,10 +72,10 @@ def fetch_idle(
         if donors:
             donor = max(donors, key=donors.__getitem__)
             del offers[group_of(donor)][donor]
-            books.claims_made += 1
-            books.evicting[books.claims_made] = (donor, request.key)
-            books.set_promised(request.key, True)
-            out.append(m.Evict(donor, books.address, books.claims_made, 0, 1, request.pool))
+            state.claims_made += 1
+            state.evicting[state.claims_made] = (donor, request.key)
+            state.set_promised(request.key, True)
+            out.append(m.Evict(donor, state.address, state.claims_made, 0, 1, request.pool))
 
 
 def _is_better_off(donor: CapMember, recipient: CapMember) -> bool:
@@ -85,15 +85,15 @@ def _is_better_off(donor: CapMember, recipient: CapMember) -> bool:
 
 
 def _claim(
-    books: CoordinatorState, workers: Workers, request: WaitingRequest, now_us: int, out: Outbox
-) -> dict[str, Terms]:
+    state: CoordinatorState, workers: Workers, request: WaitingRequest, now_us: int, out: Outbox
+) -> dict[str, YieldConditions]:
     """The best donor first."""
-    recipient = books.members[request.pool]
+    recipient = state.members[request.pool]
     if recipient.coming:
         return {}
-    until_us = None if recipient.share else _since_us(books, request) + PATIENCE_US
+    until_us = None if recipient.share else _since_us(state, request) + PATIENCE_US
     if until_us is not None and now_us < until_us:
-        books.wake_at(until_us, out)
+        state.wake_at(until_us, out)
         return {}
     donors = _siblings(workers, request.pool)
     if recipient.share:
@@ -103,32 +103,32 @@ def _claim(
 
 
 def yield_conditions(
-    books: CoordinatorState,
+    state: CoordinatorState,
     workers: Workers,
     waiting: list[WaitingRequest],
     now_us: int,
     out: Outbox,
-) -> dict[str, Terms]:
+) -> dict[str, YieldConditions]:
     """In each group, for the worker whose clients have waited longest."""
 
     def urgency(request: WaitingRequest) -> int:
-        member = books.members[request.pool]
-        return member.waited_us if member.share else now_us - _since_us(books, request)
+        member = state.members[request.pool]
+        return member.waited_us if member.share else now_us - _since_us(state, request)
 
-    terms: dict[str, Terms] = {}
-    before, books.moves_asked_us = books.moves_asked_us, {}
+    conditions: dict[str, YieldConditions] = {}
+    before, state.moves_asked_us = state.moves_asked_us, {}
     for request in sorted(waiting, key=urgency, reverse=True) if workers else ():
         group = group_of(request.pool)
-        if group in books.moves_asked_us or not (
-            claim := _claim(books, workers, request, now_us, out)
+        if group in state.moves_asked_us or not (
+            claim := _claim(state, workers, request, now_us, out)
         ):
             continue
         # The clock runs from the last move, whoever has been next since.
         last_move_us = max(member.gained_us for member in workers[group].values())
         since_us = max(before.get(group, now_us), last_move_us)
-        books.moves_asked_us[group] = since_us
+        state.moves_asked_us[group] = since_us
         if now_us < since_us + ASK_ALL_AFTER_US:
-            books.wake_at(since_us + ASK_ALL_AFTER_US, out)
+            state.wake_at(since_us + ASK_ALL_AFTER_US, out)
             claim = dict([next(iter(claim.items()))])
-        terms |= claim
-    return terms
+        conditions |= claim
+    return conditions

@@ -16,7 +16,7 @@ _LONGEST_PENALTY_US: Final = 1_000_000
 RequestKey = tuple[str, int]  # (pool, backend)
 # Of a yield: (keep, minimum age, recipient, when the last client came that the donor may serve
 # first).
-Terms = tuple[int, int, str, int | None]
+YieldConditions = tuple[int, int, str, int | None]
 # The claimant when the cap has shrunk: what is freed goes to nobody.
 SHRINKING: Final[RequestKey] = ("", 0)
 
@@ -75,7 +75,7 @@ class CoordinatorState(Actor):
         self.reserve_used = 0
         self.shared_overflow_size = 0  # How much of a delayed reserve is open.
         self.pressed_us = 0  # When a cap with one last knew of a waiting client.
-        self.shares: dict[str, int] = {}  # By party; emptied by whatever changes a share.
+        self.shares: dict[str, int] = {}  # By group; emptied by whatever changes a share.
         self.requests: dict[RequestKey, WaitingRequest] = {}
 
         self.claims_made = 0
@@ -83,7 +83,7 @@ class CoordinatorState(Actor):
         self.evicting: dict[int, tuple[str, RequestKey]] = {}  # Claim: (donor, claimant).
         self.yield_claims: dict[str, int] = {}  # The latest sent to each donor.
         self.yield_for: RequestKey = SHRINKING
-        self.yield_conditions: dict[str, Terms] = {}  # By donor.
+        self.yield_conditions: dict[str, YieldConditions] = {}  # By donor.
         self.moves_asked_us: dict[str, int] = {}  # By group: since when a yield has stood.
         self.timer_us = FOREVER
 
@@ -111,8 +111,8 @@ class CoordinatorState(Actor):
         """Of its user and database, over all workers."""
         if not self.shares:
             for address, member in self.members.items():
-                party = group_of(address)
-                self.shares[party] = self.shares.get(party, 0) + member.share
+                group = group_of(address)
+                self.shares[group] = self.shares.get(group, 0) + member.share
         return self.shares.get(group_of(pool), 0)
 
     def turn(self, request: WaitingRequest) -> tuple[bool, int]:

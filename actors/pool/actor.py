@@ -59,7 +59,7 @@ class Pool(PoolState):
             self.wake_at(now_us + self.patience_us, out)
 
     def _join_while_overloaded(self, message: Checkout, now_us: int, out: Outbox) -> bool:
-        """Joins the batch that this rush has begun, or begins one on an idle backend."""
+        """Joins the batch begun in this round of overload, or begins one on an idle backend."""
         if self.paused or self.waiters or self.batch_size == 1 or not message.batch_key:
             return False
         entry = Waiter.__new__(Waiter)

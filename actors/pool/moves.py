@@ -30,7 +30,7 @@ def _sent(pool: PoolState, backend: Backend, left: m.BackendLeft, now_us: int, o
 
 
 def _given(pool: PoolState, given: m.BackendGiven, now_us: int, out: Outbox) -> None:
-    """It arrives as an opening does: the host answers `BackendOpened` or `OpenFailed`."""
+    """It arrives as an opening does: the runtime answers `BackendOpened` or `OpenFailed`."""
     # Any of them may be the one that this backend was promised to. Those still needed are renewed.
     for request in [each for each in pool.opening if each.phase == QUEUED]:
         if not is_gate(request.awaited_cap):

@@ -1,6 +1,6 @@
 """The delayed reserve: a pool exceeds `pool_size` for clients that have waited too long.
 
-A lone pool stretches its own size. Among workers the size is a cap, so its coordinator stretches,
+A lone pool raises its own size. Among workers the size is a cap, which its coordinator raises,
 and a pool only says which of its requests are overdue.
 """
 

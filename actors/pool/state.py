@@ -100,7 +100,7 @@ class PoolState(Actor):
         self.retired = False
         self.timer_us = FOREVER
         self.outdated_epoch = 0  # Backends of earlier epochs were retired on purpose.
-        self.overflow = 0  # How far `size` is stretched.
+        self.overflow = 0  # How far `size` is raised.
         self.queued_at_us = 0  # When a client was last seen waiting, if it can overflow.
         self.set_limits(limits)
 
@@ -109,7 +109,7 @@ class PoolState(Actor):
         self.opening: list[Backend] = []
         self.idle: list[Backend] = []  # Longest idle first.
         self.leased = 0
-        self.open_batch = 0  # The number of the backend that last began a batch in a rush.
+        self.open_batch = 0  # The backend that last began a batch under overload.
         self.probing = 0
         self.closing = 0
         self.replaced = 0  # Open backends whose successor may exceed `size`.

@@ -1,1 +1,1 @@
-"""The files, consoles and wording of the poolers that pgbaton replaces."""
+"""The files, consoles and texts of the poolers that pgbaton replaces."""

@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from pgbaton.admin.config.errors import ConfigProblem, IncludedLine, KeyPath
 from pgbaton.admin.config.scalars import BOOLEANS
-from pgbaton.admin.config.tree import Entry, Items, Node, Null, Table, Text, kind_of
+from pgbaton.admin.config.tree import Items, Node, Null, Table, TableEntry, Text, kind_of
 
 
 def from_file(node: Node, file: str) -> Node:
@@ -15,7 +15,7 @@ def from_file(node: Node, file: str) -> Node:
     match node:
         case Table():
             entries = {
-                name: Entry(IncludedLine(entry.line, file), from_file(entry.value, file))
+                name: TableEntry(IncludedLine(entry.line, file), from_file(entry.value, file))
                 for name, entry in node.entries.items()
             }
             return Table(line, entries)
@@ -33,16 +33,16 @@ def merged(earlier: Table, later: Table, key: KeyPath = ()) -> Table:
     return Table(earlier.line, entries)
 
 
-def _merged_entry(earlier: Entry, later: Entry, key: KeyPath) -> Entry:
+def _merged_entry(earlier: TableEntry, later: TableEntry, key: KeyPath) -> TableEntry:
     match earlier.value, later.value:
         case Null(), _:
             return later
         case _, Null():
             return earlier
         case Table() as old, Table() as new:
-            return Entry(earlier.line, merged(old, new, key))
+            return TableEntry(earlier.line, merged(old, new, key))
         case Items() as first, Items() as second:
-            return Entry(earlier.line, Items(first.line, first.items + second.items))
+            return TableEntry(earlier.line, Items(first.line, first.items + second.items))
         case Text() as before, Text() as after if "${" in before.text or "${" in after.text:
             return later  # A reference has no type until it is resolved.
     was, now = _type_of(earlier.value), _type_of(later.value)

@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from pgbaton.admin.config.errors import ConfigProblem, KeyPath
-from pgbaton.admin.config.tree import MAX_DEPTH, Entry, Items, Node, Table, Text
+from pgbaton.admin.config.tree import MAX_DEPTH, Items, Node, Table, TableEntry, Text
 
 _TOKEN = re.compile(
     r"""
@@ -85,7 +85,7 @@ class _Places:
         line = self._lines[key]
         if isinstance(value, dict):
             nodes = {name: self.node(each, (*key, name)) for name, each in value.items()}
-            return Table(line, {name: Entry(each.line, each) for name, each in nodes.items()})
+            return Table(line, {name: TableEntry(each.line, each) for name, each in nodes.items()})
         if isinstance(value, list):
             return Items(line, [self.node(each, (*key, at)) for at, each in enumerate(value)])
         if isinstance(value, str):

@@ -20,14 +20,14 @@ class Items(Struct, frozen=True):
     items: list["Node"]
 
 
-class Entry(Struct, frozen=True):
+class TableEntry(Struct, frozen=True):
     line: int
     value: "Node"
 
 
 class Table(Struct, frozen=True):
     line: int
-    entries: dict[str, Entry]
+    entries: dict[str, TableEntry]
 
 
 Node = Null | Text | Items | Table

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from msgspec import inspect
 
 from pgbaton.admin.config.errors import ConfigProblem, KeyPath, near_miss
-from pgbaton.admin.config.tree import Entry, Null
+from pgbaton.admin.config.tree import Null, TableEntry
 
 
 def keys_of(section: inspect.StructType) -> list[inspect.Field]:
@@ -33,7 +33,7 @@ def sections_of(wanted: inspect.Type, name: str = "") -> Iterator[tuple[str, ins
 
 
 def unknown_key(
-    name: str, entry: Entry, parent: KeyPath, section: inspect.StructType, root: inspect.Type
+    name: str, entry: TableEntry, parent: KeyPath, section: inspect.StructType, root: inspect.Type
 ) -> ConfigProblem:
     sections = dict(sections_of(root))
     homes = [label or "the top level" for label, other in sections.items() if name in _keys(other)]

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import yaml
 
 from pgbaton.admin.config.errors import ConfigProblem, KeyPath
-from pgbaton.admin.config.tree import MAX_DEPTH, Entry, Items, Node, Null, Table, Text
+from pgbaton.admin.config.tree import MAX_DEPTH, Items, Node, Null, Table, TableEntry, Text
 
 MAX_VALUES = 500_000
 
@@ -103,8 +103,8 @@ class _TreeBuilder:
         while isinstance(event := next(self._events), yaml.NodeEvent):
             yield event
 
-    def _entries(self, key: KeyPath) -> dict[str, Entry]:
-        entries: dict[str, Entry] = {}
+    def _entries(self, key: KeyPath) -> dict[str, TableEntry]:
+        entries: dict[str, TableEntry] = {}
         children, merges = self._children(), False
         for name in children:
             line = _line(name)
@@ -118,7 +118,7 @@ class _TreeBuilder:
                 raise ConfigProblem(
                     f"duplicate key; it is already set on line {first}", line, inner
                 )
-            entries[name.value] = Entry(line, self._node(next(children), inner))
+            entries[name.value] = TableEntry(line, self._node(next(children), inner))
             merges |= name.value == _MERGE_KEY and not name.style  # In quotes it is a name.
         if merges:
             merge = entries.pop(_MERGE_KEY)

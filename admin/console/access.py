@@ -22,26 +22,26 @@ class ConsoleRules(NamedTuple):
     checks_every_user: bool = False  # Even if `admin_users` and `stats_users` are empty.
 
 
-def is_local(peer_host: str | None) -> bool:
-    """`peer_host` is an IP address, or None for a Unix socket."""
-    if peer_host is None:
+def is_local(client_host: str | None) -> bool:
+    """`client_host` is an IP address, or None for a Unix socket."""
+    if client_host is None:
         return True
     try:
-        address = ipaddress.ip_address(peer_host)
+        address = ipaddress.ip_address(client_host)
     except ValueError:
         return False
     return (getattr(address, "ipv4_mapped", None) or address).is_loopback
 
 
 def account_of(
-    general: General, rules: ConsoleRules, username: str, peer_host: str | None
+    general: General, rules: ConsoleRules, username: str, client_host: str | None
 ) -> tuple[Role, str] | None:
-    """The privilege and password of a login that may be used from this peer."""
+    """The privilege and password of a login that may be used from this host."""
     accounts: tuple[tuple[Role, str | None, str | None], ...] = (
         ("admin", general.admin_username, general.admin_password),
         ("stats", general.stats_username, general.stats_password),
     )
-    default_works = rules.default_password_works and is_local(peer_host)
+    default_works = rules.default_password_works and is_local(client_host)
     for role, name, password in accounts:
         if name == username and password and (password != DEFAULT_PASSWORD or default_works):
             return role, password
@@ -49,11 +49,11 @@ def account_of(
 
 
 def console_role(
-    settings: Settings, rules: ConsoleRules, username: str, peer_host: str | None
+    settings: Settings, rules: ConsoleRules, username: str, client_host: str | None
 ) -> Role | None:
     """Of a user who has passed authentication."""
     general = settings.general
-    if account := account_of(general, rules, username, peer_host):
+    if account := account_of(general, rules, username, client_host):
         return account[0]
     if username in general.admin_users:
         return "admin"
@@ -61,8 +61,8 @@ def console_role(
 
 
 def role_of(
-    general: General, rules: ConsoleRules, username: str, password: str, peer_host: str | None
+    general: General, rules: ConsoleRules, username: str, password: str, client_host: str | None
 ) -> Role | None:
-    role, expected = account_of(general, rules, username, peer_host) or (None, "")
+    role, expected = account_of(general, rules, username, client_host) or (None, "")
     given = password.encode(errors="surrogatepass")
     return role if hmac.compare_digest(given, expected.encode()) else None

@@ -69,7 +69,7 @@ class ConsoleConnection(asyncio.Protocol):
         if not self.transport.is_closing():
             self._output += last_words
             self._write()
-        # A peer that does not read would otherwise hold the socket for ever.
+        # A client that does not read would otherwise hold the socket for ever.
         if self.transport.get_write_buffer_size():
             self.transport.abort()
         else:

@@ -1,4 +1,4 @@
-"""The shape of a console dialect, a table of commands, and how text is matched against one."""
+"""A console's table of commands, and how text is matched against it."""
 
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from dataclasses import dataclass, field

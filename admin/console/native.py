@@ -1,4 +1,4 @@
-"""The dialect of the `pgbaton` and `pgdoorman` databases."""
+"""The commands of the `pgbaton` and `pgdoorman` databases."""
 
 from collections.abc import Iterable
 

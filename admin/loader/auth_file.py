@@ -12,7 +12,7 @@ from pgbaton.admin.config.text import read_named_file
 
 
 def with_auth_file(settings: Settings, path: Path) -> Settings:
-    """A password in the config beats the file's. Raises Mistake, with a line of that file."""
+    """A password in the config beats the file's. Raises ConfigProblem, with a line of that file."""
     secrets = {}
     for line, name, secret in parse_userlist(read_named_file(path)):
         if secret:

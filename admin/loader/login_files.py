@@ -21,7 +21,7 @@ from pgbaton.protocol.auth.rule_text import RuleError
 def with_login_files(
     settings: Settings, folder: Path, line_of: Callable[[KeyPath], int]
 ) -> Settings:
-    """The settings, holding the text of each file that they name. Raises Mistake."""
+    """The settings, holding the text of each file that they name. Raises ConfigProblem."""
     loader = _Loader(folder, line_of)
     pools = {
         name: replace(

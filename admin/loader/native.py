@@ -33,7 +33,7 @@ class _Includer(Struct):
 
 
 def read_native(file_name: str, text: str) -> Document:
-    """Raises Mistake."""
+    """Raises ConfigProblem."""
     path = Path(file_name)
     root, is_toml = _parse(path, text)
     root, include = _without_include(root)

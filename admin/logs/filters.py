@@ -23,7 +23,7 @@ _DOORMAN_MODULES = {
 }
 
 
-class _Filters:
+class _FilterState:
     startup = "info"
     current = "info"
     from_command_line = False
@@ -31,30 +31,30 @@ class _Filters:
 
 
 def log_filter() -> str:
-    return _Filters.current
+    return _FilterState.current
 
 
 def set_startup_filter(text: str | None) -> None:
     """None leaves it to `log_level`."""
-    _Filters.from_command_line, _Filters.configured = text is not None, None
+    _FilterState.from_command_line, _FilterState.configured = text is not None, None
     _set_default("info" if text is None else text)
 
 
 def follow_configured_filter(text: str | None) -> None:
     """Only a change counts, so that a reload does not undo the console's SET log_level."""
-    if text != _Filters.configured and not _Filters.from_command_line:
-        _Filters.configured = text
+    if text != _FilterState.configured and not _FilterState.from_command_line:
+        _FilterState.configured = text
         _set_default(text or "info")
 
 
 def _set_default(text: str) -> None:
     set_log_filter(text)
-    _Filters.startup = _Filters.current
+    _FilterState.startup = _FilterState.current
 
 
 def set_log_filter(text: str) -> None:
     """Replaces the whole filter, or raises ValueError and changes nothing."""
-    _Filters.current, levels = parse_filter(text)
+    _FilterState.current, levels = parse_filter(text)
     logging.getLogger("pgbaton").setLevel(levels[""])
     logging.getLogger("asyncio").setLevel(max(levels[""], logging.WARNING))
     for module in MODULES:
@@ -65,7 +65,7 @@ def parse_filter(text: str) -> tuple[str, dict[str, int]]:
     """Its tidy spelling, and the levels by module. Raises ValueError."""
     text = text.strip().lower()
     if text == "default":
-        text = _Filters.startup
+        text = _FilterState.startup
     rules = ["=".join(map(str.strip, rule.split("="))) for rule in text.split(",") if rule.strip()]
     if not rules:
         raise ValueError("the log filter is empty; expected a level such as info")

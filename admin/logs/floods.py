@@ -16,7 +16,7 @@ class FloodLimit(logging.Filter):
         super().__init__()
         self._lines = lines
         self._lock = threading.Lock()
-        # By the text before its arguments, which no peer chooses.
+        # By the text before its arguments, which no client chooses.
         self._seen: Counter[object] = Counter()
         self._last_held: dict[object, logging.LogRecord] = {}
 

@@ -7,7 +7,7 @@ import traceback
 
 
 def escape_controls(text: str) -> str:
-    """Keeps a peer's text from forging a log line or steering the terminal."""
+    """Keeps a client's text from forging a log line or steering the terminal."""
     if text.isprintable():
         return text
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)

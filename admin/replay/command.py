@@ -101,7 +101,7 @@ def replay(
         _summarise(tracks)
     sys.stdout.flush()
     for track in tracks:
-        _note_cut(track.reader)
+        _warn_if_cut(track.reader)
         if track.replayer.divergence is not None:
             heading = [f"In {track.reader.path}:"] * several
             for line in (*heading, *_described(track.replayer.divergence, track.clock)):
@@ -132,10 +132,10 @@ def read_trace(paths: Sequence[str], html: str | None, changes: list[str]) -> No
     else:
         write_timeline(reader, Path(path), Path(html))
         _print([f"Wrote {html}"])
-    _note_cut(reader)
+    _warn_if_cut(reader)
 
 
-def _note_cut(reader: TraceReader) -> None:
+def _warn_if_cut(reader: TraceReader) -> None:
     if reader.truncated:
         print("The file is cut off; it was read up to its last whole record.", file=sys.stderr)
 

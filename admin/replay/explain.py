@@ -213,8 +213,8 @@ class Explanation:
                     yield _pinned(holder.pins, f"Client {backend.holder}")
         elif phase == "permit":
             for cap in sorted({backend.awaited_cap for backend in pool.opening}):
-                if isinstance(books := self._replayer.actors.get(cap), Coordinator):
-                    for address, member in books.members.items():
+                if isinstance(coordinator := self._replayer.actors.get(cap), Coordinator):
+                    for address, member in coordinator.members.items():
                         permits = counted(member.permits, "permit")
                         yield f"{pool_name(address)} holds {permits} of {cap_name(cap)}."
 

@@ -36,7 +36,7 @@ class HttpRequest:
     method: str
     path: str
     headers: Mapping[str, str] = field(repr=False)  # Names are lower case.
-    peer_host: str
+    client_host: str
 
 
 @dataclass(frozen=True)
@@ -103,11 +103,11 @@ class HttpServer:
         self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, heard: Callable[[], None]
     ) -> None:
         parser = h11.Connection(h11.SERVER, max_incomplete_event_size=MAX_REQUEST_BYTES)
-        peer = writer.get_extra_info("peername")
-        with suppress(OSError):  # The peer left or, as TimeoutError, was too slow.
+        remote = writer.get_extra_info("peername")
+        with suppress(OSError):  # The client left or, as TimeoutError, was too slow.
             async with asyncio.timeout(RESPONSE_SECONDS):
                 try:
-                    request = await _read(parser, reader, peer[0] if peer else "")
+                    request = await _read(parser, reader, remote[0] if remote else "")
                 except h11.RemoteProtocolError as error:
                     # The parser's own message quotes the request, which may hold a password.
                     status = error.error_status_hint
@@ -127,7 +127,7 @@ class HttpServer:
 
 
 async def _read(
-    parser: h11.Connection, reader: asyncio.StreamReader, peer: str
+    parser: h11.Connection, reader: asyncio.StreamReader, remote: str
 ) -> HttpRequest | None:
     async with asyncio.timeout(REQUEST_SECONDS):
         while (event := parser.next_event()) is h11.NEED_DATA:
@@ -136,7 +136,7 @@ async def _read(
         return None
     headers = {name.decode(): value.decode("latin-1") for name, value in event.headers}
     path = event.target.decode("latin-1").partition("?")[0]
-    return HttpRequest(event.method.decode(), path, headers, peer)
+    return HttpRequest(event.method.decode(), path, headers, remote)
 
 
 async def _write(

@@ -78,7 +78,7 @@ class Routes:
         role = (
             "anonymous"
             if header is None
-            else _role(settings, self._rules, header, request.peer_host)
+            else _role(settings, self._rules, header, request.client_host)
         )
         self._counts.logins[role, "none" if header is None else "basic"] += 1
         if role == "rejected" or (role == "anonymous" and not settings.web.ui_anonymous):
@@ -104,7 +104,7 @@ class Routes:
         return Response(200, body, kind, headers)
 
 
-def _role(settings: Settings, rules: ConsoleRules, header: str, peer_host: str) -> str:
+def _role(settings: Settings, rules: ConsoleRules, header: str, client_host: str) -> str:
     scheme, _, token = header.partition(" ")
     try:
         username, _, password = (
@@ -112,7 +112,7 @@ def _role(settings: Settings, rules: ConsoleRules, header: str, peer_host: str) 
         )
     except ValueError:
         return "rejected"
-    role = role_of(settings.general, rules, username, password, peer_host)
+    role = role_of(settings.general, rules, username, password, client_host)
     return role if role and scheme.lower() == "basic" else "rejected"
 
 

@@ -22,7 +22,7 @@ _POOL_FIELDS = (
 
 
 @dataclass
-class _Database:
+class _DatabaseStatus:
     pools: list[dict[str, object]] = field(default_factory=list)
     cap: CapView | None = None
     longest_waiters: list[WaiterView] = field(default_factory=list)
@@ -51,7 +51,7 @@ class _Database:
 
 
 async def status(control: Control) -> AsyncIterator[bytes]:
-    databases: defaultdict[str, _Database] = defaultdict(_Database)
+    databases: defaultdict[str, _DatabaseStatus] = defaultdict(_DatabaseStatus)
     async for pool in in_slices(await control.reports.pools()):
         databases[pool.database].add_pool(pool)
     async for waiter in in_slices(await control.reports.waiters()):

@@ -74,7 +74,7 @@ def first_match(rules: Iterable[Rule], attempt: Attempt) -> Rule | None:
 
 
 def address_of(runtime: str) -> Address | None:
-    """None if it is no IP address. A dual-stack socket's IPv4 peers count as IPv4."""
+    """None if it is no IP address. A dual-stack socket's IPv4 clients count as IPv4."""
     try:
         address = ip_address(runtime)
     except ValueError:
@@ -89,7 +89,7 @@ def parse_network(text: str) -> Network:
         raise RuleError(
             f'expected an address such as 10.0.0.0/8, found "{text}"; host names are not supported'
         ) from None
-    # `address_of` unmaps peers, so a mapped network would otherwise match nobody.
+    # `address_of` unmaps clients, so a mapped network would otherwise match nobody.
     if mapped := getattr(network.network_address, "ipv4_mapped", None):
         return IPv4Network((mapped, network.prefixlen - 96))
     return network

@@ -11,7 +11,7 @@ from pgbaton.protocol.auth import saslprep
 
 SCRAM_KEY_SIZE = 32
 DEFAULT_ITERATIONS = 4096
-# A derivation cannot be interrupted, so a peer must not be able to ask for hours of it.
+# A derivation cannot be interrupted, so nobody may ask for hours of it.
 MAX_ITERATIONS = 10_000_000
 
 _MD5_HASH = re.compile(r"md5[0-9a-f]{32}")

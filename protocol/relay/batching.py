@@ -1,7 +1,4 @@
-"""The protocol's side of statement batching: several clients' requests in one backend's pipeline.
-
-Such a batch is called a batch here, because a batch is also what a Sync ends.
-"""
+"""The protocol's side of statement batching: several clients in one backend's pipeline."""
 
 from typing import Final
 

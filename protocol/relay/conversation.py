@@ -101,7 +101,7 @@ class Conversation:
         self.queries = 0
         self.transactions = 0
         self.errors = 0
-        self.error_codes: list[bytes] | None = None  # Since the host last collected them.
+        self.error_codes: list[bytes] | None = None  # Since the runtime last collected them.
 
     def hold(self, data: bytes) -> None:
         if not self.held_size:
@@ -149,7 +149,7 @@ class Conversation:
             return None
         return f"no room for another prepared statement in this session: {limit}"
 
-    def note_effects(self, effects: Effects) -> None:
+    def record_effects(self, effects: Effects) -> None:
         self.dirty |= effects.flags
         if effects.databases_needed and self.close_connections is not None:
             self.close_connections(effects.databases_needed)
@@ -162,7 +162,7 @@ class Conversation:
             else:
                 names |= effects.custom_names
 
-    def note_error(self, sqlstate: bytes) -> None:
+    def record_error(self, sqlstate: bytes) -> None:
         self.errors += 1
         self.error_codes = codes = self.error_codes or []
         if len(codes) < _ERROR_CODES_LIMIT:

@@ -60,7 +60,7 @@ def refuse_request(c: Conversation, sqlstate: str, text: str) -> bytes:
     """Fails the request that waited for a backend, as the server would fail it."""
     data = c.take_held()
     reply = wire.error_response(sqlstate, text, "ERROR")
-    c.note_error(sqlstate.encode())
+    c.record_error(sqlstate.encode())
     if data[0] in b"QF":
         reply += wire.READY_IDLE
     else:

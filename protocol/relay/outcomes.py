@@ -127,7 +127,7 @@ def failed(c: Conversation, server: ServerState, error: bytes) -> bytes:
             raise wire.ProtocolError(f"{text}, in a statement of the connection pooler")
         error = _for_client(server, slot, fields) or error
         _skip_after_error(c, server)
-    c.note_error(wire.error_fields(error[wire.HEADER_SIZE :]).get(b"C", b""))
+    c.record_error(wire.error_fields(error[wire.HEADER_SIZE :]).get(b"C", b""))
     return error
 
 

@@ -10,7 +10,7 @@ from pgbaton.protocol.sql cimport scan
 cdef Slot _PLAIN
 
 @cython.locals(slot=Slot)
-cdef Slot _book(ServerState server, int kind, bint hidden, bytes name)
+cdef Slot _expect(ServerState server, int kind, bint hidden, bytes name)
 cdef bint _names_unsettled(Conversation c) except -1
 cpdef replace_unnamed(Conversation c, ServerState server, Slot slot, Statement statement)
 cdef bytes _find_alias(Conversation c, ServerState server, Statement statement)

@@ -48,7 +48,7 @@ def _statement_request(kind: bytes, name: bytes) -> bytes:
     return wire.message(kind, b"S" + name + b"\0")
 
 
-def _book(server: ServerState, kind: int, hidden: bool, name: bytes | None) -> Slot:
+def _expect(server: ServerState, kind: int, hidden: bool, name: bytes | None) -> Slot:
     slot = Slot.__new__(Slot)
     slot.fill(kind, hidden)
     slot.name = name
@@ -77,7 +77,7 @@ def _names_unsettled(c: Conversation) -> bool:
     return c.changes > 0 and c.changes_pipeline != c.pipeline
 
 
-def _note_change(c: Conversation) -> None:
+def _record_change(c: Conversation) -> None:
     c.changes += 1
     c.changes_pipeline = c.pipeline
 
@@ -90,7 +90,7 @@ def _unknown(c: Conversation, name: bytes) -> bytes:
 def close_unused(server: ServerState) -> bytes:
     names, server.cache.to_close = server.cache.to_close, []
     for name in names:
-        _book(server, slots.CLOSE_UNUSED, True, name)
+        _expect(server, slots.CLOSE_UNUSED, True, name)
     return b"".join([_statement_request(b"C", name) for name in names])
 
 
@@ -105,10 +105,10 @@ def replace_unnamed(
     c.portal_of_unnamed = None
 
 
-def note_unmapped(c: Conversation, effects: Effects | None) -> None:
+def record_unmapped(c: Conversation, effects: Effects | None) -> None:
     """For SQL whose parameters we will not see."""
     if effects is not None:
-        c.note_effects(effects)
+        c.record_effects(effects)
         if effects.name_parameters:
             c.dirty |= sql.UNTRACKED
 
@@ -129,10 +129,10 @@ def parse(c: Conversation, server: ServerState, data: bytes, start: int, end: in
     statement = Statement.__new__(Statement)
     statement.fill(octets.piece(data, name_end + 1, end), effects)
     if name_end == start + 5:
-        replace_unnamed(c, server, _book(server, slots.PARSE_UNNAMED, False, None), statement)
+        replace_unnamed(c, server, _expect(server, slots.PARSE_UNNAMED, False, None), statement)
         return None
     if not c.aliases:
-        note_unmapped(c, effects)
+        record_unmapped(c, effects)
         c.dirty |= sql.PINS
         queues.push(server.owed, _PLAIN)
         return None
@@ -145,7 +145,7 @@ def parse(c: Conversation, server: ServerState, data: bytes, start: int, end: in
         # Taking the alias first makes the server itself refuse the duplicate.
         server.cache.to_close.append(alias)
         server.owed.append(_HIDDEN)
-        _book(server, slots.PLAIN, False, name)
+        _expect(server, slots.PLAIN, False, name)
         return _parse_request(alias, _EMPTY_BODY) + _parse_request(alias, statement.body)
 
     if (refusal := c.named_refusal(statement)) is not None:
@@ -156,19 +156,19 @@ def parse(c: Conversation, server: ServerState, data: bytes, start: int, end: in
     server.cache.add(plan, alias)
     closes = close_unused(server)
     for slot in (
-        _book(server, slots.PARSE_NAMED, False, name),
-        _book(server, slots.LEARN_SHAPE, True, name),
+        _expect(server, slots.PARSE_NAMED, False, name),
+        _expect(server, slots.LEARN_SHAPE, True, name),
     ):
         slot.statement = statement
         slot.plan = plan
-        _note_change(c)
+        _record_change(c)
     return closes + _parse_request(alias, plan.body) + _statement_request(b"D", alias)
 
 
 def _force_error(c: Conversation, server: ServerState, error: bytes) -> bytes:
     c.shape_changed = False
     c.dropping = True
-    _book(server, slots.FORCED_ERROR, True, None).data = error
+    _expect(server, slots.FORCED_ERROR, True, None).data = error
     return FAILING_REQUEST
 
 
@@ -179,7 +179,7 @@ def refuse_pin(c: Conversation, server: ServerState, effects: Effects) -> bytes 
 
 
 def _verify(c: Conversation, server: ServerState, alias: bytes, plan: Plan) -> bytes:
-    slot = _book(server, slots.VERIFY_SHAPE, True, None)
+    slot = _expect(server, slots.VERIFY_SHAPE, True, None)
     slot.plan = plan
     slot.count = len(alias)
     _block_on(c, slot)
@@ -206,7 +206,7 @@ def _reprepare(c: Conversation, server: ServerState, name: bytes, plan: Plan) ->
     alias = server.cache.new_alias()
     server.cache.add(plan, alias)
     closes = close_unused(server)
-    _book(server, slots.REPREPARE, True, name).plan = plan
+    _expect(server, slots.REPREPARE, True, name).plan = plan
     return closes + _parse_request(alias, plan.body) + _verify(c, server, alias, plan)
 
 
@@ -219,7 +219,7 @@ def _restore_unnamed(c: Conversation, server: ServerState) -> bytes:
     if server.unnamed is statement and statement is not None:
         return b""
     server.unnamed = statement
-    _book(server, slots.REPREPARE_UNNAMED, True, None)
+    _expect(server, slots.REPREPARE_UNNAMED, True, None)
     c.unnamed_changes += 1
     c.unnamed_pipeline = c.pipeline
     if statement is None:
@@ -280,24 +280,24 @@ def bind(c: Conversation, server: ServerState, data: bytes, start: int, end: int
             return _reprepare(c, server, name, statement.plan)
         server.cache.hits += statement is not None
         c.portal_of_unnamed = None
-        _book(server, slots.PLAIN, False, name).statement = statement
+        _expect(server, slots.PLAIN, False, name).statement = statement
         replacement = octets.renamed(data, start, end, portal_end + 1, name_end, alias)
     if effects is not None or c.portals is not None:
-        _note_portal(c, data[start + 5 : portal_end], effects, data[name_end + 1 : end])
+        _record_portal(c, data[start + 5 : portal_end], effects, data[name_end + 1 : end])
     return replacement
 
 
-def _note_portal(c: Conversation, portal: bytes, effects: Effects | None, rest: bytes) -> None:
+def _record_portal(c: Conversation, portal: bytes, effects: Effects | None, rest: bytes) -> None:
     if c.portals is not None:
         c.portals.pop(portal, None)
     if effects is None:
         return
-    c.note_effects(effects)
+    c.record_effects(effects)
     if effects.flags & (sql.STATEMENTS | sql.RESETS) or sequences.may_read_foreign(c, effects):
         c.portals = c.portals or {}
         c.portals[portal] = effects
     if effects.name_parameters:
-        c.note_effects(_settings_named_by_parameters(effects, rest))
+        c.record_effects(_settings_named_by_parameters(effects, rest))
 
 
 def _settings_named_by_parameters(effects: Effects, rest: bytes) -> Effects:
@@ -306,7 +306,7 @@ def _settings_named_by_parameters(effects: Effects, rest: bytes) -> Effects:
         # After the format codes, parameters are laid out as the columns of a DataRow.
         values = wire.data_row_values(rest[2 + 2 * int.from_bytes(rest[:2]) :])
         for number in effects.name_parameters:
-            named.note_setting(values[number - 1] or b"")
+            named.record_setting(values[number - 1] or b"")
     except (wire.ProtocolError, IndexError):
         named.flags |= sql.UNTRACKED | sql.PARSING
     return named
@@ -333,7 +333,7 @@ def describe(
     if end - start < 7 or data[start + 5] != 83 or data[end - 1] != 0:  # Not S: a portal.
         statement = c.unnamed
         if statement is not None and c.portal_of_unnamed == octets.piece(data, start + 6, end - 1):
-            _book(server, slots.DESCRIBE_UNNAMED, False, None).statement = statement
+            _expect(server, slots.DESCRIBE_UNNAMED, False, None).statement = statement
         else:
             queues.push(server.owed, _PLAIN)
         return None
@@ -344,7 +344,7 @@ def describe(
         preparation = _restore_unnamed(c, server)
         if c.stalled:
             return preparation
-        _book(server, slots.DESCRIBE_UNNAMED, False, None).statement = c.unnamed
+        _expect(server, slots.DESCRIBE_UNNAMED, False, None).statement = c.unnamed
         return preparation + data[start:end]
     if _names_unsettled(c):
         return wait(c)
@@ -361,7 +361,7 @@ def describe(
         server.owed.append(_HIDDEN)
         body = statement.plan.body
         preparation = _parse_request(alias, body[body.index(b"\0") :])
-    _book(server, slots.PLAIN, False, name).statement = statement
+    _expect(server, slots.PLAIN, False, name).statement = statement
     return preparation + _statement_request(b"D", alias)
 
 
@@ -372,13 +372,13 @@ def close(c: Conversation, server: ServerState, data: bytes, start: int, end: in
         return None
     name = data[start + 6 : end - 1][: sql.NAME_LIMIT]
     if not name:
-        replace_unnamed(c, server, _book(server, slots.CLOSE_UNNAMED, False, None), None)
+        replace_unnamed(c, server, _expect(server, slots.CLOSE_UNNAMED, False, None), None)
         return None
     if _names_unsettled(c):
         return wait(c)
     # The alias stays: other clients may share it.
-    _book(server, slots.CLOSE_NAMED, False, name).previous = c.drop_named(name)
-    _note_change(c)
+    _expect(server, slots.CLOSE_NAMED, False, name).previous = c.drop_named(name)
+    _record_change(c)
     if c.lent is not None and c.lent.pop(name, None) is not None:
         server.cache.to_close.append(name)
     return _statement_request(b"C", _unknown(c, name))
@@ -400,9 +400,9 @@ def lend_names(c: Conversation, server: ServerState, effects: Effects, for_query
             continue
         c.lent[name] = executed
         if executed:
-            note_unmapped(c, statement.effects)
+            record_unmapped(c, statement.effects)
         server.owed.append(_HIDDEN)
-        slot = _book(server, slots.LEND_NAME, True, name)
+        slot = _expect(server, slots.LEND_NAME, True, name)
         slot.count = for_query
         _block_on(c, slot)
         requests.append(_statement_request(b"C", name))

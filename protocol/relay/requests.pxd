@@ -24,7 +24,7 @@ cdef bytes _request(Conversation c, ServerState server, int kind, bytes data, Py
 cdef bytes _extended(Conversation c, ServerState server, int kind, bytes data, Py_ssize_t start,
                      Py_ssize_t end)
 cdef _end_pipeline(Conversation c, ServerState server, Slot slot)
-cdef _book_query(Conversation c, ServerState server, Slot slot)
+cdef _expect_query(Conversation c, ServerState server, Slot slot)
 cdef bytes _sync(Conversation c, ServerState server)
 cdef bytes _copy_message(Conversation c, ServerState server, int kind)
 

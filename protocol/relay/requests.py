@@ -1,4 +1,4 @@
-"""Client to server: frames the input, and books a slot for each reply it will cause."""
+"""Client to server: frames the input, and queues a slot for each reply it will cause."""
 
 from pgbaton.protocol import octets, queues, wire
 from pgbaton.protocol.relay import hidden, renaming, resets, screening, sequences, slots
@@ -253,12 +253,12 @@ def _query(
     if c.unnamed_changes and c.unnamed_pipeline != c.pipeline and c.unsynced:
         return renaming.wait(c)  # This Query may be skipped, and then must destroy nothing.
     if effects is None:
-        _book_query(c, server, _QUERY)
+        _expect_query(c, server, _QUERY)
         return None
     return _query_with_effects(c, server, data[start:end], effects)
 
 
-def _book_query(c: Conversation, server: ServerState, slot: Slot) -> None:
+def _expect_query(c: Conversation, server: ServerState, slot: Slot) -> None:
     if c.unnamed is not None or server.unnamed is not None or c.unnamed_changes:
         # A Query destroys the unnamed statement, unless the server skips it.
         if slot is _QUERY:
@@ -278,7 +278,7 @@ def _query_with_effects(
     if restores_all and c.unsynced and server.owed:
         # If the pipeline fails, the Sync that we send would end its skipping.
         return renaming.wait(c)
-    renaming.note_unmapped(c, effects)
+    renaming.record_unmapped(c, effects)
     slot = Slot(slots.QUERY)
     if effects.flags & sql.STATEMENTS:
         preparation = renaming.lend_names(c, server, effects, True)
@@ -292,7 +292,7 @@ def _query_with_effects(
     elif effects.flags & sql.RESETS:
         request = resets.rewritten_query(c, server, effects, request[5:-1], slot) or request
     request = sequences.before_query(c, server, effects) + request
-    _book_query(c, server, slot)
+    _expect_query(c, server, slot)
     return request
 
 

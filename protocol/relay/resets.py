@@ -38,7 +38,7 @@ def is_lone_discard(effects: Effects) -> bool:
 def discard_as_pipeline(
     c: Conversation, server: ServerState, effects: Effects, slot: Slot
 ) -> bytes:
-    """DISCARD ALL refuses company in a Query, but not in a pipeline. The caller adds the Sync."""
+    """DISCARD ALL must be alone in a Query, but not in a pipeline. The caller adds the Sync."""
     server.owed.extend([slots.HIDDEN_PLAIN, slots.HIDDEN_PLAIN, slot])
     return hidden.parse_bind_execute(b"", b"DISCARD ALL") + after_execute(c, server, effects)
 

@@ -111,11 +111,11 @@ class Effects:
         self.statement_count = 0
         self.ambiguous = False  # Its resets are unknown until the session's settings are.
 
-    def note_reset(self, name: bytes, local: bool, statement: list[Token]) -> None:
+    def record_reset(self, name: bytes, local: bool, statement: list[Token]) -> None:
         self.flags |= RESETS
         self.resets.append(Reset(name, local, self.statement_count, statement[-1].end))
 
-    def note_setting(self, name: bytes, local: bool = False) -> None:
+    def record_setting(self, name: bytes, local: bool = False) -> None:
         name = name.lower()
         if name in PARSE_SETTINGS:
             self.flags |= PARSING
@@ -192,7 +192,7 @@ def _command(statement: list[Token], effects: Effects) -> None:
         effects.flags |= UNPINS
         if second == b"all":
             effects.flags |= SETTINGS | PARSING | STATEMENTS
-            effects.note_reset(EVERYTHING, False, statement)
+            effects.record_reset(EVERYTHING, False, statement)
     elif command == b"declare":
         pairs = ((word_at(statement, i), word_at(statement, i + 1)) for i in range(len(statement)))
         if (b"with", b"hold") in pairs:
@@ -232,11 +232,11 @@ def _set(statement: list[Token], effects: Effects) -> None:
     last = word_at(statement, len(statement) - 1)
     to_default = last == b"default" or (last == b"local" and name == b"timezone")
     if name and (word_at(statement, 0) == b"reset" or to_default):
-        effects.note_reset(name, scoped and scope == b"local", statement)
+        effects.record_reset(name, scoped and scope == b"local", statement)
     if name == b"all":
         effects.flags |= SETTINGS | PARSING
     elif name not in (b"transaction", b"constraints"):
-        effects.note_setting(name, local=scoped and scope == b"local")
+        effects.record_setting(name, local=scoped and scope == b"local")
         if any(b"pg_temp" in token.text for token in statement):
             effects.flags |= PINS
 
@@ -315,7 +315,7 @@ def _set_config(arguments: list[list[Token]], selected: Token | None, effects: E
     if last is not None and last.kind == WORD and last.text != b"true":
         local = False  # A column, whatever it is called.
     if name is not None and name.kind == STRING:
-        effects.note_setting(name.text, local)
+        effects.record_setting(name.text, local)
     elif local:
         effects.flags |= PARSING
     elif name is not None and name.kind == PARAMETER:

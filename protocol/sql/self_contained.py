@@ -23,10 +23,10 @@ _FUNCTIONS = """
 _HARMLESS = frozenset(f"{_KEYWORDS} {_TYPES} {_FUNCTIONS}".encode().split())
 
 
-def is_self_contained(shape: bytes, writes: bool) -> bool:
+def is_self_contained(sql: bytes, writes: bool) -> bool:
     """For one plain SELECT, or with `writes` also one INSERT, UPDATE or DELETE."""
-    found = list(statements(shape))
-    if len(found) != 1 or analyse(shape) is not None:
+    found = list(statements(sql))
+    if len(found) != 1 or analyse(sql) is not None:
         return False
     statement = found[0]
     command = word_at(statement, 0)

@@ -6,7 +6,7 @@ from pgbaton.actors.topology.settings import General, Web
 from pgbaton.admin.compat.pg_doorman.keys import DEFAULTS, KEYS
 from pgbaton.admin.config.errors import ConfigProblem, KeyPath
 from pgbaton.admin.config.scalars import BOOLEANS
-from pgbaton.admin.config.tree import Entry, Items, Node, Null, Table, Text
+from pgbaton.admin.config.tree import Items, Node, Null, Table, TableEntry, Text
 
 _SECTION_OF = {"general": "general", "web": "web", "prometheus": "web", "talos": "talos"}
 _OWN_DEFAULTS = {"general": General(), "web": Web()}
@@ -14,7 +14,7 @@ _CACHE_SIZES = ("prepared_statements_cache_size", "server_prepared_statements_ca
 
 
 def adapt(root: Table, doorman_defaults: bool) -> tuple[Table, Iterable[str]]:
-    """The native tree, and a note on each key that has no effect. Raises Mistake."""
+    """The native tree, and a note on each key that has no effect. Raises ConfigProblem."""
     adapter = _Adapter(doorman_defaults, _caches_statements(root))
     entries = {}
     for name, entry in root.entries.items():
@@ -23,7 +23,9 @@ def adapt(root: Table, doorman_defaults: bool) -> tuple[Table, Iterable[str]]:
             value = adapter.section(value, _SECTION_OF[name], (name,))
         elif name == "pools" and isinstance(value, Table):
             pools = {
-                pool: Entry(each.line, adapter.section(each.value, "pools.<name>", (name, pool)))
+                pool: TableEntry(
+                    each.line, adapter.section(each.value, "pools.<name>", (name, pool))
+                )
                 for pool, each in value.entries.items()
             }
             value = Table(value.line, pools)
@@ -33,13 +35,13 @@ def adapt(root: Table, doorman_defaults: bool) -> tuple[Table, Iterable[str]]:
             )
         # pg_doorman keeps the file's own name in `path`, whatever the file says.
         if name not in ("talos", "path"):
-            entries[name] = Entry(entry.line, value)
+            entries[name] = TableEntry(entry.line, value)
     # A key that only pg_doorman has shows whose file this was.
     unsaid = _addresses_left_out(entries) if adapter.notes else ()
     return Table(root.line, entries), [*adapter.notes, *unsaid]
 
 
-def _addresses_left_out(sections: dict[str, Entry]) -> Iterator[str]:
+def _addresses_left_out(sections: dict[str, TableEntry]) -> Iterator[str]:
     for name, entry in sections.items():
         section = _SECTION_OF.get(name, "")
         if section not in _OWN_DEFAULTS or not isinstance(entry.value, Table):
@@ -69,23 +71,23 @@ class _Adapter:
         }
         for name, default in self._defaults.get(section, {}).items():
             if name not in entries or isinstance(entries[name].value, Null):
-                entries[name] = Entry(node.line, Text(node.line, str(default)))
+                entries[name] = TableEntry(node.line, Text(node.line, str(default)))
         return Table(node.line, entries)
 
-    def _keeps(self, entry: Entry, section: str, name: str, key: KeyPath) -> bool:
-        verdict = KEYS[section].get(name)
-        if verdict is None:
+    def _keeps(self, entry: TableEntry, section: str, name: str, key: KeyPath) -> bool:
+        status = KEYS[section].get(name)
+        if status is None:
             return True
-        if verdict.support == "honoured":
+        if status.support == "honoured":
             # pg_doorman allows a size of 0 for a cache that is off.
             unused = name in _CACHE_SIZES and not self._caches_statements
             return not (unused and _word(entry.value) == "0")
-        if verdict.support == "blocking" and not _is_off(entry.value):
-            problem = f"pgbaton does not support this pg_doorman setting: {verdict.reason}"
+        if status.support == "blocking" and not _is_off(entry.value):
+            problem = f"pgbaton does not support this pg_doorman setting: {status.reason}"
             raise ConfigProblem(problem, entry.line, (*key, name))
         if not isinstance(entry.value, Null):
-            effect = "has no effect" if verdict.support == "meaningless" else "is not supported"
-            self.notes[f"{section}.{name} {effect}: {verdict.reason}"] = None
+            effect = "has no effect" if status.support == "meaningless" else "is not supported"
+            self.notes[f"{section}.{name} {effect}: {status.reason}"] = None
         return False
 
 
@@ -106,6 +108,10 @@ def _is_off(node: Node) -> bool:
 
 def _caches_statements(root: Table) -> bool:
     match root.entries:
-        case {"general": Entry(value=Table(entries={"prepared_statements": Entry(value=flag)}))}:
+        case {
+            "general": TableEntry(
+                value=Table(entries={"prepared_statements": TableEntry(value=flag)})
+            )
+        }:
             return BOOLEANS.get(_word(flag) or "", True)
     return True

@@ -6,12 +6,12 @@ from typing import Literal, NamedTuple
 Support = Literal["honoured", "meaningless", "unsupported", "blocking"]
 
 
-class Verdict(NamedTuple):
+class KeyStatus(NamedTuple):
     support: Support
     reason: str = ""
 
 
-_HONOURED = Verdict("honoured")
+_HONOURED = KeyStatus("honoured")
 _NO_FALLBACK = "there is no Patroni fallback"
 _NO_SSO = "the status page has no single sign-on"
 
@@ -20,10 +20,10 @@ _SHARED_WITH_POOLS = {
         connect_timeout idle_timeout server_lifetime scaling_warm_pool_ratio scaling_fast_retries
         prepared_statements_cache_size server_prepared_statements_cache_size startup_parameters
         server_tls_mode server_tls_ca_cert server_tls_certificate server_tls_private_key""",
-    Verdict(
+    KeyStatus(
         "blocking", f"{_NO_FALLBACK}; list the members in server_host and set target_session_attrs"
     ): "patroni_api_urls",
-    Verdict("unsupported", _NO_FALLBACK): """
+    KeyStatus("unsupported", _NO_FALLBACK): """
         fallback_cooldown patroni_api_timeout fallback_connect_timeout fallback_lifetime""",
 }
 _GENERAL = {
@@ -37,18 +37,18 @@ _GENERAL = {
         tcp_keepalives_idle tcp_keepalives_interval tcp_keepalives_count tcp_user_timeout
         tcp_so_linger tcp_no_delay tcp_socket_buffer_size log_client_connections
         log_client_disconnections syslog_prog_name daemon_pid_file""",
-    Verdict(
+    KeyStatus(
         "meaningless", "there are no threads to tune; workers sets the number of processes"
     ): """
         worker_threads worker_cpu_affinity_pinning worker_stack_size max_blocking_threads
         tokio_global_queue_interval tokio_event_interval""",
-    Verdict("meaningless", "session_state decides whether settings follow a client"): """
+    KeyStatus("meaningless", "session_state decides whether settings follow a client"): """
         sync_server_parameters""",
-    Verdict("meaningless", "a client has one unnamed statement, as in PostgreSQL"): """
+    KeyStatus("meaningless", "a client has one unnamed statement, as in PostgreSQL"): """
         client_anonymous_prepared_cache_size client_prepared_statements_cache_size""",
-    Verdict("meaningless", "a statement's text is freed with its last user"): """
+    KeyStatus("meaningless", "a statement's text is freed with its last user"): """
         query_interner_gc_interval_seconds query_interner_anon_idle_ttl_seconds""",
-    Verdict("unsupported", "query_timeout and tcp_user_timeout bound a stalled transfer"): """
+    KeyStatus("unsupported", "query_timeout and tcp_user_timeout bound a stalled transfer"): """
         proxy_copy_data_timeout""",
 }
 _POOL = {
@@ -56,7 +56,7 @@ _POOL = {
         server_host server_port server_database pool_mode application_name
         cleanup_server_connections max_db_connections min_connection_lifetime reserve_pool_size
         reserve_pool_timeout min_guaranteed_pool_size auth_query users""",
-    Verdict("unsupported", "changes of parameters are not logged"): """
+    KeyStatus("unsupported", "changes of parameters are not logged"): """
         log_client_parameter_status_changes""",
 }
 _USER = {
@@ -71,19 +71,19 @@ _AUTH_QUERY = {
 }
 _WEB = {
     _HONOURED: "enabled host port ui ui_anonymous",
-    Verdict("meaningless", "the status page shows no log"): "log_tap_max_entries",
-    Verdict("blocking", _NO_SSO): "sso_enabled",
-    Verdict("unsupported", _NO_SSO): """
+    KeyStatus("meaningless", "the status page shows no log"): "log_tap_max_entries",
+    KeyStatus("blocking", _NO_SSO): "sso_enabled",
+    KeyStatus("unsupported", _NO_SSO): """
         sso_proxy_url sso_public_key_file sso_audience sso_allowed_users sso_groups_claim
         sso_admin_groups sso_require_https""",
-    Verdict("unsupported", "forwarding headers are never trusted"): "trusted_proxies",
+    KeyStatus("unsupported", "forwarding headers are never trusted"): "trusted_proxies",
 }
-_TALOS = {Verdict("blocking", "Talos tokens are not accepted"): "keys databases"}
+_TALOS = {KeyStatus("blocking", "Talos tokens are not accepted"): "keys databases"}
 
 
-def _by_name(*groups: dict[Verdict, str]) -> dict[str, Verdict]:
+def _by_name(*groups: dict[KeyStatus, str]) -> dict[str, KeyStatus]:
     pairs = (pair for group in groups for pair in group.items())
-    return {name: verdict for verdict, names in pairs for name in names.split()}
+    return {name: status for status, names in pairs for name in names.split()}
 
 
 # By the name that the manual gives each section, and then by key.

@@ -9,7 +9,7 @@ from pgbaton.admin.config.binder import Binder
 from pgbaton.admin.config.checks import conflicts_in
 from pgbaton.admin.config.errors import ConfigError, ConfigProblem, near_miss
 from pgbaton.admin.config.references import escape_references
-from pgbaton.admin.config.tree import Entry, Items, Node, Null, Table, Text
+from pgbaton.admin.config.tree import Items, Node, Null, Table, TableEntry, Text
 
 
 class _Absent(ConfigProblem):
@@ -49,7 +49,7 @@ def _tree(value: object) -> Node:
     if isinstance(value, dict):
         if "pool_size" in value and "username" in value:
             value = {**value, "password": value.get("password") or "unrecorded"}
-        return Table(0, {name: Entry(0, _tree(each)) for name, each in value.items()})
+        return Table(0, {name: TableEntry(0, _tree(each)) for name, each in value.items()})
     if isinstance(value, list | tuple):
         return Items(0, [_tree(each) for each in value])
     if isinstance(value, bool):
@@ -70,10 +70,10 @@ def _assign(node: Node, key: str, value: Node, path: tuple[str, ...]) -> None:
     else:
         name, dot, rest = key.partition(".")
         if not dot:
-            node.entries[name] = Entry(0, value)
+            node.entries[name] = TableEntry(0, value)
             return
         if name not in node.entries or isinstance(node.entries[name].value, Null):
-            node.entries[name] = Entry(0, Table(0, {}))  # The binder judges the name.
+            node.entries[name] = TableEntry(0, Table(0, {}))  # The binder judges the name.
         _assign(node.entries[name].value, rest, value, (*path, name))
 
 

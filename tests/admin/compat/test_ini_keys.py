@@ -255,7 +255,7 @@ def test_the_manual_says_what_becomes_of_each_key(section, keys):
     assert set(rows) == set(keys)
     for name, key in keys.items():
         status, remark = rows[name]
-        assert status == key.fate, name
+        assert status == key.support, name
         assert key.reason.lower() in remark.replace("`", "").lower(), name
         if (native := (key.native or name).removeprefix("pools.")) != name:
             assert f"`{native.partition('.')[0]}" in remark, name

@@ -6,7 +6,7 @@ from pgbaton.admin.compat.pgbouncer.config.syntax import Written
 from pgbaton.admin.compat.pgbouncer.config.values import Value
 from pgbaton.admin.config.errors import ConfigError, ConfigProblem
 from pgbaton.admin.config.references import escape_references
-from pgbaton.admin.config.tree import Entry, Items, Node, Table, Text
+from pgbaton.admin.config.tree import Items, Node, Table, TableEntry, Text
 
 Steps = tuple[str, ...]
 
@@ -25,7 +25,7 @@ class Draft:
             entry = table.entries.get(step)
             if entry is None or not isinstance(entry.value, Table):
                 line = self._line_for(source)
-                table.entries[step] = Entry(line, inner := Table(line, {}))
+                table.entries[step] = TableEntry(line, inner := Table(line, {}))
                 table = inner
             else:
                 table = entry.value
@@ -50,7 +50,7 @@ class Draft:
             return Text(line, escape_references(text) if literal else text)
 
         node = Items(line, list(map(leaf, value))) if isinstance(value, tuple) else leaf(value)
-        self.section(steps[:-1], source).entries[steps[-1]] = Entry(line, node)
+        self.section(steps[:-1], source).entries[steps[-1]] = TableEntry(line, node)
 
     def blame(self, problem: ConfigProblem) -> ConfigError:
         """A mistake found in the tree, told in the ini's own names."""

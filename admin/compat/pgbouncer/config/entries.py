@@ -22,7 +22,12 @@ from pgbaton.admin.compat.pgbouncer.config.own_keys import PREFIX, own_key, own_
 from pgbaton.admin.compat.pgbouncer.config.syntax import Entries, Ini, Written, parse_pairs
 
 # PgBouncer asks at each login, and takes the columns by their place.
-_LOOKUP_HABITS = {"cache_ttl": 0, "cache_failure_ttl": 0, "min_interval": 0, "by_position": True}
+_LOOKUP_IMPLIED_SETTINGS = {
+    "cache_ttl": 0,
+    "cache_failure_ttl": 0,
+    "min_interval": 0,
+    "by_position": True,
+}
 
 
 def _pairs_of(entry: Written) -> Entries:
@@ -139,8 +144,8 @@ class EntrySections:
         lookup, query = (*pool, "auth_query"), self._inherited("auth_query", pairs)
         self._draft.put((*lookup, "user"), user.text, user)
         self._draft.put((*lookup, "query"), query.text, query)
-        for name, habit in _LOOKUP_HABITS.items():
-            self._draft.put((*lookup, name), habit, user)
+        for name, implied in _LOOKUP_IMPLIED_SETTINGS.items():
+            self._draft.put((*lookup, name), implied, user)
         if (wanted := self._inherited("auth_dbname", pairs)).text:
             self._draft.put((*lookup, "pool"), self._lookup_pool(wanted), wanted)
 

@@ -16,7 +16,7 @@ class Key(NamedTuple):
     # Where the value goes: in `general` or the entry's own section; after `pools.`, in each pool.
     native: str | None = None
     changeable: bool = True
-    fate: Literal["honoured", "no effect", "unsupported"] = "honoured"
+    support: Literal["honoured", "no effect", "unsupported"] = "honoured"
     reason: str = ""  # Of an honoured key: how it behaves unlike PgBouncer's, if it does.
     by_hand: bool = False  # The translation takes other keys into account.
 

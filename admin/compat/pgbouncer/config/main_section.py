@@ -15,7 +15,7 @@ from pgbaton.admin.config.errors import near_miss
 
 _OWN_STRUCTS: dict[str, type[Struct]] = dict(zip(OWN_SECTIONS, (Web, Cluster), strict=True))
 # What PgBouncer does without being asked.
-_HABITS: dict[str, values.Value] = {
+_IMPLIED_SETTINGS: dict[str, values.Value] = {
     "dialect": "pgbouncer",
     "auth_pam_service": "pgbouncer",
     "scaling_warm_pool_ratio": 100,
@@ -44,19 +44,19 @@ class MainSection:
         return KEYS[name].read(self[name])
 
     def translate(self) -> None:
-        for name, habit in _HABITS.items():
-            self._put(name, habit, Written("", "", self._ini.file))
+        for name, implied in _IMPLIED_SETTINGS.items():
+            self._put(name, implied, Written("", "", self._ini.file))
         for name, key in KEYS.items():
             value = self.value(name)
-            if key.fate == "unsupported" and value is not None:
+            if key.support == "unsupported" and value is not None:
                 raise self[name].error(f"pgbaton does not support this setting: {key.reason}")
-            if key.fate == "no effect" and name in self.written:
+            if key.support == "no effect" and name in self.written:
                 self._draft.notes.append(self[name].note(f"has no effect: {key.reason}"))
             if key.native and not key.by_hand and not key.native.startswith("pools."):
                 self._put(key.native, value, self[name])
         self._translate_logins()
         self._translate_authorities()
-        self._translate_switches()
+        self._translate_flags()
         for name, written in self.written.items():
             if name not in KEYS:
                 self._put_own(name, written)
@@ -96,7 +96,7 @@ class MainSection:
         else:
             self._put("server_tls_ca_cert", ssl.get_default_verify_paths().cafile, mode)
 
-    def _translate_switches(self) -> None:
+    def _translate_flags(self) -> None:
         """The values that turn something off, or mean more than their number."""
         statements = self["max_prepared_statements"]
         count = values.integer(statements)

@@ -49,7 +49,7 @@ def differences_in(ini: Ini) -> list[str]:
     remarks = [
         written.note(KEYS[name].reason)
         for name, written in ini.sections[MAIN].items()
-        if name in KEYS and KEYS[name].fate == "honoured" and KEYS[name].reason
+        if name in KEYS and KEYS[name].support == "honoured" and KEYS[name].reason
     ]
     return [*remarks, "The console's SET works only with an ini."]
 

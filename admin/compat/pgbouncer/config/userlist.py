@@ -18,7 +18,7 @@ class Listed(NamedTuple):
 
 
 def parse_userlist(text: str) -> Iterator[Listed]:
-    """Raises Mistake at a line where PgBouncer would stop, leaving out the users below it.
+    """Raises ConfigProblem at a line where PgBouncer would stop, leaving out the users below it.
 
     A `#` heading is let through: tutorials show one, and no list that PgBouncer uses has it.
     """

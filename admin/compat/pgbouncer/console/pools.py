@@ -52,8 +52,13 @@ def _pool(pool: PoolView, settings: Settings) -> Row:
 async def _pools(call: Call) -> Iterable[Row]:
     control = call.pooler.control
     rows = [_pool(pool, control.settings) for pool in await control.reports.pools()]
-    guests, unused = (await control.process()).console_clients, len(_POOL_COUNTS.split()) - 1
-    rows.append((CONSOLE_DATABASE, CONSOLE_DATABASE, guests, *[0] * unused, CONSOLE_MODE, None))
+    console_clients, unused = (
+        (await control.process()).console_clients,
+        len(_POOL_COUNTS.split()) - 1,
+    )
+    rows.append(
+        (CONSOLE_DATABASE, CONSOLE_DATABASE, console_clients, *[0] * unused, CONSOLE_MODE, None)
+    )
     return sorted(rows, key=itemgetter(0, 1))
 
 

@@ -22,13 +22,13 @@ _LOGINS = "client_login_count"
 _FINE = 1000  # Rates are summed in thousandths, so that many slow pools do not add up to 0.
 
 
-class _Account(NamedTuple):
+class _Statistics(NamedTuple):
     total: Totals = Totals()
     recent: Totals = Totals()
     rate: Totals = Totals()
 
-    def plus(self, other: "_Account") -> "_Account":
-        return _Account(*map(added, self, other))
+    def plus(self, other: "_Statistics") -> "_Statistics":
+        return _Statistics(*map(added, self, other))
 
     def totals(self) -> Row:
         total = self.total
@@ -55,23 +55,23 @@ def _figures(of: Totals, times: tuple[int, int, int]) -> Row:
     )
 
 
-def _account(total: Totals, recent: Totals, period_us: int) -> _Account:
+def _statistics_of(total: Totals, recent: Totals, period_us: int) -> _Statistics:
     rates = (mean(each * SECOND_US * _FINE, period_us) for each in astuple(recent))
-    return _Account(total, recent, Totals(*rates))
+    return _Statistics(total, recent, Totals(*rates))
 
 
-async def _by_database(call: Call) -> list[tuple[str, _Account]]:
+async def _by_database(call: Call) -> list[tuple[str, _Statistics]]:
     control = call.pooler.control
-    accounts = defaultdict[str, _Account](_Account)
+    statistics = defaultdict[str, _Statistics](_Statistics)
     for pool in await control.reports.pools():
-        own = _account(pool.totals, *recent_period(pool))
-        accounts[pool.database] = accounts[pool.database].plus(own)
+        own = _statistics_of(pool.totals, *recent_period(pool))
+        statistics[pool.database] = statistics[pool.database].plus(own)
     process = await control.process()
     asked = process.console_queries
     console = Totals(transactions=asked, queries=asked, logins=process.console_logins)
     age_us = max(int((time.time() - process.started_at) * SECOND_US), 0)
-    accounts[CONSOLE_DATABASE] = _account(console, console, age_us)
-    return [(name, accounts[name]) for name in sorted(accounts)]
+    statistics[CONSOLE_DATABASE] = _statistics_of(console, console, age_us)
+    return [(name, statistics[name]) for name in sorted(statistics)]
 
 
 def _prefixed(prefix: str, names: str) -> str:
@@ -102,7 +102,7 @@ async def _stats_averages(call: Call) -> Iterable[Row]:
 
 @show("TOTALS", "name:t value")
 async def _totals(call: Call) -> Iterable[Row]:
-    whole = _Account()
+    whole = _Statistics()
     for _, each in await _by_database(call):
         whole = whole.plus(each)
     names = f"{_COUNTS} client_bytes server_bytes {_TIMES} {_prefixed('ps_', _PARSES)} {_LOGINS}"
