@@ -5,10 +5,9 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from pgbaton.actors.runtime.auth.auth_query.directory import LookupAttempt
-from pgbaton.actors.runtime.auth.authentication import LoginRefused
+from pgbaton.actors.runtime.auth.errors import LoginRefused
+from pgbaton.actors.runtime.auth.identity import Proof
 from pgbaton.actors.runtime.auth.login_context import LoginContext
-from pgbaton.actors.runtime.auth.login_service import LoginService
 from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.stats.sockets import unix_peer
 from pgbaton.actors.topology.settings import Settings
@@ -39,27 +38,18 @@ class Logins:
         names = self._rules.names
         return startup if startup.database in names else replace(startup, database=names[0])
 
-    async def credentials_for(
-        self, startup: Startup, login: LoginContext, login_service: LoginService
+    def account_for(
+        self, startup: Startup, login: LoginContext, proof: Proof
     ) -> Credentials | None:
-        settings, name = self._settings(), startup.user
-        general = settings.general
-        if account := account_of(general, self._rules, name, login.direct_host):
-            role, secret = account[0], (name, account[1])
-            if role not in self._credentials or self._credentials[role][0] != secret:
-                self._credentials[role] = secret, Credentials.plain(*secret)
-            return self._credentials[role][1]
-        if login_service.policy.ignores_names or login.is_external:
-            return Credentials.plain(name, "")
-        if not (self._rules.checks_every_user or general.admin_users or general.stats_users):
-            return None
-        if credentials := login_service.roles.credentials_of(name):
-            return login_service.hidden(startup, credentials)
-        source = general.console_auth_pool
-        if source and (directory := login_service.auth_queries.directory_for(source)):
-            login.lookup = LookupAttempt(directory, name)
-            return await login.lookup.credentials()
-        return login_service.hidden(startup, None)
+        general = self._settings().general
+        account = account_of(general, self._rules, startup.user, login.direct_host)
+        if account is None:
+            has_users = self._rules.checks_every_user or general.admin_users or general.stats_users
+            return None if has_users or proof != "secret" else Credentials.of_nobody(startup.user)
+        role, secret = account[0], (startup.user, account[1])
+        if role not in self._credentials or self._credentials[role][0] != secret:
+            self._credentials[role] = secret, Credentials.plain(*secret)
+        return self._credentials[role][1]
 
     def admit(self, startup: Startup, login: LoginContext) -> tuple[Role, Callable[[], Role]]:
         """The role now, and a way to ask again, since a reload may change or remove it."""

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from pgbaton.actors import reasons
+from pgbaton.actors.runtime.auth.identity import Proof
 from pgbaton.actors.runtime.auth.login_context import LoginContext
-from pgbaton.actors.runtime.auth.login_service import LoginService
 from pgbaton.actors.runtime.base.views import SocketView
 from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.proxy.dialect import Dialect
@@ -83,10 +83,10 @@ class AdminConsole:
     def to_prove(self, startup: Startup, login: LoginContext) -> Startup | None:
         return self._logins.to_prove(startup, login)
 
-    async def credentials_for(
-        self, startup: Startup, login: LoginContext, login_service: LoginService
+    def account_for(
+        self, startup: Startup, login: LoginContext, proof: Proof
     ) -> Credentials | None:
-        return await self._logins.credentials_for(startup, login, login_service)
+        return self._logins.account_for(startup, login, proof)
 
     def admit(self, startup: Startup, login: LoginContext, rest: bytes) -> None:
         role, current_role = self._logins.admit(startup, login)

@@ -39,7 +39,7 @@ async def read_message(reader):
     return header[:1], await reader.readexactly(int.from_bytes(header[1:]) - 4)
 
 
-class RecordingGate:
+class RecordingHandler:
     def __init__(self, users):
         self.users = {user.username: user for user in users}
         self.policy = LoginPolicy(General())
@@ -74,7 +74,7 @@ class RecordingGate:
 
 @asynccontextmanager
 async def listening(*users, **handshake_options):
-    gate = RecordingGate(users)
+    gate = RecordingHandler(users)
     server = await asyncio.get_running_loop().create_server(
         lambda: Handshake(gate, **handshake_options), "127.0.0.1", 0
     )

@@ -9,6 +9,7 @@ import struct
 from hmac import compare_digest
 from typing import Protocol
 
+from pgbaton.actors.runtime.auth.errors import LoginRefused, wrong_password
 from pgbaton.actors.runtime.auth.external.authenticator import ExternalAuthenticator, Unavailable
 from pgbaton.actors.runtime.auth.external.pam import PamService
 from pgbaton.actors.runtime.auth.external.thread_pool import AuthThreadPool
@@ -25,14 +26,6 @@ from pgbaton.protocol.startup import Startup
 log = logging.getLogger("pgbaton.client")
 
 _METHOD_CAUSES: dict[str, Cause] = {"trust": "trust", "cert": "cert", "peer": "peer"}
-
-
-class LoginRefused(wire.ProtocolError):
-    """A login that is turned away. `kind` is what it is counted as."""
-
-    def __init__(self, message: str, sqlstate: str, kind: str, cause: Cause | None = None) -> None:
-        super().__init__(message, sqlstate, cause)
-        self.kind = kind
 
 
 class AuthChannel(Protocol):
@@ -54,25 +47,22 @@ class CredentialSource(Protocol):
         """None for an unknown user or database. Raises ProtocolError to refuse."""
 
 
-def wrong_password(startup: Startup, cause: Cause = "wrong_password") -> LoginRefused:
-    text = f'password authentication failed for user "{startup.user}"'
-    return LoginRefused(text, "28P01", "authentication", cause)
-
-
-async def authenticate(line: AuthChannel, startup: Startup, directory: CredentialSource) -> bytes:
+async def authenticate(channel: AuthChannel, startup: Startup, source: CredentialSource) -> bytes:
     """Returns what to send ahead of AuthenticationOk, or raises."""
-    policy = directory.policy
-    method, map_name = policy.method_for(startup, line.login)
+    policy = source.policy
+    method, map_name = policy.method_for(startup, channel.login)
     if method == "reject":
-        raise _not_permitted(startup, line.login, policy.has_rule_for(startup, line.login))
+        raise _not_permitted(startup, channel.login, policy.has_rule_for(startup, channel.login))
     if method in ("cert", "peer"):
-        name = line.login.certificate_name if method == "cert" else await _account_of(line.login)
+        name = (
+            channel.login.certificate_name if method == "cert" else await _account_of(channel.login)
+        )
         if not name or not policy.maps.allows(map_name, name, startup.user):
             raise _failed(method, startup)
-    authenticator = policy.authenticator_for(method, startup, line.login)
-    line.login.is_external = authenticator is not None
+    authenticator = policy.authenticator_for(method, startup, channel.login)
+    channel.login.is_external = authenticator is not None
     try:
-        credentials = await directory.credentials_for(startup, line.login)
+        credentials = await source.credentials_for(startup, channel.login)
     except LoginRefused:
         raise
     except wire.ProtocolError as error:
@@ -86,9 +76,9 @@ async def authenticate(line: AuthChannel, startup: Startup, directory: Credentia
     if credentials.pam_service and method != "ldap":
         authenticator = PamService(credentials.pam_service)
     if authenticator is not None:
-        await _consult(line, startup, credentials, authenticator, directory.auth_threads)
+        await _consult(channel, startup, credentials, authenticator, source.auth_threads)
         return b""
-    return await _challenge(line, startup, credentials, method)
+    return await _challenge(channel, startup, credentials, method)
 
 
 def _not_permitted(startup: Startup, login: LoginContext, by_rule: bool) -> LoginRefused:
@@ -118,25 +108,25 @@ async def _account_of(login: LoginContext) -> str | None:
         return None
 
 
-async def _clear_text(line: AuthChannel, startup: Startup, errors: str = "strict") -> str:
+async def _clear_text(channel: AuthChannel, startup: Startup, errors: str = "strict") -> str:
     request = messages.request(AuthRequest.PASSWORD)
-    answer = await line.ask(request, "password", messages.MAX_PASSWORD_SIZE)
+    answer = await channel.ask(request, "password", messages.MAX_PASSWORD_SIZE)
     if not answer or answer.find(0) != len(answer) - 1:
         raise wire.ProtocolError("invalid password packet size")
     try:
         return answer[:-1].decode(errors=errors)
     except UnicodeDecodeError:
-        raise wrong_password(startup) from None
+        raise wrong_password(startup.user) from None
 
 
 async def _consult(
-    line: AuthChannel,
+    channel: AuthChannel,
     startup: Startup,
     credentials: Credentials,
     authenticator: ExternalAuthenticator,
     auth_threads: AuthThreadPool,
 ) -> None:
-    password = await _clear_text(line, startup)
+    password = await _clear_text(channel, startup)
     if not password:  # To LDAP it would be an anonymous bind, which succeeds.
         raise LoginRefused(
             "empty password returned by client", "28P01", "authentication", "empty_password"
@@ -148,7 +138,7 @@ async def _consult(
     if credentials.exists:
         try:
             objection = await auth_threads.objection(
-                authenticator, startup.user, password, line.login.host
+                authenticator, startup.user, password, channel.login.host
             )
         except Unavailable as error:
             log.error("[%s] %s could not check the password: %s", who, name, error)
@@ -162,46 +152,46 @@ async def _consult(
 
 
 async def _challenge(
-    line: AuthChannel, startup: Startup, credentials: Credentials, method: str
+    channel: AuthChannel, startup: Startup, credentials: Credentials, method: str
 ) -> bytes:
     if key := credentials.client_token_key:
-        token = (await _clear_text(line, startup)).encode()
+        token = (await _clear_text(channel, startup)).encode()
         if not await asyncio.to_thread(key.accepts, token, startup.user):
             text = "JWT token validation failed. Please provide a valid token."
             raise LoginRefused(text, "28P01", "authentication")
         return b""
     if method == "password":
-        password = await _clear_text(line, startup, errors="surrogateescape")
+        password = await _clear_text(channel, startup, errors="surrogateescape")
         if not await credentials.check_password(password):
-            raise wrong_password(startup, "wrong_password" if password else "empty_password")
+            raise wrong_password(startup.user, "wrong_password" if password else "empty_password")
         return b""
     if method == "md5" and (stored := credentials.client_md5):
-        return await _md5(line, startup, stored)
-    return await _scram(line, startup, credentials)
+        return await _md5(channel, startup, stored)
+    return await _scram(channel, startup, credentials)
 
 
-async def _md5(line: AuthChannel, startup: Startup, stored: Md5Hash) -> bytes:
+async def _md5(channel: AuthChannel, startup: Startup, stored: Md5Hash) -> bytes:
     salt = secrets.token_bytes(4)
-    answer = await line.ask(messages.request(AuthRequest.MD5, salt), "password")
+    answer = await channel.ask(messages.request(AuthRequest.MD5, salt), "password")
     if not compare_digest(answer, stored.answer(salt)):
-        fresh = await line.login.lookup.refetch() if line.login.lookup else None
+        fresh = await channel.login.identity.refetch() if channel.login.identity else None
         if not (
             fresh and fresh.client_md5 and compare_digest(answer, fresh.client_md5.answer(salt))
         ):
-            raise wrong_password(startup)
+            raise wrong_password(startup.user)
     return b""
 
 
-async def _scram(line: AuthChannel, startup: Startup, credentials: Credentials) -> bytes:
-    binding = line.login.channel_binding
-    choice = await line.ask(messages.OFFER_SCRAM_PLUS if binding else messages.OFFER_SCRAM)
+async def _scram(channel: AuthChannel, startup: Startup, credentials: Credentials) -> bytes:
+    binding = channel.login.channel_binding
+    choice = await channel.ask(messages.OFFER_SCRAM_PLUS if binding else messages.OFFER_SCRAM)
     first = messages.parse_scram_initial_response(choice, plus_offered=binding is not None)
     if first is None:
-        first = await line.ask(messages.request(AuthRequest.SASL_CONTINUE))
+        first = await channel.ask(messages.request(AuthRequest.SASL_CONTINUE))
     scram = credentials.begin_scram()
     challenge = scram.challenge(first, binding, messages.selects_scram_plus(choice))
-    scram.read_proof(await line.ask(messages.request(AuthRequest.SASL_CONTINUE, challenge)))
+    scram.read_proof(await channel.ask(messages.request(AuthRequest.SASL_CONTINUE, challenge)))
     verifier = await credentials.check_proof(scram)
     if verifier is None:
-        raise wrong_password(startup, "wrong_proof")
+        raise wrong_password(startup.user, "wrong_proof")
     return messages.request(AuthRequest.SASL_FINAL, scram.signature(verifier))

@@ -8,7 +8,8 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Protocol, cast
 
-from pgbaton.actors.runtime.auth.authentication import CredentialSource, LoginRefused, authenticate
+from pgbaton.actors.runtime.auth.authentication import CredentialSource, authenticate
+from pgbaton.actors.runtime.auth.errors import LoginRefused
 from pgbaton.actors.runtime.auth.login_context import LoginContext
 from pgbaton.actors.runtime.proxy.dialect import NATIVE, Dialect
 from pgbaton.actors.runtime.tls.cipher import ALPN_PROTOCOL, Cipher, explain
@@ -61,14 +62,14 @@ class Handshake(asyncio.Protocol):
 
     def __init__(
         self,
-        gate: LoginHandler,
+        handler: LoginHandler,
         timeout_s: float = LOGIN_TIMEOUT_S,
         timeout_for: Callable[[Startup], float] | None = None,
         tls: ClientTls | None = None,
         ignored_parameters: tuple[str, ...] = (),
         dialect: Dialect = NATIVE,
     ) -> None:
-        self._gate = gate
+        self._handler = handler
         self._dialect = dialect
         self._tls = tls
         self._heard = False
@@ -85,11 +86,11 @@ class Handshake(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.login = LoginContext.on(cast(asyncio.Transport, transport))
-        if self._gate.policy.is_proxy(self.login):
+        if self._handler.policy.is_proxy(self.login):
             self._proxy_header = ProxyHeaderReader()
         self._deadline = asyncio.get_running_loop().call_later(self._timeout_s, self._time_out)
         with self._failing_as("refused"):
-            self._gate.opened(self.login)
+            self._handler.opened(self.login)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._end("the client closed the connection before logging in", "closed")
@@ -132,7 +133,7 @@ class Handshake(asyncio.Protocol):
             case CancelRequest() as request:
                 self._deadline.cancel()
                 self.login.transport.pause_reading()
-                self._gate.cancel(request, lambda: self._end("cancel request", "cancel"))
+                self._handler.cancel(request, lambda: self._end("cancel request", "cancel"))
             case LoginRequest(startup, negotiation):
                 self._startup = startup
                 self._apply_own_timeout(startup)
@@ -203,8 +204,8 @@ class Handshake(asyncio.Protocol):
 
     async def _log_in(self, startup: Startup) -> None:
         with self._failing_as("protocol_error"):
-            claim = self._gate.to_prove(startup, self.login)
-            last_reply = await authenticate(self, claim, self._gate) if claim else b""
+            claim = self._handler.to_prove(startup, self.login)
+            last_reply = await authenticate(self, claim, self._handler) if claim else b""
             self._login = None
             self._admit(startup, last_reply)
 
@@ -214,7 +215,7 @@ class Handshake(asyncio.Protocol):
             return  # It is about to report its loss here, not to a new protocol.
         self.login.transport.resume_reading()
         with self._failing_as("refused"):
-            self._gate.admit(startup, self.login, self._messages.take_rest())
+            self._handler.admit(startup, self.login, self._messages.take_rest())
             self._finished = True
             self._deadline.cancel()
 
@@ -258,4 +259,4 @@ class Handshake(asyncio.Protocol):
         if self._login is not None:
             self._login.cancel()
         self.login.transport.close()
-        self._gate.ended(self.login, self._startup, reason, kind)
+        self._handler.ended(self.login, self._startup, reason, kind)

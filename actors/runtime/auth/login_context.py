@@ -3,13 +3,9 @@
 import asyncio
 import time
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
+from pgbaton.actors.runtime.auth.identity import Identity
 from pgbaton.actors.runtime.io.sockets import peer_of
-
-if TYPE_CHECKING:
-    from pgbaton.actors.runtime.auth.auth_query.directory import LookupAttempt
-    from pgbaton.actors.runtime.postgres.credentials import Credentials
 
 
 @dataclass
@@ -22,10 +18,8 @@ class LoginContext:
     channel_binding: bytes | None = None  # tls-server-end-point.
     proxied: bool = False  # `host` is what a load balancer said, and empty if it did not say.
     at_console: bool = False  # Decided once: a reload may give the console's name to a pool.
-    lookup: "LookupAttempt | None" = None  # Set if its user is looked up with auth_query.
-    role: "Credentials | None" = None  # Set if its user is one of the top-level `users`.
     is_external: bool = False  # PAM or LDAP will judge it, so the config need not know its user.
-    guest: "Credentials | None" = None  # Set if it comes to a default pool on those terms.
+    identity: Identity | None = None  # Once the rules have let it ask for one.
     since: float = field(default_factory=time.monotonic)
 
     @classmethod
@@ -42,8 +36,7 @@ class LoginContext:
 
     @property
     def was_not_found(self) -> bool:
-        """By auth_query. It is challenged all the same, and only the log says why it failed."""
-        return self.lookup is not None and self.lookup.is_unknown
+        return self.identity is not None and self.identity.was_not_found
 
     def relayed_from(self, source: tuple[str, int] | None) -> None:
         self.proxied = True

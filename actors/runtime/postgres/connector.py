@@ -270,17 +270,17 @@ async def send_cancel(
     """True once the server has closed the socket, which it does after acting on the request."""
     try:
         async with asyncio.timeout(timeout_s):
-            link = await _connect(address)
+            connection = await _connect(address)
             try:
                 if encryption is not None:
-                    await link.secure(encryption)
-                link.send(startup.cancel_request(key))
-                while not link.closed:
-                    link.reader.take_rest()
-                    await link.wait()
-                return link.error is None
+                    await connection.secure(encryption)
+                connection.send(startup.cancel_request(key))
+                while not connection.closed:
+                    connection.reader.take_rest()
+                    await connection.wait()
+                return connection.error is None
             finally:
-                link.transport.abort()
+                connection.transport.abort()
     except OSError:
         return False
 
@@ -352,93 +352,99 @@ async def _log_in(
     encryption: Encryption | None,
 ) -> OpenedBackend:
     began = time.monotonic()
-    link = await _connect(target)
+    connection = await _connect(target)
     try:
         connected = time.monotonic()
         # A name may resolve to several servers, and a cancel must reach this one.
-        peer = None if isinstance(target, str) else link.transport.get_extra_info("peername")
+        reached = (
+            None if isinstance(target, str) else connection.transport.get_extra_info("peername")
+        )
         if encryption is not None:
-            await link.secure(encryption)
+            await connection.secure(encryption)
         secured = time.monotonic()
-        link.send(startup.startup_packet(parameters))
-        await link.check_first_answer()
-        needed_password = await _authenticate(link, credentials)
+        connection.send(startup.startup_packet(parameters))
+        await connection.check_first_answer()
+        needed_password = await _authenticate(connection, credentials)
         authenticated = time.monotonic()
-        reported, key = await _read_until_ready(link)
-        if link.transport.is_closing():
+        reported, key = await _read_until_ready(connection)
+        if connection.transport.is_closing():
             raise ConnectionResetError("the server closed the connection")
     except BaseException:
-        link.transport.abort()
+        connection.transport.abort()
         raise
     return OpenedBackend(
-        transport=link.transport,
+        transport=connection.transport,
         parameters=reported,
         key=key,
-        address=(peer[0], peer[1]) if peer else target,
-        rest=link.reader.take_rest(),
+        address=(reached[0], reached[1]) if reached else target,
+        rest=connection.reader.take_rest(),
         phase_seconds={
             "tcp_connect": connected - began,
-            **({"tls": secured - connected} if link.cipher else {}),
+            **({"tls": secured - connected} if connection.cipher else {}),
             "auth": authenticated - secured,
             "startup": time.monotonic() - authenticated,
         },
-        tls=link.cipher.description if link.cipher else "",
-        encryption=replace(encryption, required=True) if encryption and link.cipher else None,
-        notices=link.notices,
+        tls=connection.cipher.description if connection.cipher else "",
+        encryption=replace(encryption, required=True) if encryption and connection.cipher else None,
+        notices=connection.notices,
         needed_password=needed_password,
     )
 
 
-async def _authenticate(link: _LoginProtocol, credentials: Credentials) -> bool:
+async def _authenticate(connection: _LoginProtocol, credentials: Credentials) -> bool:
     """Returns whether the server asked for a password."""
-    code, data = await _next_request(link)
+    code, data = await _next_request(connection)
     if code is AuthRequest.OK:
         return False
     if code is AuthRequest.PASSWORD:
-        link.send(messages.response(credentials.server_password().encode() + b"\0"))
+        connection.send(messages.response(credentials.server_password().encode() + b"\0"))
     elif code is AuthRequest.MD5:
-        link.send(messages.response(credentials.server_md5().answer(data)))
+        connection.send(messages.response(credentials.server_md5().answer(data)))
     elif code is AuthRequest.SASL:
-        await _run_scram(link, credentials, data.split(b"\0"))
+        await _run_scram(connection, credentials, data.split(b"\0"))
     else:
         raise wire.ProtocolError(f"the server asks for unsupported {code.name} authentication")
-    await _expect(link, AuthRequest.OK)
+    await _expect(connection, AuthRequest.OK)
     return True
 
 
 async def _run_scram(
-    link: _LoginProtocol, credentials: Credentials, mechanisms: list[bytes]
+    connection: _LoginProtocol, credentials: Credentials, mechanisms: list[bytes]
 ) -> None:
     if messages.SCRAM_MECHANISM not in mechanisms:
         raise wire.ProtocolError("the server offers no SASL mechanism that is supported")
-    certificate = link.cipher.state.getpeercert(binary_form=True) if link.cipher else None
+    certificate = (
+        connection.cipher.state.getpeercert(binary_form=True) if connection.cipher else None
+    )
     binding = end_point_binding(certificate) if certificate else None
     scram = ScramClient(new_nonce(), binding, messages.SCRAM_PLUS_MECHANISM in mechanisms)
-    link.send(messages.scram_initial_response(scram.first()))
-    salt, iterations = scram.read_challenge(await _expect(link, AuthRequest.SASL_CONTINUE))
-    link.send(messages.response(scram.prove(await credentials.server_scram_keys(salt, iterations))))
-    scram.verify(await _expect(link, AuthRequest.SASL_FINAL))
+    connection.send(messages.scram_initial_response(scram.first()))
+    salt, iterations = scram.read_challenge(await _expect(connection, AuthRequest.SASL_CONTINUE))
+    connection.send(
+        messages.response(scram.prove(await credentials.server_scram_keys(salt, iterations)))
+    )
+    scram.verify(await _expect(connection, AuthRequest.SASL_FINAL))
 
 
-async def _next_request(link: _LoginProtocol) -> tuple[AuthRequest, bytes]:
-    kind, body = await link.receive()
+async def _next_request(connection: _LoginProtocol) -> tuple[AuthRequest, bytes]:
+    kind, body = await connection.receive()
     if kind != b"R":
         raise wire.ProtocolError(f"expected an authentication request, got message type {kind[0]}")
     return messages.parse_request(body)
 
 
-async def _expect(link: _LoginProtocol, expected: AuthRequest) -> bytes:
-    code, data = await _next_request(link)
+async def _expect(connection: _LoginProtocol, expected: AuthRequest) -> bytes:
+    code, data = await _next_request(connection)
     if code is not expected:
         raise wire.ProtocolError(f"expected authentication step {expected.name}, got {code.name}")
     return data
 
 
-async def _read_until_ready(link: _LoginProtocol) -> tuple[dict[bytes, bytes], bytes]:
+async def _read_until_ready(connection: _LoginProtocol) -> tuple[dict[bytes, bytes], bytes]:
     parameters: dict[bytes, bytes] = {}
     key = b""
     while True:
-        kind, body = await link.receive()
+        kind, body = await connection.receive()
         if kind == b"Z" and body == b"I":
             return parameters, key
         if kind == b"K" and len(body) - 4 in startup.CANCEL_SECRET_SIZES:

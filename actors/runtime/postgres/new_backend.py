@@ -3,23 +3,20 @@
 import asyncio
 import logging
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from pgbaton.actors.runtime.postgres.client import InternalClient
 from pgbaton.actors.runtime.postgres.connector import ConnectFailed, OpenedBackend, send_cancel
+from pgbaton.actors.runtime.postgres.selection import BackendOwner
 from pgbaton.protocol import wire
 from pgbaton.protocol.session import session_sql
 from pgbaton.protocol.session.baseline import NO_BASELINE, Baseline
 from pgbaton.protocol.session.values import NO_VALUES, major_version
 from pgbaton.protocol.sql import scan
 
-if TYPE_CHECKING:
-    from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
-
 log = logging.getLogger("pgbaton.server")
 
 
-async def prepare(pool: "PoolRuntime", opened: OpenedBackend) -> OpenedBackend:
+async def prepare(pool: BackendOwner, opened: OpenedBackend) -> OpenedBackend:
     """An error of the query is only logged. Raises ConnectFailed if the backend is lost."""
     client = InternalClient(opened)
     work, baseline = "reading login event triggers", opened.baseline
@@ -41,7 +38,7 @@ async def prepare(pool: "PoolRuntime", opened: OpenedBackend) -> OpenedBackend:
     return replace(opened, parameters=client.server.parameters.items, baseline=baseline)
 
 
-async def _after_triggers(pool: "PoolRuntime", client: InternalClient) -> Baseline:
+async def _after_triggers(pool: BackendOwner, client: InternalClient) -> Baseline:
     """The query fails where the server is no PostgreSQL, such as at a pooler's console."""
     query = await client.query(session_sql.LOGIN_TRIGGERS)
     if query.error is not None or query.rows != [[b"t"]]:
@@ -52,7 +49,7 @@ async def _after_triggers(pool: "PoolRuntime", client: InternalClient) -> Baseli
 
 
 async def _after_query(
-    pool: "PoolRuntime", client: InternalClient, sql: bytes, before: Baseline
+    pool: BackendOwner, client: InternalClient, sql: bytes, before: Baseline
 ) -> Baseline:
     query = await client.query(sql)
     if query.error is not None:
@@ -67,7 +64,7 @@ async def _after_query(
     return Baseline(found.settings, found.pins, before.from_trigger)
 
 
-async def _read_state(pool: "PoolRuntime", client: InternalClient, names: set[bytes]) -> Baseline:
+async def _read_state(pool: BackendOwner, client: InternalClient, names: set[bytes]) -> Baseline:
     sql = session_sql.read_state_sql(True, names, True, client.server.parameters)
     state = await client.query(sql)
     if state.error is not None:

@@ -2,14 +2,12 @@
 
 import asyncio
 import errno
-import logging
 import time
-from collections.abc import Awaitable, Callable, Container
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import Protocol
 
-from pgbaton.actors import messages as m
 from pgbaton.actors.runtime.postgres import server_roles
 from pgbaton.actors.runtime.postgres.client import hang_up
 from pgbaton.actors.runtime.postgres.connector import (
@@ -29,13 +27,28 @@ from pgbaton.actors.topology.endpoints import Endpoint, endpoints_of
 from pgbaton.actors.topology.settings import Database, General, User
 from pgbaton.protocol.wire import ProtocolError
 
-if TYPE_CHECKING:
-    from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
-
-log = logging.getLogger("pgbaton.server")
-
 # This machine has run out of something, which says nothing about the server.
 _LOCAL_ERRNOS = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOBUFS, errno.EADDRNOTAVAIL)
+
+
+class BackendOwner(Protocol):
+    """What opening a backend needs of its pool."""
+
+    name: str
+    label: str
+    general: General
+    database: Database
+    user: User
+    credentials: Credentials
+    tls: ServerTls | None
+    last_server: Address | None
+
+    @property
+    def connect_timeout_s(self) -> float: ...
+    @property
+    def login_parameters(self) -> dict[str, str]: ...
+    def addresses_in_use(self) -> set[Address]: ...
+    def retire_backends(self, reason: str) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -45,7 +58,7 @@ class Login:
     parameters: dict[str, str]
 
     @classmethod
-    def of(cls, pool: "PoolRuntime") -> "Login":
+    def of(cls, pool: BackendOwner) -> "Login":
         database = pool.database.server_database or pool.name
         return cls(database, pool.credentials, pool.login_parameters)
 
@@ -64,51 +77,29 @@ class Destination:
         return server_tls(self.general, self.database)
 
 
-def addresses_in_use(pool: "PoolRuntime") -> set[Address]:
-    """Of the backends that are not already on their way out."""
-    view = pool.view
-    return {
-        link.address
-        for number, link in pool.backends.items()
-        if not link.closing and number in view.backends
-        if view.backends[number].epoch == view.epoch
-    }
-
-
-def reconnect(pool: "PoolRuntime", kept: Container[Address]) -> m.Reconnect:
-    """Closes the pool's backends, except those at a `kept` address."""
-    spared = tuple(number for number, link in pool.backends.items() if link.address in kept)
-    return m.Reconnect(pool.address, spared)
-
-
-def retire(pool: "PoolRuntime", reason: str, kept: Container[Address] = ()) -> None:
-    log.warning("[%s] retiring the pool's backends: %s", pool.label, reason)
-    pool.system.tell(reconnect(pool, kept))
-
-
 class Servers:
     def __init__(
         self,
         lookup: Lookup = system_lookup,
         clock: Callable[[], float] = time.monotonic,
-        borrow_client_key: Callable[["PoolRuntime"], Awaitable[None]] | None = None,
+        borrow_client_key: Callable[[BackendOwner], Awaitable[None]] | None = None,
     ) -> None:
         self.resolver = Resolver(lookup, clock)
         self.health = Health(clock)
-        self.borrow_client_key = borrow_client_key
+        self._borrow_client_key = borrow_client_key
 
-    async def open(self, pool: "PoolRuntime", login: Login | None = None) -> OpenedBackend:
+    async def open(self, pool: BackendOwner, login: Login | None = None) -> OpenedBackend:
         """Tries each address at most once, as the pool's user unless `login` says otherwise.
 
         Raises ConnectFailed. The backend is the caller's, and no pool or cap counts it.
         """
-        if self.borrow_client_key is not None and not pool.credentials.can_log_in:
-            await self.borrow_client_key(pool)
+        if self._borrow_client_key is not None and not pool.credentials.can_log_in:
+            await self._borrow_client_key(pool)
         opened = await first_to_open(self._attempts(pool, login or Login.of(pool)))
         pool.last_server = opened.address
         exclusive = pool.database.target_session_attrs in server_roles.EXCLUSIVE_TARGETS
-        if exclusive and addresses_in_use(pool) - {opened.address}:
-            retire(pool, "another server is the primary now")
+        if exclusive and pool.addresses_in_use() - {opened.address}:
+            pool.retire_backends("another server is the primary now")
         return opened
 
     async def open_unpooled(self, destination: Destination, login: Login) -> OpenedBackend:
@@ -116,7 +107,7 @@ class Servers:
         destination.last_server = opened.address
         return opened
 
-    def listed(self, pool: "PoolRuntime") -> dict[Address, tuple[Endpoint, str]]:
+    def listed(self, pool: BackendOwner) -> dict[Address, tuple[Endpoint, str]]:
         """Every address that the pool's hosts are known to have, with its host and its IP."""
         return {
             address_of(ip, endpoint.port): (endpoint, ip)
@@ -124,20 +115,7 @@ class Servers:
             for ip in self.resolver.known(endpoint.host, pool.general).addresses
         }
 
-    def update(
-        self, pool: "PoolRuntime", general: General, database: Database, user: User
-    ) -> list[m.Message]:
-        """Gives a pool its new settings. Returns what closes the backends that they outdate."""
-        before = set(endpoints_of(pool.database))
-        if pool.update(general, database, user):
-            return [m.Reconnect(pool.address)]
-        staying = before.intersection(endpoints_of(database))
-        if staying == before:
-            return []
-        kept = {each for each, (endpoint, _) in self.listed(pool).items() if endpoint in staying}
-        return [reconnect(pool, kept)]
-
-    def _attempts(self, pool: "PoolRuntime | Destination", login: Login) -> list[Attempt]:
+    def _attempts(self, pool: BackendOwner | Destination, login: Login) -> list[Attempt]:
         candidates: list[tuple[Address, Attempt]] = []
         unresolved: list[Attempt] = []
         for endpoint in endpoints_of(pool.database):
@@ -166,7 +144,7 @@ class Servers:
         return [attempt for _, attempt in candidates] + unresolved
 
     async def _resolve_and_attempt(
-        self, pool: "PoolRuntime | Destination", login: Login, endpoint: Endpoint
+        self, pool: BackendOwner | Destination, login: Login, endpoint: Endpoint
     ) -> OpenedBackend:
         answer = await self.resolver.resolve(endpoint.host, pool.general)
         if not answer.addresses:
@@ -177,7 +155,7 @@ class Servers:
         )
 
     async def attempt(
-        self, pool: "PoolRuntime | Destination", login: Login, endpoint: Endpoint, ip: str
+        self, pool: BackendOwner | Destination, login: Login, endpoint: Endpoint, ip: str
     ) -> OpenedBackend:
         address = address_of(ip, endpoint.port)
         if cause := self.health.resting_after(address):
@@ -216,7 +194,7 @@ class Servers:
 
 
 async def _check_role(
-    pool: "PoolRuntime | Destination", login: Login, endpoint: Endpoint, opened: OpenedBackend
+    pool: BackendOwner | Destination, login: Login, endpoint: Endpoint, opened: OpenedBackend
 ) -> None:
     target = pool.database.target_session_attrs
     where = f'PostgreSQL at "{endpoint.host}", port {endpoint.port}'
@@ -232,8 +210,8 @@ async def _check_role(
         # Another login's settings can make a session read-only on a sound primary.
         if (
             not isinstance(pool, Destination)
-            and opened.address in addresses_in_use(pool)
+            and opened.address in pool.addresses_in_use()
             and login == Login.of(pool)
         ):
-            retire(pool, message)
+            pool.retire_backends(message)
         raise ConnectFailed(message, transient=True)

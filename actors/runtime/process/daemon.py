@@ -31,7 +31,7 @@ from pgbaton.actors.runtime.io.listeners import (
 from pgbaton.actors.runtime.ipc.rpc import worker_name
 from pgbaton.actors.runtime.process.control import check_database, without_restart_keys
 from pgbaton.actors.runtime.process.local_commands import LocalCommands
-from pgbaton.actors.runtime.process.runtime import SHUTDOWN_TEXT, Runtime
+from pgbaton.actors.runtime.process.runtime import SHUTDOWN_TEXT, LoginHooks, Runtime
 from pgbaton.actors.runtime.process.siblings import OtherGeneration, Siblings
 from pgbaton.actors.runtime.process.stopping import StopOrder
 from pgbaton.actors.runtime.proxy import connections, lease_steps
@@ -70,7 +70,13 @@ class Daemon:
         siblings: Siblings | None = None,
     ) -> None:
         self.settings = settings
-        self.runtime = runtime = Runtime(siblings, dialect)
+        hooks = LoginHooks(
+            lambda client: self.login_service.session_ended(client),
+            lambda pool: self.login_service.auth_queries.server_refused(pool),
+            lambda databases: self.login_service.auth_queries.close_idle(databases),
+            lambda server_databases: self.login_service.auth_queries.leave(server_databases),
+        )
+        self.runtime = runtime = Runtime(siblings, dialect, hooks)
         self._siblings = siblings = runtime.siblings
         worker = siblings.worker_id
         self.cancel_keys = CancelKeys(settings.general.peer_id, siblings.draw_process_id)
@@ -82,7 +88,7 @@ class Daemon:
             lambda: runtime.other_generation.cancel_route() if runtime.other_generation else None,
         )
         numbers = itertools.count(worker.index + 1, worker.count) if worker else itertools.count(1)
-        self.login_service = LoginService(
+        self.login_service: LoginService = LoginService(
             settings, runtime, self.cancel_keys, self.cancels.cancel, numbers
         )
         self.reports = LocalStats(self.runtime)

@@ -27,7 +27,7 @@ class LocalCommands:
         self._daemon = daemon
         self._runtime = daemon.runtime
         self._login_service = daemon.login_service
-        self._suspension = Suspension(daemon.login_service, timeouts)
+        self._suspension = Suspension(daemon.login_service, daemon.runtime, timeouts)
 
     async def switches(self) -> Switches:
         return Switches(

@@ -6,6 +6,7 @@ import secrets
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 from pgbaton.actors import messages as m
 from pgbaton.actors import reasons
@@ -38,7 +39,7 @@ from pgbaton.actors.runtime.proxy.dropped_databases import DroppedDatabases
 from pgbaton.actors.runtime.proxy.memory import MemoryBudget
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.actors.runtime.proxy.replication import Tunnels
-from pgbaton.actors.runtime.proxy.server_watch import Watch
+from pgbaton.actors.runtime.proxy.server_watch import ServerWatch
 from pgbaton.actors.runtime.stats.debug_log import LoggingCoordinator, log_effect
 from pgbaton.actors.runtime.stats.server_logins import ServerLogins
 from pgbaton.actors.runtime.trace.recorder import Recorder
@@ -68,9 +69,24 @@ def _screen(client: ClientConnection, general: General) -> None:
         client.fail(objection.sqlstate, objection.message)
 
 
+class LoginHooks(NamedTuple):
+    """What the login service, which is built on the runtime, must hear of."""
+
+    session_ended: Callable[[ClientConnection], None] = lambda client: None
+    server_refused: Callable[[PoolRuntime], None] = lambda pool: None
+    paused: Callable[[set[str]], None] = lambda databases: None
+    dropping: Callable[[list[str]], None] = lambda server_databases: None
+
+
 class Runtime:
-    def __init__(self, siblings: Siblings | None = None, dialect: Dialect = NATIVE) -> None:
+    def __init__(
+        self,
+        siblings: Siblings | None = None,
+        dialect: Dialect = NATIVE,
+        hooks: LoginHooks | None = None,
+    ) -> None:
         self.siblings = siblings = siblings or Siblings()
+        self._hooks = hooks = hooks or LoginHooks()
         worker_id = siblings.worker_id
         self.clients: dict[int, ClientConnection] = {}
         dispatcher = EffectDispatcher(self.clients, BatchDispatcher(self.clients), self.perform)
@@ -80,14 +96,13 @@ class Runtime:
         self.timers = Timers(self.system)
         self.servers = Servers(borrow_client_key=siblings.borrow_client_key)
         self.tunnels = Tunnels(self.servers)
-        self.dropped_databases = DroppedDatabases(self, siblings.close_connections)
-        self._watch = Watch(self.servers)
+        self.dropped_databases = DroppedDatabases(
+            lambda: self.pools.values(), hooks.dropping, siblings.close_connections
+        )
+        self._watch = ServerWatch(self.servers)
         self.client_counts = siblings.client_counts
         self.dialect = dialect
         self.other_generation: OtherGeneration | None = None  # Only during an upgrade.
-        self.on_session_end: Callable[[ClientConnection], None] = lambda client: None
-        self.on_login_refused: Callable[[PoolRuntime], None] = lambda pool: None
-        self.on_pause: Callable[[set[str]], None] = lambda databases: None
         self.pools_started: Counter[str] = Counter()  # At run time, by entry of `pools`.
         self.pools_retired: Counter[str] = Counter()
         self._settings = Settings(pools={})
@@ -132,10 +147,10 @@ class Runtime:
                 if pool is None:
                     self.add_pool(addresses[name, user.username], settings.general, database, user)
                 else:
-                    messages += self.servers.update(pool, settings.general, database, user)
+                    messages += self._watch.update(pool, settings.general, database, user)
         for key, user in self.registry.dynamic.items():
             database = routing.entry_of(settings, key[0])
-            messages += self.servers.update(self.routes[key], settings.general, database, user)
+            messages += self._watch.update(self.routes[key], settings.general, database, user)
         for key in dynamic.keys() - self.registry.dynamic.keys():
             if (pool := self.routes.get(key)) and pool.own_parameters:  # Now a configured user.
                 pool.own_parameters = {}
@@ -232,7 +247,7 @@ class Runtime:
         names = set(databases)
         self.paused = self.paused | names if paused else self.paused - names
         if paused:
-            self.on_pause(names)
+            self._hooks.paused(names)
         for pool in list(self.pools.values()):
             if routing.is_among(self._settings, pool.name, names):
                 self.system.tell(m.SetPaused(pool.address, self.is_paused(pool.name)))
@@ -343,7 +358,7 @@ class Runtime:
                 self.client_counts.add(client.pool.pins_key, -1)
                 client.pool.cap_pins.remove(self.client_counts, number)
             client.conversation.pin_refusal = None  # It refers back to the client.
-            self.on_session_end(client)
+            self._hooks.session_ended(client)
 
     async def _open(self, pool: PoolRuntime, number: int) -> None:
         """Whatever goes wrong, the pool is told: it holds permits and a slot of its gate."""
@@ -393,7 +408,7 @@ class Runtime:
             reason = self.dialect.failure_text(failure)
             self.dialect.backend_failed(pool, failure)
             if failure.sqlstate.startswith("28"):
-                self.on_login_refused(pool)
+                self._hooks.server_refused(pool)
             self.server_logins.failed(self._settings, pool, failure)
         finally:
             self.system.tell(

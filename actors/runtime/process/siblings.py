@@ -8,6 +8,7 @@ from pgbaton.actors import messages as m
 from pgbaton.actors.caps.clients import ClientCounts
 from pgbaton.actors.runtime.cancel.keys import random_process_id
 from pgbaton.actors.runtime.cancel.router import GenerationRoute, WorkerRoute
+from pgbaton.actors.runtime.postgres.selection import BackendOwner
 from pgbaton.actors.runtime.proxy.dropped_databases import Wanted
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.actors.topology.planner import WorkerId
@@ -51,7 +52,7 @@ class Siblings:
     def transfer(self, effect: m.SendBackend | m.UnpackBackend) -> None:
         raise TypeError(f"only a worker can perform {type(effect).__name__}")
 
-    async def borrow_client_key(self, pool: PoolRuntime) -> None:
+    async def borrow_client_key(self, pool: BackendOwner) -> None:
         """Gives the pool the SCRAM ClientKey that a client has shown to another worker."""
 
     def close_connections(self, wanted: Wanted) -> None:

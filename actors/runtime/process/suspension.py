@@ -5,6 +5,7 @@ import asyncio
 from pgbaton.actors.runtime.auth.login_service import LoginService
 from pgbaton.actors.runtime.base.tasks import spawn
 from pgbaton.actors.runtime.io.reactor import Channel
+from pgbaton.actors.runtime.process.runtime import Runtime
 from pgbaton.actors.runtime.proxy.timeouts import TimeoutSweep
 
 _POLL_S = 0.01
@@ -13,10 +14,13 @@ _POLL_S = 0.01
 class Suspension:
     """Takes the reactor off the event loop, so that it costs nothing when not in force."""
 
-    def __init__(self, login_service: LoginService, timeouts: TimeoutSweep) -> None:
+    def __init__(
+        self, login_service: LoginService, runtime: Runtime, timeouts: TimeoutSweep
+    ) -> None:
         self._login_service = login_service
         self._timeouts = timeouts
-        self._reactor = login_service.runtime.reactor
+        self._runtime = runtime
+        self._reactor = runtime.reactor
         self._task: asyncio.Task[None] | None = None
 
     @property
@@ -56,7 +60,7 @@ class Suspension:
 
     def _finish_own_work(self) -> None:
         """Our own queries, closes and batches have deadlines, which they must not miss."""
-        for pool in list(self._login_service.runtime.pools.values()):
+        for pool in list(self._runtime.pools.values()):
             for backend in list(pool.backends.values()):
                 channel = backend.transport
                 is_timed = backend.deadline or backend.closing or backend.batch

@@ -4,41 +4,41 @@ PostgreSQL gives other sessions five seconds to leave, so the statement need not
 """
 
 import asyncio
-from collections.abc import Callable, Collection
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Collection, Iterable
 
 from pgbaton.actors import messages as m
 from pgbaton.actors.runtime.base.tasks import in_slices, spawn
 from pgbaton.actors.runtime.postgres.connector import Address
-from pgbaton.actors.runtime.postgres.selection import addresses_in_use
-
-if TYPE_CHECKING:
-    from pgbaton.actors.runtime.process.runtime import Runtime
-    from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
+from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 
 # The names of databases, and the addresses of their server.
 Wanted = tuple[list[str], list[Address]]
 
 
 class DroppedDatabases:
-    def __init__(self, runtime: "Runtime", tell_workers: Callable[[Wanted], None]) -> None:
-        self._runtime = runtime
-        self.close_lookups: Callable[[list[str]], None] = lambda names: None
-        self.tell_workers = tell_workers
+    def __init__(
+        self,
+        pools: Callable[[], Iterable[PoolRuntime]],
+        close_lookups: Callable[[list[str]], None],
+        tell_workers: Callable[[Wanted], None],
+    ) -> None:
+        self._pools = pools
+        self._close_lookups = close_lookups
+        self._tell_workers = tell_workers
 
-    def statement_seen(self, pool: "PoolRuntime", names: Collection[bytes]) -> None:
+    def statement_seen(self, pool: PoolRuntime, names: Collection[bytes]) -> None:
         """Called from within the relay, so the work comes later."""
         addresses = list({backend.address for backend in pool.backends.values()})
         wanted = [name.decode(errors="replace") for name in names], addresses
-        asyncio.get_running_loop().call_soon(self.tell_workers, wanted)
+        asyncio.get_running_loop().call_soon(self._tell_workers, wanted)
         spawn(self.close_connections(wanted))
 
     async def close_connections(self, wanted: Wanted) -> None:
         names, addresses = wanted
-        self.close_lookups(names)
-        async for pool in in_slices(self._runtime.pools.values()):
+        self._close_lookups(names)
+        async for pool in in_slices(self._pools()):
             is_named = (pool.database.server_database or pool.name) in names
-            if not is_named or addresses_in_use(pool).isdisjoint(addresses):
+            if not is_named or pool.addresses_in_use().isdisjoint(addresses):
                 continue
             if not pool.general.server_fast_close:
                 pool.system.tell(m.Reconnect(pool.address))

@@ -1,6 +1,7 @@
 """The host's side of one user pool: where it connects, as whom, its sockets and its counters."""
 
-from collections.abc import Callable, Collection
+import logging
+from collections.abc import Callable, Collection, Container
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -8,7 +9,7 @@ from msgspec.structs import astuple
 
 from pgbaton.actors.caps.clients import ClientCounts
 from pgbaton.actors.caps.pins import CapPins, default_pin_limit, pins_key
-from pgbaton.actors.messages import BackendClosed
+from pgbaton.actors.messages import BackendClosed, Reconnect
 from pgbaton.actors.pool.actor import Pool
 from pgbaton.actors.runtime.base.mailbox import ActorSystem
 from pgbaton.actors.runtime.base.syscalls import now_us
@@ -29,6 +30,8 @@ from pgbaton.actors.topology.settings import Database, General, User, startup_pa
 
 if TYPE_CHECKING:
     from pgbaton.actors.runtime.proxy.connections import BackendConnection
+
+log = logging.getLogger("pgbaton.server")
 
 
 def _secrets(user: User) -> tuple[object, ...]:
@@ -186,6 +189,25 @@ class PoolRuntime:
             or self.database.prepared_statements_cache_size
             or self.general.prepared_statements_cache_size
         )
+
+    def addresses_in_use(self) -> set[Address]:
+        """Of the backends that are not already on their way out."""
+        view = self.view
+        return {
+            backend.address
+            for number, backend in self.backends.items()
+            if not backend.closing and number in view.backends
+            if view.backends[number].epoch == view.epoch
+        }
+
+    def reconnect(self, kept: Container[Address]) -> Reconnect:
+        """What closes the backends, except those at a `kept` address."""
+        spared = tuple(number for number, each in self.backends.items() if each.address in kept)
+        return Reconnect(self.address, spared)
+
+    def retire_backends(self, reason: str, kept: Container[Address] = ()) -> None:
+        log.warning("[%s] retiring the pool's backends: %s", self.label, reason)
+        self.system.tell(self.reconnect(kept))
 
     def backend_closed(self, backend: "BackendConnection") -> None:
         del self.backends[backend.number]

@@ -4,24 +4,26 @@ import asyncio
 import secrets
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from pgbaton.actors.caps.clients import REPLICATION
-from pgbaton.actors.runtime.auth.login_context import LoginContext
 from pgbaton.actors.runtime.base.syscalls import now_us
 from pgbaton.actors.runtime.base.tasks import spawn
 from pgbaton.actors.runtime.io.sockets import tune
 from pgbaton.actors.runtime.postgres.connector import ConnectFailed, OpenedBackend, send_cancel
 from pgbaton.actors.runtime.postgres.selection import Login, Servers
+from pgbaton.actors.runtime.proxy.dialect import LoginInfo
+from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.protocol import peer_keys, wire
 from pgbaton.protocol.startup import CancelRequest, Startup
 
-if TYPE_CHECKING:
-    from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
-
-
 # How long one side may take to read what was left for it when the other closed.
 _DRAIN_S = 30.0
+
+
+class LoginSocket(LoginInfo, Protocol):
+    @property
+    def transport(self) -> asyncio.Transport: ...
 
 
 class _End(asyncio.Protocol):
@@ -61,7 +63,7 @@ class _End(asyncio.Protocol):
 
 class Tunnel:
     def __init__(
-        self, pool: "PoolRuntime", key: bytes, startup: Startup, login: LoginContext, rest: bytes
+        self, pool: PoolRuntime, key: bytes, startup: Startup, login: LoginSocket, rest: bytes
     ) -> None:
         self.pool = pool
         self.key = key
@@ -107,7 +109,7 @@ def _close(transport: asyncio.Transport) -> None:
         asyncio.get_running_loop().call_later(_DRAIN_S, transport.abort)
 
 
-def _login(pool: "PoolRuntime", startup: Startup) -> Login:
+def _login(pool: PoolRuntime, startup: Startup) -> Login:
     try:
         asked = {name.decode(): value.decode() for name, value in startup.settings.items()}
     except UnicodeDecodeError:
@@ -124,9 +126,7 @@ class Tunnels:
         self._servers = servers
         self._open: dict[bytes, Tunnel] = {}  # By the key that the client was given.
 
-    def admit(
-        self, pool: "PoolRuntime", startup: Startup, login: LoginContext, rest: bytes
-    ) -> None:
+    def admit(self, pool: PoolRuntime, startup: Startup, login: LoginSocket, rest: bytes) -> None:
         """Raises ProtocolError to refuse."""
         limit = pool.general.max_replication_connections
         if pool.client_counts.total(REPLICATION) >= limit:
@@ -169,10 +169,10 @@ class Tunnels:
     def count(self) -> int:
         return len(self._open)
 
-    def pools(self) -> "set[PoolRuntime]":
+    def pools(self) -> set[PoolRuntime]:
         return {tunnel.pool for tunnel in self._open.values()}
 
-    def end(self, pools: "set[PoolRuntime]") -> None:
+    def end(self, pools: set[PoolRuntime]) -> None:
         for tunnel in self._open.values():
             if tunnel.pool in pools:
                 tunnel.ended.set()

@@ -3,29 +3,41 @@
 import asyncio
 import time
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
+from pgbaton.actors import messages as m
 from pgbaton.actors.runtime.postgres.client import hang_up
 from pgbaton.actors.runtime.postgres.connector import ConnectFailed
 from pgbaton.actors.runtime.postgres.resolver import is_name
-from pgbaton.actors.runtime.postgres.selection import Login, Servers, addresses_in_use, retire
+from pgbaton.actors.runtime.postgres.selection import Login, Servers
 from pgbaton.actors.runtime.postgres.server_roles import EXCLUSIVE_TARGETS
+from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.actors.topology.endpoints import endpoints_of
-
-if TYPE_CHECKING:
-    from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
+from pgbaton.actors.topology.settings import Database, General, User
 
 _PERIOD_S = 1.0
 _PARALLEL_ROLE_CHECKS = 4
 
 
-class Watch:
+class ServerWatch:
     def __init__(self, servers: Servers) -> None:
         self._servers = servers
         self._tasks: dict[PoolRuntime, asyncio.Task[None]] = {}
         self._role_checks = asyncio.Semaphore(_PARALLEL_ROLE_CHECKS)
 
-    def cover(self, pool: "PoolRuntime") -> None:
+    def update(
+        self, pool: PoolRuntime, general: General, database: Database, user: User
+    ) -> list[m.Message]:
+        """Gives a pool its new settings. Returns what closes the backends that they outdate."""
+        before = set(endpoints_of(pool.database))
+        if pool.update(general, database, user):
+            return [m.Reconnect(pool.address)]
+        staying = before.intersection(endpoints_of(database))
+        if staying == before:
+            return []
+        listed = self._servers.listed(pool)
+        return [pool.reconnect({each for each in listed if listed[each][0] in staying})]
+
+    def cover(self, pool: PoolRuntime) -> None:
         """Watches the pool for as long as it has backends."""
         if pool not in self._tasks and (
             pool.database.target_session_attrs != "any"
@@ -33,7 +45,7 @@ class Watch:
         ):
             self._tasks[pool] = asyncio.create_task(self._watch(pool))
 
-    async def _watch(self, pool: "PoolRuntime") -> None:
+    async def _watch(self, pool: PoolRuntime) -> None:
         checked_at = time.monotonic()
         try:
             while pool.backends:
@@ -47,15 +59,15 @@ class Watch:
         finally:
             del self._tasks[pool]
 
-    def check_addresses(self, pool: "PoolRuntime") -> None:
+    def check_addresses(self, pool: PoolRuntime) -> None:
         listed = self._servers.listed(pool)
-        if addresses_in_use(pool) - listed.keys() and pool.general.dns_retire_backends:
-            retire(pool, "DNS no longer lists their address", listed)
+        if pool.addresses_in_use() - listed.keys() and pool.general.dns_retire_backends:
+            pool.retire_backends("DNS no longer lists their address", listed)
 
-    async def _check_roles(self, pool: "PoolRuntime") -> None:
+    async def _check_roles(self, pool: PoolRuntime) -> None:
         """Logging in is the check: selection retires the backends if it finds a change."""
         target = pool.database.target_session_attrs
-        for address in addresses_in_use(pool):
+        for address in pool.addresses_in_use():
             if target == "any" or pool.view.paused or pool.view.retired:
                 return
             with suppress(ConnectFailed):

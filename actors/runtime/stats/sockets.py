@@ -9,14 +9,13 @@ from typing import TYPE_CHECKING
 from msgspec.structs import replace
 
 from pgbaton.actors.pool import state as phases
-from pgbaton.actors.runtime.auth.login_context import LoginContext
 from pgbaton.actors.runtime.base.syscalls import now_us
 from pgbaton.actors.runtime.base.tasks import in_slices
 from pgbaton.actors.runtime.base.views import SocketEnds, SocketView
 from pgbaton.actors.runtime.io.reactor import Channel
 from pgbaton.actors.runtime.postgres.connector import Address
 from pgbaton.actors.runtime.proxy.connections import BackendConnection, ClientConnection
-from pgbaton.actors.runtime.proxy.replication import Tunnel
+from pgbaton.actors.runtime.proxy.replication import LoginSocket, Tunnel
 from pgbaton.actors.runtime.stats.local_stats import is_due_a_probe, served_by
 from pgbaton.protocol.session.values import Values
 from pgbaton.protocol.startup import Startup
@@ -132,7 +131,7 @@ def _server(runtime: "Runtime", link: BackendConnection, record: phases.Backend)
     )
 
 
-def login_view(number: int, startup: Startup, login: LoginContext, unix_port: int) -> SocketView:
+def login_view(number: int, startup: Startup, login: LoginSocket, unix_port: int) -> SocketView:
     """Of a client that has no session."""
     application = startup.settings.get(b"application_name", b"")
     return SocketView(

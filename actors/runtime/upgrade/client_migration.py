@@ -2,12 +2,13 @@
 
 import logging
 import os
+from contextlib import suppress
 
 from msgspec import Struct
 
+from pgbaton.actors.runtime.auth.identity import Identity
 from pgbaton.actors.runtime.base.errors import ControlError
 from pgbaton.actors.runtime.ipc.rpc import MAX_DESCRIPTORS, ProcessUnreachable, Rpc
-from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.process.daemon import Daemon
 from pgbaton.actors.runtime.proxy.connections import ClientConnection
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
@@ -43,6 +44,7 @@ def _introduce(pool: PoolRuntime, user: str) -> Introduction:
 class ClientMigration:
     def __init__(self, daemon: Daemon, rpc: Rpc) -> None:
         self._login_service = daemon.login_service
+        self._identities = daemon.login_service.identities
         self._runtime = daemon.runtime
         self._keys = daemon.cancel_keys
         self._rpc = rpc
@@ -65,8 +67,7 @@ class ClientMigration:
         ]
         people = {_introduce(client.pool, client.user) for client in candidates}
         for key, pool in self._runtime.routes.items():
-            in_config = self._runtime.configured_pool(key) or self._login_service.role_for(*key)
-            if pool.credentials.client_key and in_config:
+            if pool.credentials.client_key and self._identities.identify(*key).is_in_config:
                 people.add(_introduce(pool, pool.user.username))
         if strangers := [each for each in people if (recipient, each) not in self._introduced]:
             await self._rpc.call(recipient, "introduce", strangers, type(None), (), _TIMEOUT_S)
@@ -126,44 +127,21 @@ class ClientMigration:
 
     async def _meet(self, people: list[Introduction], descriptors: list[int]) -> None:
         for each in people:
-            pool = self._runtime.configured_pool((each.database, each.user))
-            role = self._login_service.role_for(each.database, each.user)
-            directory = self._login_service.auth_queries.directory_for(each.database)
-            if pool is not None:
-                pool.credentials.adopt_client_key(each.client_key)
-                if not pool.credentials.lent_password:  # One that was lent here is newer.
-                    pool.credentials.lend_password(each.lent_password)
-            elif guest := self._guest(each):
-                self._login_service.default_pool(each.database, guest)
-            elif role is not None:
-                role.adopt_client_key(each.client_key)
-                self._login_service.default_pool(each.database, role)
-            elif self._login_service.policy.ignores_names:
-                self._login_service.default_pool(each.database, Credentials.plain(each.user, ""))
-            elif directory is not None:
-                try:
-                    account = await directory.find(each.user)
-                except wire.ProtocolError:
-                    continue  # It has been logged, and the user's clients stay where they are.
-                if account is not None:
-                    account.credentials.adopt_client_key(each.client_key)
-                    directory.pool_for(each.database, account)
+            identity = self._identify(each)
+            with suppress(wire.ProtocolError):  # Then the user's clients stay where they are.
+                await identity.adopt(each.client_key, each.lent_password)
+                identity.route()
 
-    def _guest(self, person: Introduction) -> Credentials | None:
-        """For a user whom PAM or LDAP let into a default pool."""
+    def _identify(self, person: Introduction) -> Identity:
+        """The old process does not say how the login was proven, and may have had other rules."""
+        policy, who = self._login_service.policy, (person.database, person.user)
         database = database_for(self._login_service.settings, person.database)
-        if not (
-            self._login_service.policy.authenticator_kinds
-            and database
-            and database.default_pool_size
-        ):
-            return None
-        if not person.lent_password and database.server_username is None:
-            return None
-        pool = self._runtime.routes.get((person.database, person.user))
-        guest = Credentials.plain(person.user, "")
-        guest.lend_password((pool and pool.credentials.lent_password) or person.lent_password)
-        return guest
+        can_log_in = person.lent_password or (database and database.server_username)
+        is_external = policy.authenticator_kinds and can_log_in
+        identity = self._identities.identify(*who, "external" if is_external else "secret")
+        if policy.ignores_names and not identity.is_in_config:
+            return self._identities.identify(*who, "none")
+        return identity
 
     async def _adopt_all(self, clients: list[PackedClient], descriptors: list[int]) -> list[bool]:
         # The kernel drops the last descriptors if we have no room for them.

@@ -20,7 +20,6 @@ from pgbaton.actors.caps.remote.expiry import TRANSFER_LIFE_US
 from pgbaton.actors.runtime.base.errors import ControlError
 from pgbaton.actors.runtime.base.tasks import spawn
 from pgbaton.actors.runtime.io.pidfd import pidfd_open
-from pgbaton.actors.runtime.postgres.selection import addresses_in_use
 from pgbaton.actors.runtime.postgres.server_roles import EXCLUSIVE_TARGETS, SeenRole
 from pgbaton.actors.runtime.process.runtime import Runtime
 from pgbaton.actors.runtime.proxy import backend_close, demotion
@@ -211,5 +210,5 @@ def _suits(pool: PoolRuntime, transfer: BackendTransfer) -> bool:
     return (
         transfer.target == pool.target
         and transfer.opened_us >= pool.view.reconnected_us
-        and not (exclusive and addresses_in_use(pool) - {transfer.backend.address})
+        and not (exclusive and pool.addresses_in_use() - {transfer.backend.address})
     )

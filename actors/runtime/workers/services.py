@@ -9,11 +9,11 @@ from pgbaton.actors.runtime.cancel.keys import random_process_id
 from pgbaton.actors.runtime.cancel.router import WorkerRoute
 from pgbaton.actors.runtime.ipc.shared_counts import SharedClientCounts
 from pgbaton.actors.runtime.postgres.credentials import use_salt_key
+from pgbaton.actors.runtime.postgres.selection import BackendOwner
 from pgbaton.actors.runtime.process.daemon import Daemon
 from pgbaton.actors.runtime.process.siblings import Siblings
 from pgbaton.actors.runtime.proxy.dialect import Dialect
 from pgbaton.actors.runtime.proxy.dropped_databases import Wanted
-from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.actors.runtime.workers.backend_transfer import BackendTransfers
 from pgbaton.actors.runtime.workers.context import WorkerContext
 from pgbaton.actors.runtime.workers.hub_connection import HubConnection, hub_socket_path
@@ -77,7 +77,7 @@ class WorkerServices(Siblings):
         else:
             self._transfers.unpack(effect)
 
-    async def borrow_client_key(self, pool: PoolRuntime) -> None:
+    async def borrow_client_key(self, pool: BackendOwner) -> None:
         name, ask = (pool.name, pool.user.username), self._worker.ask_siblings
         for key in await ask("client_key", name, bytes, _CLIENT_KEY_TIMEOUT_S):
             pool.credentials.adopt_client_key(key)

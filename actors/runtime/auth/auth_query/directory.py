@@ -18,12 +18,12 @@ from pgbaton.actors.runtime.auth.auth_query.accounts import (
 )
 from pgbaton.actors.runtime.auth.auth_query.cache import AccountCache
 from pgbaton.actors.runtime.auth.auth_query.executor import Executor
-from pgbaton.actors.runtime.auth.authentication import LoginRefused
+from pgbaton.actors.runtime.auth.errors import LoginRefused
+from pgbaton.actors.runtime.auth.interfaces import LookupRuntime
 from pgbaton.actors.runtime.auth.mock_auth import MockAuth
 from pgbaton.actors.runtime.postgres.connector import ConnectFailed, OpenedBackend
 from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.postgres.selection import Destination, Login
-from pgbaton.actors.runtime.process.runtime import Runtime
 from pgbaton.actors.runtime.proxy.login_check import CATALOG_CHANGES, REFUSALS_ASKED
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.actors.topology.routing import NO_DATABASE, entry_of, fits, password_of, wildcard_of
@@ -82,25 +82,33 @@ class UserDirectory:
     """Lives as long as the settings it was made from. What it has learnt is handed on."""
 
     def __init__(
-        self, runtime: Runtime, name: str, terms: DirectoryConfig, kin: "UserDirectory | None"
+        self,
+        runtime: LookupRuntime,
+        name: str,
+        inputs: DirectoryConfig,
+        parent: "UserDirectory | None",
     ) -> None:
-        """`kin` is its predecessor, or the wildcard's directory for one that is made from it."""
-        general, database, config, source, *_ = self.terms = terms
+        """`parent` is the one that it replaces, or the wildcard's that it is made from."""
+        general, database, config, source, *_ = self.inputs = inputs
         self.runtime = runtime
         self.name = name
         self.general = general
         self.database = database
         self.config = config
-        self.counts: Counter[str] = kin.counts if kin else Counter()
-        self.mock_auth: MockAuth = kin.mock_auth if kin else MockAuth(general.scram_iterations)
+        self.counts: Counter[str] = parent.counts if parent else Counter()
+        self.mock_auth: MockAuth = (
+            parent.mock_auth if parent else MockAuth(general.scram_iterations)
+        )
         self.mock_auth.iterations = general.scram_iterations
         self.cache = AccountCache(config, self._fetch, self.counts, time.monotonic)
         # Shared under the wildcard, or each made-up name would be good for more connections.
-        self._turns: asyncio.Semaphore = (
-            kin._turns if kin and kin.terms == terms else asyncio.Semaphore(config.workers)
+        self._slots: asyncio.Semaphore = (
+            parent._slots
+            if parent and parent.inputs == inputs
+            else asyncio.Semaphore(config.workers)
         )
         self._timeout_ms = source.connect_timeout or general.connect_timeout
-        self.executor = Executor(config.query, self._turns, self._timeout_ms, self._open)
+        self.executor = Executor(config.query, self._slots, self._timeout_ms, self._open)
         self._destination = Destination(general, source, self._timeout_ms / 1000)
         self._credentials = Credentials.stored(config.user, config.password)
         self._shared_user = database.server_username or config.server_user
@@ -110,7 +118,7 @@ class UserDirectory:
     @property
     def server_database(self) -> str:
         """Where the query runs."""
-        return self.terms.source_database or self.name
+        return self.inputs.source_database or self.name
 
     async def _open(self, parameters: dict[str, str]) -> OpenedBackend:
         """A storm of logins to a database that is gone does not become one on its server."""
@@ -149,9 +157,9 @@ class UserDirectory:
         except LookupFailed as failure:
             self.counts["executor_errors"] += 1
             refusal = failure.connect_failure
-            if refusal and refusal.sqlstate == NO_DATABASE and self.terms.follows_client:
+            if refusal and refusal.sqlstate == NO_DATABASE and self.inputs.follows_client:
                 log.warning("[%s@%s] auth_query failed: %s", user, self.name, failure)
-                return None  # Which databases there are is not for strangers to find out.
+                return None  # Which databases there are is only for those who have logged in.
             raise
         finally:
             if any(map(self.runtime.is_paused, filter(None, (self.name, self.config.pool)))):
@@ -171,9 +179,8 @@ class UserDirectory:
             log.warning("[%s@%s] startup_parameters dropped: %s", user, self.name, reason)
         return kept
 
-    async def find(self, user: str, database: str = "") -> Account | None:
-        """`database` is what the client named, if that may not be this directory's name."""
-        database = database or self.name
+    async def find(self, user: str, database: str) -> Account | None:
+        """`database` is what the client named, which under the wildcard is not `name`."""
         # PostgreSQL would cut a longer name short, and find somebody else.
         if not fits(user):
             return None
@@ -196,7 +203,7 @@ class UserDirectory:
             return LoginRefused(text, sqlstate, "refused")
         is_own = self.server_database == (self.database.server_database or database)
         is_shut = failure and failure.sqlstate in (NO_DATABASE, _NOT_ACCEPTING_CONNECTIONS)
-        if failure and is_shut and is_own and not self.terms.follows_client:
+        if failure and is_shut and is_own and not self.inputs.follows_client:
             return LoginRefused(failure.fault.text, failure.sqlstate, "refused")
         return LoginRefused(_UNAVAILABLE, "58000", "authentication", "lookup_failed")
 
@@ -213,37 +220,5 @@ class UserDirectory:
             if pool.own_parameters != account.parameters:
                 pool.own_parameters = account.parameters
                 if not is_new:
-                    self.runtime.system.tell(m.Reconnect(pool.address))
+                    pool.system.tell(m.Reconnect(pool.address))
         return pool
-
-
-class LookupAttempt:
-    """One login of a user who is looked up."""
-
-    def __init__(self, directory: UserDirectory, user: str, database: str = "") -> None:
-        self.directory = directory
-        self.database = database
-        self.user = user
-        self.account: Account | None = None
-        self.is_unknown = False
-        self._doubted = False
-
-    async def credentials(self) -> Credentials:
-        self.account = await self.directory.find(self.user, self.database)
-        self.is_unknown = self.account is None
-        found = self.account.credentials if self.account else None
-        return self.directory.mock_auth.hide(self.user, found)
-
-    async def refetch(self) -> Credentials | None:
-        """After a wrong password: the secret as it is now, if it may be looked up again."""
-        self._doubted = True
-        if self.account is None or self.directory.config.cache_ttl == 0:
-            return None
-        if not self.directory.cache.doubt(self.user):
-            return None
-        return await self.credentials()
-
-    def failed(self) -> None:
-        self.directory.counts["auth_failure"] += 1
-        if self.account is not None and not self._doubted:
-            self.directory.cache.doubt(self.user)

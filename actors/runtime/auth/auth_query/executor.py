@@ -26,20 +26,20 @@ def _name_and_secret(name: str, cells: list[str | None]) -> Row | None:
 
 class Executor:
     def __init__(
-        self, query: str, turns: asyncio.Semaphore, timeout_ms: int, opener: Opener
+        self, query: str, slots: asyncio.Semaphore, timeout_ms: int, opener: Opener
     ) -> None:
         self._query = query
         self._timeout_ms = timeout_ms
         self._opener = opener
-        self._turns = turns
+        self._slots = slots
         self._idle: list[tuple[InternalClient, float]] = []  # With the time of its last use.
         self._closed = False
         self._epoch = 0  # A connection that is busy when this moves is not kept.
 
     async def fetch(self, name: str, by_position: bool = False) -> Row | None:
-        """One timeout each for the turn, the connection and the query."""
+        """One timeout each for a free slot, the connection and the query."""
         try:
-            async with asyncio.timeout(3 * self._timeout_ms / 1000), self._turns:
+            async with asyncio.timeout(3 * self._timeout_ms / 1000), self._slots:
                 reply = await self._ask(name)
         except TimeoutError:
             raise LookupFailed("the lookup timed out") from None

@@ -3,22 +3,19 @@
 from collections.abc import Collection, Iterator
 
 from pgbaton.actors.runtime.auth.auth_query.directory import DirectoryConfig, UserDirectory
+from pgbaton.actors.runtime.auth.interfaces import LookupRuntime
 from pgbaton.actors.runtime.base.views import AuthQueryView
-from pgbaton.actors.runtime.process.runtime import Runtime
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.actors.topology.routing import WILDCARD, is_among, is_automatic
 from pgbaton.actors.topology.settings import Settings
 
 
 class AuthQueries:
-    def __init__(self, settings: Settings, runtime: Runtime) -> None:
+    def __init__(self, settings: Settings, runtime: LookupRuntime) -> None:
         self.runtime = runtime
         self.directories: dict[str, UserDirectory] = {}
         # For names under the wildcard whose users are looked up in the database of that name.
         self._automatic: dict[str, UserDirectory] = {}
-        runtime.on_login_refused = self._server_refused
-        runtime.on_pause = self.close_idle
-        runtime.dropped_databases.close_lookups = self._leave
         self.configure(settings)
 
     def configure(self, settings: Settings) -> None:
@@ -28,17 +25,17 @@ class AuthQueries:
             if database.auth_query is None:
                 continue
             old = before.get(name)
-            terms = DirectoryConfig.of(settings, database, database.auth_query)
-            if old is not None and old.terms == terms:
+            inputs = DirectoryConfig.of(settings, database, database.auth_query)
+            if old is not None and old.inputs == inputs:
                 self.directories[name] = before.pop(name)
             else:
-                self.directories[name] = UserDirectory(self.runtime, name, terms, old)
+                self.directories[name] = UserDirectory(self.runtime, name, inputs, old)
         for directory in before.values():
             directory.executor.close()
         wildcard = self.directories.get(WILDCARD)
         for name, directory in list(self._automatic.items()):
             if not (
-                wildcard and wildcard.terms == directory.terms and is_automatic(settings, name)
+                wildcard and wildcard.inputs == directory.inputs and is_automatic(settings, name)
             ):
                 self._automatic.pop(name).executor.close()
 
@@ -46,15 +43,15 @@ class AuthQueries:
         if not is_automatic(self._settings, database):
             return self.directories.get(database)
         wildcard = self.directories.get(WILDCARD)
-        if wildcard is None or not wildcard.terms.follows_client:
+        if wildcard is None or not wildcard.inputs.follows_client:
             return wildcard
         if database not in self._automatic:
             self._automatic[database] = UserDirectory(
-                self.runtime, database, wildcard.terms, wildcard
+                self.runtime, database, wildcard.inputs, wildcard
             )
         return self._automatic[database]
 
-    def _server_refused(self, pool: PoolRuntime) -> None:
+    def server_refused(self, pool: PoolRuntime) -> None:
         """The secret has probably changed, so the next client must prove the new one."""
         if directory := self.directory_for(pool.name):
             directory.cache.doubt(pool.user.username)
@@ -85,7 +82,7 @@ class AuthQueries:
             directory.executor.close_idle()
             directory.reconnects += 1
 
-    def _leave(self, server_databases: list[str]) -> None:
+    def leave(self, server_databases: list[str]) -> None:
         for directory in self._every_directory():
             if directory.server_database in server_databases:
                 directory.executor.close_idle()

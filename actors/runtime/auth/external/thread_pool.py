@@ -29,7 +29,7 @@ class AuthThreadPool:
             except Exception as error:
                 outcome.set_exception(error)
 
-        # A call cannot be interrupted, so it keeps its seat after its client has left.
+        # A call cannot be interrupted, so it keeps its thread after its client has left.
         def close_connections(answer: asyncio.Future[str | None]) -> None:
             answer.exception()  # Or asyncio would log the one that nobody waited for.
             worker_ids.release()

@@ -12,9 +12,16 @@ from pgbaton.actors.runtime.postgres.client import hang_up
 from pgbaton.actors.runtime.postgres.connector import ConnectFailed
 from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.postgres.selection import Servers
-from pgbaton.actors.runtime.proxy.server_watch import Watch
+from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
+from pgbaton.actors.runtime.proxy.server_watch import ServerWatch
 from pgbaton.actors.topology.settings import Database, General, User
 from pgbaton.admin.demo.scratch_postgres import free_port
+
+
+class FakePool(SimpleNamespace):
+    addresses_in_use = PoolRuntime.addresses_in_use
+    reconnect = PoolRuntime.reconnect
+    retire_backends = PoolRuntime.retire_backends
 
 
 class World:
@@ -25,7 +32,7 @@ class World:
         self.names = {}
         self.told = []
         self.servers = Servers(self.lookup, lambda: self.now)
-        self.pool = SimpleNamespace(
+        self.pool = FakePool(
             general=General(**general),
             database=Database(server_host=server_host),
             credentials=Credentials(User(username="postgres", password="x", pool_size=1)),
@@ -97,7 +104,7 @@ def test_backends_retire_only_when_their_address_is_dropped(answer, enabled, ret
         world.pool.backends[1] = SimpleNamespace(address=("127.0.0.1", 5432), closing=False)
         world.names["db.test"] = answer
         await world.refreshed("db.test")
-        Watch(world.servers).check_addresses(world.pool)
+        ServerWatch(world.servers).check_addresses(world.pool)
         assert world.told == [m.Reconnect("postgres")] * retires
 
     uvloop.run(scenario())

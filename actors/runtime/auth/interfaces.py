@@ -1,0 +1,41 @@
+"""What logins need of the process that they run in."""
+
+from collections.abc import Mapping
+from typing import Protocol
+
+from pgbaton.actors.caps.clients import ClientCounts
+from pgbaton.actors.runtime.postgres.selection import Servers
+from pgbaton.actors.runtime.proxy.connections import ClientConnection
+from pgbaton.actors.runtime.proxy.dialect import Dialect
+from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
+from pgbaton.actors.runtime.proxy.replication import Tunnels
+from pgbaton.actors.topology.routing import PoolKey
+
+
+class Routes(Protocol):
+    @property
+    def routes(self) -> Mapping[PoolKey, PoolRuntime]: ...
+    def configured_pool(self, key: PoolKey) -> PoolRuntime | None: ...
+    def dynamic_pool(self, key: PoolKey) -> PoolRuntime | None: ...
+
+
+class LookupRuntime(Routes, Protocol):
+    """For auth_query."""
+
+    servers: Servers
+    client_counts: ClientCounts
+    dialect: Dialect
+
+    @property
+    def pools_started(self) -> Mapping[str, int]: ...
+    @property
+    def pools_retired(self) -> Mapping[str, int]: ...
+    def is_paused(self, database: str) -> bool: ...
+
+
+class LoginRuntime(LookupRuntime, Protocol):
+    tunnels: Tunnels
+
+    @property
+    def clients(self) -> Mapping[int, ClientConnection]: ...
+    def add_client(self, client: ClientConnection) -> None: ...
