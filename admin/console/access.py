@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 from pgbaton.actors.topology.routing import ignores_names
 from pgbaton.actors.topology.settings import General, Settings
 
-Role = Literal["admin", "stats"]
+Privilege = Literal["admin", "stats"]
 
 DEFAULT_PASSWORD = General().admin_password
 
@@ -35,22 +35,22 @@ def is_local(client_host: str | None) -> bool:
 
 def account_of(
     general: General, rules: ConsoleRules, username: str, client_host: str | None
-) -> tuple[Role, str] | None:
+) -> tuple[Privilege, str] | None:
     """The privilege and password of a login that may be used from this host."""
-    accounts: tuple[tuple[Role, str | None, str | None], ...] = (
+    accounts: tuple[tuple[Privilege, str | None, str | None], ...] = (
         ("admin", general.admin_username, general.admin_password),
         ("stats", general.stats_username, general.stats_password),
     )
     default_works = rules.default_password_works and is_local(client_host)
-    for role, name, password in accounts:
+    for privilege, name, password in accounts:
         if name == username and password and (password != DEFAULT_PASSWORD or default_works):
-            return role, password
+            return privilege, password
     return None
 
 
-def console_role(
+def console_privilege(
     settings: Settings, rules: ConsoleRules, username: str, client_host: str | None
-) -> Role | None:
+) -> Privilege | None:
     """Of a user who has passed authentication."""
     general = settings.general
     if account := account_of(general, rules, username, client_host):
@@ -60,9 +60,9 @@ def console_role(
     return "stats" if ignores_names(general) or username in general.stats_users else None
 
 
-def role_of(
+def privilege_of(
     general: General, rules: ConsoleRules, username: str, password: str, client_host: str | None
-) -> Role | None:
-    role, expected = account_of(general, rules, username, client_host) or (None, "")
+) -> Privilege | None:
+    privilege, expected = account_of(general, rules, username, client_host) or (None, "")
     given = password.encode(errors="surrogatepass")
-    return role if hmac.compare_digest(given, expected.encode()) else None
+    return privilege if hmac.compare_digest(given, expected.encode()) else None

@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 
 from pgbaton.actors.runtime.base.errors import ControlError
-from pgbaton.admin.console.access import Role
+from pgbaton.admin.console.access import Privilege
 from pgbaton.admin.console.connection import ConsoleConnection
 from pgbaton.admin.console.grammar import (
     Call,
@@ -78,13 +78,13 @@ class ConsoleConversation:
         grammar: ConsoleGrammar,
         pooler: Pooler,
         who: str,
-        role: Callable[[], Role],
+        privilege: Callable[[], Privilege],
     ) -> None:
         self.channel = channel
         self._grammar = grammar
         self._pooler = pooler
         self._who = who
-        self._role = role
+        self._privilege = privilege
         self.queries = 0
         self.began_at = self.asked_at = time.monotonic()
         self._session = ConsoleSession()
@@ -214,9 +214,9 @@ class ConsoleConversation:
     async def _start(self, portal: _Portal) -> None:
         if (statement := portal.statement) is None:
             return
-        role = self._role()
+        privilege = self._privilege()
         if not statement.command.read_only:
-            if role != "admin":
+            if privilege != "admin":
                 raise self._grammar.denied(statement)
             argument = "" if statement.command.secret_argument else statement.argument or ""
             log.info("%s ran %s", self._who, f"{statement.name} {argument}".strip())

@@ -1,4 +1,4 @@
-"""Who a console client must prove to be, and what role that gives."""
+"""Who a console client must prove to be, and what privilege that gives."""
 
 import os
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from pgbaton.actors.runtime.auth.login_context import LoginContext
 from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.stats.sockets import unix_peer
 from pgbaton.actors.topology.settings import Settings
-from pgbaton.admin.console.access import ConsoleRules, Role, account_of, console_role
+from pgbaton.admin.console.access import ConsoleRules, Privilege, account_of, console_privilege
 from pgbaton.protocol import wire
 from pgbaton.protocol.startup import Startup
 
@@ -21,7 +21,7 @@ class Logins:
         self._rules = rules
         self._settings = settings
         # Kept because each holds its password's SCRAM keys, which are slow to derive.
-        self._credentials: dict[Role, tuple[tuple[str, str], Credentials]] = {}
+        self._credentials: dict[Privilege, tuple[tuple[str, str], Credentials]] = {}
 
     def _is_own_account(self, startup: Startup, login: LoginContext) -> bool:
         if startup.user != self._rules.owner or login.direct_host is not None:
@@ -46,22 +46,26 @@ class Logins:
         if account is None:
             has_users = self._rules.checks_every_user or general.admin_users or general.stats_users
             return None if has_users or proof != "secret" else Credentials.of_nobody(startup.user)
-        role, secret = account[0], (startup.user, account[1])
-        if role not in self._credentials or self._credentials[role][0] != secret:
-            self._credentials[role] = secret, Credentials.plain(*secret)
-        return self._credentials[role][1]
+        privilege, secret = account[0], (startup.user, account[1])
+        if privilege not in self._credentials or self._credentials[privilege][0] != secret:
+            self._credentials[privilege] = secret, Credentials.plain(*secret)
+        return self._credentials[privilege][1]
 
-    def admit(self, startup: Startup, login: LoginContext) -> tuple[Role, Callable[[], Role]]:
-        """The role now, and a way to ask again, since a reload may change or remove it."""
+    def admit(
+        self, startup: Startup, login: LoginContext
+    ) -> tuple[Privilege, Callable[[], Privilege]]:
+        """The privilege now, and a way to ask again, since a reload may change or remove it."""
         if self._is_own_account(startup, login):
             return "admin", lambda: "admin"
         host = login.direct_host
 
-        def current_role() -> Role:
-            if (role := console_role(self._settings(), self._rules, startup.user, host)) is None:
+        def current_privilege() -> Privilege:
+            if (
+                privilege := console_privilege(self._settings(), self._rules, startup.user, host)
+            ) is None:
                 raise wire.ProtocolError("this console login was removed by a reload", "28000")
-            return role
+            return privilege
 
-        if console_role(self._settings(), self._rules, startup.user, host) is None:
+        if console_privilege(self._settings(), self._rules, startup.user, host) is None:
             raise LoginRefused("not allowed", "08P01", "refused")
-        return current_role(), current_role
+        return current_privilege(), current_privilege

@@ -18,7 +18,7 @@ from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.proxy.dialect import Dialect
 from pgbaton.actors.runtime.stats.sockets import login_view
 from pgbaton.actors.topology.settings import General
-from pgbaton.admin.console.access import ConsoleRules, Role
+from pgbaton.admin.console.access import ConsoleRules, Privilege
 from pgbaton.admin.console.connection import ConsoleConnection
 from pgbaton.admin.console.conversation import ConsoleConversation
 from pgbaton.admin.console.grammar import ConsoleGrammar, Pooler
@@ -29,14 +29,14 @@ from pgbaton.protocol.startup import CancelRequest, Startup
 log = logging.getLogger("pgbaton.console")
 
 Grammars = Mapping[str, Callable[[General], ConsoleGrammar]]  # By database.
-# For each role, so that monitoring cannot lock the admin out.
+# For each privilege, so that monitoring cannot lock the admin out.
 MAX_CONNECTIONS = 32
 _CLOSE_WAIT_S = 1.0
 
 
 @dataclass
 class _ConsoleClient:
-    role: Role
+    privilege: Privilege
     key: bytes
     conversation: ConsoleConversation
     startup: Startup
@@ -89,10 +89,13 @@ class AdminConsole:
         return self._logins.account_for(startup, login, proof)
 
     def admit(self, startup: Startup, login: LoginContext, rest: bytes) -> None:
-        role, current_role = self._logins.admit(startup, login)
+        privilege, current_privilege = self._logins.admit(startup, login)
         if startup.replication:
             raise wire.ProtocolError("the console takes no replication connections", "0A000")
-        if sum(client.role == role for client in self._clients.values()) >= MAX_CONNECTIONS:
+        if (
+            sum(client.privilege == privilege for client in self._clients.values())
+            >= MAX_CONNECTIONS
+        ):
             text = f"too many console connections for this login (the limit is {MAX_CONNECTIONS})"
             raise wire.ProtocolError(text, "53300")
         who = f"[{startup.user}@{startup.database}] {login.address}"
@@ -101,7 +104,7 @@ class AdminConsole:
             ConsoleConnection(login.transport, rest),
         )
         grammar = self._grammars[startup.database](general)
-        conversation = ConsoleConversation(channel, grammar, self._pooler, who, current_role)
+        conversation = ConsoleConversation(channel, grammar, self._pooler, who, current_privilege)
         # Between real process ids and those of pooled clients.
         key = wire.int32(1 << 29 | secrets.randbits(29)) + secrets.token_bytes(4)
         key = peer_keys.stamped(key, general.peer_id)
@@ -109,7 +112,7 @@ class AdminConsole:
         login.transport.write(greeting + wire.message(b"K", key) + wire.READY_IDLE)
         self._dialect.console_opened(general, login, startup)
         task = asyncio.create_task(_serve(conversation, who))
-        self._clients[task] = _ConsoleClient(role, key, conversation, startup, login)
+        self._clients[task] = _ConsoleClient(privilege, key, conversation, startup, login)
         task.add_done_callback(self._forget)
         self.logins += 1
 

@@ -9,7 +9,7 @@ from importlib.resources import files
 
 from pgbaton.actors.runtime.process.control import Control
 from pgbaton.actors.topology.settings import Settings
-from pgbaton.admin.console.access import DEFAULT_PASSWORD, ConsoleRules, role_of
+from pgbaton.admin.console.access import DEFAULT_PASSWORD, ConsoleRules, privilege_of
 from pgbaton.admin.metrics.process import WebCounts
 from pgbaton.admin.metrics.scrape import CONTENT_TYPE, scrape
 from pgbaton.admin.web.http import HttpRequest, Response, plain
@@ -112,7 +112,7 @@ def _role(settings: Settings, rules: ConsoleRules, header: str, client_host: str
         )
     except ValueError:
         return "rejected"
-    role = role_of(settings.general, rules, username, password, client_host)
+    role = privilege_of(settings.general, rules, username, password, client_host)
     return role if role and scheme.lower() == "basic" else "rejected"
 
 

@@ -3,7 +3,7 @@ import pytest
 from pgbaton.actors.topology.settings import General
 from pgbaton.admin.compat.profiles import profile_of
 from pgbaton.admin.config.errors import ConfigError
-from pgbaton.admin.console.access import role_of
+from pgbaton.admin.console.access import privilege_of
 from pgbaton.admin.loader.source import load_settings
 
 RULES = profile_of(General()).console
@@ -12,20 +12,20 @@ ELSEWHERE = "192.0.2.1"
 
 @pytest.mark.parametrize("peer", [None, "127.0.0.1", "::1", "::ffff:127.0.0.1"])
 def test_default_password_works_locally(peer):
-    assert role_of(General(), RULES, "admin", "admin", peer) == "admin"
+    assert privilege_of(General(), RULES, "admin", "admin", peer) == "admin"
 
 
 @pytest.mark.parametrize("peer", [ELSEWHERE, f"::ffff:{ELSEWHERE}", ""])
 def test_default_password_fails_elsewhere(peer):
-    assert role_of(General(), RULES, "admin", "admin", peer) is None
+    assert privilege_of(General(), RULES, "admin", "admin", peer) is None
 
 
 def test_each_login_has_its_own_password():
     general = General(admin_password="één", stats_username="watcher", stats_password="two")
-    assert role_of(general, RULES, "admin", "één", ELSEWHERE) == "admin"
-    assert role_of(general, RULES, "watcher", "two", ELSEWHERE) == "stats"
-    assert role_of(general, RULES, "admin", "two", ELSEWHERE) is None
-    assert role_of(general, RULES, "stranger", "", None) is None
+    assert privilege_of(general, RULES, "admin", "één", ELSEWHERE) == "admin"
+    assert privilege_of(general, RULES, "watcher", "two", ELSEWHERE) == "stats"
+    assert privilege_of(general, RULES, "admin", "two", ELSEWHERE) is None
+    assert privilege_of(general, RULES, "stranger", "", None) is None
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ SEEDS = [
     script(f.parse_and_run("s", "SHOW HELP"), f.close_statement("s"), f.SYNC, f.TERMINATE),
     script(f.query("SET application_name = 'a'; DEALLOCATE ALL; DEALLOCATE s; ROLLBACK")),
 ]
-# Reports need a running pooler. Commands that change it are parsed, then refused to this role.
+# Reports need a running pooler. Commands that change it are parsed, then refused to this login.
 DIALECT = ConsoleGrammar(
     {
         name: command

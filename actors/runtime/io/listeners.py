@@ -85,12 +85,11 @@ def _new_socket(family: socket.AddressFamily) -> Iterator[socket.socket]:
         on_failure.pop_all()
 
 
-def _tcp_sockets(general: General, opened: list[socket.socket]) -> None:
+def _tcp_sockets(general: General, opened: list[socket.socket], dual_stack: bool) -> None:
     """An address that this machine lacks is only a warning, if there is another."""
     missing: list[StartError] = []
     addresses = tcp_addresses(general, missing)
-    # A lone `::` takes IPv4 too, but must not open up a pooler that PgBouncer kept to IPv6.
-    only_v6 = len(addresses) > 1 or general.dialect == "pgbouncer"
+    only_v6 = len(addresses) > 1 or not dual_stack
     for family, address in addresses:
         try:
             with _new_socket(family) as listener:
@@ -143,12 +142,17 @@ def _unix_socket(name: str, general: General) -> socket.socket:
     return listener
 
 
-def open_listeners(general: General, tcp: socket.socket | None = None) -> list[socket.socket]:
-    """`tcp` is listening already, and takes the place of `host` and `port`."""
+def open_listeners(
+    general: General, tcp: socket.socket | None = None, dual_stack: bool = True
+) -> list[socket.socket]:
+    """`tcp` is listening already, and takes the place of `host` and `port`.
+
+    With `dual_stack`, a lone `::` takes IPv4 too.
+    """
     opened = [tcp] if tcp else []
     try:
         if tcp is None:
-            _tcp_sockets(general, opened)
+            _tcp_sockets(general, opened, dual_stack)
         if name := unix_socket_name(general):
             opened.append(_unix_socket(name, general))
     except StartError:

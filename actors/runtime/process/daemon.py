@@ -115,7 +115,9 @@ class Daemon:
             self._tls = read_certificates(self.settings)
         except TlsConfigError as error:
             raise StartError(str(error)) from None
-        listeners = self.listeners = self.listeners or open_listeners(general)
+        listeners = self.listeners = self.listeners or open_listeners(
+            general, dual_stack=self.runtime.dialect.dual_stack
+        )
         tune_listeners(listeners, general)
         self.runtime.configure(self.settings)
         if self._trace_file is not None:

@@ -107,6 +107,7 @@ class Dialect:
 
     # Besides `query_wait_timeout`, the limits that end a wait for a backend.
     wait_limits: tuple[WaitLimit, ...] = ()
+    dual_stack = True  # Listening on `::` alone takes IPv4 too.
 
     def error(self, sqlstate: str, text: str, cause: Cause | None) -> tuple[str, str]:
         """The SQLSTATE and text that end a connection, given the native ones."""

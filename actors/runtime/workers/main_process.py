@@ -116,7 +116,9 @@ class MainProcess:
             read_certificates(self.settings)
         except TlsConfigError as error:
             raise StartError(str(error)) from None
-        self.listeners = self.listeners or open_listeners(self.settings.general)
+        self.listeners = self.listeners or open_listeners(
+            self.settings.general, dual_stack=self.dialect.dual_stack
+        )
         try:
             await self._start_workers()
         except BaseException:

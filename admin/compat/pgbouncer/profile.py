@@ -18,6 +18,7 @@ from pgbaton.admin.logs.destinations import LogStyle
 
 
 class PgbouncerDialect(PgbouncerErrors, PgbouncerLog):
+    dual_stack = False  # A pooler that PgBouncer kept to IPv6 must not open up.
     wait_limits = (
         WaitLimit("query_timeout", SQLSTATE, "query_timeout"),
         WaitLimit("client_login_timeout", SQLSTATE, "client_login_timeout (server down)", True),
