@@ -7,7 +7,7 @@ from typing import get_args
 from msgspec import NODEFAULT, Meta, Struct
 from msgspec.structs import FieldInfo, fields
 
-from pgbaton.actors.runtime.process.control import RESTART_KEYS, WEB_RESTART_KEYS
+from pgbaton.actors.runtime.process.restart_keys import RESTART_KEYS, WEB_RESTART_KEYS
 from pgbaton.actors.topology.settings import Settings
 from pgbaton.admin.console.results import Row
 

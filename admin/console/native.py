@@ -4,7 +4,6 @@ from collections.abc import Iterable
 
 from pgbaton.actors.runtime.base.errors import ControlError
 from pgbaton.actors.runtime.trace.commands import TraceAction
-from pgbaton.actors.topology.routing import EVERY
 from pgbaton.admin.console.drivers import DRIVER_COMMANDS
 from pgbaton.admin.console.grammar import Call, Command, ConsoleGrammar, Handler, report
 from pgbaton.admin.console.reports import REPORTS, VERSION
@@ -28,10 +27,7 @@ async def _pause(call: Call) -> None:
 
 
 async def _resume(call: Call) -> None:
-    control = call.pooler.control
-    await control.resume(call.argument)
-    if call.argument is None and (await control.commands.switches()).suspended:
-        await control.commands.flip("suspended", EVERY, False)
+    await call.pooler.control.resume(call.argument)
 
 
 async def _reconnect(call: Call) -> None:
@@ -39,7 +35,7 @@ async def _reconnect(call: Call) -> None:
 
 
 async def _flush_logins(call: Call) -> None:
-    await call.pooler.control.commands.flush_logins(call.argument)
+    await call.pooler.control.flush_logins(call.argument)
 
 
 async def _shut_down(call: Call) -> Iterable[Row]:

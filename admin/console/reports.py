@@ -284,7 +284,7 @@ async def _lists(call: Call) -> Iterable[Row]:
         ("pools", len(pools)),
         ("free_clients", sum(pool.clients_idle for pool in pools)),
         ("used_clients", sum(pool.clients_active for pool in pools)),
-        ("login_clients", (await control.process()).logging_in),
+        ("login_clients", (await control.reports.process()).logging_in),
         ("free_servers", sum(pool.servers_idle for pool in pools)),
         ("used_servers", sum(pool.servers_active for pool in pools)),
     )
@@ -295,7 +295,7 @@ _CONNECTION_KINDS = "total errors tls plain cancel"
 
 @_show("CONNECTIONS", "connections accepted since the start", _CONNECTION_KINDS)
 async def _connections(call: Call) -> Iterable[Row]:
-    counts = Counter((await call.pooler.control.process()).connections)
+    counts = Counter((await call.pooler.control.reports.process()).connections)
     return [[counts[kind] for kind in _CONNECTION_KINDS.split()]]
 
 
@@ -336,5 +336,5 @@ _LOOKUP_COUNTS = (
 async def _auth_query(call: Call) -> Iterable[Row]:
     return [
         (view.database, *(view.counts.get(name, 0) for name in _LOOKUP_COUNTS.split()))
-        for view in await call.pooler.control.auth_queries()
+        for view in await call.pooler.control.reports.auth_queries()
     ]

@@ -19,14 +19,16 @@ SLOW_CHECKOUT_US = 500_000
 _FIRST_SLOW_BUCKET = bucket_of(SLOW_CHECKOUT_US)
 
 
-def log_statistics(control: Control, new_summary: Callable[[], "PeriodSummary"]) -> None:
-    """Logs at the end of every period from now on."""
+def statistics_logger(
+    control: Control, new_summary: Callable[[], "PeriodSummary"]
+) -> Callable[[], None]:
+    """To be called at the end of every period."""
     reporter = PeriodReporter(control, new_summary)
 
     def period_ended() -> None:
         spawn(reporter.report())
 
-    control.on_period(period_ended)
+    return period_ended
 
 
 def logfmt(fields: Mapping[str, object]) -> str:

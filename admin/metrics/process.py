@@ -104,7 +104,7 @@ PROCESS = MetricTable[ProcessView](
             "pgbaton_process_messages_total",
             "counter",
             "Messages between workers and the coordinators of caps.",
-            lambda p: p.posts,
+            lambda p: p.hub_messages,
         ),
         Metric(
             "pgbaton_clients_logging_in",

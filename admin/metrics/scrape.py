@@ -51,8 +51,8 @@ class _Piece(Collector):
 
 async def scrape(control: Control, web: WebCounts) -> AsyncIterator[bytes]:
     pools, caps = await control.reports.pools(), await control.reports.caps()
-    lookups = await control.auth_queries()
-    process, inventory = await control.process(), await control.reports.inventory()
+    lookups = await control.reports.auth_queries()
+    process, inventory = await control.reports.process(), await control.reports.inventory()
     servers = await control.reports.servers()
     memory = await memory_by_pool(await control.reports.clients())
     for pieces in (

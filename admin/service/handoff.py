@@ -9,7 +9,7 @@ import msgspec
 from msgspec import Struct
 
 from pgbaton.actors.runtime.io.listeners import StartError
-from pgbaton.actors.runtime.process.control import WEB_RESTART_KEYS
+from pgbaton.actors.runtime.process.restart_keys import WEB_RESTART_KEYS
 from pgbaton.actors.runtime.upgrade import packing
 from pgbaton.actors.topology.settings import Settings
 

@@ -34,13 +34,13 @@ class Lifecycle:
         self.share_log_filter: Callable[[str], Awaitable[None]] | None = None  # With workers.
         self.superseded = False  # Another process is the service now.
         self._upgrade: asyncio.Task[ControlError | None] | None = None
-        self._control = control
+        self.control = control
         self._source = source
         self._one_at_a_time = asyncio.Lock()
         self._changes: set[asyncio.Task[list[str] | ControlError]] = set()
 
     def handle_signals(self) -> None:
-        loop, profile = asyncio.get_running_loop(), profile_of(self._control.settings.general)
+        loop, profile = asyncio.get_running_loop(), profile_of(self.control.settings.general)
         loop.add_signal_handler(SIGHUP, self._start_change, self._source.read)
         for number in profile.upgrade_signals:
             loop.add_signal_handler(number, self._start_upgrade)
@@ -56,7 +56,7 @@ class Lifecycle:
         try:
             self._refuse_if_stopping()
             log.info("Got %s: %s", signal, name)
-            await command(self._control)
+            await command(self.control)
         except ControlError as error:
             log.warning("%s: %s", name, error)
 
@@ -132,11 +132,11 @@ class Lifecycle:
         systemd.notify_reloading()
         try:
             settings = await asyncio.to_thread(read)
-            noted = self._control.settings.origin.notes
+            noted = self.control.settings.origin.notes
             warnings = [note for note in settings.origin.notes if note not in noted]
             warnings += await asyncio.to_thread(warnings_for, settings)
             self._refuse_if_stopping()
-            waiting = await self._control.configure(settings)
+            waiting = await self.control.configure(settings)
             await refresh_log(
                 settings.general, profile_of(settings.general).log_style, self.share_log_filter
             )

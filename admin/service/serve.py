@@ -13,6 +13,7 @@ import uvloop
 
 from pgbaton.actors.runtime.io.acceptor import LOGIN_DESCRIPTORS, descriptors_to_reserve
 from pgbaton.actors.runtime.io.listeners import open_listeners
+from pgbaton.actors.runtime.process.control import Control
 from pgbaton.actors.runtime.process.daemon import Daemon, StartError, is_compiled
 from pgbaton.actors.runtime.upgrade.upgrade import LocalGeneration
 from pgbaton.actors.topology.settings import Settings
@@ -22,7 +23,7 @@ from pgbaton.admin.loader.source import ConfigSource, warnings_for
 from pgbaton.admin.logs.destinations import LogError
 from pgbaton.admin.logs.filters import log_filter, set_log_filter
 from pgbaton.admin.logs.setup import follow_log_settings, logs_as_json, logs_quietly
-from pgbaton.admin.logs.stats import log_statistics
+from pgbaton.admin.logs.stats import statistics_logger
 from pgbaton.admin.service.handoff import UpgradeHandoff, own_trace_file
 from pgbaton.admin.service.lifecycle import Lifecycle
 from pgbaton.admin.service.limits import raise_descriptor_limit
@@ -85,11 +86,12 @@ async def _run_until_stopped(settings: Settings, source: ConfigSource, given: St
         )
         lifecycle.handle_signals()  # Before the pid file invites any.
         stack.enter_context(holding(given.pid_file, inherited=given.handoff is not None))
-        log_statistics(pooler, profile_of(settings.general).period_summary)
+        summary = profile_of(settings.general).period_summary
+        pooler.on_period(statistics_logger(lifecycle.control, summary))
         generation = LocalGeneration(pooler) if isinstance(pooler, Daemon) else pooler
         upgrades = Upgrades(pooler, generation, lifecycle, given.pid_file)
         await upgrades.inherit(given.handoff)
-        web = await stack.enter_async_context(web_listener(pooler, given.handoff))
+        web = await stack.enter_async_context(web_listener(lifecycle.control, given.handoff))
         if given.listener is not None:
             pooler.listeners = open_listeners(settings.general, given.listener)
         await pooler.start()
@@ -109,10 +111,10 @@ async def _assembled(
     """One process or the main process of several, with its console connected to its lifecycle."""
     if settings.general.workers == 1 and settings.cluster is None:
         daemon = Daemon(settings, trace, dialect=profile_of(settings.general).dialect)
-        lifecycle = Lifecycle(daemon, source)
+        lifecycle = Lifecycle(Control(daemon), source)
         daemon.login_service.console = console = console_for(
             Pooler(
-                daemon,
+                lifecycle.control,
                 lifecycle.reload,
                 lifecycle.shut_down,
                 upgrade=lifecycle.upgrade,
@@ -128,9 +130,15 @@ async def _assembled(
         from pgbaton.actors.runtime.workers.main_process import MainProcess
         from pgbaton.admin.service.serve_workers import answer_consoles
 
-        main_process = MainProcess(settings, trace, log_filter(), logs_as_json(), logs_quietly())
-        main_process.dialect = profile_of(settings.general).dialect
-        lifecycle = Lifecycle(main_process, source)
+        main_process = MainProcess(
+            settings,
+            trace,
+            log_filter(),
+            logs_as_json(),
+            logs_quietly(),
+            profile_of(settings.general).dialect,
+        )
+        lifecycle = Lifecycle(Control(main_process), source)
         lifecycle.share_log_filter = main_process.set_log_filter
         answer_consoles(main_process, lifecycle)
         yield main_process, lifecycle

@@ -2,7 +2,6 @@
 
 from pgbaton.actors.runtime.process.stopping import StopMode
 from pgbaton.actors.runtime.workers.main_process import MainProcess
-from pgbaton.actors.runtime.workers.remote_control import answer_plainly
 from pgbaton.admin.logs.filters import log_filter, set_log_filter
 from pgbaton.admin.service.lifecycle import Lifecycle
 
@@ -18,8 +17,8 @@ def answer_consoles(main_process: MainProcess, lifecycle: Lifecycle) -> None:
         await main_process.set_log_filter(log_filter())
 
     rpc = main_process.rpc
-    answer_plainly(rpc, "reload", None, lambda _: lifecycle.reload())
-    answer_plainly(rpc, "set", tuple[str, str], lambda pair: lifecycle.set_setting(*pair))
-    answer_plainly(rpc, "upgrade", None, lambda _: lifecycle.upgrade())
-    answer_plainly(rpc, "shutdown", StopMode, shut_down)
-    answer_plainly(rpc, "log_filter", str, set_filter)
+    rpc.answer("reload", None, lambda _: lifecycle.reload())
+    rpc.answer("set", tuple[str, str], lambda pair: lifecycle.set_setting(*pair))
+    rpc.answer("upgrade", None, lambda _: lifecycle.upgrade())
+    rpc.answer("shutdown", StopMode, shut_down)
+    rpc.answer("log_filter", str, set_filter)

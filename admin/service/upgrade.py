@@ -16,7 +16,6 @@ import msgspec
 
 from pgbaton.actors.runtime.base.errors import ControlError
 from pgbaton.actors.runtime.base.tasks import spawn, until
-from pgbaton.actors.runtime.process.commands import Commands
 from pgbaton.actors.runtime.upgrade import packing
 from pgbaton.actors.runtime.upgrade.usage_files import UpgradeRole, Usage, UsageFiles
 from pgbaton.actors.topology.settings import Settings
@@ -52,9 +51,6 @@ class Service(Protocol):
     @property
     def settings(self) -> Settings: ...
 
-    @property
-    def commands(self) -> Commands: ...
-
 
 class Generation(Protocol):
     """Its processes, as an upgrade directs them."""
@@ -88,7 +84,7 @@ class Upgrades:
             self._service.owns_socket_file = False  # Until it is certain to succeed.
             await self._generation.inherit(UpgradeRole(self._folder, "new"), handoff.paused)
             for name in handoff.disabled:
-                await self._service.commands.flip("disabled", name, True)
+                await self._lifecycle.control.set_disabled(name, True)
 
     def ready(self, web: HttpServer | None) -> None:
         self._web = web
@@ -146,8 +142,8 @@ class Upgrades:
 
     async def _start_successor(self, successor: Successor) -> int:
         service = self._service
-        switches = await service.commands.switches()
-        if switches.suspended:
+        state = await self._lifecycle.control.state()
+        if state.suspended:
             raise ControlError("the pooler is suspended; RESUME first")
         listeners = [each.fileno() for each in service.listeners]
         web_listeners = self._web.descriptors() if self._web else []
@@ -159,8 +155,8 @@ class Upgrades:
                 listeners=listeners,
                 web_listeners=web_listeners,
                 listening=listening_keys(service.settings),
-                paused=sorted(switches.paused),
-                disabled=sorted(switches.disabled),
+                paused=sorted(state.paused),
+                disabled=sorted(state.disabled),
                 log_filter=log_filter(),
             )
             process = successor.process = subprocess.Popen(
@@ -182,7 +178,7 @@ class Upgrades:
         if failure == READY:
             if self._lifecycle.stop_order.given:
                 failure = "the pooler is shutting down"
-            elif switches != await service.commands.switches():
+            elif state != await self._lifecycle.control.state():
                 failure = "PAUSE or RESUME, or the like, came while the new process was starting"
             else:
                 return process.pid

@@ -10,6 +10,7 @@ import signal
 import socket
 import sys
 from pathlib import Path
+from typing import cast
 
 import msgspec
 import uvloop
@@ -17,20 +18,20 @@ import uvloop
 from pgbaton.actors.runtime.base.errors import ControlError
 from pgbaton.actors.runtime.base.processes import is_running
 from pgbaton.actors.runtime.base.tasks import spawn
+from pgbaton.actors.runtime.ipc.methods import answer_methods
 from pgbaton.actors.runtime.ipc.rpc import MAIN, Rpc, worker_name
+from pgbaton.actors.runtime.process.control import Control, OperatorState
 from pgbaton.actors.runtime.process.daemon import Daemon, StartError
+from pgbaton.actors.runtime.process.local_commands import LocalCommands
 from pgbaton.actors.runtime.process.stopping import StopMode, StopOrder
+from pgbaton.actors.runtime.stats.reports import Reports
 from pgbaton.actors.runtime.trace.commands import TraceAction
 from pgbaton.actors.runtime.upgrade.upgrade import LocalGeneration
 from pgbaton.actors.runtime.upgrade.usage_files import UpgradeRole
 from pgbaton.actors.runtime.workers.context import WorkerContext
 from pgbaton.actors.runtime.workers.desired_state import DesiredState, WorkerStartup
 from pgbaton.actors.runtime.workers.group_config import WorkerGroupConfig
-from pgbaton.actors.runtime.workers.remote_control import (
-    RemoteControl,
-    answer_plainly,
-    answer_reports,
-)
+from pgbaton.actors.runtime.workers.remote_control import RemoteControl
 from pgbaton.actors.runtime.workers.services import WorkerServices
 from pgbaton.actors.topology.routing import database_for
 from pgbaton.actors.topology.settings import General
@@ -68,12 +69,12 @@ class Worker:
     async def run(self) -> None:
         rpc = self._rpc
         asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, self._terminated)
-        rpc.answer("begin", WorkerStartup, self._begin)
-        rpc.answer("take_back", UpgradeRole, self._take_back)
-        answer_plainly(rpc, "obey", DesiredState, self._obey)
-        answer_plainly(rpc, "lent", str | None, self._lent)
-        answer_plainly(rpc, "trace", TraceAction, self._trace)
-        answer_plainly(rpc, "stop", StopMode, self._stop)
+        rpc.answer_with_descriptors("begin", WorkerStartup, self._begin)
+        rpc.answer_with_descriptors("take_back", UpgradeRole, self._take_back)
+        rpc.answer("obey", DesiredState, self._obey)
+        rpc.answer("lent", str | None, self._lent)
+        rpc.answer("trace", TraceAction, self._trace)
+        rpc.answer("stop", StopMode, self._stop)
         rpc.listen()
         await rpc.call(MAIN, "enrol", (self._index, os.getpid()), type(None), (), _ENROL_S)
         watching = spawn(self._watch_main())
@@ -118,11 +119,11 @@ class Worker:
         dialect = profile_of(desired.settings.general).dialect
         daemon = self._daemon = WorkerServices(worker, desired.settings, trace_file, dialect).daemon
         self._generation = LocalGeneration(daemon)
-        daemon.runtime.set_paused(list(desired.paused), True)
-        daemon.commands.bar(desired.disabled, desired.suspended)
-        remote = RemoteControl(self._rpc, daemon)
+        daemon.change_state(OperatorState(), desired.state)
+        remote = RemoteControl(self._rpc, lambda: daemon.settings)
         daemon.login_service.console = self._console = _console_for(remote, self._shut_down)
-        answer_reports(self._rpc, daemon)
+        answer_methods(self._rpc, LocalCommands, daemon.commands)
+        answer_methods(self._rpc, Reports, daemon.reports)
         if desired.handover is not None:
             await self._generation.follow(desired.handover)
         try:
@@ -143,8 +144,7 @@ class Worker:
             return
         self._desired = desired
         set_log_filter(desired.log_filter)
-        daemon.runtime.set_paused(list(desired.paused - before.paused), True)
-        daemon.runtime.set_paused(list(before.paused - desired.paused), False)
+        daemon.change_state(before.state, desired.state)
         if desired.handover is not None:
             await self._generation.follow(desired.handover)
         if desired.reloads != before.reloads:
@@ -152,10 +152,9 @@ class Worker:
             await refresh_log(
                 desired.settings.general, profile_of(desired.settings.general).log_style
             )
-        daemon.commands.bar(desired.disabled, desired.suspended)
         for name, count in desired.reconnects.items():
             if count != before.reconnects.get(name) and database_for(daemon.settings, name):
-                await daemon.reconnect(name)
+                await daemon.reconnect([name])
 
     async def _take_back(self, handover: UpgradeRole, descriptors: list[int]) -> None:
         await self._begun.wait()
@@ -174,7 +173,7 @@ class Worker:
 
     async def _lent(self, database: str | None) -> int:
         await self._begun.wait()
-        return self._daemon.lent(database)
+        return await self._daemon.lent(database)
 
     async def _trace(self, action: TraceAction) -> list[str]:
         await self._begun.wait()
@@ -204,7 +203,7 @@ def _console_for(main: RemoteControl, shut_down: ShutDown) -> AdminConsole:
 
     return console_for(
         Pooler(
-            main,
+            cast(Control, main),
             reload,
             shut_down,
             set_log_filter=set_filter,

@@ -66,7 +66,7 @@ class Routes:
             case "/health":
                 return plain(200, "ok")
             case "/ready":
-                stopping = (await self._control.process()).stopping
+                stopping = (await self._control.reports.process()).stopping
                 return plain(503, "stopping") if stopping else plain(200, "ready")
         return plain(404, "Not found; the routes are /metrics, /health, /ready and /")
 

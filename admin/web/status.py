@@ -62,7 +62,7 @@ async def status(control: Control) -> AsyncIterator[bytes]:
             databases[cap.name].cap = cap
         else:
             shared_caps.append(cap)
-    process = await control.process()
+    process = await control.reports.process()
     summary = {
         "version": VERSION,
         "uptime_us": round((time() - process.started_at) * 1e6),

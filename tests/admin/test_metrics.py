@@ -2,6 +2,7 @@ import asyncio
 
 import uvloop
 
+from pgbaton.actors.runtime.process.control import Control
 from pgbaton.actors.runtime.process.daemon import Daemon
 from pgbaton.actors.topology.settings import Database, General, Settings, User
 from pgbaton.admin.demo.scratch_postgres import free_port
@@ -23,7 +24,7 @@ def test_a_scrape_of_a_thousand_pools_lets_other_work_run():
         daemon = Daemon(Settings(general=General(port=free_port()), pools=pools))
         await daemon.start()
         watcher = asyncio.create_task(other_work())
-        async for piece in scrape(daemon, WebCounts()):
+        async for piece in scrape(Control(daemon), WebCounts()):
             pieces.append(piece)
         watcher.cancel()
         await daemon.stop()

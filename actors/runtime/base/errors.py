@@ -12,11 +12,3 @@ class ControlError(Exception):
     @staticmethod
     def resumed_early() -> "ControlError":
         return ControlError("RESUME came before the pause was complete", "57014")
-
-    @staticmethod
-    def still_lent(backends: int) -> "ControlError":
-        return ControlError(
-            f"{backends} backends are still in use after shutdown_timeout; "
-            "new requests wait until RESUME",
-            "57014",
-        )

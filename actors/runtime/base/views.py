@@ -187,7 +187,7 @@ class ProcessView(Struct, kw_only=True):
     console_queries: int = 0
     peer_cancels_waiting: dict[int, int] = {}  # By peer.
     peer_cancels_sent: dict[int, int] = {}
-    posts: int = 0  # Messages between workers and coordinators.
+    hub_messages: int = 0  # Between workers and coordinators.
     # total, plain, tls, cancel and errors, since the start.
     connections: dict[str, int] = field(default_factory=dict)
     rejections: dict[str, int] = field(default_factory=dict)  # By reason.

@@ -61,7 +61,7 @@ class CancelRouter:
 
     def answer_on(self, rpc: Rpc) -> None:
         """Other processes ask only about this one's clients, so no request goes round."""
-        rpc.answer("cancel", CancelRequest, lambda request, _: self._in_this_process(request))
+        rpc.answer("cancel", CancelRequest, self._in_this_process)
 
     def cancel(self, request: CancelRequest, done: Callable[[], None]) -> None:
         spawn(self._route(self.peers.as_issued(request))).add_done_callback(lambda _: done())

@@ -69,8 +69,13 @@ class Rpc:
         self._handlers: dict[str, tuple[Any, Handler]] = {}
         self._accepting: asyncio.Task[None] | None = None
 
-    def answer(self, verb: str, argument_type: Any, handler: Handler) -> None:
+    def answer(
+        self, verb: str, argument_type: Any, handler: Callable[[Any], Awaitable[object]]
+    ) -> None:
         """A ControlError from `handler` is raised again in the caller."""
+        self.answer_with_descriptors(verb, argument_type, lambda argument, _: handler(argument))
+
+    def answer_with_descriptors(self, verb: str, argument_type: Any, handler: Handler) -> None:
         self._handlers[verb] = (argument_type, handler)
 
     def listen(self) -> None:

@@ -1,4 +1,4 @@
-"""One process of the pooler: its listeners, its life, and the operator's commands."""
+"""One process of the pooler: its listeners, its start and its stop."""
 
 import asyncio
 import itertools
@@ -6,17 +6,15 @@ import logging
 import math
 import socket
 import time
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Awaitable, Callable, Collection, Sequence
 from pathlib import Path
+from typing import Concatenate, ParamSpec, TypeVar
 
 from pgbaton.actors import messages as m
 from pgbaton.actors import reasons
 from pgbaton.actors.runtime.auth.handshake import Handshake
 from pgbaton.actors.runtime.auth.login_service import LoginService
-from pgbaton.actors.runtime.base import views
 from pgbaton.actors.runtime.base.errors import ControlError
-from pgbaton.actors.runtime.base.processes import resident_bytes
 from pgbaton.actors.runtime.base.tasks import in_slices, spawn, until
 from pgbaton.actors.runtime.cancel.keys import CancelKeys
 from pgbaton.actors.runtime.cancel.router import CancelRouter
@@ -29,21 +27,21 @@ from pgbaton.actors.runtime.io.listeners import (
     tune_listeners,
 )
 from pgbaton.actors.runtime.ipc.rpc import worker_name
-from pgbaton.actors.runtime.process.control import check_database, without_restart_keys
+from pgbaton.actors.runtime.process.control import OperatorState
 from pgbaton.actors.runtime.process.local_commands import LocalCommands
 from pgbaton.actors.runtime.process.runtime import SHUTDOWN_TEXT, LoginHooks, Runtime
 from pgbaton.actors.runtime.process.siblings import OtherGeneration, Siblings
 from pgbaton.actors.runtime.process.stopping import StopOrder
+from pgbaton.actors.runtime.process.suspension import Suspension
 from pgbaton.actors.runtime.proxy import connections, lease_steps
 from pgbaton.actors.runtime.proxy.dialect import NATIVE, Dialect
-from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.actors.runtime.proxy.timeouts import TimeoutSweep, limit_ms
-from pgbaton.actors.runtime.stats.local_stats import LocalStats, durations
+from pgbaton.actors.runtime.stats.local_stats import LocalStats
 from pgbaton.actors.runtime.stats.periods import period_passed
 from pgbaton.actors.runtime.tls.certificates import TlsConfigError
 from pgbaton.actors.runtime.tls.policy import ClientTls, read_certificates
 from pgbaton.actors.runtime.trace.commands import TraceAction, TraceCommands
-from pgbaton.actors.topology.routing import database_for, is_among, is_automatic
+from pgbaton.actors.topology.routing import database_for, is_among
 from pgbaton.actors.topology.settings import Settings
 from pgbaton.protocol.startup import CancelRequest, Startup
 
@@ -51,6 +49,8 @@ __all__ = ["Daemon", "StartError", "is_compiled"]
 
 log = logging.getLogger("pgbaton.daemon")
 
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
 _URGENT_CLOSE_S = 1.0  # Time for cancels to arrive; a silent server must not delay a stop.
 _FORGET_S = 15
 
@@ -60,7 +60,7 @@ def is_compiled() -> bool:
 
 
 class Daemon:
-    """Implements `control.Control`. Must be made inside the event loop."""
+    """Implements `control.Processes`. Must be made inside the event loop."""
 
     def __init__(
         self,
@@ -91,7 +91,13 @@ class Daemon:
         self.login_service: LoginService = LoginService(
             settings, runtime, self.cancel_keys, self.cancels.cancel, numbers
         )
-        self.reports = LocalStats(self.runtime)
+        self.reports = LocalStats(
+            runtime,
+            self.login_service,
+            self.cancels.peers,
+            lambda: self.listeners,
+            siblings.hub_messages,
+        )
         self.listeners = siblings.listeners
         self.owns_socket_file = worker is None
         self._tls: ClientTls | None = None
@@ -99,10 +105,10 @@ class Daemon:
         self._traces = TraceCommands(
             self.runtime.recorder, f"-{worker_name(worker.index)}" if worker else ""
         )
-        self._started_at = time.time()
         self._acceptor = Acceptor(self._accept, self._room_to_accept, siblings.fair_share)
         self._timeouts = TimeoutSweep(self.runtime)
-        self.commands = LocalCommands(self, self._timeouts)
+        self._suspension = Suspension(runtime, self._timeouts, self.login_service)
+        self.commands = LocalCommands(runtime, self.login_service, self._suspension)
         self._memory_sweep: asyncio.Task[None] | None = None
         self._period_callbacks: list[Callable[[], None]] = []
         self._collector: asyncio.Task[None] | None = None
@@ -164,8 +170,7 @@ class Daemon:
             done()
         return found
 
-    def lent(self, database: str | None) -> int:
-        """The backends that a pause waits for."""
+    async def lent(self, database: str | None) -> int:
         own = sum(
             pool.view.leased
             for pool in self.runtime.pools.values()
@@ -279,91 +284,68 @@ class Daemon:
             self.runtime.collect_idle_pools()
             self.login_service.auth_queries.close_unused()
 
-    async def auth_queries(self) -> list[views.AuthQueryView]:
-        return self.login_service.auth_queries.views()
-
     async def trace(self, action: TraceAction) -> list[str]:
         return [str(await self._traces.run(action, self.settings.general))]
 
     def on_period(self, callback: Callable[[], None]) -> None:
         self._period_callbacks.append(callback)
 
-    async def process(self) -> views.ProcessView:
-        phases, logins = self.runtime.connect_phases, self.runtime.server_logins
-        console, routes = self.login_service.console, self.cancels.peers.routes.items()
-        return views.ProcessView(
-            started_at=self._started_at,
-            stopping=self.login_service.stopping,
-            memory_bytes=resident_bytes(),
-            workers=1,
-            console_clients=console.clients if console else 0,
-            console_logins=console.logins if console else 0,
-            console_queries=console.queries if console else 0,
-            peer_cancels_waiting={number: each.waiting for number, each in routes},
-            peer_cancels_sent={number: each.in_flight for number, each in routes},
-            posts=self._siblings.hub_messages(),
-            logging_in=self.login_service.logging_in,
-            connections=dict(self.login_service.connections),
-            rejections=dict(self.login_service.rejections),
-            connect_phases={phase: durations(latency) for phase, latency in phases.items()},
-            tls_handshakes={name: durations(each) for name, each in logins.tls_handshakes.items()},
-            tls_failures=dict(logins.tls_failures),
-            parameter_errors={name: dict(each) for name, each in logins.parameter_errors.items()},
+    async def configure(self, settings: Settings) -> None:
+        self._tls = certificates_for_reload(settings)
+        self.settings = settings
+        tune_listeners(self.listeners, settings.general)
+        self.login_service.configure(settings)
+        self.cancels.configure(settings)
+        self._timeouts.configure(settings)
+        self.runtime.configure(settings)
+
+    @property
+    def state(self) -> OperatorState:
+        return OperatorState(
+            paused=frozenset(self.runtime.paused),
+            disabled=self.login_service.disabled,
+            suspended=self._suspension.in_force,
         )
 
-    async def configure(self, settings: Settings) -> list[str]:
-        try:
-            self._tls = read_certificates(settings)
-        except TlsConfigError as error:
-            raise ControlError(str(error), "F0000") from None
-        self.settings, waiting = without_restart_keys(settings, self.settings)
-        tune_listeners(self.listeners, self.settings.general)
-        self.login_service.configure(self.settings)
-        self.cancels.configure(self.settings)
-        self._timeouts.configure(self.settings)
-        self.runtime.configure(self.settings)
-        return waiting
+    async def set_state(self, state: OperatorState) -> None:
+        self.change_state(self.state, state)
 
-    def _databases(self, database: str | None) -> list[str]:
-        if database is None:
-            # A removed database may still have transactions to finish.
-            in_use = (pool.name for pool in self.runtime.pools.values())
-            # Pausing the wildcard pauses what is made from it, so that needs no entry of its own.
-            own = (name for name in in_use if not is_automatic(self.settings, name))
-            return list({*self.settings.pools, *self.runtime.paused, *own})
-        check_database(self.settings, database)
-        return [database]
+    def change_state(self, before: OperatorState, after: OperatorState) -> None:
+        """Pauses that neither names are left alone: an upgrade copies the other generation's."""
+        if paused := after.paused - before.paused:
+            self.runtime.set_paused(list(paused), True)
+        if resumed := before.paused - after.paused:
+            self.runtime.set_paused(list(resumed), False)
+        self.login_service.disabled = after.disabled
+        if after.suspended:
+            self._suspension.begin()
+        else:
+            self._suspension.end()
 
-    def _pools(self, database: str | None) -> list[PoolRuntime]:
-        names = set(self._databases(database))
-        return [
-            pool
-            for pool in self.runtime.pools.values()
-            if is_among(self.settings, pool.name, names)
-        ]
+    def removed_databases(self) -> set[str]:
+        in_use = {pool.name for pool in self.runtime.pools.values()}
+        return {name for name in in_use if database_for(self.settings, name) is None}
 
-    async def pause(self, database: str | None) -> None:
-        pools = self._pools(database)
-        self.runtime.set_paused(self._databases(database), True)
+    async def reconnect(self, databases: Collection[str]) -> None:
+        self.login_service.auth_queries.reconnect(set(databases))
+        for pool in list(self.runtime.pools.values()):
+            if is_among(self.settings, pool.name, databases):
+                self.runtime.system.tell(m.Reconnect(pool.address))
 
-        def resumed() -> bool:
-            return not all(pool.view.paused for pool in pools if not pool.view.retired)
+    async def run_in_each(
+        self,
+        command: Callable[Concatenate[LocalCommands, _P], Awaitable[_T]],
+        *arguments: _P.args,
+        **none: _P.kwargs,
+    ) -> list[_T]:
+        return [await command(self.commands, *arguments, **none)]
 
-        lent = partial(self.lent, database)
-        await until(lambda: resumed() or not lent(), self.settings.general.shutdown_timeout / 1000)
-        if resumed():
-            raise ControlError.resumed_early()
-        if lent():
-            raise ControlError.still_lent(lent())
 
-    async def resume(self, database: str | None) -> None:
-        names = list(self.runtime.paused) if database is None else self._databases(database)
-        self.runtime.set_paused(names, False)
-
-    async def reconnect(self, database: str | None) -> None:
-        self.login_service.auth_queries.reconnect(set(self._databases(database)))
-        for pool in self._pools(database):
-            self.runtime.system.tell(m.Reconnect(pool.address))
+def certificates_for_reload(settings: Settings) -> ClientTls | None:
+    try:
+        return read_certificates(settings)
+    except TlsConfigError as error:
+        raise ControlError(str(error), "F0000") from None
 
 
 def announce(listeners: Sequence[socket.socket], dialect: Dialect) -> None:

@@ -1,69 +1,45 @@
-"""The commands of one process."""
-
-from typing import TYPE_CHECKING
+"""What the operator's commands do to the connections of one process."""
 
 from pgbaton.actors import messages as m
 from pgbaton.actors.pool.state import CLOSING, CONNECTING
+from pgbaton.actors.runtime.auth.login_service import LoginService
 from pgbaton.actors.runtime.base.tasks import in_slices
-from pgbaton.actors.runtime.base.views import NameView, SocketView
-from pgbaton.actors.runtime.process.commands import Action, Switch, Switches
+from pgbaton.actors.runtime.process.runtime import Runtime
 from pgbaton.actors.runtime.process.suspension import Suspension
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
-from pgbaton.actors.runtime.proxy.timeouts import TimeoutSweep
-from pgbaton.actors.runtime.stats.sockets import listener_view, sockets_of
-from pgbaton.actors.topology.routing import EVERY, is_among
-
-if TYPE_CHECKING:
-    from pgbaton.actors.runtime.process.daemon import Daemon
+from pgbaton.actors.topology.routing import is_among
 
 _KILLED = "database removed"
 _FORCED = "admin forced disconnect"
 
 
 class LocalCommands:
-    """Implements `terms.Commands`."""
+    """`Control` runs these in each process and adds up the results."""
 
-    def __init__(self, daemon: "Daemon", timeouts: TimeoutSweep) -> None:
-        self._daemon = daemon
-        self._runtime = daemon.runtime
-        self._login_service = daemon.login_service
-        self._suspension = Suspension(daemon.login_service, daemon.runtime, timeouts)
+    def __init__(
+        self, runtime: Runtime, login_service: LoginService, suspension: Suspension
+    ) -> None:
+        self._runtime = runtime
+        self._login_service = login_service
+        self._suspension = suspension
 
-    async def switches(self) -> Switches:
-        return Switches(
-            paused=frozenset(self._runtime.paused),
-            disabled=self._login_service.disabled,
-            suspended=frozenset([EVERY] if self._suspension.in_force else []),
-        )
-
-    async def flip(self, switch: Switch, name: str, on: bool) -> bool:
-        before = await self.switches()
-        after = before.flipped(switch, name, on)
-        if switch == "paused":
-            self._runtime.set_paused([name], on)
-        self.bar(after.disabled, after.suspended)
-        return after != before
-
-    def bar(self, disabled: frozenset[str], suspended: frozenset[str]) -> None:
-        self._login_service.disabled = disabled
-        if suspended:
-            self._suspension.begin()
-        else:
-            self._suspension.end()
-
-    async def do(self, action: Action, database: str) -> int:
+    def _pools(self, name: str) -> list[PoolRuntime]:
         settings = self._login_service.settings
-        pools = [s for s in self._runtime.pools.values() if is_among(settings, s.name, [database])]
-        if action == "count_unflushed":
-            return self._suspension.unflushed()
-        if action != "count_outdated":
-            self._login_service.auth_queries.close_idle([database])
-        if action == "drain":
-            lent = self._daemon.lent(database or None)  # Also by a process being replaced.
-            return lent + sum(map(self._drain, pools))
-        if action == "kill":
-            self._kill(set(pools))
-        return sum(map(_outdated, pools))
+        return [
+            each for each in self._runtime.pools.values() if is_among(settings, each.name, [name])
+        ]
+
+    async def count_unflushed(self) -> int:
+        return self._suspension.unflushed()
+
+    async def count_outdated(self, name: str) -> int:
+        return sum(map(_outdated, self._pools(name)))
+
+    async def drain(self, name: str) -> int:
+        self._login_service.auth_queries.close_idle([name])
+        other = self._runtime.other_generation
+        lent_elsewhere = other.lent_by_old(name or None) if other else 0
+        return lent_elsewhere + sum(map(self._drain, self._pools(name)))
 
     def _drain(self, pool: PoolRuntime) -> int:
         view = pool.view
@@ -71,7 +47,9 @@ class LocalCommands:
             self._runtime.system.tell(m.CloseIdle(pool.address, backend.number, "pause mode"))
         return sum(each.phase >= CONNECTING for each in view.backends.values())
 
-    def _kill(self, pools: set[PoolRuntime]) -> None:
+    async def kill(self, name: str) -> None:
+        self._login_service.auth_queries.close_idle([name])
+        pools = set(self._pools(name))
         self._runtime.tunnels.end(pools)
         for client in [each for each in self._runtime.clients.values() if each.pool in pools]:
             if client.backend is not None:
@@ -98,16 +76,6 @@ class LocalCommands:
         async for pool in in_slices(self._runtime.pools.values()):
             if user in (None, pool.user.username):
                 pool.login_replies.check.flush()
-
-    async def sockets(self) -> list[SocketView]:
-        found, console = await sockets_of(self._runtime), self._login_service.console
-        port = self._login_service.settings.general.port
-        listening = (each for each in self._daemon.listeners if each.fileno() >= 0)
-        found += (listener_view(each, port) for each in listening)
-        return found + (console.sockets() if console else [])
-
-    async def names(self) -> list[NameView]:
-        return self._runtime.servers.resolver.views()
 
 
 def _outdated(pool: PoolRuntime) -> int:

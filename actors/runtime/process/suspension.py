@@ -15,7 +15,7 @@ class Suspension:
     """Takes the reactor off the event loop, so that it costs nothing when not in force."""
 
     def __init__(
-        self, login_service: LoginService, runtime: Runtime, timeouts: TimeoutSweep
+        self, runtime: Runtime, timeouts: TimeoutSweep, login_service: LoginService
     ) -> None:
         self._login_service = login_service
         self._timeouts = timeouts

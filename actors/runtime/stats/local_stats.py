@@ -1,26 +1,34 @@
 """Reads the state of one process into views, a slice at a time so that queries go on."""
 
+import socket
+import time
 from collections import Counter
-from typing import TYPE_CHECKING, Literal, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Literal
 
 from pgbaton.actors.caps.coordinator import Coordinator
 from pgbaton.actors.latency import Latency
 from pgbaton.actors.limits import FOREVER
 from pgbaton.actors.pool import state as phases
+from pgbaton.actors.runtime.auth.login_service import LoginService
 from pgbaton.actors.runtime.base import views
+from pgbaton.actors.runtime.base.processes import resident_bytes
 from pgbaton.actors.runtime.base.syscalls import now_us
 from pgbaton.actors.runtime.base.tasks import in_slices
+from pgbaton.actors.runtime.cancel.peer_group import PeerGroup
 from pgbaton.actors.runtime.proxy.connections import BackendConnection, ClientConnection
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
+from pgbaton.actors.runtime.stats.reports import RuntimeView
 from pgbaton.actors.runtime.stats.socket_states import open_descriptors, socket_state
+from pgbaton.actors.runtime.stats.sockets import (
+    is_due_a_probe,
+    listener_view,
+    served_by,
+    sockets_of,
+)
 from pgbaton.actors.runtime.stats.wait_reasons import wait_reason
 from pgbaton.actors.topology.planner import effective_minimum
 from pgbaton.protocol.relay.statements import shared_plans
-
-if TYPE_CHECKING:
-    from pgbaton.actors.runtime.process.runtime import Runtime
-
-_T = TypeVar("_T")
 
 _SERVER_STATES: dict[int, Literal["idle", "active", "probing", "closing"]] = {
     phases.IDLE: "idle",
@@ -33,16 +41,6 @@ def durations(latency: Latency) -> views.Durations:
     return views.Durations(
         latency.count, latency.total_us, latency.ever(), latency.recent(now_us())
     )
-
-
-def served_by(link: BackendConnection) -> list[ClientConnection]:
-    if link.batch is not None:
-        return link.batch.running()
-    return [] if link.client is None else [link.client]
-
-
-def is_due_a_probe(pool: phases.PoolState, backend: phases.Backend) -> bool:
-    return now_us() - backend.checked_us > pool.idle_check_us
 
 
 def _pool(pool: PoolRuntime) -> views.PoolView:
@@ -184,15 +182,64 @@ def _server(link: BackendConnection) -> views.ServerView | None:
 
 
 class LocalStats:
-    def __init__(self, runtime: "Runtime") -> None:
-        self.runtime = runtime
+    """Implements `Reports`."""
+
+    def __init__(
+        self,
+        runtime: RuntimeView,
+        login_service: LoginService,
+        peers: PeerGroup,
+        listeners: Callable[[], Sequence[socket.socket]],
+        hub_messages: Callable[[], int],
+    ) -> None:
+        self._runtime = runtime
+        self._login_service = login_service
+        self._peers = peers
+        self._listeners = listeners
+        self._hub_messages = hub_messages
+        self._started_at = time.time()
+
+    async def process(self) -> views.ProcessView:
+        phases, logins = self._runtime.connect_phases, self._runtime.server_logins
+        console, routes = self._login_service.console, self._peers.routes.items()
+        return views.ProcessView(
+            started_at=self._started_at,
+            stopping=self._login_service.stopping,
+            memory_bytes=resident_bytes(),
+            workers=1,
+            console_clients=console.clients if console else 0,
+            console_logins=console.logins if console else 0,
+            console_queries=console.queries if console else 0,
+            peer_cancels_waiting={number: each.waiting for number, each in routes},
+            peer_cancels_sent={number: each.in_flight for number, each in routes},
+            hub_messages=self._hub_messages(),
+            logging_in=self._login_service.logging_in,
+            connections=dict(self._login_service.connections),
+            rejections=dict(self._login_service.rejections),
+            connect_phases={phase: durations(latency) for phase, latency in phases.items()},
+            tls_handshakes={name: durations(each) for name, each in logins.tls_handshakes.items()},
+            tls_failures=dict(logins.tls_failures),
+            parameter_errors={name: dict(each) for name, each in logins.parameter_errors.items()},
+        )
+
+    async def auth_queries(self) -> list[views.AuthQueryView]:
+        return self._login_service.auth_queries.views()
+
+    async def sockets(self) -> list[views.SocketView]:
+        found, console = await sockets_of(self._runtime), self._login_service.console
+        port = self._login_service.settings.general.port
+        found += (listener_view(each, port) for each in self._listeners() if each.fileno() >= 0)
+        return found + (console.sockets() if console else [])
+
+    async def names(self) -> list[views.NameView]:
+        return self._runtime.servers.resolver.views()
 
     async def pools(self) -> list[views.PoolView]:
-        return [_pool(pool) async for pool in in_slices(self.runtime.routes.values())]
+        return [_pool(pool) async for pool in in_slices(self._runtime.routes.values())]
 
     async def caps(self) -> list[views.CapView]:
-        actors = self.runtime.system.actors
-        found = (actors.get(address) for address in self.runtime.registry.caps)
+        actors = self._runtime.system.actors
+        found = (actors.get(address) for address in self._runtime.registry.caps)
         return [
             cap_view(cap)
             async for cap in in_slices(found)
@@ -200,26 +247,26 @@ class LocalStats:
         ]
 
     async def clients(self) -> list[views.ClientView]:
-        clients = self.runtime.clients.values()
+        clients = self._runtime.clients.values()
         return [_client(client) async for client in in_slices(clients) if not client.left]
 
     async def servers(self) -> list[views.ServerView]:
-        links = (link for pool in self.runtime.pools.values() for link in pool.backends.values())
+        links = (link for pool in self._runtime.pools.values() for link in pool.backends.values())
         return [view async for link in in_slices(links) if (view := _server(link))]
 
     async def waiters(self) -> list[views.WaiterView]:
         queued = (
             (pool, position, waiter)
-            for pool in self.runtime.pools.values()
+            for pool in self._runtime.pools.values()
             for position, waiter in enumerate(pool.view.waiters)
         )
         found = []
         async for pool, position, waiter in in_slices(queued):
-            client = self.runtime.clients.get(waiter.session)
+            client = self._runtime.clients.get(waiter.session)
             if client is None or not client.waiting:
                 continue
             phase, limit, explanation = wait_reason(
-                pool.view, waiter, position, self.runtime.registry.caps
+                pool.view, waiter, position, self._runtime.registry.caps
             )
             found.append(
                 views.WaiterView(
@@ -244,7 +291,7 @@ class LocalStats:
 
     async def statements(self) -> list[views.StatementView]:
         found: list[views.StatementView] = []
-        for pool in list(self.runtime.routes.values()):
+        for pool in list(self._runtime.routes.values()):
             held = (
                 each for link in pool.backends.values() for each in link.state.cache.aliases.items()
             )

@@ -4,7 +4,6 @@ import contextlib
 import socket
 import struct
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
@@ -16,12 +15,9 @@ from pgbaton.actors.runtime.io.reactor import Channel
 from pgbaton.actors.runtime.postgres.connector import Address
 from pgbaton.actors.runtime.proxy.connections import BackendConnection, ClientConnection
 from pgbaton.actors.runtime.proxy.replication import LoginSocket, Tunnel
-from pgbaton.actors.runtime.stats.local_stats import is_due_a_probe, served_by
+from pgbaton.actors.runtime.stats.reports import RuntimeView
 from pgbaton.protocol.session.values import Values
 from pgbaton.protocol.startup import Startup
-
-if TYPE_CHECKING:
-    from pgbaton.actors.runtime.process.runtime import Runtime
 
 _CREDENTIALS = struct.Struct("iII")
 _SHOWN = (
@@ -31,6 +27,16 @@ _SHOWN = (
     "DateStyle",
     "TimeZone",
 )
+
+
+def served_by(link: BackendConnection) -> list[ClientConnection]:
+    if link.batch is not None:
+        return link.batch.running()
+    return [] if link.client is None else [link.client]
+
+
+def is_due_a_probe(pool: phases.PoolState, backend: phases.Backend) -> bool:
+    return now_us() - backend.checked_us > pool.idle_check_us
 
 
 def unix_peer(connection: socket.socket) -> tuple[int, int]:
@@ -67,13 +73,13 @@ def _parameters(values: Values) -> dict[str, str]:
     return {name: values.items.get(name.encode(), b"").decode(errors="replace") for name in _SHOWN}
 
 
-def _server_number(runtime: "Runtime", link: BackendConnection) -> int:
+def _server_number(runtime: RuntimeView, link: BackendConnection) -> int:
     worker_id = runtime.registry.worker_id
     return link.serial * worker_id.count + worker_id.index if worker_id else link.serial
 
 
 def _client(
-    runtime: "Runtime", client: ClientConnection, waiting_since: dict[int, int]
+    runtime: RuntimeView, client: ClientConnection, waiting_since: dict[int, int]
 ) -> SocketView:
     now, conversation = now_us(), client.conversation
     backend = client.backend if client.batch is None else client.batch.backend
@@ -107,7 +113,7 @@ def _server_state(link: BackendConnection, record: phases.Backend) -> str:
     return "active" if record.phase == phases.LEASED else "tested"
 
 
-def _server(runtime: "Runtime", link: BackendConnection, record: phases.Backend) -> SocketView:
+def _server(runtime: RuntimeView, link: BackendConnection, record: phases.Backend) -> SocketView:
     now, pool, client = now_us(), link.pool, next(iter(served_by(link)), None)
     ends = _channel_ends(link.transport, _spelt(link.address), pool.database.server_port)
     ends.process_id = link.process_id
@@ -179,7 +185,7 @@ def _both_sides(tunnel: Tunnel) -> Iterator[SocketView]:
         )
 
 
-async def sockets_of(runtime: "Runtime") -> list[SocketView]:
+async def sockets_of(runtime: RuntimeView) -> list[SocketView]:
     pools = runtime.pools.values()
     since = {waiter.session: waiter.since_us for pool in pools for waiter in pool.view.waiters}
     found = [

@@ -54,7 +54,7 @@ class ClientMigration:
         self._holding = False
         self.travelling = 0
         rpc.answer("introduce", list[Introduction], self._meet)
-        rpc.answer("adopt", list[PackedClient], self._adopt_all)
+        rpc.answer_with_descriptors("adopt", list[PackedClient], self._adopt_all)
 
     async def send_some(self, recipients: list[str]) -> None:
         """Sends a batch of those who are between transactions."""
@@ -125,7 +125,7 @@ class ClientMigration:
                 self._staying.add(each.key)
                 self._settle(pool, each, descriptor)
 
-    async def _meet(self, people: list[Introduction], descriptors: list[int]) -> None:
+    async def _meet(self, people: list[Introduction]) -> None:
         for each in people:
             identity = self._identify(each)
             with suppress(wire.ProtocolError):  # Then the user's clients stay where they are.

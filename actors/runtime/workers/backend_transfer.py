@@ -62,7 +62,7 @@ class BackendTransfers:
         self._received: dict[str, _Received] = {}
         self._senders: dict[int, int] = {}  # A pidfd for each pid.
         self._last_sent_at = -SHELF_LIFE_S
-        worker.rpc.answer("parcel", BackendTransfer, self._keep)
+        worker.rpc.answer_with_descriptors("parcel", BackendTransfer, self._keep)
         worker.rpc.answer("recall_parcels", int, self._recalled)
 
     def send(self, effect: m.SendBackend) -> None:
@@ -182,7 +182,7 @@ class BackendTransfers:
     async def _recall(self) -> None:
         await self._worker.ask_siblings("recall_parcels", os.getpid(), bool)
 
-    async def _recalled(self, sender_pid: int, descriptors: list[int]) -> bool:
+    async def _recalled(self, sender_pid: int) -> bool:
         self._discard_from(sender_pid)
         return True
 

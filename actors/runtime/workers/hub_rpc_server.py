@@ -23,7 +23,6 @@ from pgbaton.actors.runtime.ipc.rpc import MAIN, Rpc
 from pgbaton.actors.runtime.trace.commands import TraceAction, TraceCommands
 from pgbaton.actors.runtime.trace.format import Step
 from pgbaton.actors.runtime.trace.recorder import Recorder
-from pgbaton.actors.runtime.workers.remote_control import answer_plainly
 from pgbaton.actors.topology.settings import General, Settings
 
 HUB = "hub"
@@ -72,7 +71,7 @@ class HubRpcServer:
         async def handle(argument: object) -> object:
             return handler(argument)
 
-        answer_plainly(self._rpc, verb, argument_type, handle)
+        self._rpc.answer(verb, argument_type, handle)
 
     def open(self) -> None:
         threading.Thread(target=self._run, daemon=True).start()
@@ -107,9 +106,9 @@ class HubRpcServer:
 
     def _run(self) -> None:
         self.turn.acquire()
-        answer_plainly(self._rpc, "brief", HubConfig, self._brief)
-        answer_plainly(self._rpc, "trace", TraceAction, self._trace)
-        answer_plainly(self._rpc, "close", None, lambda _: self._recorder.close())
+        self._rpc.answer("brief", HubConfig, self._brief)
+        self._rpc.answer("trace", TraceAction, self._trace)
+        self._rpc.answer("close", None, lambda _: self._recorder.close())
         self._loop.call_soon(self._rpc.listen)
         self._loop.run_forever()
 

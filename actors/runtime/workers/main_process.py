@@ -11,48 +11,44 @@ import signal
 import socket
 import sys
 import tempfile
-import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Collection, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from msgspec.structs import replace
 
-from pgbaton.actors.runtime.base import views
 from pgbaton.actors.runtime.base.errors import ControlError
-from pgbaton.actors.runtime.base.processes import resident_bytes
 from pgbaton.actors.runtime.base.tasks import spawn, until
 from pgbaton.actors.runtime.io.listeners import StartError, open_listeners, remove_unix_socket
+from pgbaton.actors.runtime.ipc.methods import answer_methods, signature_of
 from pgbaton.actors.runtime.ipc.rpc import MAIN, ProcessUnreachable, Rpc, worker_name
-from pgbaton.actors.runtime.process.control import check_database, without_restart_keys
-from pgbaton.actors.runtime.process.daemon import announce
+from pgbaton.actors.runtime.process.control import Control, OperatorState
+from pgbaton.actors.runtime.process.daemon import announce, certificates_for_reload
+from pgbaton.actors.runtime.process.local_commands import LocalCommands
 from pgbaton.actors.runtime.process.stopping import StopMode, StopOrder
-from pgbaton.actors.runtime.proxy.dialect import NATIVE
+from pgbaton.actors.runtime.proxy.dialect import Dialect
 from pgbaton.actors.runtime.stats.periods import period_passed
+from pgbaton.actors.runtime.stats.reports import Reports
 from pgbaton.actors.runtime.tls.certificates import TlsConfigError
 from pgbaton.actors.runtime.tls.policy import read_certificates
 from pgbaton.actors.runtime.trace.commands import TraceAction
 from pgbaton.actors.runtime.upgrade.usage_files import UpgradeRole, UsageFiles
 from pgbaton.actors.runtime.workers.cluster.node import take_part
 from pgbaton.actors.runtime.workers.cluster.plan import key_for, plan_cluster
-from pgbaton.actors.runtime.workers.commands import AllWorkersCommands
 from pgbaton.actors.runtime.workers.desired_state import DesiredState, WorkerStartup, trace_file_of
 from pgbaton.actors.runtime.workers.group_config import WorkerGroupConfig
 from pgbaton.actors.runtime.workers.hub_rpc_client import HubRpcClient
 from pgbaton.actors.runtime.workers.merged_stats import MergedStats
-from pgbaton.actors.runtime.workers.remote_control import (
-    answer_control,
-    answer_plainly,
-    answer_reports,
-)
 from pgbaton.actors.runtime.workers.thespian.handle import ThespianHandle
 from pgbaton.actors.runtime.workers.worker_registry import WorkerRegistry
-from pgbaton.actors.topology.routing import database_for, still_served
+from pgbaton.actors.topology.routing import still_served
 from pgbaton.actors.topology.settings import General, Settings
 
 log = logging.getLogger("pgbaton.daemon")
 
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
 _START_S = 60
 _EXIT_S = 5  # Beyond the time that the settings give a worker to stop.
 
@@ -62,7 +58,7 @@ def worker_count(general: General) -> int:
 
 
 class MainProcess:
-    """Implements `control.Control`. Must be made inside the event loop."""
+    """Implements `control.Processes`. Must be made inside the event loop."""
 
     def __init__(
         self,
@@ -70,7 +66,8 @@ class MainProcess:
         trace_file: Path | None,
         log_filter: str,
         log_as_json: bool,
-        log_quietly: bool = False,
+        log_quietly: bool,
+        dialect: Dialect,
     ) -> None:
         self.group = WorkerGroupConfig(
             folder=str(Path(tempfile.gettempdir(), f"pgbaton-{secrets.token_hex(6)}")),
@@ -80,19 +77,23 @@ class MainProcess:
             cluster=plan_cluster(settings, worker_count(settings.general)),
         )
         self.rpc = Rpc(Path(self.group.folder), MAIN)
-        self.running_workers = WorkerRegistry(self.rpc)
+        self.running_workers = WorkerRegistry(
+            self.rpc, lambda index: self.reports.worker_left(index)
+        )
         self.thespian_handle = ThespianHandle(
             self.group, key_for(settings.cluster, "frames") if settings.cluster else None
         )
         self._hub = HubRpcClient(self.rpc, trace_file)
-        self.reports = MergedStats(
-            self.running_workers, self.group.workers, self.thespian_handle.caps
+        self.reports: MergedStats = MergedStats(
+            self.running_workers,
+            self.group.workers,
+            self.thespian_handle.caps,
+            lambda: self._stopping,
         )
-        self.commands = AllWorkersCommands(self.running_workers, lambda: self._desired, self._order)
         self.listeners: Sequence[socket.socket] = ()
         self.owns_socket_file = True
         self._desired = DesiredState(settings=settings, log_filter=log_filter)
-        self.dialect = NATIVE
+        self._dialect = dialect
         self._all_obeyed = True
         self._log_as_json = log_as_json
         self._log_quietly = log_quietly
@@ -103,7 +104,6 @@ class MainProcess:
         self._start_failure = ""
         self._stopping = False
         self._drained: set[int] | None = None  # The pids with no clients left, during a stop.
-        self._started_at = time.time()
         self._period_callbacks: list[Callable[[], None]] = []
         self._tasks: list[asyncio.Task[None]] = []
 
@@ -117,7 +117,7 @@ class MainProcess:
         except TlsConfigError as error:
             raise StartError(str(error)) from None
         self.listeners = self.listeners or open_listeners(
-            self.settings.general, dual_stack=self.dialect.dual_stack
+            self.settings.general, dual_stack=self._dialect.dual_stack
         )
         try:
             await self._start_workers()
@@ -128,13 +128,13 @@ class MainProcess:
         if (cluster := self.settings.cluster) and (plan := self.group.cluster):
             part = take_part(lambda: self.settings, cluster, plan.rules, self.running_workers)
             self._tasks.append(spawn(part))
-        announce(self.listeners, self.dialect)
+        announce(self.listeners, self._dialect)
 
     async def _start_workers(self) -> None:
-        answer_reports(self.rpc, self)
-        answer_control(self.rpc, self)
-        answer_plainly(self.rpc, "enrol", tuple[int, int], lambda who: self._start_worker(*who))
-        answer_plainly(self.rpc, "drained", int, self._may_exit)
+        answer_methods(self.rpc, Control, Control(self))
+        answer_methods(self.rpc, Reports, self.reports)
+        self.rpc.answer("enrol", tuple[int, int], lambda who: self._start_worker(*who))
+        self.rpc.answer("drained", int, self._may_exit)
         try:
             self.rpc.folder.mkdir(mode=0o700)
             self.rpc.listen()
@@ -230,7 +230,9 @@ class MainProcess:
                 os.kill(pid, signal.SIGKILL)
 
     async def inherit(self, handover: UpgradeRole, paused: list[str]) -> None:
-        self._desired = replace(self._desired, handover=handover, paused=frozenset(paused))
+        self._desired = replace(
+            self._desired, handover=handover, state=replace(self.state, paused=frozenset(paused))
+        )
 
     async def follow(self, handover: UpgradeRole) -> None:
         if handover.role == "leaving":
@@ -243,14 +245,14 @@ class MainProcess:
     async def take_back(self, handover: UpgradeRole, listeners: Sequence[socket.socket]) -> None:
         self.listeners = listeners
         await self.thespian_handle.resume_restarting()
-        paused = self._desired.paused
+        paused = self.state.paused
         with contextlib.suppress(OSError):
             # The workers have followed PAUSE and RESUME on the other generation's console.
             if own := [page for page in UsageFiles(handover.folder).usages() if page.role != "new"]:
                 paused = frozenset(name for page in own for name in page.paused)
         descriptors = [each.fileno() for each in listeners]
         await asyncio.gather(
-            self._order(handover=handover, paused=paused),
+            self._order(handover=handover, state=replace(self.state, paused=paused)),
             self.running_workers.demand("take_back", handover, type(None), descriptors=descriptors),
         )
 
@@ -289,62 +291,47 @@ class MainProcess:
     def on_period(self, callback: Callable[[], None]) -> None:
         self._period_callbacks.append(callback)
 
-    async def process(self) -> views.ProcessView:
-        own = views.ProcessView(
-            started_at=self._started_at, stopping=self._stopping, memory_bytes=resident_bytes()
+    async def configure(self, settings: Settings) -> None:
+        certificates_for_reload(settings)
+        state = replace(
+            self.state,
+            paused=still_served(settings, self.state.paused),
+            disabled=still_served(settings, self.state.disabled),
         )
-        return await self.reports.process(own)
-
-    async def auth_queries(self) -> list[views.AuthQueryView]:
-        return await self.reports.auth_queries()
-
-    async def configure(self, settings: Settings) -> list[str]:
         try:
-            read_certificates(settings)
-        except TlsConfigError as error:
-            raise ControlError(str(error), "F0000") from None
-        settings, waiting = without_restart_keys(settings, self.settings)
-        try:
-            await self._order(
-                settings=settings,
-                paused=still_served(settings, self._desired.paused),
-                disabled=still_served(settings, self._desired.disabled),
-                reloads=self._desired.reloads + 1,
-            )
+            await self._order(settings=settings, state=state, reloads=self._desired.reloads + 1)
         except ControlError as error:
             log.warning("The new config is not in force everywhere: %s", error)
-        return waiting
 
     async def set_log_filter(self, text: str) -> None:
         await self._order(log_filter=text)
 
-    def _databases(self, database: str | None) -> frozenset[str]:
-        check_database(self.settings, database)
-        every = self._desired.paused.union(self.settings.pools)
-        return every if database is None else frozenset([database])
+    @property
+    def state(self) -> OperatorState:
+        return self._desired.state
 
-    async def pause(self, database: str | None) -> None:
-        names = self._databases(database)
-        deadline = time.monotonic() + self.settings.general.shutdown_timeout / 1000
-        await self._order(paused=self._desired.paused | names)
-        while True:
-            lent = sum(await self.running_workers.demand("lent", database, int))
-            if any(database_for(self.settings, name) for name in names - self._desired.paused):
-                raise ControlError.resumed_early()
-            if not lent:
-                return
-            if time.monotonic() >= deadline:
-                raise ControlError.still_lent(lent)
-            await asyncio.sleep(0.02)
+    async def set_state(self, state: OperatorState) -> None:
+        await self._order(state=state)
 
-    async def resume(self, database: str | None) -> None:
-        names = self._desired.paused if database is None else self._databases(database)
-        await self._order(paused=self._desired.paused - names)
+    async def lent(self, database: str | None) -> int:
+        return sum(await self.running_workers.demand("lent", database, int))
 
-    async def reconnect(self, database: str | None) -> None:
+    def removed_databases(self) -> Collection[str]:
+        return ()  # Only the workers know them.
+
+    async def reconnect(self, databases: Collection[str]) -> None:
         counts = Counter(self._desired.reconnects)
-        counts.update(self._databases(database))
+        counts.update(databases)
         await self._order(reconnects=dict(counts))
+
+    async def run_in_each(
+        self,
+        command: Callable[Concatenate[LocalCommands, _P], Awaitable[_T]],
+        *arguments: _P.args,
+        **none: _P.kwargs,
+    ) -> list[_T]:
+        verb, _, kind = signature_of(command)
+        return await self.running_workers.demand(verb, arguments, kind, starting=False)
 
     async def trace(self, action: TraceAction) -> list[str]:
         await self._configure_hub()

@@ -1,5 +1,6 @@
 """Reports on all the workers of a host as on one pooler."""
 
+import time
 from collections import Counter
 from collections.abc import Awaitable, Callable, Hashable
 from functools import reduce
@@ -10,7 +11,9 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from pgbaton.actors.runtime.base import views
+from pgbaton.actors.runtime.base.processes import resident_bytes
 from pgbaton.actors.runtime.stats import merging
+from pgbaton.actors.runtime.stats.reports import Reports
 from pgbaton.actors.runtime.workers.worker_registry import WorkerRegistry
 
 _V = TypeVar("_V", bound=Struct)
@@ -25,7 +28,7 @@ class _WorkerTotals(Generic[_V]):
         self._latest: dict[int, list[_V]] = {}
         self._departed: dict[Hashable, _V] = {}
 
-    def close_account(self, index: int) -> None:
+    def worker_left(self, index: int) -> None:
         last = map(self._counters, self._latest.pop(index, []))
         self._departed = merging.merged([*self._departed.values(), *last], self._key)
 
@@ -38,13 +41,14 @@ class _WorkerTotals(Generic[_V]):
 
 
 class MergedStats:
-    """Implements `control.Reports`."""
+    """Implements `Reports`."""
 
     def __init__(
         self,
         running_workers: WorkerRegistry,
         workers: int,
         caps: Callable[[], Awaitable[list[views.CapView]]],
+        stopping: Callable[[], bool],
     ) -> None:
         self._running_workers = running_workers
         self._workers = workers
@@ -52,43 +56,50 @@ class MergedStats:
         self._pools = _WorkerTotals(attrgetter("database", "user"), merging.pool_counters)
         self._processes = _WorkerTotals(lambda _: None, merging.process_counters)
         self._lookups = _WorkerTotals(attrgetter("database"), merging.lookup_counters)
-        running_workers.on_departure = self._close_accounts
+        self._stopping = stopping
+        self._started_at = time.time()
 
-    def _close_accounts(self, index: int) -> None:
-        ledgers: tuple[_WorkerTotals[Any], ...] = (self._pools, self._processes, self._lookups)
-        for ledger in ledgers:
-            ledger.close_account(index)
+    def worker_left(self, index: int) -> None:
+        every: tuple[_WorkerTotals[Any], ...] = (self._pools, self._processes, self._lookups)
+        for totals in every:
+            totals.worker_left(index)
 
-    async def _listed(self, verb: str, kind: type[list[_V]]) -> list[_V]:
-        return [
-            view
-            for each in (await self._running_workers.ask_all(verb, kind)).values()
-            for view in each
-        ]
+    async def _listed(self, method: Callable[[Reports], Awaitable[list[_V]]]) -> list[_V]:
+        found = await self._running_workers.report(method)
+        return [view for each in found.values() for view in each]
 
-    async def process(self, own: views.ProcessView) -> views.ProcessView:
-        fresh = await self._running_workers.ask_all("process", views.ProcessView)
+    async def sockets(self) -> list[views.SocketView]:
+        return await self._listed(Reports.sockets)
+
+    async def names(self) -> list[views.NameView]:
+        return list({view.name: view for view in await self._listed(Reports.names)}.values())
+
+    async def process(self) -> views.ProcessView:
+        own = views.ProcessView(
+            started_at=self._started_at, stopping=self._stopping(), memory_bytes=resident_bytes()
+        )
+        fresh = await self._running_workers.report(Reports.process)
         total = own
         for view in self._processes.total({index: [view] for index, view in fresh.items()}):
             total = merging.added(total, view)
         return replace(total, started_at=own.started_at, stopping=own.stopping, workers=len(fresh))
 
     async def auth_queries(self) -> list[views.AuthQueryView]:
-        fresh = await self._running_workers.ask_all("auth_queries", list[views.AuthQueryView])
+        fresh = await self._running_workers.report(Reports.auth_queries)
         return self._lookups.total(fresh)
 
     async def pools(self) -> list[views.PoolView]:
-        return self._pools.total(await self._running_workers.ask_all("pools", list[views.PoolView]))
+        return self._pools.total(await self._running_workers.report(Reports.pools))
 
     async def caps(self) -> list[views.CapView]:
         # A pool's size and gate are caps only as a means of sharing them; pools report those.
         return [cap for cap in await self._caps() if cap.kind not in ("pool", "gate")]
 
     async def clients(self) -> list[views.ClientView]:
-        return sorted(await self._listed("clients", list[views.ClientView]), key=_NUMBER)
+        return sorted(await self._listed(Reports.clients), key=_NUMBER)
 
     async def servers(self) -> list[views.ServerView]:
-        found = await self._running_workers.ask_all("servers", list[views.ServerView])
+        found = await self._running_workers.report(Reports.servers)
         return [
             replace(view, number=view.number * self._workers + index)
             for index, each in found.items()
@@ -96,7 +107,7 @@ class MergedStats:
         ]
 
     async def waiters(self) -> list[views.WaiterView]:
-        found = await self._listed("waiters", list[views.WaiterView])
+        found = await self._listed(Reports.waiters)
         found.sort(key=lambda waiter: (waiter.database, waiter.user, -waiter.waited_us))
         ahead: Counter[tuple[str, str]] = Counter()
         for waiter in found:
@@ -105,12 +116,12 @@ class MergedStats:
         return found
 
     async def inventory(self) -> views.Inventory:
-        found = await self._running_workers.ask_all("inventory", views.Inventory)
+        found = await self._running_workers.report(Reports.inventory)
         return reduce(merging.added, found.values(), views.Inventory())
 
     async def statements(self) -> list[views.StatementView]:
         """Each worker names its statements itself, so they are matched by their text."""
-        found = await self._listed("statements", list[views.StatementView])
+        found = await self._listed(Reports.statements)
         return list(merging.merged(found, attrgetter("database", "user", "text")).values())
 
 

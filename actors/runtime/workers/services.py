@@ -41,11 +41,7 @@ class WorkerServices(Siblings):
             runtime, worker.worker_id.holder, group.permit_expiry(), self._transfers.start_over
         )
         rpc.answer("client_key", PoolKey, self._client_key)
-        rpc.answer(
-            "close_connections",
-            Wanted,
-            lambda wanted, _: runtime.dropped_databases.close_connections(wanted),
-        )
+        rpc.answer("close_connections", Wanted, runtime.dropped_databases.close_connections)
 
     async def start(self) -> None:
         await self._hub.listen(hub_socket_path(self._worker.folder, self._worker.rpc.name))
@@ -82,7 +78,7 @@ class WorkerServices(Siblings):
         for key in await ask("client_key", name, bytes, _CLIENT_KEY_TIMEOUT_S):
             pool.credentials.adopt_client_key(key)
 
-    async def _client_key(self, name: PoolKey, descriptors: list[int]) -> bytes:
+    async def _client_key(self, name: PoolKey) -> bytes:
         pool = self.daemon.runtime.routes.get(name)
         return pool.credentials.client_key if pool else b""
 

@@ -2,11 +2,12 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Sequence
-from typing import TypeVar
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Any, TypeVar
 
 from pgbaton.actors.runtime.base.errors import ControlError
 from pgbaton.actors.runtime.base.processes import is_running
+from pgbaton.actors.runtime.ipc.methods import signature_of
 from pgbaton.actors.runtime.ipc.rpc import ProcessUnreachable, Rpc, worker_name
 
 log = logging.getLogger("pgbaton.daemon")
@@ -15,22 +16,22 @@ _T = TypeVar("_T")
 
 
 class WorkerRegistry:
-    def __init__(self, rpc: Rpc) -> None:
+    def __init__(self, rpc: Rpc, on_departure: Callable[[int], None]) -> None:
         self.rpc = rpc
         self.pids: dict[int, int] = {}  # By index.
         self.serving: set[int] = set()  # The pids of those that have finished starting.
-        self.on_departure: Callable[[int], None] = lambda index: None
+        self._on_departure = on_departure
 
     def add(self, index: int, pid: int) -> None:
         if index in self.pids:
             self.serving.discard(self.pids[index])
-            self.on_departure(index)
+            self._on_departure(index)
         self.pids[index] = pid
 
     def running(self) -> dict[int, int]:
         for index in [index for index, pid in self.pids.items() if not is_running(pid)]:
             self.serving.discard(self.pids.pop(index))
-            self.on_departure(index)
+            self._on_departure(index)
         return dict(sorted(self.pids.items()))
 
     async def poll(
@@ -82,12 +83,12 @@ class WorkerRegistry:
             found.append(answer)
         return found
 
-    async def ask_all(self, verb: str, kind: type[_T]) -> dict[int, _T]:
-        """A stuck worker must not blind the operator to the others."""
+    async def report(self, method: Callable[[Any], Awaitable[_T]]) -> dict[int, _T]:
+        """Takes a method of `Reports`. A stuck worker must not blind the operator to the others."""
+        verb, _, kind = signature_of(method)
+        answers = await self.poll(verb, (), kind, timeout_s=2, starting=False)
         found = {}
-        for index, answer in (
-            await self.poll(verb, None, kind, timeout_s=2, starting=False)
-        ).items():
+        for index, answer in answers.items():
             if isinstance(answer, ControlError):
                 log.warning("A report is incomplete: %s", answer)
             else:

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from pgbaton.actors.runtime.process.control import without_restart_keys
+from pgbaton.actors.runtime.process.restart_keys import without_restart_keys
 from pgbaton.admin.config.errors import ConfigError
 from pgbaton.admin.loader.source import load_settings
 

@@ -8,7 +8,6 @@ from pgbaton.actors.runtime.ipc.rpc import ProcessUnreachable
 from pgbaton.actors.runtime.workers.cluster.election import Election
 from pgbaton.actors.runtime.workers.cluster.plan import Rules, key_for
 from pgbaton.actors.runtime.workers.hub_rpc_server import HUB
-from pgbaton.actors.runtime.workers.remote_control import answer_plainly
 from pgbaton.actors.runtime.workers.thespian.control_messages import CancelForward, LeaderLock
 from pgbaton.actors.runtime.workers.worker_registry import WorkerRegistry
 from pgbaton.actors.topology.settings import Cluster, Settings
@@ -39,8 +38,8 @@ async def take_part(
         send,
         lambda request: running_workers.poll("cancel", request, bool, timeout_s),
     )
-    answer_plainly(rpc, "cancel_elsewhere", CancelRequest, cancels.forward)
-    answer_plainly(
-        rpc, "errand", CancelForward, lambda got: cancels.receive(got.origin, got.nonce, got.sealed)
+    rpc.answer("cancel_elsewhere", CancelRequest, cancels.forward)
+    rpc.answer(
+        "errand", CancelForward, lambda got: cancels.receive(got.origin, got.nonce, got.sealed)
     )
     await Election(settings, cluster, rules, prove).run()

@@ -2,12 +2,11 @@
 
 import asyncio
 import re
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from functools import partial
 
 from pgbaton.actors.runtime.base.errors import ControlError
-from pgbaton.actors.runtime.process.commands import Action, Switches
-from pgbaton.actors.runtime.process.control import Control
+from pgbaton.actors.runtime.process.control import Control, OperatorState
 from pgbaton.actors.runtime.process.stopping import StopMode
 from pgbaton.actors.topology.routing import EVERY, database_for
 from pgbaton.admin.compat.pgbouncer import CONSOLE_DATABASE
@@ -34,23 +33,22 @@ def _database(call: Call, verb: str) -> str:
     return name
 
 
-async def _check_active(control: Control) -> Switches:
-    switches = await control.commands.switches()
-    if EVERY in switches.paused or switches.suspended:
+async def _check_active(control: Control) -> OperatorState:
+    state = await control.state()
+    if EVERY in state.paused or state.suspended:
         raise refusal("already suspended/paused")
-    return switches
+    return state
 
 
 async def _until_done(
     control: Control,
-    action: Action,
-    name: str,
-    in_force: Callable[[Switches], object] = lambda switches: True,
+    count_left: Callable[[], Awaitable[int]],
+    in_force: Callable[[OperatorState], object] = lambda state: True,
 ) -> None:
     pause_s = _FIRST_POLL_S
     while True:
-        left = await control.commands.do(action, name)
-        if not in_force(await control.commands.switches()):
+        left = await count_left()
+        if not in_force(await control.state()):
             raise refusal(str(ControlError.resumed_early()))
         if not left:
             return
@@ -60,13 +58,13 @@ async def _until_done(
 
 async def pause_pooler(control: Control, name: str = EVERY) -> None:
     await _check_active(control)
-    await control.commands.flip("paused", name, True)
-    await _until_done(control, "drain", name, lambda switches: name in switches.paused)
+    await control.set_paused(name, True)
+    await _until_done(control, partial(control.drain, name), lambda state: name in state.paused)
 
 
 async def resume_pooler(control: Control) -> None:
     """Databases that were paused by name stay so."""
-    changes = [await control.commands.flip(each, EVERY, False) for each in ("paused", "suspended")]
+    changes = [await control.set_paused(EVERY, False), await control.set_suspended(False)]
     if not any(changes):
         raise refusal("pooler is not paused/suspended")
 
@@ -79,9 +77,7 @@ async def _resume(call: Call) -> None:
     control = call.pooler.control
     if not (name := call.argument):
         await resume_pooler(control)
-    elif name == CONSOLE_DATABASE or not await control.commands.flip(
-        "paused", _database(call, ""), False
-    ):
+    elif name == CONSOLE_DATABASE or not await control.set_paused(_database(call, ""), False):
         raise refusal(f"database {name} is not paused")
 
 
@@ -89,14 +85,14 @@ async def _suspend(call: Call) -> None:
     control = call.pooler.control
     if (await _check_active(control)).paused:
         raise refusal("cannot suspend with paused databases")
-    await control.commands.flip("suspended", EVERY, True)
-    await _until_done(control, "count_unflushed", EVERY, lambda switches: switches.suspended)
+    await control.set_suspended(True)
+    await _until_done(control, control.count_unflushed, lambda state: state.suspended)
 
 
 async def _set_disabled(on: bool, call: Call) -> None:
     if not call.argument:
         raise refusal("a database is required")
-    await call.pooler.control.commands.flip("disabled", _database(call, "disable"), on)
+    await call.pooler.control.set_disabled(_database(call, "disable"), on)
 
 
 async def _reconnect(call: Call) -> None:
@@ -104,7 +100,8 @@ async def _reconnect(call: Call) -> None:
 
 
 async def _wait_close(call: Call) -> None:
-    await _until_done(call.pooler.control, "count_outdated", _database(call, "wait in"))
+    control = call.pooler.control
+    await _until_done(control, partial(control.count_outdated, _database(call, "wait in")))
 
 
 async def _kill(call: Call) -> None:
@@ -112,14 +109,14 @@ async def _kill(call: Call) -> None:
     await _check_active(control)
     name = _database(call, "kill")
     for each in [name] if name else {pool.database for pool in await control.reports.pools()}:
-        await control.commands.flip("paused", each, True)
-    await control.commands.do("kill", name)
+        await control.set_paused(each, True)
+    await control.kill(name)
 
 
 async def _kill_client(call: Call) -> None:
     if not re.fullmatch(r"[0-9]{1,18}", call.argument or ""):
         raise refusal("invalid client pointer supplied")
-    if not await call.pooler.control.commands.kill_client(int(call.argument or "")):
+    if not await call.pooler.control.kill_client(int(call.argument or "")):
         raise refusal("client not found")
 
 

@@ -51,7 +51,7 @@ def _socket(each: SocketView) -> Row:
 
 
 async def _sockets_of(call: Call, *kinds: str) -> list[SocketView]:
-    found = [each for each in await call.pooler.control.commands.sockets() if each.kind in kinds]
+    found = [each for each in await call.pooler.control.reports.sockets() if each.kind in kinds]
     return sorted(found, key=lambda each: (each.database, each.user, each.kind, -each.age_us))
 
 

@@ -53,7 +53,7 @@ async def _pools(call: Call) -> Iterable[Row]:
     control = call.pooler.control
     rows = [_pool(pool, control.settings) for pool in await control.reports.pools()]
     console_clients, unused = (
-        (await control.process()).console_clients,
+        (await control.reports.process()).console_clients,
         len(_POOL_COUNTS.split()) - 1,
     )
     rows.append(
@@ -64,8 +64,8 @@ async def _pools(call: Call) -> Iterable[Row]:
 
 async def databases_of(control: Control, pools: list[PoolView]) -> dict[str, Database]:
     """Those with an entry, and those made from the wildcard that are in use or were named."""
-    switches, settings = await control.commands.switches(), control.settings
-    made = {pool.database for pool in pools} | switches.paused | switches.disabled
+    in_force, settings = await control.state(), control.settings
+    made = {pool.database for pool in pools} | in_force.paused | in_force.disabled
     names = (made - {EVERY, WILDCARD}) | named_databases(settings).keys()
     return {name: entry for name in names if (entry := database_for(settings, name))}
 
@@ -100,7 +100,7 @@ def _database(name: str, entry: Database, settings: Settings) -> Row:
 )
 async def _databases(call: Call) -> Iterable[Row]:
     control = call.pooler.control
-    pools, switches = await control.reports.pools(), await control.commands.switches()
+    pools, in_force = await control.reports.pools(), await control.state()
     backends, clients = Counter[str](), Counter[str]()
     for pool in pools:
         backends[pool.database] += backends_of(pool)
@@ -113,8 +113,8 @@ async def _databases(call: Call) -> Iterable[Row]:
             backends[name],
             inherited(entry.max_db_client_connections, general.max_db_client_connections),
             clients[name],
-            int(is_among(settings, name, switches.paused - {EVERY})),  # SHOW STATE has that one.
-            int(is_among(settings, name, switches.disabled)),
+            int(is_among(settings, name, in_force.paused - {EVERY})),  # SHOW STATE has that one.
+            int(is_among(settings, name, in_force.disabled)),
         )
         for name, entry in databases.items()
     ]
@@ -131,7 +131,7 @@ async def _databases(call: Call) -> Iterable[Row]:
                 0,
             ),
             *(general.server_lifetime // 1000, CONSOLE_MODE, None, 0, 0, 0),
-            *((await control.process()).console_clients, 0, 0),
+            *((await control.reports.process()).console_clients, 0, 0),
         )
     )
     return sorted(rows, key=itemgetter(0))
@@ -158,7 +158,7 @@ async def _users(call: Call) -> Iterable[Row]:
         backends[pool.user] += backends_of(pool)
     # Under a forced role, clients are not their pool's user.
     clients = Counter(
-        each.user for each in await control.commands.sockets() if each.kind == "client"
+        each.user for each in await control.reports.sockets() if each.kind == "client"
     )
     backend_caps = user_caps(settings, "max_user_connections")
     client_caps = user_caps(settings, "max_user_client_connections")

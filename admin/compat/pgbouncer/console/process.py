@@ -3,7 +3,7 @@
 import mmap
 from collections.abc import Iterable
 
-from pgbaton.actors.runtime.process.control import RESTART_KEYS
+from pgbaton.actors.runtime.process.restart_keys import RESTART_KEYS
 from pgbaton.actors.topology.routing import EVERY
 from pgbaton.actors.topology.settings import Peer, Settings
 from pgbaton.admin.compat.pgbouncer import RELEASE
@@ -31,8 +31,8 @@ async def _version(call: Call) -> Iterable[Row]:
 
 @show("STATE", "key:t value:t")
 async def _state(call: Call) -> Iterable[Row]:
-    switches = await call.pooler.control.commands.switches()
-    paused, suspended = EVERY in switches.paused, switches.suspended
+    in_force = await call.pooler.control.state()
+    paused, suspended = EVERY in in_force.paused, in_force.suspended
     return (
         ("active", _yes(not paused and not suspended)),
         ("paused", _yes(paused)),
@@ -78,7 +78,7 @@ async def _peers(call: Call) -> Iterable[Row]:
     typed("i", "peer_id cl_active_cancel_req cl_waiting_cancel_req sv_active_cancel sv_login"),
 )
 async def _peer_pools(call: Call) -> Iterable[Row]:
-    process = await call.pooler.control.process()
+    process = await call.pooler.control.reports.process()
     return (
         (number, sent, process.peer_cancels_waiting[number], sent, 0)
         for number, sent in sorted(process.peer_cancels_sent.items())
@@ -89,8 +89,8 @@ async def _peer_pools(call: Call) -> Iterable[Row]:
 async def _lists(call: Call) -> Iterable[Row]:
     """The console counts as a database and a pool. Nothing is allocated ahead, so none is free."""
     control = call.pooler.control
-    pools, process = await control.reports.pools(), await control.process()
-    names = await control.commands.names()
+    pools, process = await control.reports.pools(), await control.reports.process()
+    names = await control.reports.names()
     clients = sum(map(clients_of, pools)) + process.console_clients + process.logging_in
     return {
         "databases": len(await databases_of(control, pools)) + 1,
@@ -113,7 +113,7 @@ async def _lists(call: Call) -> Iterable[Row]:
 @show("MEM", f"name:t {typed('i', 'size used free memtotal')}")
 async def _memory(call: Call) -> Iterable[Row]:
     control = call.pooler.control
-    resident, pools = (await control.process()).memory_bytes, await control.reports.pools()
+    resident, pools = (await control.reports.process()).memory_bytes, await control.reports.pools()
     count = sum(pool.cached_statements for pool in pools)
     size = sum(pool.cached_statement_bytes for pool in pools)
     return (
@@ -128,7 +128,7 @@ def _with_port(address: str) -> str:
 
 @show("DNS_HOSTS", "hostname:t ttl:l addrs:t")
 async def _dns_hosts(call: Call) -> Iterable[Row]:
-    names = await call.pooler.control.commands.names()
+    names = await call.pooler.control.reports.names()
     return sorted((e.name, e.ttl_s, ",".join(map(_with_port, e.addresses))) for e in names)
 
 

@@ -66,7 +66,7 @@ async def _by_database(call: Call) -> list[tuple[str, _Statistics]]:
     for pool in await control.reports.pools():
         own = _statistics_of(pool.totals, *recent_period(pool))
         statistics[pool.database] = statistics[pool.database].plus(own)
-    process = await control.process()
+    process = await control.reports.process()
     asked = process.console_queries
     console = Totals(transactions=asked, queries=asked, logins=process.console_logins)
     age_us = max(int((time.time() - process.started_at) * SECOND_US), 0)

@@ -1,6 +1,6 @@
 from msgspec.structs import replace
 
-from pgbaton.actors.runtime.process.control import (
+from pgbaton.actors.runtime.process.restart_keys import (
     RESTART_KEYS,
     WEB_RESTART_KEYS,
     without_restart_keys,

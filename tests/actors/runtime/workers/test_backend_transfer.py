@@ -139,7 +139,7 @@ def test_a_backend_that_cannot_be_delivered_is_closed_before_its_permit_goes(obs
         if obstacle == "another node":
             address = address.replace("here", "there")
         elif obstacle == "no answer":
-            recipient.rpc.answer(
+            recipient.rpc.answer_with_descriptors(
                 "parcel", backend_transfer.BackendTransfer, lambda *_: asyncio.Event().wait()
             )
         else:
