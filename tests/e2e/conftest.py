@@ -2,14 +2,20 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests.support.differential import EMPTY_NUMBERS, QUICK_LOGIN, Endpoint, Rig, stage_pools
+from tests.support.differential import (
+    EMPTY_NUMBERS,
+    QUICK_LOGIN,
+    Differential,
+    Endpoint,
+    environment_pools,
+)
 from tests.support.pooler import pool
 from tests.support.tenants import Tenants
 
 
 @pytest.fixture(scope="session")
 def shared_pooler(postgres, session_pooler):
-    pools = stage_pools(postgres) | {
+    pools = environment_pools(postgres) | {
         "single": pool(postgres, 1, user=QUICK_LOGIN),
         "single_session": pool(postgres, 1, "session", user=QUICK_LOGIN),
         "single_statement": pool(postgres, 1, "statement", user=QUICK_LOGIN),
@@ -37,8 +43,8 @@ def observer(postgres):
 
 
 @pytest.fixture(scope="module")
-def rig(postgres, shared_pooler, observer):
-    return Rig(postgres, shared_pooler, observer)
+def differential(postgres, shared_pooler, observer):
+    return Differential(postgres, shared_pooler, observer)
 
 
 @pytest.fixture

@@ -16,7 +16,7 @@ CREATE TABLE locked AS SELECT 'free' state;
 """
 
 
-class Depot:
+class BatchPool:
     """A fresh pool of one backend, with its clients."""
 
     def __init__(self, server, name, cleanup):

@@ -187,8 +187,8 @@ def conversations(settable):
     return st.builds(Conversation, startup, st.builds(operator.add, openings(), later))
 
 
-def play(conversation, stage):
-    clients = [stage.client(**parameters) for parameters in conversation.startup]
+def play(conversation, env):
+    clients = [env.client(**parameters) for parameters in conversation.startup]
     pinned = None
 
     def take_turn(client, *steps, cuts=()):

@@ -65,8 +65,8 @@ class Endpoint:
         return client
 
 
-class Stage(Endpoint):
-    """Where a conversation takes place. On this one, every client has a backend to itself."""
+class Environment(Endpoint):
+    """Where a conversation runs. In this one, every client has a backend to itself."""
 
     def __init__(self, server, database, tls=None):
         super().__init__(server, database, tls)
@@ -120,25 +120,25 @@ class CommittingClient(WireClient):
         return replies
 
 
-class Direct(Stage):
-    """The judge."""
+class Direct(Environment):
+    """PostgreSQL itself, whose replies are the expected ones."""
 
     client_class = CommittingClient
 
 
-class SharedBackend(Stage):
-    """A pool of one: a disturbance is a stranger using the backend."""
+class SharedBackend(Environment):
+    """A pool of one: a disturbance is another client using the backend."""
 
     def prepare(self):
-        self._stranger = self.connect(application_name="stranger")
-        self._stranger.must("DEALLOCATE ALL")
+        self._other = self.connect(application_name="stranger")
+        self._other.must("DEALLOCATE ALL")
 
     def disturb(self):
-        replies = self._stranger.exchange(parse_and_run("", "SELECT 'stranger'"), SYNC)
+        replies = self._other.exchange(parse_and_run("", "SELECT 'stranger'"), SYNC)
         assert replies.value == "stranger"
 
 
-class TwoBackends(Stage):
+class TwoBackends(Environment):
     """A pool of two, both free for the conversation."""
 
     def prepare(self):
@@ -162,12 +162,12 @@ class MovingBackend(TwoBackends):
         self._holder, self._spare = self._spare, self._holder
 
 
-class InCompany(Stage):
+class BatchedBetweenOthers(Environment):
     """Batching is on, and each request that finds the pool at rest queues between two others."""
 
     def prepare(self):
         self._operator = self._cleanup.enter_context(Operator(self.server))
-        self._companions = {name: self.connect() for name in ("ahead", "behind")}
+        self._neighbours = {name: self.connect() for name in ("ahead", "behind")}
         self._sent = False
 
     def client(self, **parameters):
@@ -179,81 +179,87 @@ class InCompany(Stage):
         (state,) = self._operator.show("POOLS", database=self.database)
         if cuts or state["sv_active"] != "0" or sum(map(len, messages)) > 16_000:
             return send(*messages, cuts=cuts)
-        self._hear_companions()
+        self._read_neighbours()
         self._operator.must(f"PAUSE {self.database}")
-        self._companions["ahead"].send(query("SELECT 'ahead'"))
+        self._neighbours["ahead"].send(query("SELECT 'ahead'"))
         send(*messages)
-        self._companions["behind"].send(query("SELECT 'behind'"))
+        self._neighbours["behind"].send(query("SELECT 'behind'"))
         self._operator.must(f"RESUME {self.database}")
         self._sent = True
 
-    def _hear_companions(self):
-        for name, companion in self._companions.items() if self._sent else ():
-            assert companion.replies().value == name
+    def _read_neighbours(self):
+        for name, neighbour in self._neighbours.items() if self._sent else ():
+            assert neighbour.replies().value == name
         self._sent = False
 
     def play(self, conversation):
         transcripts = super().play(conversation)
         for client in self.clients:
             client.close()  # One may be pinned to the only backend.
-        self._hear_companions()
+        self._read_neighbours()
         return transcripts
 
 
-# Database name: the stage, and the arguments of its pool.
-STAGES = {
+# Database name: the environment, and the arguments of its pool.
+ENVIRONMENTS = {
     "shared": (SharedBackend, {"size": 1}),
     "moving": (MovingBackend, {"size": 2}),
     "cache_of_one": (SharedBackend, {"size": 1, "server_prepared_statements_cache_size": 1}),
-    "session": (Stage, {"size": 4, "mode": "session"}),
+    "session": (Environment, {"size": 4, "mode": "session"}),
     "contended": (TwoBackends, {"size": 2, "server_prepared_statements_cache_size": 2}),
-    "batched": (InCompany, {"size": 2, "statement_batching": "all"}),
+    "batched": (BatchedBetweenOthers, {"size": 2, "statement_batching": "all"}),
 }
-TRANSACTION_STAGES = ("shared", "moving", "cache_of_one", "batched")
+TRANSACTION_ENVIRONMENTS = ("shared", "moving", "cache_of_one", "batched")
 
 
-def stage_pools(postgres):
-    return {name: pool(postgres, user=QUICK_LOGIN, **keys) for name, (_, keys) in STAGES.items()}
+def environment_pools(postgres):
+    return {
+        name: pool(postgres, user=QUICK_LOGIN, **keys) for name, (_, keys) in ENVIRONMENTS.items()
+    }
 
 
-class Rig:
+class Differential:
     def __init__(self, postgres, pooler, observer, tls=None):
         self._postgres, self._pooler, self._observer, self._tls = postgres, pooler, observer, tls
 
     def compare(
-        self, conversation, setup=None, stages=(*TRANSACTION_STAGES, "session"), committed=None
+        self,
+        conversation,
+        setup=None,
+        environments=(*TRANSACTION_ENVIRONMENTS, "session"),
+        committed=None,
     ):
-        """Play `conversation(stage)` on PostgreSQL, then on each stage, after the SQL `setup`.
+        """Play `conversation(env)` on PostgreSQL, then in each environment, after the SQL `setup`.
 
-        The query `committed` must then give a stranger the same rows each time.
+        The query `committed` must then give another client the same rows each time.
         """
         expected = self._play(Direct(self._postgres, "postgres"), conversation, setup)
         rows = committed and self._observer.must(committed).rows
-        for name in stages:
+        for name in environments:
             try:
-                stage = STAGES[name][0](self._pooler, name, self._tls)
-                pooled = self._play(stage, conversation, setup)
+                env = ENVIRONMENTS[name][0](self._pooler, name, self._tls)
+                pooled = self._play(env, conversation, setup)
                 for number, (got, wanted) in enumerate(zip(pooled, expected, strict=True)):
                     assert got == wanted, f"client {number} could tell the pooler from PostgreSQL"
                 if committed:
                     assert self._observer.must(committed).rows == rows, "other work was committed"
             except Exception as failure:
-                failure.add_note(f"through the pooler, on the stage {name!r}")
+                failure.add_note(f"through the pooler, in the environment {name!r}")
                 raise
 
-    def _play(self, stage, conversation, setup):
+    def _play(self, env, conversation, setup):
         if setup:
             self._observer.must(setup)
-        with stage:
-            return stage.play(conversation)
+        with env:
+            return env.play(conversation)
 
 
 def same_as_postgres(setup=None, **options):
-    """Turn `conversation(stage)` into a test. Its own assertions must hold on every stage."""
+    """Turn `conversation(env)` into a test. Its assertions must hold in every environment."""
 
     def decorate(conversation):
-        def test(rig):
-            rig.compare(conversation, setup, **options)
+        def test(differential):
+            differential.compare(conversation, setup, **options)
 
         return test
 

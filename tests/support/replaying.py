@@ -17,7 +17,7 @@ from tests.actors.harness import SECOND, Harness, settings
 CONFIG = settings({"a": 1, "b": 1}, max_db_connections=1, min_connection_lifetime=1)
 
 
-class RecordedStage(Harness):
+class RecordingHarness(Harness):
     """Its pools have the addresses that the daemon gives them."""
 
     def configure(self, users, config=CONFIG):
@@ -42,17 +42,17 @@ class RecordedStage(Harness):
 
 def scripted_records():
     """Client 2 waits two seconds for client 1; then client 3, of another pool, evicts."""
-    stage = RecordedStage({})
-    first = stage.ask("a")
-    stage.wait(SECOND)
-    second = stage.ask("a")
-    stage.wait(2 * SECOND)
-    stage.finish(first)
-    stage.wait(SECOND)
-    stage.finish(second)
-    stage.wait(SECOND)
-    stage.finish(*stage.hold(1, "b"))
-    return stage.records
+    harness = RecordingHarness({})
+    first = harness.ask("a")
+    harness.wait(SECOND)
+    second = harness.ask("a")
+    harness.wait(2 * SECOND)
+    harness.finish(first)
+    harness.wait(SECOND)
+    harness.finish(second)
+    harness.wait(SECOND)
+    harness.finish(*harness.hold(1, "b"))
+    return harness.records
 
 
 def write_trace(path, records, config=CONFIG):

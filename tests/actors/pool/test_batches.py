@@ -33,7 +33,7 @@ def test_a_lone_waiter_gets_an_ordinary_lease_at_once():
     assert (served(waiters), harness.seen(m.JoinBatch)) == ([0], [])
 
 
-def test_a_pool_that_does_not_batch_ignores_companies():
+def test_a_pool_that_does_not_batch_ignores_batch_keys():
     _, waiters = queue_behind_a_holder(7, 7, statement_batching="off")
     assert served(waiters) == [0]
 
@@ -69,7 +69,7 @@ def test_a_lease_handed_back_twice_does_not_end_the_others():
 
 
 def rush_on_idle_backends(*requests, **keys):
-    """Each request is a company and a rush."""
+    """Each request is a batch key and an overload round."""
     harness = Harness({"a": 4}, **{"statement_batching": "all", "statement_batch_size": 3, **keys})
     harness.warm(4)
     return harness, [ask_in_rush(harness, *request) for request in requests]

@@ -7,7 +7,7 @@ from tests.actors.harness import SECOND, Harness
 
 
 def fail_a_login(sqlstate="", held=0):
-    """Returns the stage, the client that the login was for, and those that hold backends."""
+    """Returns the harness, the client that the login was for, and those that hold backends."""
     harness = Harness({"a": 3}, server_login_retry=2000, scaling_warm_pool_ratio=100)
     holders = harness.hold(held)
     harness.held = (m.OpenBackend,)

@@ -11,7 +11,7 @@ from pgbaton.actors.runtime.trace.format import MAGIC, Step, frame
 from pgbaton.admin.replay import progress
 from tests.actors.harness import SECOND, settings
 from tests.support.replaying import (
-    RecordedStage,
+    RecordingHarness,
     kinds,
     listed,
     replay,
@@ -49,25 +49,25 @@ def test_explain_says_what_held_a_client_up_and_who_ended_the_wait(trace):
 
 def test_explain_tells_of_the_overflow(tmp_path):
     config = settings({"a": 1}, overflow_pool_size=1, overflow_pool_timeout=1000)
-    stage = RecordedStage({}, config=config)
-    stage.group(3)
-    stage.wait(6 * SECOND)
-    trace = write_trace(tmp_path / "overflow", stage.records, config)
+    harness = RecordingHarness({}, config=config)
+    harness.crowd(3)
+    harness.wait(6 * SECOND)
+    trace = write_trace(tmp_path / "overflow", harness.records, config)
     assert "for clients that have waited 1000 ms" in replay(trace, "--explain", 2).stdout
     assert "overflow_pool_size of 1 is in use too" in replay(trace, "--explain", 3).stdout
 
 
 def test_explain_tells_of_the_pause_after_a_failed_login(tmp_path):
     config = settings({"a": 1}, server_login_retry=2000)
-    stage = RecordedStage({}, config=config)
-    stage.held = (m.OpenBackend,)
-    stage.ask()
-    login, stage.held = stage.pending.pop(), ()
-    stage.records.append(Step(0, login, []))
-    stage.tell(m.OpenFailed(login.pool, login.backend, False, "connection refused"))
-    stage.ask()
-    stage.wait(3 * SECOND)
-    trace = write_trace(tmp_path / "pause", stage.records, config)
+    harness = RecordingHarness({}, config=config)
+    harness.held = (m.OpenBackend,)
+    harness.ask()
+    login, harness.held = harness.pending.pop(), ()
+    harness.records.append(Step(0, login, []))
+    harness.tell(m.OpenFailed(login.pool, login.backend, False, "connection refused"))
+    harness.ask()
+    harness.wait(3 * SECOND)
+    trace = write_trace(tmp_path / "pause", harness.records, config)
     assert "server_login_retry=2000" in replay(trace, "--explain", 1).stdout
     assert "server_login_retry" in replay(trace, "--explain", 2).stdout
 

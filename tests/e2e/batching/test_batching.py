@@ -11,7 +11,7 @@ import pytest
 
 from tests.chaos.links import reset_on_close
 from tests.support.activity import terminate
-from tests.support.batches import BUMP, READ, SETUP, Depot, bump, hits, read, wait_until_blocked
+from tests.support.batches import BUMP, READ, SETUP, BatchPool, bump, hits, read, wait_until_blocked
 from tests.support.differential import QUICK_LOGIN, Endpoint
 from tests.support.frontend import SYNC, parse, parse_and_run, query, run
 from tests.support.pooler import pool
@@ -41,10 +41,10 @@ def server(postgres, module_pooler, tmp_path_factory):
 
 
 @pytest.fixture
-def depot(server, observer):
+def batch_pool(server, observer):
     observer.must(SETUP)
     with ExitStack() as cleanup:
-        yield lambda mode="all": Depot(server, f"{mode}{next(_pools)}", cleanup)
+        yield lambda mode="all": BatchPool(server, f"{mode}{next(_pools)}", cleanup)
 
 
 @pytest.fixture
@@ -53,8 +53,8 @@ def locker(postgres):
         yield direct.connect()
 
 
-def test_each_protocol_shares_a_batch_and_each_client_gets_its_own_reply(depot):
-    pool = depot("reads")
+def test_each_protocol_shares_a_batch_and_each_client_gets_its_own_reply(batch_pool):
+    pool = batch_pool("reads")
     for client in pool.clients:
         client.exchange(parse("find", READ.format("$1")), SYNC)
     pool.teach(read(0), run("find", 0) + SYNC)
@@ -65,8 +65,8 @@ def test_each_protocol_shares_a_batch_and_each_client_gets_its_own_reply(depot):
     assert pool.figures("batches", "statements", "requeued", "shapes") == [1, 4, 0, 2]
 
 
-def test_a_batch_has_at_most_statement_batch_size_clients(depot):
-    pool = depot()
+def test_a_batch_has_at_most_statement_batch_size_clients(batch_pool):
+    pool = batch_pool()
     pool.clients += [pool.connect(), pool.connect()]
     pool.teach(read(0))
     replies = pool.together(*map(read, range(6)))
@@ -74,8 +74,8 @@ def test_a_batch_has_at_most_statement_batch_size_clients(depot):
     assert pool.figures("batches", "statements") == [2, 6]
 
 
-def test_a_shape_is_batched_only_after_a_run_of_quick_ones(depot):
-    pool = depot()
+def test_a_shape_is_batched_only_after_a_run_of_quick_ones(batch_pool):
+    pool = batch_pool()
     pool.together(read(1), read(2))
     assert pool.figures("batches") == [0]
     pool.teach(read(0))
@@ -83,16 +83,16 @@ def test_a_shape_is_batched_only_after_a_run_of_quick_ones(depot):
     assert pool.figures("batches") == [1]
 
 
-def test_reads_mode_batches_no_write(depot, observer):
-    pool = depot("reads")
+def test_reads_mode_batches_no_write(batch_pool, observer):
+    pool = batch_pool("reads")
     pool.teach(bump(0))
     pool.together(bump(1), bump(2))
     assert pool.figures("batches") == [0]
     assert hits(observer) == {"1": "1", "2": "1"}
 
 
-def test_each_statement_is_its_own_transaction_and_an_error_is_only_its_own(depot, observer):
-    pool = depot()
+def test_each_statement_is_its_own_transaction_and_an_error_is_only_its_own(batch_pool, observer):
+    pool = batch_pool()
     divide = "UPDATE notes SET hits = hits + 1 / {} WHERE id = {}"
     pool.teach(query(divide.format(1, 0)))
     replies = pool.together(*(query(divide.format(by, n)) for by, n in ((1, 1), (0, 2), (1, 3))))
@@ -101,8 +101,8 @@ def test_each_statement_is_its_own_transaction_and_an_error_is_only_its_own(depo
     assert pool.figures("statements") == [3]
 
 
-def test_clients_with_other_settings_do_not_share_a_batch(depot):
-    pool = depot()
+def test_clients_with_other_settings_do_not_share_a_batch(batch_pool):
+    pool = batch_pool()
     date = query("SELECT '2001-02-03'::date")
     pool.teach(date)
     pool.clients[1].must("SET DateStyle = German")
@@ -110,16 +110,16 @@ def test_clients_with_other_settings_do_not_share_a_batch(depot):
     assert values == ["2001-02-03", "03.02.2001", "2001-02-03", "2001-02-03"]
 
 
-def test_a_batch_never_runs_under_the_settings_of_the_backends_last_client(depot):
-    pool = depot()
+def test_a_batch_never_runs_under_the_settings_of_the_backends_last_client(batch_pool):
+    pool = batch_pool()
     date = query("SELECT '2001-02-03'::date")
     pool.teach(date)
     pool.clients[3].must("SET DateStyle = German")
     assert {each.value for each in pool.together(date, date)} == {"2001-02-03"}
 
 
-def test_a_blocked_statement_is_set_aside_and_takes_effect_once(depot, observer, locker):
-    pool = depot()
+def test_a_blocked_statement_is_set_aside_and_takes_effect_once(batch_pool, observer, locker):
+    pool = batch_pool()
     pool.teach(bump(0))
     locker.must(f"BEGIN; {BUMP.format(2)}")
     pool.queue(bump(1), bump(2), bump(3))
@@ -133,8 +133,8 @@ def test_a_blocked_statement_is_set_aside_and_takes_effect_once(depot, observer,
     assert pool.figures("requeued", "interrupted", "shapes") == [1, 1, 0]
 
 
-def test_a_blocked_statement_with_nobody_behind_it_is_left_to_finish(depot, observer, locker):
-    pool = depot()
+def test_a_blocked_statement_with_nobody_behind_it_is_left_to_finish(batch_pool, observer, locker):
+    pool = batch_pool()
     pool.teach(bump(0))
     locker.must(f"BEGIN; {BUMP.format(2)}")
     pool.queue(bump(1), bump(2))
@@ -145,8 +145,8 @@ def test_a_blocked_statement_with_nobody_behind_it_is_left_to_finish(depot, obse
     assert pool.clients[1].replies().sqlstates == ["57014"]
 
 
-def test_a_blocked_prepared_statement_is_set_aside_too(depot, observer, locker):
-    pool = depot()
+def test_a_blocked_prepared_statement_is_set_aside_too(batch_pool, observer, locker):
+    pool = batch_pool()
     for client in pool.clients:
         client.exchange(parse("bump", BUMP.format("$1")), SYNC)
     pool.teach(run("bump", 0) + SYNC)
@@ -159,8 +159,8 @@ def test_a_blocked_prepared_statement_is_set_aside_too(depot, observer, locker):
     assert hits(observer) == {"1": "2", "2": "1"}
 
 
-def test_a_cancel_ends_only_its_own_statement(depot, observer, locker):
-    pool = depot()
+def test_a_cancel_ends_only_its_own_statement(batch_pool, observer, locker):
+    pool = batch_pool()
     pool.teach(bump(0))
     locker.must(f"BEGIN; {BUMP.format(1)}")
     pool.queue(bump(1), bump(2))
@@ -172,8 +172,8 @@ def test_a_cancel_ends_only_its_own_statement(depot, observer, locker):
     assert hits(observer) == {"2": "1"}
 
 
-def test_a_cancel_from_behind_spares_the_statement_that_is_running(depot, observer, locker):
-    pool = depot()
+def test_a_cancel_from_behind_spares_the_statement_that_is_running(batch_pool, observer, locker):
+    pool = batch_pool()
     pool.teach(bump(0))
     locker.must(f"BEGIN; {BUMP.format(1)}")
     pool.queue(bump(1), bump(2))
@@ -183,8 +183,8 @@ def test_a_cancel_from_behind_spares_the_statement_that_is_running(depot, observ
     assert pool.clients[0].replies().value == "1"
 
 
-def test_a_client_that_vanishes_changes_nothing_for_the_others(depot, observer, locker):
-    pool = depot()
+def test_a_client_that_vanishes_changes_nothing_for_the_others(batch_pool, observer, locker):
+    pool = batch_pool()
     pool.teach(bump(0))
     locker.must(f"BEGIN; {BUMP.format(1)}")
     pool.queue(bump(1), bump(2), bump(3))
@@ -197,9 +197,9 @@ def test_a_client_that_vanishes_changes_nothing_for_the_others(depot, observer, 
 
 
 def test_terminating_the_backend_ends_only_the_client_whose_statement_was_running(
-    depot, observer, locker
+    batch_pool, observer, locker
 ):
-    pool = depot()
+    pool = batch_pool()
     pool.teach(bump(0))
     locker.must(f"BEGIN; {BUMP.format(2)}")
     pool.queue(bump(1), bump(2), bump(3), bump(4))
@@ -211,8 +211,10 @@ def test_terminating_the_backend_ends_only_the_client_whose_statement_was_runnin
     assert pool.clients[0].backend_pid() != pool.pid
 
 
-def test_prepared_statements_that_had_not_started_survive_their_backend(depot, observer, locker):
-    pool = depot()
+def test_prepared_statements_that_had_not_started_survive_their_backend(
+    batch_pool, observer, locker
+):
+    pool = batch_pool()
     for client in pool.clients:
         client.exchange(parse("bump", BUMP.format("$1")), SYNC)
     pool.teach(run("bump", 0) + SYNC)
@@ -227,8 +229,8 @@ def test_prepared_statements_that_had_not_started_survive_their_backend(depot, o
     assert hits(observer) == {"2": "1", "3": "1", "4": "1"}
 
 
-def test_writes_in_both_protocols_commit_one_by_one(depot, observer, locker):
-    pool = depot()
+def test_writes_in_both_protocols_commit_one_by_one(batch_pool, observer, locker):
+    pool = batch_pool()
     extended = [parse_and_run("", BUMP.format("$1"), n) + SYNC for n in range(4)]
     pool.teach(bump(0), extended[0])
     locker.must(f"BEGIN; {BUMP.format(4)}")
@@ -241,8 +243,8 @@ def test_writes_in_both_protocols_commit_one_by_one(depot, observer, locker):
     assert pool.figures("statements") == [4]
 
 
-def test_a_large_reply_to_a_client_that_is_not_reading_delays_nobody(depot, observer):
-    pool = depot()
+def test_a_large_reply_to_a_client_that_is_not_reading_delays_nobody(batch_pool, observer):
+    pool = batch_pool()
     observer.must("UPDATE notes SET note = repeat('x', 20000000) WHERE id = 1")
     pool.teach(read(0))
     pool.queue(read(1), read(2))
@@ -251,8 +253,8 @@ def test_a_large_reply_to_a_client_that_is_not_reading_delays_nobody(depot, obse
     assert pool.figures("shapes") == [0]
 
 
-def test_a_request_sent_behind_a_batched_one_keeps_its_place(depot, observer, locker):
-    pool = depot()
+def test_a_request_sent_behind_a_batched_one_keeps_its_place(batch_pool, observer, locker):
+    pool = batch_pool()
     pool.teach(bump(0))
     locker.must(f"BEGIN; {BUMP.format(1)}")
     pool.queue(bump(1), bump(2))
@@ -264,8 +266,10 @@ def test_a_request_sent_behind_a_batched_one_keeps_its_place(depot, observer, lo
 
 
 @pytest.mark.parametrize("set_up", [";", "SET work_mem = '5MB'"])
-def test_a_setting_changed_out_of_sight_ends_the_batch_and_reaches_nobody(depot, observer, set_up):
-    pool = depot()
+def test_a_setting_changed_out_of_sight_ends_the_batch_and_reaches_nobody(
+    batch_pool, observer, set_up
+):
+    pool = batch_pool()
     for client in pool.clients:
         client.must(set_up)
     observer.must(
@@ -280,8 +284,8 @@ def test_a_setting_changed_out_of_sight_ends_the_batch_and_reaches_nobody(depot,
 
 
 @pytest.mark.parametrize(("own", "first"), [(True, "NULL"), (False, "'German'")])
-def test_a_reset_out_of_sight_is_not_taken_for_a_reload(depot, observer, own, first):
-    pool = depot()
+def test_a_reset_out_of_sight_is_not_taken_for_a_reload(batch_pool, observer, own, first):
+    pool = batch_pool()
     observer.must(
         "CREATE VIEW sly AS SELECT id, CASE"
         f" WHEN id = 1 THEN set_config('DateStyle', {first}, false)"
@@ -308,9 +312,9 @@ def reload_date_style(postgres, observer):
 
 
 def test_a_reload_of_the_servers_config_reaches_every_client_and_ends_none(
-    depot, observer, reload_date_style
+    batch_pool, observer, reload_date_style
 ):
-    pool = depot()
+    pool = batch_pool()
     dated = "UPDATE notes SET hits = hits + 1 WHERE id = {} RETURNING '2001-02-03'::date"
     pool.teach(query(dated.format(0)))
     reload_date_style()
@@ -324,9 +328,9 @@ def test_a_reload_of_the_servers_config_reaches_every_client_and_ends_none(
 
 @pytest.mark.parametrize("blocked", [0, 1])
 def test_a_blocked_statement_holds_nobody_up_after_a_reload(
-    depot, observer, locker, reload_date_style, blocked
+    batch_pool, observer, locker, reload_date_style, blocked
 ):
-    pool = depot()
+    pool = batch_pool()
     pool.teach(bump(0))
     locker.must(f"BEGIN; {BUMP.format(blocked + 1)}")
     reload_date_style()
@@ -338,8 +342,10 @@ def test_a_blocked_statement_holds_nobody_up_after_a_reload(
     assert hits(observer) == {"1": "1", "2": "1"}
 
 
-def test_the_console_shows_the_clients_of_a_batch_as_active_on_one_backend(depot, observer, locker):
-    pool = depot()
+def test_the_console_shows_the_clients_of_a_batch_as_active_on_one_backend(
+    batch_pool, observer, locker
+):
+    pool = batch_pool()
     wait = query("SELECT state FROM locked")
     pool.teach(wait)
     locker.must("BEGIN; LOCK locked")
@@ -350,8 +356,8 @@ def test_the_console_shows_the_clients_of_a_batch_as_active_on_one_backend(depot
     assert {client.replies().value for client in pool.clients[:3]} == {"free"}
 
 
-def test_a_trace_with_batches_replays_and_explains_them(depot, observer, locker, tmp_path):
-    pool = depot()
+def test_a_trace_with_batches_replays_and_explains_them(batch_pool, observer, locker, tmp_path):
+    pool = batch_pool()
     pool.teach(bump(0))
     pool.operator.must("TRACE START")
     locker.must(f"BEGIN; {BUMP.format(2)}")

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 import pytest
 
 from pgbaton.admin.demo.scratch_postgres import ScratchPostgres
-from tests.support.batches import SETUP, Depot, bump, hits, wait_until_blocked
+from tests.support.batches import SETUP, BatchPool, bump, hits, wait_until_blocked
 from tests.support.client import WireClient
 from tests.support.console import Operator
 from tests.support.differential import QUICK_LOGIN, Endpoint
@@ -19,10 +19,10 @@ from tests.support.waiting import wait_until
 pytestmark = pytest.mark.timeout(120)
 
 
-def depot_on(postgres, pooler, cleanup, timeout_ms):
+def batch_pool_on(postgres, pooler, cleanup, timeout_ms):
     entry = pool(postgres, 1, user=QUICK_LOGIN, statement_batching="all")
     running = pooler({"shop": entry}, statement_batch_timeout=timeout_ms, query_wait_timeout=60_000)
-    return running, Depot(running, "shop", cleanup)
+    return running, BatchPool(running, "shop", cleanup)
 
 
 @pytest.fixture
@@ -30,21 +30,21 @@ def blocked(postgres, pooler, observer):
     """A batch of three behind a lock, and a function that lets it go on."""
     observer.must(SETUP)
     with ExitStack() as cleanup:
-        running, depot = depot_on(postgres, pooler, cleanup, 60_000)
+        running, batch_pool = batch_pool_on(postgres, pooler, cleanup, 60_000)
         locker = cleanup.enter_context(Endpoint(postgres, "postgres")).connect()
-        depot.teach(bump(0))
+        batch_pool.teach(bump(0))
         locker.must("BEGIN; LOCK notes")
-        depot.queue(bump(1), bump(2), bump(3))
-        wait_until_blocked(observer, depot)
-        assert depot.figures("statements") == [3]
-        yield running, depot, lambda: locker.must("COMMIT")
+        batch_pool.queue(bump(1), bump(2), bump(3))
+        wait_until_blocked(observer, batch_pool)
+        assert batch_pool.figures("statements") == [3]
+        yield running, batch_pool, lambda: locker.must("COMMIT")
         for pid in running.successors():
             os.kill(pid, signal.SIGINT)
             wait_until(lambda pid=pid: not is_alive(pid))
 
 
 def test_its_clients_get_their_replies_before_they_move_to_an_upgraded_process(blocked, observer):
-    running, depot, unlock = blocked
+    running, batch_pool, unlock = blocked
     running.process.send_signal(signal.SIGUSR2)
 
     def idle_client_has_moved():
@@ -53,32 +53,34 @@ def test_its_clients_get_their_replies_before_they_move_to_an_upgraded_process(b
 
     wait_until(idle_client_has_moved, patience=60)
     unlock()
-    assert [client.replies().value for client in depot.clients[:3]] == ["1", "2", "3"]
+    assert [client.replies().value for client in batch_pool.clients[:3]] == ["1", "2", "3"]
     assert running.process.wait(30) == 0
-    assert [client.value("SELECT 7") for client in depot.clients] == ["7"] * 4
+    assert [client.value("SELECT 7") for client in batch_pool.clients] == ["7"] * 4
     assert hits(observer) == {"1": "1", "2": "1", "3": "1"}
 
 
 def test_a_shutdown_that_waits_for_servers_lets_it_finish(blocked):
-    running, depot, unlock = blocked
+    running, batch_pool, unlock = blocked
     with WireClient(running.host, running.port) as console:
         console.log_in("pgbouncer", "admin", "admin")
         console.send(query("SHUTDOWN WAIT_FOR_SERVERS"))
-        assert depot.clients[3].read_until_closed().sqlstates == ["57P01"]
+        assert batch_pool.clients[3].read_until_closed().sqlstates == ["57P01"]
         unlock()
-        assert [client.replies().value for client in depot.clients[:3]] == ["1", "2", "3"]
+        assert [client.replies().value for client in batch_pool.clients[:3]] == ["1", "2", "3"]
 
 
 def test_a_commit_that_no_standby_has_is_not_reported_as_a_success(pooler):
     with ScratchPostgres({"synchronous_standby_names": "away"}) as postgres, ExitStack() as cleanup:
         postgres.sql(f"CREATE ROLE {USER} LOGIN SUPERUSER PASSWORD '{PASSWORD}'; {SETUP}")
-        running, depot = depot_on(postgres, pooler, cleanup, 400)
-        for client in depot.clients:
+        running, batch_pool = batch_pool_on(postgres, pooler, cleanup, 400)
+        for client in batch_pool.clients:
             client.must("SET synchronous_commit = on")
-        depot.teach(bump(99))  # No row changes, so nothing waits for the standby.
+        batch_pool.teach(bump(99))  # No row changes, so nothing waits for the standby.
         extended = parse_and_run("", "UPDATE notes SET hits = hits + 1 WHERE id = 2 RETURNING id")
-        depot.queue(bump(1), extended + SYNC, bump(99))
-        assert [each.read_until_closed().sqlstates for each in depot.clients[:2]] == [["08007"]] * 2
-        assert depot.clients[2].replies().kinds == "TCZ"
+        batch_pool.queue(bump(1), extended + SYNC, bump(99))
+        assert [each.read_until_closed().sqlstates for each in batch_pool.clients[:2]] == [
+            ["08007"]
+        ] * 2
+        assert batch_pool.clients[2].replies().kinds == "TCZ"
         cleanup.close()
         running.stop()

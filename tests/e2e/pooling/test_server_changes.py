@@ -6,7 +6,7 @@ import pytest
 import yaml
 
 from pgbaton.admin.demo.scratch_postgres import ScratchPostgres
-from tests.support.batches import SETUP, Depot, read
+from tests.support.batches import SETUP, BatchPool, read
 from tests.support.console import Operator
 from tests.support.differential import QUICK_LOGIN, Endpoint
 from tests.support.frontend import query
@@ -63,20 +63,20 @@ def test_a_demotion_ends_the_primarys_clients_and_a_promotion_ends_none(member, 
     assert is_ended_by_the_demotion(idler)
     assert indifferent.value("SELECT pg_is_in_recovery()") == "t"
 
-    depot = Depot(running, "shop", cleanup)
-    depot.teach(read(0))
-    is_reported = "in_hot_standby" in depot.clients[0].parameters
+    batch_pool = BatchPool(running, "shop", cleanup)
+    batch_pool.teach(read(0))
+    is_reported = "in_hot_standby" in batch_pool.clients[0].parameters
     member.promote()
-    replies = depot.together(*map(read, range(4)))
+    replies = batch_pool.together(*map(read, range(4)))
     assert [each.value for each in replies] == [f"note {n}" for n in range(4)]
-    assert depot.figures("statements", "shapes") == [4, 1]
-    assert {each.parameters.get("in_hot_standby", "off") for each in depot.clients} == {"off"}
+    assert batch_pool.figures("statements", "shapes") == [4, 1]
+    assert {each.parameters.get("in_hot_standby", "off") for each in batch_pool.clients} == {"off"}
 
     if not is_reported:  # Only a new backend can tell.
-        depot.operator.must("RECONNECT shop")
-        depot.clients[0].must("SELECT 1")
+        batch_pool.operator.must("RECONNECT shop")
+        batch_pool.clients[0].must("SELECT 1")
     member.restart_as_standby()
-    assert all(map(is_ended_by_the_demotion, depot.clients))
+    assert all(map(is_ended_by_the_demotion, batch_pool.clients))
 
 
 def test_a_demotion_reaches_the_clients_of_every_worker(member, pooler, cleanup):

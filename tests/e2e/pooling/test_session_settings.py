@@ -110,31 +110,31 @@ STRINGS = [
 HOSTILE_VALUES = ["'; SET ROLE settings_reader; --", "\\'", '$$\n\t"', "é☃", "", "%s", "x" * 9000]
 
 
-def look_around(stage, client):
+def look_around(env, client):
     """The client keeps its settings on another backend, and a newcomer has none of them."""
-    stage.disturb()
+    env.disturb()
     client.must(LOOK)
-    with stage.client() as newcomer:
+    with env.client() as newcomer:
         newcomer.must(LOOK)
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)
 @pytest.mark.parametrize("kind", CHANGES)
-def test_a_change_follows_its_client_only(rig, kind, protocol):
-    def conversation(stage):
-        client, other = stage.client(), stage.client()
+def test_a_change_follows_its_client_only(differential, kind, protocol):
+    def conversation(env):
+        client, other = env.client(), env.client()
         for sql in CHANGES[kind]:
             assert not client.exchange(PROTOCOLS[protocol](sql)).sqlstates
             other.must(LOOK)
-            stage.disturb()
+            env.disturb()
             client.must(LOOK)
 
-    rig.compare(conversation, ROLES, stages=["shared", "moving"])
+    differential.compare(conversation, ROLES, environments=["shared", "moving"])
 
 
-def compare_scripts(rig, scripts, protocol="simple", **startup):
-    def conversation(stage):
-        client, other = stage.client(**startup), stage.client()
+def compare_scripts(differential, scripts, protocol="simple", **startup):
+    def conversation(env):
+        client, other = env.client(**startup), env.client()
         client.must(LOOK)
         for script in scripts:
             client.must(CHANGE_ALL)
@@ -142,52 +142,52 @@ def compare_scripts(rig, scripts, protocol="simple", **startup):
                 client.exchange(PROTOCOLS[protocol](sql))
                 client.query(LOOK)
             other.must(LOOK)
-            stage.disturb()
+            env.disturb()
             client.must(LOOK)
 
-    rig.compare(conversation, ROLES, stages=["moving", "session"])
+    differential.compare(conversation, ROLES, environments=["moving", "session"])
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)
-def test_a_reset_returns_to_the_startup_value(rig, protocol):
-    compare_scripts(rig, [[sql] for sql in RESETS], protocol, **STARTUP)
+def test_a_reset_returns_to_the_startup_value(differential, protocol):
+    compare_scripts(differential, [[sql] for sql in RESETS], protocol, **STARTUP)
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)
-def test_settings_share_the_fate_of_their_transaction(rig, protocol):
-    compare_scripts(rig, TRANSACTIONS, protocol, **STARTUP)
+def test_settings_share_the_fate_of_their_transaction(differential, protocol):
+    compare_scripts(differential, TRANSACTIONS, protocol, **STARTUP)
 
 
 @pytest.mark.parametrize("sql", STRINGS)
-def test_a_reset_among_other_statements(rig, sql):
-    compare_scripts(rig, [[sql]], **STARTUP)
+def test_a_reset_among_other_statements(differential, sql):
+    compare_scripts(differential, [[sql]], **STARTUP)
 
 
 @pytest.mark.parametrize("first", [parse("", "SELECT 1"), parse("", "?"), parse_and_run("", "END")])
-def test_discard_all_in_an_open_batch_returns_to_the_startup_values(rig, first):
-    def conversation(stage):
-        client = stage.client(**STARTUP)
+def test_discard_all_in_an_open_batch_returns_to_the_startup_values(differential, first):
+    def conversation(env):
+        client = env.client(**STARTUP)
         client.must(CHANGE_ALL)
         client.exchange(first, query("DISCARD ALL"), query(LOOK), SYNC, query(LOOK))
 
-    rig.compare(conversation, stages=["shared", "session"])
+    differential.compare(conversation, environments=["shared", "session"])
 
 
-def test_a_reset_takes_no_snapshot(rig):
-    def conversation(stage):
-        client = stage.client(**STARTUP)
+def test_a_reset_takes_no_snapshot(differential):
+    def conversation(env):
+        client = env.client(**STARTUP)
         client.must("BEGIN; RESET ALL; SET TRANSACTION ISOLATION LEVEL SERIALIZABLE; COMMIT")
-        look_around(stage, client)
+        look_around(env, client)
 
-    rig.compare(conversation, stages=["shared", "session"])
+    differential.compare(conversation, environments=["shared", "session"])
 
 
 @pytest.mark.parametrize("sql", ["RESET ROLE", "SET ROLE NONE", "RESET ALL", "DISCARD ALL"])
-def test_a_role_given_at_startup(rig, sql):
-    compare_scripts(rig, [["SET ROLE app", sql]], options="-c role=settings_reader")
+def test_a_role_given_at_startup(differential, sql):
+    compare_scripts(differential, [["SET ROLE app", sql]], options="-c role=settings_reader")
 
 
-def test_a_default_role_survives_other_clients(rig, observer, postgres, pooler, connect):
+def test_a_default_role_survives_other_clients(differential, observer, postgres, pooler, connect):
     observer.must(ROLES)
     observer.must("CREATE ROLE has_default LOGIN IN ROLE settings_reader")
     observer.must("ALTER ROLE has_default SET role = settings_reader")
@@ -203,22 +203,22 @@ def test_a_default_role_survives_other_clients(rig, observer, postgres, pooler, 
         assert other.value("SELECT current_user") == "settings_reader"
 
 
-def test_bound_names_and_hostile_values(rig):
-    def conversation(stage):
-        client = stage.client()
+def test_bound_names_and_hostile_values(differential):
+    def conversation(env):
+        client = env.client()
         client.exchange(parse("set", "SELECT set_config($1, $2, $3)"), SYNC)
         for value in HOSTILE_VALUES:
             client.exchange(run("set", "app.tenant", value, False), SYNC)
             client.exchange(run("set", "work_mem", "5MB", True), SYNC)
-            look_around(stage, client)
+            look_around(env, client)
 
-    rig.compare(conversation, ROLES, stages=["shared", "moving"])
+    differential.compare(conversation, ROLES, environments=["shared", "moving"])
 
 
 @pytest.mark.parametrize(("encoding", "text"), [("LATIN1", "é"), ("SJIS", "表"), ("GBK", "乗")])
-def test_values_in_other_client_encodings(rig, encoding, text):
-    def conversation(stage):
-        client = stage.client(client_encoding=encoding, **STARTUP)
+def test_values_in_other_client_encodings(differential, encoding, text):
+    def conversation(env):
+        client = env.client(client_encoding=encoding, **STARTUP)
         for sql in (
             f"SET app.tenant = '{text}'",
             f"SELECT E'{text}'; SET work_mem = '5MB'; SET app.tenant = '{text}{text}'",
@@ -226,9 +226,9 @@ def test_values_in_other_client_encodings(rig, encoding, text):
             f"SELECT E'{text}'; RESET work_mem",
         ):
             client.exchange(message("Q", sql.encode(encoding) + b"\0"))
-            look_around(stage, client)
+            look_around(env, client)
 
-    rig.compare(conversation, stages=["shared"])
+    differential.compare(conversation, environments=["shared"])
 
 
 @pytest.mark.parametrize(
@@ -240,10 +240,10 @@ def test_values_in_other_client_encodings(rig, encoding, text):
         ("SET dynamic_library_path = 'mine'; SET ROLE settings_reader", "dynamic_library_path"),
     ],
 )
-def test_a_change_that_is_hard_to_see(rig, change, name):
-    def conversation(stage):
+def test_a_change_that_is_hard_to_see(differential, change, name):
+    def conversation(env):
         look = f"SELECT current_setting('{name}', true) IS NOT DISTINCT FROM 'mine'"
-        client, others = stage.client(), [stage.client(), stage.client()]
+        client, others = env.client(), [env.client(), env.client()]
         client.must(change)
         assert others[0].value(look) == "f"
         client.must("RESET ROLE")
@@ -251,7 +251,7 @@ def test_a_change_that_is_hard_to_see(rig, change, name):
         client.close()
         assert [other.value(f"BEGIN; {look}") for other in others] == ["f", "f"]
 
-    rig.compare(conversation, ROLES, stages=["contended"])
+    differential.compare(conversation, ROLES, environments=["contended"])
 
 
 @pytest.mark.parametrize(
@@ -265,15 +265,15 @@ def test_a_change_that_is_hard_to_see(rig, change, name):
     ],
 )
 def test_statements_are_not_shared_across_settings_that_parse_differently(
-    rig, numbers, setting, sql
+    differential, numbers, setting, sql
 ):
-    def conversation(stage):
-        clients = [stage.client(), stage.client()]
+    def conversation(env):
+        clients = [env.client(), env.client()]
         clients[1].must(f"SET escape_string_warning = off; SET {setting}")
         for client in clients:
             client.exchange(parse("s", sql), SYNC)
-        stage.disturb()
+        env.disturb()
         first, second = (client.exchange(run("s"), SYNC).rows for client in clients)
         assert first != second
 
-    rig.compare(conversation)
+    differential.compare(conversation)

@@ -46,13 +46,13 @@ def join(connect, running):
 
 
 @pytest.mark.parametrize("style", ["ISO", "SQL", "YMD", "German"])
-def test_a_partial_date_style_takes_the_rest_from_the_server(rig, style):
-    def conversation(stage):
-        clients = [stage.client(DateStyle="Postgres, DMY"), stage.client(DateStyle=style)]
+def test_a_partial_date_style_takes_the_rest_from_the_server(differential, style):
+    def conversation(env):
+        clients = [env.client(DateStyle="Postgres, DMY"), env.client(DateStyle=style)]
         for client in clients * 2:
             client.query("SHOW DateStyle; SELECT '01/02/03'::date")
 
-    rig.compare(conversation, stages=["shared"])
+    differential.compare(conversation, environments=["shared"])
 
 
 @pytest.mark.parametrize("database", ["one", "session"])
@@ -167,14 +167,14 @@ def test_a_library_that_every_backend_has_refuses_logins_at_no_further_cost(join
         observer.must("ALTER ROLE replay_guest RESET ALL")
 
 
-def test_a_reset_in_an_open_batch_is_read_in_the_clients_encoding(rig):
-    def conversation(stage):
-        client = stage.client(TimeZone="Asia/Tokyo", client_encoding="LATIN1")
+def test_a_reset_in_an_open_batch_is_read_in_the_clients_encoding(differential):
+    def conversation(env):
+        client = env.client(TimeZone="Asia/Tokyo", client_encoding="LATIN1")
         reset = query("RESET timezone -- caf\udce9 $q$ $q")
         assert not client.exchange(parse_and_run("", "SELECT 1"), reset, SYNC).sqlstates
         client.query("SHOW timezone")
 
-    rig.compare(conversation, stages=["shared"])
+    differential.compare(conversation, environments=["shared"])
 
 
 def test_a_wrong_value_at_login_costs_no_backend(join, running):

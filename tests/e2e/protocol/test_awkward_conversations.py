@@ -28,11 +28,11 @@ LARGE = 3 << 20
 
 
 @same_as_postgres()
-def test_unreadable_query_does_not_expose_a_strangers_unnamed_statement(stage):
-    client = stage.client(application_name="stranger")  # Replaying settings would destroy it.
+def test_unreadable_query_does_not_expose_a_strangers_unnamed_statement(env):
+    client = env.client(application_name="stranger")  # Replaying settings would destroy it.
     for unreadable in (b"SELECT '\xff'\0", b"SELECT 1"):
         for request in (run(), describe_statement()):
-            stage.disturb()
+            env.disturb()
             replies = client.exchange(message("Q", unreadable), request, SYNC)
             assert replies.sqlstates[1:] == ["26000"]
 
@@ -46,53 +46,53 @@ def test_endless_portal_name_does_not_expose_a_strangers_unnamed_statement(conne
 
 
 @same_as_postgres()
-def test_query_destroys_the_unnamed_statement_whose_close_was_skipped(stage):
-    client = stage.client()
+def test_query_destroys_the_unnamed_statement_whose_close_was_skipped(env):
+    client = env.client()
     client.exchange(parse("", "SELECT 1"), SYNC)
     client.exchange(execute("missing"), close_statement(), SYNC, query("SELECT 2"))
     assert client.exchange(run(), SYNC).sqlstates == ["26000"]
 
 
 @same_as_postgres()
-def test_skipped_unnamed_statements_are_undone_across_batches(stage):
-    client = stage.client()
+def test_skipped_unnamed_statements_are_undone_across_batches(env):
+    client = env.client()
     client.exchange(parse("", "SELECT 'first'"), SYNC)
     skipped = execute("missing") + parse("", "SELECT 2") + query("SELECT 3") + parse("", "SELECT 4")
     client.exchange(skipped, SYNC, skipped, SYNC)
-    stage.disturb()
+    env.disturb()
     assert client.exchange(run(), SYNC).value == "first"
 
 
 @same_as_postgres()
-def test_large_bind_is_renamed_stalled_and_dropped(stage):
-    client = stage.client()
+def test_large_bind_is_renamed_stalled_and_dropped(env):
+    client = env.client()
     large = run("s", "x" * LARGE)
     replies = client.exchange(parse("s", "SELECT length($1)"), SYNC, large, SYNC)
     assert replies.value == str(LARGE)
-    stage.disturb()
+    env.disturb()
     assert client.exchange(execute("missing"), large, SYNC, large, SYNC).rows == [(str(LARGE),)]
 
 
 @same_as_postgres()
-def test_large_notices_and_errors_arrive_whole(stage):
-    client = stage.client()
+def test_large_notices_and_errors_arrive_whole(env):
+    client = env.client()
     for level in ("NOTICE", "EXCEPTION"):
         sql = f"DO $$BEGIN RAISE {level} '%', repeat('x', 400000); END$$"
         client.exchange(query(sql), parse_and_run(level, sql), run(level), SYNC)
 
 
 @same_as_postgres(EMPTY_NUMBERS)
-def test_pipelined_copy_does_not_break_a_later_one(stage):
-    client = stage.client()
+def test_pipelined_copy_does_not_break_a_later_one(env):
+    client = env.client()
     client.exchange(parse_and_run("", "SELECT 1"), SYNC, query(COPY), copy_data("1\n"), COPY_DONE)
     client.exchange(parse_and_run("", COPY), SYNC)
     assert client.exchange(copy_data("2\n"), COPY_DONE, SYNC).kinds == "CZ"
 
 
 @same_as_postgres(EMPTY_NUMBERS)
-def test_two_copies_in_one_batch_each_swallow_a_sync(stage):
+def test_two_copies_in_one_batch_each_swallow_a_sync(env):
     copy = parse_and_run("", COPY) + SYNC + copy_data("1\n") + COPY_DONE
-    assert stage.client().exchange(copy, copy, SYNC).kinds == "12GC12GCZ"
+    assert env.client().exchange(copy, copy, SYNC).kinds == "12GC12GCZ"
 
 
 @pytest.mark.parametrize("ending", [TERMINATE, SYNC + COPY_DONE], ids=["terminate", "sync"])

@@ -50,12 +50,12 @@ def send_until_blocked(client, stream):
     return rest
 
 
-@same_as_postgres(stages=["moving"])
-def test_large_messages_of_every_kind(stage):
-    client, text = stage.client(), "x" * 2 * MEGABYTE
+@same_as_postgres(environments=["moving"])
+def test_large_messages_of_every_kind(env):
+    client, text = env.client(), "x" * 2 * MEGABYTE
     assert client.value(f"SELECT length('{text}')") == str(len(text))
     client.exchange(parse("s", f"SELECT length('{text}' || $1)"), SYNC)
-    stage.disturb()
+    env.disturb()
     assert client.exchange(run("s", text), SYNC).value == str(2 * len(text))
     assert client.query(f"SELECT repeat('x', {len(text)})::int").sqlstates == ["22P02"]
 

@@ -30,9 +30,9 @@ PROTOCOLS = pytest.mark.parametrize(
 
 
 @PROTOCOLS
-def test_copy_in_keeps_its_backend_and_then_frees_it(rig, start, end):
-    def conversation(stage):
-        client, rival = stage.client(), stage.client()
+def test_copy_in_keeps_its_backend_and_then_frees_it(differential, start, end):
+    def conversation(env):
+        client, rival = env.client(), env.client()
         assert client.exchange(start)[-1].kind == "G"
         rival.send(query("SELECT 'rival'"))
         rows = [copy_data(f"{number}\n") for number in range(1000)]
@@ -40,7 +40,7 @@ def test_copy_in_keeps_its_backend_and_then_frees_it(rig, start, end):
         assert rival.replies().value == "rival"
         assert rival.value(COUNT) == "1000"
 
-    rig.compare(conversation, EMPTY_NUMBERS)
+    differential.compare(conversation, EMPTY_NUMBERS)
 
 
 @PROTOCOLS
@@ -49,44 +49,44 @@ def test_copy_in_keeps_its_backend_and_then_frees_it(rig, start, end):
     [(copy_data("bad\n") + copy_data("2\n") + COPY_DONE, "22P02"), (copy_fail("no"), "57014")],
     ids=["bad_row", "copy_fail"],
 )
-def test_copy_in_failing_after_reading(rig, start, end, ending, sqlstate):
-    def conversation(stage):
-        client = stage.client()
+def test_copy_in_failing_after_reading(differential, start, end, ending, sqlstate):
+    def conversation(env):
+        client = env.client()
         client.exchange(start)
         replies = client.exchange(copy_data("1\n"), ending, end)
         assert (replies.kinds, replies.sqlstates) == ("EZ", [sqlstate])
-        assert stage.client().value(COUNT) == "0"
+        assert env.client().value(COUNT) == "0"
 
-    rig.compare(conversation, EMPTY_NUMBERS)
+    differential.compare(conversation, EMPTY_NUMBERS)
 
 
 @same_as_postgres()
-def test_copy_in_that_never_starts_answers_both_syncs(stage):
+def test_copy_in_that_never_starts_answers_both_syncs(env):
     start = parse_and_run("", "COPY missing FROM STDIN")
-    replies = stage.client().exchange(start, SYNC, copy_data("1\n"), COPY_DONE, SYNC)
+    replies = env.client().exchange(start, SYNC, copy_data("1\n"), COPY_DONE, SYNC)
     assert replies.kinds == "12EZZ"
-    assert stage.client().value("SELECT 1") == "1"
+    assert env.client().value("SELECT 1") == "1"
 
 
 @pytest.mark.parametrize("pipelined", [False, True], ids=["waiting", "pipelined"])
-def test_copy_in_failing_before_reading_answers_both_syncs(rig, pipelined):
+def test_copy_in_failing_before_reading_answers_both_syncs(differential, pipelined):
     start, rest = parse_and_run("", COPY_IN) + SYNC, copy_data("1\n") + COPY_DONE + SYNC
 
-    def conversation(stage):
-        client = stage.client()
+    def conversation(env):
+        client = env.client()
         client.socket.sendall(start + rest if pipelined else start)
         assert client.read_until("Z").kinds == "12GEZ"
         if not pipelined:
             client.socket.sendall(rest)
         assert client.read_until("Z").kinds == "Z"
-        assert stage.client().value(COUNT) == "0"
+        assert env.client().value(COUNT) == "0"
 
-    rig.compare(conversation, REFUSING_NUMBERS)
+    differential.compare(conversation, REFUSING_NUMBERS)
 
 
 @same_as_postgres(EMPTY_NUMBERS)
-def test_rows_sent_after_the_error_are_dropped(stage):
-    client, other = stage.client(), stage.client()
+def test_rows_sent_after_the_error_are_dropped(env):
+    client, other = env.client(), env.client()
     client.socket.sendall(query(COPY_IN) + copy_data("bad\n"))
     assert client.read_until("Z").kinds == "GEZ"
     client.send(copy_data("1\n"), COPY_DONE)
@@ -95,15 +95,15 @@ def test_rows_sent_after_the_error_are_dropped(stage):
 
 
 @same_as_postgres(EMPTY_NUMBERS)
-def test_two_copies_in_one_query(stage):
+def test_two_copies_in_one_query(env):
     rows = copy_data("1\n") + COPY_DONE
-    replies = stage.client().exchange(query(f"{COPY_IN}; {COPY_IN}"), rows, rows, query(COUNT))
+    replies = env.client().exchange(query(f"{COPY_IN}; {COPY_IN}"), rows, rows, query(COUNT))
     assert replies.kinds == "GCGCZTDCZ"
 
 
 @same_as_postgres()
-def test_copy_out(stage):
-    client = stage.client()
+def test_copy_out(env):
+    client = env.client()
     sql = "COPY (SELECT generate_series(1, 1000)) TO STDOUT"
     assert client.query(sql).kinds == "H" + "d" * 1000 + "cCZ"
     assert client.exchange(parse_and_run("s", sql), SYNC).kinds == "12H" + "d" * 1000 + "cCZ"

@@ -11,7 +11,7 @@ from pgbaton.admin.demo.scratch_postgres import ScratchPostgres
 from tests.support.certificates import Authority
 from tests.support.console import Operator
 from tests.support.conversations import COMMITTED, SETUP, conversations, play
-from tests.support.differential import Endpoint, Rig
+from tests.support.differential import Differential, Endpoint
 from tests.support.pooler import PASSWORD, USER, pool
 from tests.support.server_settings import settable
 
@@ -21,7 +21,7 @@ LOOKUP = "SELECT passwd FROM pg_catalog.pg_shadow WHERE usename OPERATOR(pg_cata
 pytestmark = [pytest.mark.every_postgres, pytest.mark.timeout(max(240, COUNT))]
 
 
-def compare_many(rig, observer, stages, count):
+def compare_many(differential, observer, environments, count):
     @settings(
         max_examples=count,
         derandomize=True,
@@ -32,16 +32,16 @@ def compare_many(rig, observer, stages, count):
     )
     @given(conversation=conversations(settable(observer)))
     def compare(conversation):
-        rig.compare(partial(play, conversation), SETUP, stages, COMMITTED)
+        differential.compare(partial(play, conversation), SETUP, environments, COMMITTED)
 
     compare()
 
 
-def test_no_conversation_tells_the_pooler_from_postgres(rig, observer, shared_pooler):
-    compare_many(rig, observer, ["contended", "batched"], COUNT)
+def test_no_conversation_tells_the_pooler_from_postgres(differential, observer, shared_pooler):
+    compare_many(differential, observer, ["contended", "batched"], COUNT)
     with Operator(shared_pooler) as operator:
         (row,) = operator.show("BATCHING", database="batched")
-    assert int(row["statements"]) > 2 * int(row["batches"]), "only the companions were batched"
+    assert int(row["statements"]) > 2 * int(row["batches"]), "only the neighbours were batched"
 
 
 def test_none_does_with_tls_on_both_sides_auth_query_and_two_workers(pooler, tmp_path):
@@ -61,6 +61,8 @@ def test_none_does_with_tls_on_both_sides_auth_query_and_two_workers(pooler, tmp
         tls.verify_flags &= ~ssl.VERIFY_X509_STRICT
         with Endpoint(postgres, "postgres") as direct, Endpoint(server, "contended", tls) as pooled:
             observer = direct.connect()
-            compare_many(Rig(postgres, server, observer, tls), observer, ["contended"], COUNT // 8)
+            compare_many(
+                Differential(postgres, server, observer, tls), observer, ["contended"], COUNT // 8
+            )
             encrypted = "SELECT ssl FROM pg_stat_ssl WHERE pid = pg_backend_pid()"
             assert pooled.connect().value(encrypted) == "t"

@@ -20,18 +20,18 @@ INT4, TEXT = 23, 25
 
 
 @same_as_postgres()
-def test_named_statement_follows_its_client(stage):
-    client = stage.client()
+def test_named_statement_follows_its_client(env):
+    client = env.client()
     client.exchange(parse("s", "SELECT $1::int + 1"), SYNC)
     for number in range(3):
-        stage.disturb()
+        env.disturb()
         replies = client.exchange(describe_statement("s"), run("s", number), SYNC)
         assert replies.value == str(number + 1)
 
 
 @same_as_postgres()
-def test_clients_have_their_own_names(stage):
-    first, second, third = stage.client(), stage.client(), stage.client()
+def test_clients_have_their_own_names(env):
+    first, second, third = env.client(), env.client(), env.client()
     first.exchange(parse("s", "SELECT 'first'"), SYNC)
     second.exchange(parse("s", "SELECT 'second'"), SYNC)
     assert first.exchange(run("s"), SYNC).value == "first"
@@ -40,8 +40,8 @@ def test_clients_have_their_own_names(stage):
 
 
 @same_as_postgres()
-def test_closing_one_name_leaves_others_with_the_same_text(stage):
-    client, other = stage.client(), stage.client()
+def test_closing_one_name_leaves_others_with_the_same_text(env):
+    client, other = env.client(), env.client()
     client.exchange(parse("a", "SELECT 1"), parse("b", "SELECT 1"), SYNC)
     other.exchange(parse("a", "SELECT 1"), SYNC)
     assert client.exchange(close_statement("a"), run("b"), SYNC).value == "1"
@@ -59,13 +59,13 @@ def test_closing_one_name_leaves_others_with_the_same_text(stage):
         ('Odd "name"', 'DEALLOCATE "Odd ""name"""'),
     ],
 )
-def test_deallocate_frees_a_protocol_statement(rig, name, sql, extended, in_transaction):
+def test_deallocate_frees_a_protocol_statement(differential, name, sql, extended, in_transaction):
     request = parse_and_run("", sql) + SYNC if extended else query(sql)
 
-    def conversation(stage):
-        client = stage.client()
+    def conversation(env):
+        client = env.client()
         client.exchange(parse(name, "SELECT 1"), SYNC)
-        stage.disturb()
+        env.disturb()
         if in_transaction:
             client.must("BEGIN")
         assert client.exchange(request).sqlstates == []
@@ -73,13 +73,13 @@ def test_deallocate_frees_a_protocol_statement(rig, name, sql, extended, in_tran
         assert client.exchange(request).sqlstates == []
         assert client.exchange(request).sqlstates == ["26000"]
 
-    rig.compare(conversation)
+    differential.compare(conversation)
 
 
 @pytest.mark.parametrize("reset", ["DEALLOCATE ALL", "DISCARD ALL"])
-def test_reset_forgets_only_the_senders_statements(rig, reset):
-    def conversation(stage):
-        resetter, earlier, later = stage.client(), stage.client(), stage.client()
+def test_reset_forgets_only_the_senders_statements(differential, reset):
+    def conversation(env):
+        resetter, earlier, later = env.client(), env.client(), env.client()
         for client in (earlier, resetter):
             client.exchange(parse_and_run("s", "SELECT 1"), SYNC)
         resetter.must(reset)
@@ -87,12 +87,12 @@ def test_reset_forgets_only_the_senders_statements(rig, reset):
         assert earlier.exchange(run("s"), SYNC).value == "1"
         assert resetter.exchange(run("s"), SYNC).sqlstates == ["26000"]
 
-    rig.compare(conversation)
+    differential.compare(conversation)
 
 
 @same_as_postgres()
-def test_failed_reset_forgets_nothing(stage):
-    client = stage.client()
+def test_failed_reset_forgets_nothing(env):
+    client = env.client()
     client.exchange(parse("s", "SELECT 1"), SYNC)
     client.must("BEGIN")
     assert client.query("DISCARD ALL").sqlstates == ["25001"]
@@ -102,8 +102,8 @@ def test_failed_reset_forgets_nothing(stage):
 
 
 @same_as_postgres()
-def test_failed_and_skipped_parses_are_not_remembered(stage):
-    client = stage.client()
+def test_failed_and_skipped_parses_are_not_remembered(env):
+    client = env.client()
     replies = client.exchange(parse("a", "SELEC"), parse("b", "SELECT 2"), SYNC)
     assert replies.kinds == "EZ"
     assert client.exchange(run("b"), SYNC).sqlstates == ["26000"]
@@ -113,10 +113,10 @@ def test_failed_and_skipped_parses_are_not_remembered(stage):
 
 
 @same_as_postgres()
-def test_replies_to_cached_parses_keep_their_place(stage):
+def test_replies_to_cached_parses_keep_their_place(env):
     divide, large = "SELECT 1 / $1::int", "SELECT repeat('x', 2000000)"
-    stage.client().exchange(parse("a", large), parse("b", divide), SYNC)
-    client = stage.client()
+    env.client().exchange(parse("a", large), parse("b", divide), SYNC)
+    client = env.client()
     replies = client.exchange(parse_and_run("a", divide, 0), parse_and_run("b", divide, 1), SYNC)
     assert replies.kinds == "1EZ"
     assert client.exchange(parse("b", divide), describe_statement("b"), SYNC).kinds == "1tTZ"
@@ -125,16 +125,16 @@ def test_replies_to_cached_parses_keep_their_place(stage):
 
 
 @same_as_postgres()
-def test_cached_parse_is_refused_in_an_aborted_transaction(stage):
-    client = stage.client()
+def test_cached_parse_is_refused_in_an_aborted_transaction(env):
+    client = env.client()
     client.exchange(parse("a", "SELECT 1"), SYNC)
     client.query("BEGIN; SELECT 1 / 0")
     assert client.exchange(parse("b", "SELECT 1"), SYNC).sqlstates == ["25P02"]
 
 
 @same_as_postgres(EMPTY_NUMBERS)
-def test_eviction_inside_a_batch_is_invisible_and_commits_nothing(stage):
-    client = stage.client()
+def test_eviction_inside_a_batch_is_invisible_and_commits_nothing(env):
+    client = env.client()
     insert = parse_and_run("a", "INSERT INTO numbers VALUES (1)")
     replies = client.exchange(insert, parse("c", "SELECT 1 / 0"), run("a"), run("c"), SYNC)
     assert replies.sqlstates == ["22012"]
@@ -144,8 +144,8 @@ def test_eviction_inside_a_batch_is_invisible_and_commits_nothing(stage):
 
 
 @same_as_postgres()
-def test_eviction_skipped_after_an_error_is_undone(stage):
-    client = stage.client()
+def test_eviction_skipped_after_an_error_is_undone(env):
+    client = env.client()
     client.exchange(parse("a", "SELECT 1"), SYNC)
     client.exchange(execute("missing"), parse("b", "SELECT 2"), SYNC)
     assert client.exchange(run("a"), parse_and_run("b", "SELECT 2"), run("a"), SYNC).rows == [
@@ -156,8 +156,8 @@ def test_eviction_skipped_after_an_error_is_undone(stage):
 
 
 @same_as_postgres()
-def test_portal_outlives_the_eviction_of_its_statement(stage):
-    client = stage.client()
+def test_portal_outlives_the_eviction_of_its_statement(env):
+    client = env.client()
     opened = parse("a", "SELECT 1") + bind("a", portal="p")
     assert client.exchange(opened, parse("b", "SELECT 2"), execute("p"), SYNC).value == "1"
 
@@ -175,8 +175,8 @@ def test_backend_holds_no_more_statements_than_its_cache_size(connect):
 
 
 @same_as_postgres()
-def test_parse_abandoned_before_sync_does_not_affect_the_next_client(stage):
-    leaver, client = stage.client(), stage.client()
+def test_parse_abandoned_before_sync_does_not_affect_the_next_client(env):
+    leaver, client = env.client(), env.client()
     leaver.send(parse("s", "SELECT 'abandoned'"))
     leaver.close()
     assert client.exchange(parse_and_run("s", "SELECT 'abandoned'"), SYNC).value == "abandoned"
@@ -192,15 +192,15 @@ def test_parse_abandoned_in_the_queue_does_not_affect_the_next_client(connect):
 
 
 @same_as_postgres()
-def test_same_text_with_other_parameter_types_is_another_statement(stage):
+def test_same_text_with_other_parameter_types_is_another_statement(env):
     for oid, name in ((INT4, "integer"), (TEXT, "text")):
         statement = parse("s", "SELECT pg_typeof($1)", [oid])
-        assert stage.client().exchange(statement, run("s", 1), SYNC).value == name
+        assert env.client().exchange(statement, run("s", 1), SYNC).value == name
 
 
 @same_as_postgres()
-def test_texts_with_one_checksum_are_different_statements(stage):
-    client = stage.client()
+def test_texts_with_one_checksum_are_different_statements(env):
+    client = env.client()
     for word in ("plumless", "buckeroo"):  # Equal under CRC-32.
         assert client.exchange(parse_and_run(word, f"SELECT '{word}'"), SYNC).value == word
 
@@ -213,15 +213,17 @@ def test_texts_with_one_checksum_are_different_statements(stage):
         ("DateStyle", ("ISO, MDY", "ISO, DMY"), "SELECT date '01/02/2020'"),
     ],
 )
-def test_clients_with_different_settings_do_not_share_a_statement(rig, setting, values, sql):
-    def conversation(stage):
-        clients = [stage.client(**{setting: value}) for value in values]
+def test_clients_with_different_settings_do_not_share_a_statement(
+    differential, setting, values, sql
+):
+    def conversation(env):
+        clients = [env.client(**{setting: value}) for value in values]
         answers = [client.exchange(parse_and_run("s", sql), SYNC).value for client in clients]
         assert answers[0] != answers[1]
-        stage.disturb()
+        env.disturb()
         assert [client.exchange(run("s"), SYNC).value for client in clients] == answers
 
-    rig.compare(
+    differential.compare(
         conversation,
         """DROP SCHEMA IF EXISTS north, south CASCADE;
         CREATE SCHEMA north CREATE VIEW place AS SELECT 1 AS number;
@@ -230,17 +232,17 @@ def test_clients_with_different_settings_do_not_share_a_statement(rig, setting, 
 
 
 @same_as_postgres()
-def test_unnamed_statement_survives_sync(stage):
-    client = stage.client()
+def test_unnamed_statement_survives_sync(env):
+    client = env.client()
     client.exchange(parse("", "SELECT 'mine'"), SYNC)
     for _ in range(2):
-        stage.disturb()
+        env.disturb()
         assert client.exchange(describe_statement(), run(), SYNC).value == "mine"
 
 
 @same_as_postgres()
-def test_unnamed_statement_of_another_client_is_out_of_reach(stage):
-    owner, other = stage.client(), stage.client()
+def test_unnamed_statement_of_another_client_is_out_of_reach(env):
+    owner, other = env.client(), env.client()
     owner.exchange(parse("", "SELECT 'private'"), SYNC)
     assert other.exchange(run(), SYNC).sqlstates == ["26000"]
     assert other.exchange(describe_statement(), SYNC).sqlstates == ["26000"]
@@ -252,16 +254,16 @@ def test_unnamed_statement_of_another_client_is_out_of_reach(stage):
     [query("SELECT 2"), parse("", "SELEC") + SYNC, close_statement() + SYNC],
     ids=["simple_query", "failed_parse", "close"],
 )
-def test_unnamed_statement_ends_when_postgres_would_end_it(rig, destroyer):
-    def conversation(stage):
-        client = stage.client()
+def test_unnamed_statement_ends_when_postgres_would_end_it(differential, destroyer):
+    def conversation(env):
+        client = env.client()
         client.exchange(parse("", "SELECT 1"), SYNC)
-        stage.disturb()
+        env.disturb()
         client.exchange(destroyer)
-        stage.disturb()
+        env.disturb()
         assert client.exchange(run(), SYNC).sqlstates == ["26000"]
 
-    rig.compare(conversation)
+    differential.compare(conversation)
 
 
 @pytest.mark.parametrize(
@@ -276,24 +278,24 @@ def test_unnamed_statement_ends_when_postgres_would_end_it(rig, destroyer):
     ],
     ids=["duplicate", "duplicate_text", "bind", "backend_name", "describe", "parameter_count"],
 )
-def test_mistakes_are_ordinary_errors(rig, mistake, sqlstate):
-    def conversation(stage):
-        client = stage.client()
+def test_mistakes_are_ordinary_errors(differential, mistake, sqlstate):
+    def conversation(env):
+        client = env.client()
         replies = client.exchange(parse("s", "SELECT 1"), mistake, run("s"), SYNC)
         assert (replies.kinds, replies.sqlstates) == ("1EZ", [sqlstate])
-        stage.disturb()
+        env.disturb()
         client.must("BEGIN")
         assert client.exchange(mistake, SYNC).sqlstates == [sqlstate]
         assert client.status == "E"
         client.must("ROLLBACK")
         assert client.exchange(run("s"), SYNC).value == "1"
 
-    rig.compare(conversation)
+    differential.compare(conversation)
 
 
 @same_as_postgres()
-def test_portals_and_statements_have_separate_names(stage):
-    client = stage.client()
+def test_portals_and_statements_have_separate_names(env):
+    client = env.client()
     client.exchange(parse("x", "SELECT 1"), bind("x", portal="x"), close_portal("x"), SYNC)
-    stage.disturb()
+    env.disturb()
     assert client.exchange(close_statement("unknown"), run("x"), SYNC).value == "1"

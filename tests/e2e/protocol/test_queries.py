@@ -35,16 +35,16 @@ SERIES = "SELECT generate_series(1, 250)"
         ("COMMIT", "NCZ"),
     ],
 )
-def test_simple_query(rig, sql, kinds):
-    def conversation(stage):
-        assert stage.client().query(sql).kinds == kinds
+def test_simple_query(differential, sql, kinds):
+    def conversation(env):
+        assert env.client().query(sql).kinds == kinds
 
-    rig.compare(conversation)
+    differential.compare(conversation)
 
 
 @same_as_postgres()
-def test_extended_query_with_binary_results_and_an_empty_statement(stage):
-    client = stage.client()
+def test_extended_query_with_binary_results_and_an_empty_statement(env):
+    client = env.client()
     bound = parse("", "SELECT $1::int") + bind("", [7], binary=True)
     assert client.exchange(bound, describe_portal(), execute(), SYNC).value == "\0\0\0\7"
     assert client.exchange(parse_and_run("empty", ""), SYNC).kinds == "12IZ"
@@ -52,8 +52,8 @@ def test_extended_query_with_binary_results_and_an_empty_statement(stage):
 
 
 @same_as_postgres(EMPTY_NUMBERS)
-def test_transaction_status_follows_savepoints(stage):
-    client = stage.client()
+def test_transaction_status_follows_savepoints(env):
+    client = env.client()
     for sql, status in [
         ("BEGIN", "T"),
         ("INSERT INTO numbers VALUES (1); SAVEPOINT here", "T"),
@@ -64,12 +64,12 @@ def test_transaction_status_follows_savepoints(stage):
     ]:
         client.query(sql)
         assert client.status == status
-    assert stage.client().value("SELECT n FROM numbers") == "1"
+    assert env.client().value("SELECT n FROM numbers") == "1"
 
 
 @same_as_postgres()
-def test_pipelined_batches_all_reach_their_sender(stage):
-    client, rival = stage.client(), stage.client()
+def test_pipelined_batches_all_reach_their_sender(env):
+    client, rival = env.client(), env.client()
     texts = ["SELECT 1", "SELECT 2 FROM pg_sleep(0.02)", "SELECT 3"]
     client.send(*(parse_and_run("", sql) + SYNC for sql in texts))
     assert rival.value("SELECT 'rival'") == "rival"
@@ -77,27 +77,27 @@ def test_pipelined_batches_all_reach_their_sender(stage):
 
 
 @same_as_postgres()
-def test_simple_query_followed_at_once_by_a_batch(stage):
+def test_simple_query_followed_at_once_by_a_batch(env):
     batch = parse("", "SELECT 2") + describe_statement() + run() + SYNC
-    assert stage.client().exchange(query("SELECT 1"), batch).rows == [("1",), ("2",)]
+    assert env.client().exchange(query("SELECT 1"), batch).rows == [("1",), ("2",)]
 
 
 @same_as_postgres()
-def test_error_skips_everything_up_to_sync_even_a_simple_query(stage):
+def test_error_skips_everything_up_to_sync_even_a_simple_query(env):
     failing = parse_and_run("", "SELECT 1 / 0")
-    replies = stage.client().exchange(failing, query("SELECT 1"), SYNC, query("SELECT 2"))
+    replies = env.client().exchange(failing, query("SELECT 1"), SYNC, query("SELECT 2"))
     assert replies.kinds == "1EZTDCZ"
 
 
 @same_as_postgres()
-def test_input_may_arrive_a_byte_at_a_time(stage):
+def test_input_may_arrive_a_byte_at_a_time(env):
     stream = parse_and_run("s", "SELECT $1", "x") + SYNC + query("SELECT 2")
-    assert stage.client().exchange(stream, cuts=range(len(stream))).rows == [("x",), ("2",)]
+    assert env.client().exchange(stream, cuts=range(len(stream))).rows == [("x",), ("2",)]
 
 
 @same_as_postgres()
-def test_flush_delivers_replies_without_ending_the_batch(stage):
-    for client in (stage.client(), stage.client()):
+def test_flush_delivers_replies_without_ending_the_batch(env):
+    for client in (env.client(), env.client()):
         assert client.exchange(parse("s", "SELECT 1"), FLUSH).kinds == "1"
         assert client.exchange(describe_statement("s"), FLUSH).kinds == "tT"
         assert client.exchange(run("s"), close_statement("s"), FLUSH).kinds == "2DC3"
@@ -105,8 +105,8 @@ def test_flush_delivers_replies_without_ending_the_batch(stage):
 
 
 @same_as_postgres()
-def test_suspended_portal_keeps_its_backend_until_sync(stage):
-    client, rival = stage.client(), stage.client()
+def test_suspended_portal_keeps_its_backend_until_sync(env):
+    client, rival = env.client(), env.client()
     client.exchange(parse("", SERIES), bind(portal="p"), describe_portal("p"), FLUSH)
     rival.send(query("SELECT 'rival'"))
     pages = [client.exchange(execute("p", 100), FLUSH) for _ in range(3)]
@@ -120,8 +120,8 @@ def test_suspended_portal_keeps_its_backend_until_sync(stage):
 
 
 @same_as_postgres()
-def test_portal_lasts_as_long_as_its_transaction(stage):
-    client = stage.client()
+def test_portal_lasts_as_long_as_its_transaction(env):
+    client = env.client()
     client.must("BEGIN")
     client.exchange(parse("s", SERIES), bind("s", portal="p"), execute("p", 1), SYNC)
     assert client.exchange(execute("p", 1), SYNC).value == "2"
@@ -130,10 +130,10 @@ def test_portal_lasts_as_long_as_its_transaction(stage):
 
 
 @same_as_postgres()
-def test_function_call(stage):
-    client = stage.client()
+def test_function_call(env):
+    client = env.client()
     assert client.exchange(function_call(INT4_PLUS, 1, 2)).kinds == "VZ"
-    stage.disturb()
+    env.disturb()
     client.must("BEGIN")
     assert client.exchange(function_call(INT4_PLUS, 3, 4))[0].body.endswith(b"7")
     assert client.exchange(function_call(INT4_PLUS, "x", 4)).sqlstates == ["22P02"]

@@ -20,9 +20,9 @@ def prepare_and_run(client, name="s"):
 
 
 @MIGRATIONS
-def test_fresh_parse_sees_the_new_shape_and_the_old_one_fails(rig, migration, new_row):
-    def conversation(stage):
-        old, new = stage.client(), stage.client()
+def test_fresh_parse_sees_the_new_shape_and_the_old_one_fails(differential, migration, new_row):
+    def conversation(env):
+        old, new = env.client(), env.client()
         assert prepare_and_run(old).rows == [("1",)]
         new.must(migration)
         assert prepare_and_run(new).rows == [new_row]
@@ -30,41 +30,41 @@ def test_fresh_parse_sees_the_new_shape_and_the_old_one_fails(rig, migration, ne
         assert new.exchange(run("s"), SYNC).rows == [new_row]
         assert prepare_and_run(old, "again").rows == [new_row]
 
-    rig.compare(conversation, TABLE)
+    differential.compare(conversation, TABLE)
 
 
 @MIGRATIONS
 @pytest.mark.parametrize("name", ["s", ""], ids=["named", "unnamed"])
-def test_old_shape_fails_on_a_backend_that_never_saw_it(rig, migration, new_row, name):
-    def conversation(stage):
-        old, new = stage.client(), stage.client()
+def test_old_shape_fails_on_a_backend_that_never_saw_it(differential, migration, new_row, name):
+    def conversation(env):
+        old, new = env.client(), env.client()
         prepare_and_run(old, name)
         new.must(migration)
         for _ in range(3):
-            stage.disturb()
+            env.disturb()
             replies = old.exchange(run(name), SYNC)
             assert (replies.rows, replies.sqlstates) == ([], ["0A000"])
         assert prepare_and_run(new).rows == [new_row]
 
-    rig.compare(conversation, TABLE)
+    differential.compare(conversation, TABLE)
 
 
 @same_as_postgres(TABLE)
-def test_new_shape_works_on_a_backend_that_cached_the_old_one(stage):
-    old, new = stage.client(), stage.client()
+def test_new_shape_works_on_a_backend_that_cached_the_old_one(env):
+    old, new = env.client(), env.client()
     prepare_and_run(old)
     new.must(ADD_COLUMN)
-    stage.disturb()
+    env.disturb()
     prepare_and_run(new)
-    stage.disturb()
+    env.disturb()
     assert new.exchange(run("s"), SYNC).rows == [("1", "2")]
 
 
 @same_as_postgres(TABLE)
-def test_parse_fails_once_the_table_is_gone(stage):
-    client = stage.client()
+def test_parse_fails_once_the_table_is_gone(env):
+    client = env.client()
     prepare_and_run(client)
     client.must("DROP TABLE shapes")
-    assert stage.client().exchange(parse("s", SELECT), SYNC).sqlstates == ["42P01"]
-    stage.disturb()
+    assert env.client().exchange(parse("s", SELECT), SYNC).sqlstates == ["42P01"]
+    env.disturb()
     assert client.exchange(run("s"), SYNC).sqlstates == ["42P01"]

@@ -6,7 +6,7 @@ import tempfile
 import pytest
 
 from tests.support.client import WireClient
-from tests.support.differential import TRANSACTION_STAGES, same_as_postgres
+from tests.support.differential import TRANSACTION_ENVIRONMENTS, same_as_postgres
 from tests.support.frontend import GSS_REQUEST, PROTOCOL_3_0, SSL_REQUEST, query, startup, strings
 from tests.support.pooler import PASSWORD, USER, pool
 from tests.support.waiting import wait_until
@@ -99,15 +99,15 @@ def test_greeting_reports_what_postgres_would(connect, postgres, parameters):
         ({"options": r"-c search_path=a,\ b"}, "search_path", "a, b"),
     ],
 )
-def test_startup_parameter_applies_to_its_client_only(rig, parameters, setting, value):
-    def conversation(stage):
-        client, other = stage.client(**parameters), stage.client()
+def test_startup_parameter_applies_to_its_client_only(differential, parameters, setting, value):
+    def conversation(env):
+        client, other = env.client(**parameters), env.client()
         for _ in range(2):
             assert client.value(f"SHOW {setting}") == value
             assert other.value(f"SHOW {setting}") != value
-            stage.disturb()
+            env.disturb()
 
-    rig.compare(conversation)
+    differential.compare(conversation)
 
 
 @pytest.mark.parametrize("parameters", [{"TimeZone": "Nowhere"}, {"no_such_setting": "1"}])
@@ -121,9 +121,9 @@ def test_bad_startup_parameter_is_refused_as_postgres_would(
     assert connect("single").value("SELECT 1") == "1"
 
 
-@same_as_postgres(stages=TRANSACTION_STAGES)
-def test_reported_settings_follow_the_client_that_set_them(stage):
-    client, other = stage.client(), stage.client()
+@same_as_postgres(environments=TRANSACTION_ENVIRONMENTS)
+def test_reported_settings_follow_the_client_that_set_them(env):
+    client, other = env.client(), env.client()
     client.must("SET TimeZone = 'Asia/Tokyo'")
     client.must("BEGIN; SET DateStyle = 'German'")
     client.must("ROLLBACK")
@@ -132,7 +132,7 @@ def test_reported_settings_follow_the_client_that_set_them(stage):
         assert other.value("SHOW TimeZone") == "UTC"
         assert client.value("SHOW TimeZone") == "Asia/Tokyo"
         assert client.value("SHOW DateStyle") == "ISO, MDY"
-        stage.disturb()
+        env.disturb()
 
 
 def test_unix_sockets_on_both_sides(postgres, pooler):

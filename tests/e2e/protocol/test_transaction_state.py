@@ -79,11 +79,11 @@ def test_a_batch_of_both_protocols_without_its_sync_is_not_committed_for_the_cli
 
 
 @pytest.mark.parametrize("reset", ["RESET ALL", "; SET TIME ZONE DEFAULT -- it's \\"])
-def test_a_reset_does_not_end_a_batch_of_both_protocols(rig, reset):
-    def conversation(stage):
-        client = stage.client(TimeZone="Asia/Tokyo", options="-c work_mem=7MB")
+def test_a_reset_does_not_end_a_batch_of_both_protocols(differential, reset):
+    def conversation(env):
+        client = env.client(TimeZone="Asia/Tokyo", options="-c work_mem=7MB")
         client.must("SET TIME ZONE 3")
         client.exchange(MIXED, query(reset), query("SHOW TimeZone"), query("SELECT 1 / 0"), SYNC)
         client.must("SHOW TimeZone; TABLE numbers")
 
-    rig.compare(conversation, EMPTY_NUMBERS, stages=["shared", "session"])
+    differential.compare(conversation, EMPTY_NUMBERS, environments=["shared", "session"])

@@ -3,12 +3,12 @@ from tests.actors.harness import SECOND, Harness
 
 
 def test_consecutive_sweeps_find_each_waiter_once():
-    stage = Harness({"a": 1})
-    stage.hold(1)
+    harness = Harness({"a": 1})
+    harness.hold(1)
     waiters = []
     for _ in range(3):
-        stage.wait(SECOND)
-        waiters.append(stage.ask().address)
-    assert queued_between(stage["a"], 0, SECOND - 1) == []
-    assert queued_between(stage["a"], SECOND - 1, 2 * SECOND) == waiters[:2]
-    assert queued_between(stage["a"], 2 * SECOND, 9 * SECOND) == waiters[2:]
+        harness.wait(SECOND)
+        waiters.append(harness.ask().address)
+    assert queued_between(harness["a"], 0, SECOND - 1) == []
+    assert queued_between(harness["a"], SECOND - 1, 2 * SECOND) == waiters[:2]
+    assert queued_between(harness["a"], 2 * SECOND, 9 * SECOND) == waiters[2:]
