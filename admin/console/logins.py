@@ -6,7 +6,7 @@ from collections.abc import Callable
 from msgspec.structs import replace
 
 from pgbaton.actors.runtime.auth.errors import LoginRefused
-from pgbaton.actors.runtime.auth.identity import Proof
+from pgbaton.actors.runtime.auth.identity import CheckedBy
 from pgbaton.actors.runtime.auth.login_context import LoginContext
 from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.stats.sockets import unix_peer
@@ -39,13 +39,15 @@ class Logins:
         return startup if startup.database in names else replace(startup, database=names[0])
 
     def account_for(
-        self, startup: Startup, login: LoginContext, proof: Proof
+        self, startup: Startup, login: LoginContext, checked_by: CheckedBy
     ) -> Credentials | None:
         general = self._settings().general
         account = account_of(general, self._rules, startup.user, login.direct_host)
         if account is None:
             has_users = self._rules.checks_every_user or general.admin_users or general.stats_users
-            return None if has_users or proof != "secret" else Credentials.of_nobody(startup.user)
+            return (
+                None if has_users or checked_by != "secret" else Credentials.of_nobody(startup.user)
+            )
         privilege, secret = account[0], (startup.user, account[1])
         if privilege not in self._credentials or self._credentials[privilege][0] != secret:
             self._credentials[privilege] = secret, Credentials.plain(*secret)

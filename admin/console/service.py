@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from pgbaton.actors import reasons
-from pgbaton.actors.runtime.auth.identity import Proof
+from pgbaton.actors.runtime.auth.identity import CheckedBy
 from pgbaton.actors.runtime.auth.login_context import LoginContext
 from pgbaton.actors.runtime.base.views import SocketView
 from pgbaton.actors.runtime.postgres.credentials import Credentials
@@ -84,9 +84,9 @@ class AdminConsole:
         return self._logins.to_prove(startup, login)
 
     def account_for(
-        self, startup: Startup, login: LoginContext, proof: Proof
+        self, startup: Startup, login: LoginContext, checked_by: CheckedBy
     ) -> Credentials | None:
-        return self._logins.account_for(startup, login, proof)
+        return self._logins.account_for(startup, login, checked_by)
 
     def admit(self, startup: Startup, login: LoginContext, rest: bytes) -> None:
         privilege, current_privilege = self._logins.admit(startup, login)

@@ -74,14 +74,14 @@ class RecordingHandler:
 
 @asynccontextmanager
 async def listening(*users, **handshake_options):
-    gate = RecordingHandler(users)
+    handler = RecordingHandler(users)
     server = await asyncio.get_running_loop().create_server(
-        lambda: Handshake(gate, **handshake_options), "127.0.0.1", 0
+        lambda: Handshake(handler, **handshake_options), "127.0.0.1", 0
     )
-    gate.port = server.sockets[0].getsockname()[1]
+    handler.port = server.sockets[0].getsockname()[1]
     try:
-        yield gate
+        yield handler
     finally:
         server.close()
-        for transport in gate.transports:
+        for transport in handler.transports:
             transport.abort()

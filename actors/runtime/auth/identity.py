@@ -9,7 +9,7 @@ from typing import ClassVar, Literal
 from pgbaton.actors.runtime.auth.auth_query.accounts import Account
 from pgbaton.actors.runtime.auth.auth_query.directory import UserDirectory
 from pgbaton.actors.runtime.auth.errors import wrong_password
-from pgbaton.actors.runtime.auth.interfaces import Routes
+from pgbaton.actors.runtime.auth.interfaces import RouteSource
 from pgbaton.actors.runtime.auth.mock_auth import MockAuth
 from pgbaton.actors.runtime.auth.users import TopLevelUsers
 from pgbaton.actors.runtime.postgres.credentials import Credentials
@@ -20,8 +20,8 @@ from pgbaton.protocol import wire
 
 log = logging.getLogger("pgbaton.client")
 
-# What vouches for a name: nothing (auth_type "any"), PAM or LDAP, or the rules and a secret.
-Proof = Literal["none", "external", "secret"]
+# What checks a name: nothing (auth_type "any"), PAM or LDAP, or the rules and a secret.
+CheckedBy = Literal["none", "external", "secret"]
 
 
 @dataclass
@@ -63,7 +63,7 @@ class Identity:
         (await self.credentials()).adopt_client_key(client_key)
 
 
-class Unknown(Identity):
+class UnknownUser(Identity):
     """Goes through the whole exchange, against a password that nobody has."""
 
 
@@ -74,7 +74,7 @@ class ConsoleAccount(Identity):
         return self.known or Credentials.of_nobody(self.user)
 
 
-class Listed(Identity):
+class ListedUser(Identity):
     """One of the database's own `users`."""
 
     is_in_config = True
@@ -89,7 +89,7 @@ class Listed(Identity):
             credentials.lend_password(lent_password)
 
 
-class TopLevel(Identity):
+class TopLevelUser(Identity):
     """One of the top-level `users`."""
 
     is_in_config = True
@@ -100,7 +100,7 @@ class TopLevel(Identity):
         return self.identities.default_route(self.database, self.known)
 
 
-class External(Identity):
+class ExternalUser(Identity):
     """PAM or LDAP judges it, so the config need not know the name."""
 
     async def credentials(self) -> Credentials:
@@ -118,7 +118,7 @@ class External(Identity):
         return self.known
 
 
-class Anonymous(Identity):
+class AnyUser(Identity):
     """With auth_type "any" the name counts for nothing: all get the database's one role."""
 
     async def credentials(self) -> Credentials:
@@ -137,7 +137,7 @@ class Anonymous(Identity):
 
 
 @dataclass(kw_only=True)
-class LookedUp(Identity):
+class LookedUpUser(Identity):
     """Whoever auth_query says it is."""
 
     directory: UserDirectory
@@ -158,12 +158,12 @@ class LookedUp(Identity):
         self._was_refetched = True
         if self._account is None or self.directory.config.cache_ttl == 0:
             return None
-        return await self.credentials() if self.directory.cache.doubt(self.user) else None
+        return await self.credentials() if self.directory.cache.expire_early(self.user) else None
 
     def failed(self) -> None:
         self.directory.counts["auth_failure"] += 1
         if self._account is not None and not self._was_refetched:
-            self.directory.cache.doubt(self.user)
+            self.directory.cache.expire_early(self.user)
 
     def route(self) -> PoolRuntime | None:
         directory = self.identities.directory_for(self.database)
@@ -176,7 +176,7 @@ class Identities:
     def __init__(
         self,
         settings: Settings,
-        routes: Routes,
+        routes: RouteSource,
         directory_for: Callable[[str], UserDirectory | None],
     ) -> None:
         self.routes = routes
@@ -191,23 +191,23 @@ class Identities:
         self._mock_auths.clear()
 
     def identify(
-        self, database: str, user: str, proof: Proof = "secret", at_console: bool = False
+        self, database: str, user: str, checked_by: CheckedBy = "secret", at_console: bool = False
     ) -> Identity:
         """The first of these that fits."""
         general, who = self._settings.general, (self, database, user)
-        if proof == "none":
-            return Anonymous(*who)
+        if checked_by == "none":
+            return AnyUser(*who)
         if not at_console and (route := self.routes.configured_pool((database, user))):
-            return Listed(*who, route.credentials)
+            return ListedUser(*who, route.credentials)
         is_open = at_console or self._takes_unlisted_users(database)
-        if proof == "external" and is_open and (at_console or fits(user)):
-            return External(*who)
+        if checked_by == "external" and is_open and (at_console or fits(user)):
+            return ExternalUser(*who)
         if is_open and (credentials := self.users.credentials_of(user)):
-            return TopLevel(*who, credentials)
+            return TopLevelUser(*who, credentials)
         source = general.console_auth_pool if at_console else database
         if source and (directory := self.directory_for(source)):
-            return LookedUp(self, source, user, directory=directory)
-        return Unknown(*who)
+            return LookedUpUser(self, source, user, directory=directory)
+        return UnknownUser(*who)
 
     def _takes_unlisted_users(self, name: str) -> bool:
         """So does an unknown database, of which only those who prove themselves are told."""

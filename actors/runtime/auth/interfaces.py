@@ -12,14 +12,14 @@ from pgbaton.actors.runtime.proxy.replication import Tunnels
 from pgbaton.actors.topology.routing import PoolKey
 
 
-class Routes(Protocol):
+class RouteSource(Protocol):
     @property
     def routes(self) -> Mapping[PoolKey, PoolRuntime]: ...
     def configured_pool(self, key: PoolKey) -> PoolRuntime | None: ...
     def dynamic_pool(self, key: PoolKey) -> PoolRuntime | None: ...
 
 
-class LookupRuntime(Routes, Protocol):
+class LookupRuntime(RouteSource, Protocol):
     """For auth_query."""
 
     servers: Servers

@@ -24,9 +24,9 @@ class LoginContext:
 
     @classmethod
     def on(cls, transport: asyncio.Transport) -> "LoginContext":
-        peer = transport.get_extra_info("peername")
-        # A peer that is already gone must not pass for the Unix socket.
-        host = str(peer[0]) if isinstance(peer, tuple) else "" if peer is None else None
+        remote = transport.get_extra_info("peername")
+        # A client that is already gone must not pass for the Unix socket.
+        host = str(remote[0]) if isinstance(remote, tuple) else "" if remote is None else None
         return cls(transport, host, peer_of(transport))
 
     @property

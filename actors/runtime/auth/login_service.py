@@ -10,7 +10,7 @@ from pgbaton.actors.caps.clients import CLIENTS, LOGINS, ClientCaps
 from pgbaton.actors.runtime.auth.auth_query.service import AuthQueries
 from pgbaton.actors.runtime.auth.errors import LoginRefused
 from pgbaton.actors.runtime.auth.external.thread_pool import AuthThreadPool
-from pgbaton.actors.runtime.auth.identity import ConsoleAccount, Identities, Proof
+from pgbaton.actors.runtime.auth.identity import CheckedBy, ConsoleAccount, Identities
 from pgbaton.actors.runtime.auth.interfaces import LoginRuntime
 from pgbaton.actors.runtime.auth.login_context import LoginContext
 from pgbaton.actors.runtime.auth.policy import LoginPolicy
@@ -49,7 +49,7 @@ class Console(Protocol):
         """Returns whether the number was one of its own."""
 
     def account_for(
-        self, startup: Startup, login: LoginContext, proof: Proof
+        self, startup: Startup, login: LoginContext, checked_by: CheckedBy
     ) -> Credentials | None:
         """None unless the console itself decides about this name."""
 
@@ -139,17 +139,17 @@ class LoginService:
 
     async def credentials_for(self, startup: Startup, login: LoginContext) -> Credentials:
         who = startup.database, startup.user
-        proof: Proof = "external" if login.is_external else "secret"
-        proof = "none" if self.policy.ignores_names else proof
+        checked_by: CheckedBy = "external" if login.is_external else "secret"
+        checked_by = "none" if self.policy.ignores_names else checked_by
         account = None
         if self.console is not None and login.at_console:
-            account = self.console.account_for(startup, login, proof)
+            account = self.console.account_for(startup, login, checked_by)
         else:
             self._check_room()
         if account is not None:
             login.identity = ConsoleAccount(self.identities, *who, account)
         else:
-            login.identity = self.identities.identify(*who, proof, login.at_console)
+            login.identity = self.identities.identify(*who, checked_by, login.at_console)
         return await login.identity.credentials()
 
     def admit(self, startup: Startup, login: LoginContext, rest: bytes) -> None:

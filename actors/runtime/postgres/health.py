@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 from pgbaton.actors.runtime.postgres.connector import Address, ConnectFailed
 
-_FIRST_REST_S = 0.05
-_LONGEST_REST_S = 1.0
-# An address stays at the end of the order for this many times its rest.
-_DOUBT_FACTOR = 30
-_FORGOTTEN_AFTER_S = 2 * _DOUBT_FACTOR * _LONGEST_REST_S
+_FIRST_BACKOFF_S = 0.05
+_LONGEST_BACKOFF_S = 1.0
+# An address stays at the end of the order for this many times its backoff.
+_TRIED_LAST_FACTOR = 30
+_FORGOTTEN_AFTER_S = 2 * _TRIED_LAST_FACTOR * _LONGEST_BACKOFF_S
 
 
 def rest_s(failures: int) -> float:
-    return min(_FIRST_REST_S * (1 << min(failures - 1, 16)), _LONGEST_REST_S)
+    return min(_FIRST_BACKOFF_S * (1 << min(failures - 1, 16)), _LONGEST_BACKOFF_S)
 
 
 class _Record(NamedTuple):
@@ -40,15 +40,15 @@ class Health:
     def answered(self, address: Address) -> None:
         self._records.pop(address, None)
 
-    def resting_after(self, address: Address) -> ConnectFailed | None:
+    def backing_off_after(self, address: Address) -> ConnectFailed | None:
         """The failure for which the address must be left alone just now, if any."""
         record = self._records.get(address)
         if record and self._clock() < record.at + rest_s(record.failures):
             return record.cause
         return None
 
-    def is_doubted(self, address: Address) -> bool:
+    def failed_lately(self, address: Address) -> bool:
         record = self._records.get(address)
         if record is None:
             return False
-        return self._clock() < record.at + _DOUBT_FACTOR * rest_s(record.failures)
+        return self._clock() < record.at + _TRIED_LAST_FACTOR * rest_s(record.failures)

@@ -138,7 +138,7 @@ class Servers:
             )
             first = addresses.index(pool.last_server) + rotates
             candidates = candidates[first:] + candidates[:first]
-        candidates.sort(key=lambda candidate: self.health.is_doubted(candidate[0]))
+        candidates.sort(key=lambda candidate: self.health.failed_lately(candidate[0]))
         if candidates:
             pool.last_server = candidates[0][0]  # So that logins under way together take turns.
         return [attempt for _, attempt in candidates] + unresolved
@@ -158,7 +158,7 @@ class Servers:
         self, pool: BackendOwner | Destination, login: Login, endpoint: Endpoint, ip: str
     ) -> OpenedBackend:
         address = address_of(ip, endpoint.port)
-        if cause := self.health.resting_after(address):
+        if cause := self.health.backing_off_after(address):
             raise ConnectFailed(
                 cause.message, cause.sqlstate, cause.timed_out, transient=True, fault=cause.fault
             )

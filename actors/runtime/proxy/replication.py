@@ -96,9 +96,11 @@ class Tunnel:
 
     def _join(self, backend: OpenedBackend) -> None:
         tune(backend.transport, self.pool.general)
-        greeting = [wire.message(b"S", b"%b\0%b\0" % each) for each in backend.parameters.items()]
-        greeting += wire.message(b"K", self.key), wire.message(b"Z", b"I"), backend.rest
-        server = _End(backend.transport, b"".join(greeting), self.ended.set)
+        login_reply = [
+            wire.message(b"S", b"%b\0%b\0" % each) for each in backend.parameters.items()
+        ]
+        login_reply += wire.message(b"K", self.key), wire.message(b"Z", b"I"), backend.rest
+        server = _End(backend.transport, b"".join(login_reply), self.ended.set)
         self._client.join(backend.transport)
         server.join(self._client.own)
 

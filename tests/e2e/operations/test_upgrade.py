@@ -390,3 +390,16 @@ def test_top_level_users_move_with_their_keys_and_their_pools(postgres, upgradab
         wait_until(lambda: running.process.poll() is not None, "the old process to end")
         assert not command(running, "RECONNECT").sqlstates
         assert [each.value("SELECT current_user") for each in (own, guest)] == [running.role, "app"]
+
+
+def test_a_looked_up_user_moves_with_its_key(postgres, upgradable):
+    running = upgradable(4)
+    lookup = {"query": "SELECT passwd FROM pg_shadow WHERE usename = $1", "user": "postgres"}
+    entry = pool(postgres, users=[], auth_query=lookup | {"password": "unused", "pool_size": 1})
+    edit_config(running, lambda tree: tree["pools"].update(db=entry))
+    assert not command(running, "RELOAD").sqlstates
+    with client_of(running) as client:
+        upgrade(running)
+        assert running.process.wait(30) == 0
+        assert not command(running, "RECONNECT").sqlstates
+        assert client.value("SELECT current_user") == running.role

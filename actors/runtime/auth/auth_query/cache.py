@@ -21,7 +21,7 @@ class _Entry:
     account: Account | None
     fetched_at: float
     stamp: object
-    doubted: bool = False
+    expires_early: bool = False
     flushed: bool = False  # It stays only for the SCRAM key that a client has proven.
 
 
@@ -53,7 +53,7 @@ class AccountCache:
             self._counts["cache_hits"] += 1
             (self._found if entry.account else self._missing).move_to_end(name)
             return entry.account
-        self._counts["cache_refetches" if entry and entry.doubted else "cache_misses"] += 1
+        self._counts["cache_refetches" if entry and entry.expires_early else "cache_misses"] += 1
         if name not in self._pending:
             if len(self._pending) >= MAX_PENDING:
                 raise LookupFailed(f"{MAX_PENDING} lookups are waiting already")
@@ -86,12 +86,12 @@ class AccountCache:
             if each in self._pending:
                 self._flushed_pending.add(each)
 
-    def doubt(self, name: str) -> bool:
+    def expire_early(self, name: str) -> bool:
         """Ends an entry's life `min_interval` after its lookup. Returns whether that has passed."""
         entry = self._found.get(name)
         if entry is None:
             return name not in self._missing
-        entry.doubted = True
+        entry.expires_early = True
         due = self._age_ms(entry) >= self._config.min_interval
         self._counts["cache_rate_limited"] += not due
         return due
@@ -106,7 +106,7 @@ class AccountCache:
             life_ms = MAX_AGE_MS if entry.stamp == stamp else 0
         if entry.flushed:
             return 0
-        return min(life_ms, config.min_interval) if entry.doubted else life_ms
+        return min(life_ms, config.min_interval) if entry.expires_early else life_ms
 
     async def _load(self, name: str, stamp: object) -> Account | None:
         try:

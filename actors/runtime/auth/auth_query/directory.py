@@ -42,7 +42,7 @@ _NOT_ACCEPTING_CONNECTIONS = "55000"
 _REPEAT_REFUSAL_S = 1.0
 
 
-class _Refusal(NamedTuple):
+class _RefusedLogin(NamedTuple):
     """Of the lookup's own login."""
 
     failure: ConnectFailed
@@ -113,7 +113,7 @@ class UserDirectory:
         self._credentials = Credentials.stored(config.user, config.password)
         self._shared_user = database.server_username or config.server_user
         self.reconnects = 0
-        self._refused: _Refusal | None = None
+        self._refused: _RefusedLogin | None = None
 
     @property
     def server_database(self) -> str:
@@ -131,7 +131,7 @@ class UserDirectory:
             opened = await self.runtime.servers.open_unpooled(self._destination, login)
         except ConnectFailed as failure:
             in_a_row = self._refused.in_a_row + 1 if self._refused else 1
-            refusal = _Refusal(failure, time.monotonic(), stamp, in_a_row)
+            refusal = _RefusedLogin(failure, time.monotonic(), stamp, in_a_row)
             self._refused = refusal if failure.is_refusal else None
             raise
         self._refused = None
@@ -192,7 +192,7 @@ class UserDirectory:
             log.error("[%s@%s] auth_query failed: %s", user, self.name, failure)
             raise self._refusal(database, failure.connect_failure) from None
         if account is not None and account.valid_until < time.time():
-            self.cache.doubt(user)  # It may have been extended.
+            self.cache.expire_early(user)  # It may have been extended.
             return None
         return account
 

@@ -54,7 +54,7 @@ class AuthQueries:
     def server_refused(self, pool: PoolRuntime) -> None:
         """The secret has probably changed, so the next client must prove the new one."""
         if directory := self.directory_for(pool.name):
-            directory.cache.doubt(pool.user.username)
+            directory.cache.expire_early(pool.user.username)
 
     def _every_directory(self) -> list[UserDirectory]:
         return [*self.directories.values(), *self._automatic.values()]

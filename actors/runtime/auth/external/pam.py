@@ -36,9 +36,9 @@ class PamService:
 
     def objection(self, user: str, password: str, host: str | None) -> str | None:
         pam = library()
-        session = pam.PamAuthenticator()
+        library = pam.PamAuthenticator()
         folder, name = os.path.split(self.name)
-        usual_start = session.pam_start
+        usual_start = library.pam_start
 
         def start(service: bytes, login: bytes, conversation: object, handle: object) -> int:
             if folder:
@@ -46,13 +46,13 @@ class PamService:
             else:
                 code = usual_start(service, login, conversation, handle)
             if code == pam.PAM_SUCCESS and host:  # For pam_access, and for the system's log.
-                code = session.pam_set_item(session.handle, pam.PAM_RHOST, host.encode())
+                code = library.pam_set_item(library.handle, pam.PAM_RHOST, host.encode())
             return int(code)
 
-        session.pam_start = start
+        library.pam_start = start
         # Setting credentials would change the pooler's own process, say its groups.
-        if session.authenticate(user, password, name, resetcreds=False):
+        if library.authenticate(user, password, name, resetcreds=False):
             return None
-        if session.code in (pam.PAM_ABORT, pam.PAM_AUTHINFO_UNAVAIL, pam.PAM_MODULE_UNKNOWN):
-            raise Unavailable(f'service "{self.name}": {session.reason}')
-        return str(session.reason)
+        if library.code in (pam.PAM_ABORT, pam.PAM_AUTHINFO_UNAVAIL, pam.PAM_MODULE_UNKNOWN):
+            raise Unavailable(f'service "{self.name}": {library.reason}')
+        return str(library.reason)

@@ -73,7 +73,7 @@ def test_a_known_user_is_let_in_for_an_hour_while_the_server_is_away():
 def test_failed_logins_cause_one_lookup_for_each_interval():
     scene = Scene()
     scene.lookups_at(0, "known")
-    assert not scene.cache.doubt("known")
+    assert not scene.cache.expire_early("known")
     assert scene.lookups_at(0.9, "known") == []
     assert scene.lookups_at(1, "known") == ["known"]
     assert scene.lookups_at(5, "known") == []

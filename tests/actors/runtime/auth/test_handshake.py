@@ -36,15 +36,15 @@ def as_verifier(password):
 every_stored_form = pytest.mark.parametrize("store", [str, as_md5, as_verifier])
 
 
-async def libpq_login(gate, password, user="u"):
+async def libpq_login(handler, password, user="u"):
     connection = await psycopg.AsyncConnection.connect(
-        host="127.0.0.1", port=gate.port, user=user, password=password
+        host="127.0.0.1", port=handler.port, user=user, password=password
     )
     await connection.close()
 
 
-async def send(gate, data):
-    reader, writer = await asyncio.open_connection("127.0.0.1", gate.port)
+async def send(handler, data):
+    reader, writer = await asyncio.open_connection("127.0.0.1", handler.port)
     writer.write(data)
     return reader, writer
 
@@ -67,27 +67,27 @@ async def answer_challenge(reader, writer, password, pipelined=b""):
 @pytest.mark.parametrize("password", ["secret", "p\u00e4ss\u00a0\u2168", "bell\a\u00e4", "\u00ad"])
 @on_uvloop
 async def test_libpq_gets_in_with_the_right_password_only(store, password):
-    async with listening(credentials("u", store(password))) as gate:
-        await libpq_login(gate, password)
+    async with listening(credentials("u", store(password))) as handler:
+        await libpq_login(handler, password)
         with pytest.raises(psycopg.OperationalError, match='authentication failed for user "u"'):
-            await libpq_login(gate, "wrong")
-        assert len(gate.admitted) == 1
-        assert gate.endings == ["authentication"]
+            await libpq_login(handler, "wrong")
+        assert len(handler.admitted) == 1
+        assert handler.endings == ["authentication"]
 
 
 @on_uvloop
 async def test_asyncpg_sees_an_unknown_user_as_a_wrong_password():
-    async with listening() as gate:
+    async with listening() as handler:
         with pytest.raises(asyncpg.InvalidPasswordError):
-            await asyncpg.connect(host="127.0.0.1", port=gate.port, user="u", password="x")
+            await asyncpg.connect(host="127.0.0.1", port=handler.port, user="u", password="x")
 
 
 @on_uvloop
 async def test_an_unknown_user_gets_the_same_salt_and_error_as_a_known_one():
     seen = []
     for users in ([], [], [credentials("u", "secret")]):
-        async with listening(*users) as gate:
-            reader, writer = await send(gate, HELLO)
+        async with listening(*users) as handler:
+            reader, writer = await send(handler, HELLO)
             seen.append((await answer_challenge(reader, writer, "wrong"), await reader.read()))
             writer.close()
     assert seen[0] == seen[1] == seen[2]
@@ -97,8 +97,8 @@ async def test_an_unknown_user_gets_the_same_salt_and_error_as_a_known_one():
 @every_stored_form
 @on_uvloop
 async def test_an_empty_password_never_logs_in(store):
-    async with listening(credentials("u", store(""))) as gate:
-        reader, writer = await send(gate, HELLO)
+    async with listening(credentials("u", store(""))) as handler:
+        reader, writer = await send(handler, HELLO)
         await answer_challenge(reader, writer, "")
         assert b"28P01" in await reader.read()
         writer.close()
@@ -107,8 +107,8 @@ async def test_an_empty_password_never_logs_in(store):
 @every_stored_form
 @on_uvloop
 async def test_probes_then_one_negotiation_then_pipelined_bytes_are_handed_over(store):
-    async with listening(credentials("u", store("secret"))) as gate:
-        reader, writer = await send(gate, GSS_REQUEST)
+    async with listening(credentials("u", store("secret"))) as handler:
+        reader, writer = await send(handler, GSS_REQUEST)
         assert await reader.read(1) == b"N"
         writer.write(SSL_REQUEST)
         assert await reader.read(1) == b"N"
@@ -117,9 +117,9 @@ async def test_probes_then_one_negotiation_then_pipelined_bytes_are_handed_over(
         await answer_challenge(reader, writer, "secret", pipelined=wire.query(b"SELECT 1"))
         while (kind := (await read_message(reader))[0]) != b"Z":
             assert kind in b"RK"
-        [(startup, rest)] = gate.admitted
+        [(startup, rest)] = handler.admitted
         assert (startup.minor_version, rest) == (2, wire.query(b"SELECT 1"))
-        assert gate.transports[0].is_reading()
+        assert handler.transports[0].is_reading()
         writer.close()
 
 
@@ -136,10 +136,10 @@ async def test_probes_then_one_negotiation_then_pipelined_bytes_are_handed_over(
 )
 @on_uvloop
 async def test_bad_input_ends_the_connection_once_with_its_cause(data, complaint, kind):
-    async with listening() as gate:
-        reader, writer = await send(gate, data)
+    async with listening() as handler:
+        reader, writer = await send(handler, data)
         assert complaint in await reader.read()
-        assert gate.endings == [kind]
+        assert handler.endings == [kind]
         writer.close()
 
 
@@ -149,19 +149,19 @@ async def test_the_gate_may_refuse(step):
     def refuse(*arguments):
         raise wire.ProtocolError("sorry, too many clients already", "53300")
 
-    async with listening(credentials("u", "secret")) as gate:
-        setattr(gate, step, refuse)
+    async with listening(credentials("u", "secret")) as handler:
+        setattr(handler, step, refuse)
         with pytest.raises(psycopg.OperationalError, match="too many clients"):
-            await libpq_login(gate, "secret")
-        assert gate.endings == ["refused"]
+            await libpq_login(handler, "secret")
+        assert handler.endings == ["refused"]
 
 
 @on_uvloop
 async def test_a_silent_client_is_timed_out():
-    async with listening(timeout_s=0) as gate:
-        reader, writer = await send(gate, b"")
+    async with listening(timeout_s=0) as handler:
+        reader, writer = await send(handler, b"")
         assert b"57014" in await reader.read()
-        assert gate.endings == ["timeout"]
+        assert handler.endings == ["timeout"]
         writer.close()
 
 
@@ -172,29 +172,29 @@ async def test_a_client_that_leaves_while_its_proof_is_checked_is_not_admitted()
 
     async def check_after_the_client_left(exchange):
         try:
-            await gate.has_ended.wait()
+            await handler.has_ended.wait()
             return await check_proof(exchange)
         finally:
             checked.set()
 
     user.check_proof = check_after_the_client_left
-    async with listening(user) as gate:
-        reader, writer = await send(gate, HELLO)
+    async with listening(user) as handler:
+        reader, writer = await send(handler, HELLO)
         await answer_challenge(reader, writer, "secret")
         writer.close()
         await checked.wait()
-        assert (gate.admitted, gate.endings) == ([], ["closed"])
+        assert (handler.admitted, handler.endings) == ([], ["closed"])
 
 
 @on_uvloop
 async def test_a_cancel_socket_stays_open_until_the_cancel_is_done():
-    async with listening() as gate:
-        reader, writer = await send(gate, cancel_request(b"\0\0\0\7abcd"))
+    async with listening() as handler:
+        reader, writer = await send(handler, cancel_request(b"\0\0\0\7abcd"))
         writer.write_eof()
-        request, done = await gate.cancels.get()
+        request, done = await handler.cancels.get()
         assert request == CancelRequest(7, b"abcd")
-        assert not gate.transports[0].is_closing()
+        assert not handler.transports[0].is_closing()
         done()
         assert await reader.read() == b""
-        assert gate.endings == ["cancel"]
+        assert handler.endings == ["cancel"]
         writer.close()

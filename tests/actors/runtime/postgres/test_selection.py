@@ -66,7 +66,7 @@ def test_silent_host_and_stuck_name_do_not_hold_up_a_live_host(postgres):
         world = World(f"127.0.0.1:{silent},stuck.test,live.test:{postgres.port}", dns_timeout=10**6)
         world.names["live.test"] = ["127.0.0.1"]
         assert await world.reached() == ("127.0.0.1", postgres.port)
-        assert world.servers.health.is_doubted(("127.0.0.1", silent))
+        assert world.servers.health.failed_lately(("127.0.0.1", silent))
 
     with socket.create_server(("127.0.0.1", 0)) as listener:
         uvloop.run(scenario(listener.getsockname()[1]))
