@@ -1,6 +1,6 @@
-"""A main process with a stage, whose workers each hold one permit of a cap.
+"""A main process with Thespian running, whose workers each hold one permit of a cap.
 
-Every process publishes what it knows in a file of the charter's folder.
+Every process publishes what it knows in a file of the worker group's folder.
 """
 
 import asyncio
