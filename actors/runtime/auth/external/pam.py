@@ -36,9 +36,9 @@ class PamService:
 
     def objection(self, user: str, password: str, host: str | None) -> str | None:
         pam = library()
-        library = pam.PamAuthenticator()
+        checker = pam.PamAuthenticator()
         folder, name = os.path.split(self.name)
-        usual_start = library.pam_start
+        usual_start = checker.pam_start
 
         def start(service: bytes, login: bytes, conversation: object, handle: object) -> int:
             if folder:
@@ -46,13 +46,13 @@ class PamService:
             else:
                 code = usual_start(service, login, conversation, handle)
             if code == pam.PAM_SUCCESS and host:  # For pam_access, and for the system's log.
-                code = library.pam_set_item(library.handle, pam.PAM_RHOST, host.encode())
+                code = checker.pam_set_item(checker.handle, pam.PAM_RHOST, host.encode())
             return int(code)
 
-        library.pam_start = start
+        checker.pam_start = start
         # Setting credentials would change the pooler's own process, say its groups.
-        if library.authenticate(user, password, name, resetcreds=False):
+        if checker.authenticate(user, password, name, resetcreds=False):
             return None
-        if library.code in (pam.PAM_ABORT, pam.PAM_AUTHINFO_UNAVAIL, pam.PAM_MODULE_UNKNOWN):
-            raise Unavailable(f'service "{self.name}": {library.reason}')
-        return str(library.reason)
+        if checker.code in (pam.PAM_ABORT, pam.PAM_AUTHINFO_UNAVAIL, pam.PAM_MODULE_UNKNOWN):
+            raise Unavailable(f'service "{self.name}": {checker.reason}')
+        return str(checker.reason)
