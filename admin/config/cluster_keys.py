@@ -3,7 +3,7 @@
 import re
 from ipaddress import AddressValueError, IPv4Address
 
-from pgbaton.actors.runtime.workers.cluster.plan import lock_caps, lock_user
+from pgbaton.actors.runtime.workers.cluster_plan import lock_caps, lock_user
 from pgbaton.actors.topology.planner import plan
 from pgbaton.actors.topology.settings import Cluster, Settings
 from pgbaton.admin.config.errors import Findings

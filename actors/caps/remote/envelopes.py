@@ -2,6 +2,7 @@
 
 Envelopes belong to a session, which begins with a cap client's full account of what it holds.
 Either side that misses one has the cap client begin a new session, so nothing is ever sent again.
+The tags stay as they are, since the nodes of a cluster are restarted one at a time.
 """
 
 import functools
@@ -29,12 +30,12 @@ class Hello(Envelope, frozen=True):
     has_joined_before: bool = False
 
 
-class Sequenced(Envelope, frozen=True):
+class Sequenced(Envelope, frozen=True, tag="Post"):
     number: int  # From 1 in each session and direction.
     message: Any
 
 
-class Heartbeat(Envelope, frozen=True):
+class Heartbeat(Envelope, frozen=True, tag="Beat"):
     """Sent by the cap client, and returned by the cap server as proof of its lease."""
 
     posts_sent: int
@@ -46,8 +47,10 @@ class Rejoin(Envelope, frozen=True):
 
 
 _MESSAGES: Any = functools.reduce(operator.or_, Message.__subclasses__())
-_POST = msgspec.defstruct("Sequenced", [("message", _MESSAGES)], bases=(Sequenced,), frozen=True)
-_DECODER = msgspec.msgpack.Decoder(list[Hello | _POST | Heartbeat | Rejoin])  # type: ignore[valid-type]
+_SEQUENCED = msgspec.defstruct(
+    "Sequenced", [("message", _MESSAGES)], bases=(Sequenced,), frozen=True, tag="Post"
+)
+_DECODER = msgspec.msgpack.Decoder(list[Hello | _SEQUENCED | Heartbeat | Rejoin])  # type: ignore[valid-type]
 
 
 def encode(envelopes: list[Envelope]) -> bytes:

@@ -9,7 +9,7 @@ from pgbaton.protocol cimport queues
 cdef Py_ssize_t _FULL_ENTRIES
 
 cdef class ActorSystem:
-    cdef public Actor host
+    cdef public Actor dispatcher
     cdef public object supervise, remote, on_log_full, encode_into
     cdef public bytearray packed
     cdef public Py_ssize_t packed_size, packed_count

@@ -10,18 +10,23 @@ from pgbaton.actors.runtime.base import log_encoding, syscalls
 from pgbaton.protocol import queues
 
 _FULL_ENTRIES = 4096
+Supervise = Callable[[Message, Exception], None]
+
+
+def unsupervised(message: Message, error: Exception) -> None:
+    raise error
 
 
 class ActorSystem:
     def __init__(
         self,
-        host: Actor,
-        supervise: Callable[[Message, Exception], None],
+        dispatcher: Actor,
+        supervise: Supervise,
         remote: Callable[[Message], None] | None = None,
     ) -> None:
-        self.host = host  # Carries out effects.
+        self.dispatcher = dispatcher  # Carries out effects.
         self.supervise = supervise  # Called when handling a message raises.
-        self.actors: dict[Address, Actor] = {RUNTIME: host}
+        self.actors: dict[Address, Actor] = {RUNTIME: dispatcher}
         self.remote = remote  # For an address not in here.
         self.mailbox: list[Message] = []
         self.running = False
@@ -74,7 +79,7 @@ class ActorSystem:
                         self.remote(message)
                     added = len(mailbox) - size
                 except Exception as error:
-                    if actor is not self.host:
+                    if actor is not self.dispatcher:
                         del mailbox[size:]  # A handler that fails has said nothing.
                     self.supervise(message, error)
                     added = -1 - (len(mailbox) - size)
@@ -89,6 +94,12 @@ class ActorSystem:
                 self.note(entry)
         if self.packed_count >= _FULL_ENTRIES:
             self.on_log_full()
+
+    def tell_all(self, messages: list[Message]) -> None:
+        """Delivers all of them before anything that follows from any."""
+        if messages:
+            self.mailbox.extend(messages[:-1])
+            self.tell(messages[-1])
 
     def _record(self, message: Message, added: int) -> None:
         size = log_encoding.put_message(self.packed, self.packed_size, message, self.encode_into)

@@ -108,21 +108,24 @@ class TraceReader:
                     raise self._error("is corrupt: a delivery has no count of outputs")
                 drain.append((item, count))
                 continue
-            yield from _steps(now_us, drain)
+            yield from self._steps(now_us, drain)
             drain = []
             if isinstance(item, int):
                 now_us = item
             else:
                 yield item
-        yield from _steps(now_us, drain)
+        yield from self._steps(now_us, drain)
 
-
-def _steps(now_us: int, drain: list[tuple[Message, int]]) -> Iterator[Step]:
-    """The mailbox is first in, first out, so counts tell which delivery said what."""
-    said = deque(message for message, _ in drain[1:])
-    for message, count in drain:
-        raised = count <= layout.RAISED
-        count = min(layout.RAISED - count if raised else count, len(said))
-        added = [said.popleft() for _ in range(count)]
-        # What the host or the supervisor adds is input, not output.
-        yield Step(now_us, message, [] if raised or message.to == RUNTIME else added, raised)
+    def _steps(self, now_us: int, drain: list[tuple[Message, int]]) -> Iterator[Step]:
+        """The mailbox is first in, first out, so counts tell which delivery said what."""
+        counts = [layout.RAISED - each if each <= layout.RAISED else each for _, each in drain]
+        inputs = max(1, len(drain) - sum(counts))
+        said = deque(message for message, _ in drain[inputs:])
+        is_hub = self.header.process == "hub"
+        for (message, recorded), count in zip(drain, counts, strict=True):
+            raised, is_effect = recorded <= layout.RAISED, message.to == RUNTIME
+            added = [said.popleft() for _ in range(min(count, len(said)))]
+            # What leaves the hub is only an output here. A worker's trace has its delivery.
+            if not (is_hub and (is_effect or str(message.to).startswith("pool/"))):
+                # What the runtime or the supervisor adds is input, not output.
+                yield Step(now_us, message, [] if raised or is_effect else added, raised)

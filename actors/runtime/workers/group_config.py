@@ -8,7 +8,7 @@ from msgspec import Struct
 
 from pgbaton.actors.caps.remote.expiry import PermitExpiry, static_share
 from pgbaton.actors.runtime.ipc.rpc import worker_name
-from pgbaton.actors.runtime.workers.cluster.plan import ClusterPlan
+from pgbaton.actors.runtime.workers.cluster_plan import ClusterPlan
 from pgbaton.actors.topology.planner import WorkerId
 
 

@@ -1,4 +1,4 @@
-"""The main process's calls to the hub's desk."""
+"""The main process's calls to the hub."""
 
 import asyncio
 import contextlib
@@ -17,18 +17,18 @@ class HubRpcClient:
     def __init__(self, rpc: Rpc, trace_file: Path | None) -> None:
         self._rpc = rpc
         self.trace_file = trace_file
-        self._lives = 0  # Hubs that have been briefed.
+        self._hubs_started = 0  # Hubs that have been configured.
         self._one_at_a_time = asyncio.Lock()
 
-    async def brief(self, general: General, tracing: bool) -> None:
+    async def configure(self, general: General, tracing: bool) -> None:
         """Harmless to repeat, which is how a new hub learns what to record."""
         keys = General(**{key: getattr(general, key) for key in _TRACE_KEYS})
         async with self._one_at_a_time:
             hub_config = HubConfig(
-                keys, trace_file_of(self.trace_file, HUB, self._lives + 1), tracing
+                keys, trace_file_of(self.trace_file, HUB, self._hubs_started + 1), tracing
             )
             with contextlib.suppress(ProcessUnreachable):
-                self._lives += await self._rpc.call(HUB, "brief", hub_config, bool)
+                self._hubs_started += await self._rpc.call(HUB, "configure", hub_config, bool)
 
     async def trace(self, action: TraceAction) -> str:
         return await self._rpc.call(HUB, "trace", action, str, timeout_s=30)

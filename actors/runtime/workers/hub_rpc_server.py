@@ -1,27 +1,24 @@
 """Answers the main process's questions about the hub, and records the hub's trace.
 
-Thespian owns the hub's thread, so the desk has an event loop in another. They take turns: the
-desk holds `turn` except while it waits for something to happen.
+Thespian owns the hub's thread, so this has an event loop in another. They take turns: this
+one holds `turn` except while it waits for something to happen.
 """
 
 import asyncio
 import contextlib
 import selectors
 import threading
-from collections.abc import Callable, MutableMapping
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from msgspec import Struct
 
-from pgbaton.actors.actor import Actor
-from pgbaton.actors.messages import Address, Message
 from pgbaton.actors.runtime.base.errors import ControlError
 from pgbaton.actors.runtime.base.mailbox import ActorSystem
 from pgbaton.actors.runtime.base.tasks import spawn
 from pgbaton.actors.runtime.ipc.rpc import MAIN, Rpc
 from pgbaton.actors.runtime.trace.commands import TraceAction, TraceCommands
-from pgbaton.actors.runtime.trace.format import Step
 from pgbaton.actors.runtime.trace.recorder import Recorder
 from pgbaton.actors.topology.settings import General, Settings
 
@@ -48,25 +45,27 @@ class _TakingTurns(selectors.DefaultSelector):
 
 
 class _HubRecorder(Recorder):
+    def __init__(self, system: ActorSystem) -> None:
+        super().__init__(system, 0, HUB)
+        system.on_log_full = lambda: (
+            None
+        )  # Deliveries have no event loop, so only the timer flushes.
+
     async def _prepare(self) -> None:
         """The hub's few actors are captured in one go."""
 
 
 class HubRpcServer:
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, system: ActorSystem) -> None:
         self.turn = threading.Lock()  # The hub holds it while it touches its actors.
         self._rpc = Rpc(folder, HUB)
         self._loop = asyncio.SelectorEventLoop(_TakingTurns(self.turn))
-        # It delivers nothing, and only carries the actors and the log for the recorder.
-        self._system = ActorSystem(Actor(), lambda message, error: None)
-        self._system.actors = {}
-        self._recorder = _HubRecorder(self._system, 0, HUB)
-        self._traces = TraceCommands(self._recorder, f"-{HUB}")
+        self.recorder = _HubRecorder(system)
+        self._traces = TraceCommands(self.recorder, f"-{HUB}")
         self._general: General | None = None
-        self._actors: MutableMapping[Address, Actor] = {}
 
     def answer(self, verb: str, argument_type: Any, handler: Callable[[Any], object]) -> None:
-        """Call before `open`. The handler runs in the desk's thread."""
+        """Call before `open`. The handler runs in the server's thread."""
 
         async def handle(argument: object) -> object:
             return handler(argument)
@@ -85,43 +84,24 @@ class HubRpcServer:
 
         self._loop.call_soon_threadsafe(lambda: spawn(tell()))
 
-    def look_at(self, actors: MutableMapping[Address, Actor]) -> None:
-        """Call before each run of deliveries, so that new actors are recorded as they began."""
-        known = self._system.actors
-        if actors is not self._actors:
-            self._actors = actors
-            for address in known:
-                self._recorder.despawned(address)
-            known.clear()
-        if len(known) != len(actors):
-            for address in [each for each in known if each not in actors]:
-                del known[address]
-                self._recorder.despawned(address)
-            for address in [each for each in actors if each not in known]:
-                known[address] = actors[address]
-                self._recorder.spawned(address)
-
-    def delivered(self, now_us: int, message: Message, said: list[Message]) -> None:
-        self._system.note(Step(now_us, message, said))
-
     def _run(self) -> None:
         self.turn.acquire()
-        self._rpc.answer("brief", HubConfig, self._brief)
+        self._rpc.answer("configure", HubConfig, self._configure)
         self._rpc.answer("trace", TraceAction, self._trace)
-        self._rpc.answer("close", None, lambda _: self._recorder.close())
+        self._rpc.answer("close", None, lambda _: self.recorder.close())
         self._loop.call_soon(self._rpc.listen)
         self._loop.run_forever()
 
-    async def _brief(self, hub_config: HubConfig) -> bool:
-        """Whether this was the first briefing."""
+    async def _configure(self, hub_config: HubConfig) -> bool:
+        """Whether this was the first time."""
         before, self._general = self._general, hub_config.general
         if hub_config.general != before:
-            self._recorder.configure(Settings(general=hub_config.general, pools={}))
+            self.recorder.configure(Settings(general=hub_config.general, pools={}))
         if before is not None:
             return False
         try:
             if hub_config.trace_file is not None:
-                await self._recorder.start_file(Path(hub_config.trace_file))
+                await self.recorder.start_file(Path(hub_config.trace_file))
             elif hub_config.tracing:
                 await self._trace("start")
         except (OSError, ControlError) as error:

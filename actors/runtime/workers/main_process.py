@@ -35,7 +35,7 @@ from pgbaton.actors.runtime.tls.policy import read_certificates
 from pgbaton.actors.runtime.trace.commands import TraceAction
 from pgbaton.actors.runtime.upgrade.usage_files import UpgradeRole, UsageFiles
 from pgbaton.actors.runtime.workers.cluster.node import take_part
-from pgbaton.actors.runtime.workers.cluster.plan import key_for, plan_cluster
+from pgbaton.actors.runtime.workers.cluster_plan import key_for, plan_cluster
 from pgbaton.actors.runtime.workers.desired_state import DesiredState, WorkerStartup, trace_file_of
 from pgbaton.actors.runtime.workers.group_config import WorkerGroupConfig
 from pgbaton.actors.runtime.workers.hub_rpc_client import HubRpcClient
@@ -274,7 +274,7 @@ class MainProcess:
                 log.warning("%s", error)
 
     async def _configure_hub(self) -> None:
-        await self._hub.brief(self.settings.general, self._tracing)
+        await self._hub.configure(self.settings.general, self._tracing)
 
     async def _order(self, **changes: Any) -> None:
         desired = self._desired = replace(

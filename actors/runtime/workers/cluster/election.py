@@ -18,7 +18,7 @@ from pgbaton.actors.runtime.postgres.client import InternalClient
 from pgbaton.actors.runtime.postgres.connector import ConnectFailed
 from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.postgres.selection import Destination, Login, Servers
-from pgbaton.actors.runtime.workers.cluster.plan import Rules, lock_user
+from pgbaton.actors.runtime.workers.cluster_plan import Rules, lock_user
 from pgbaton.actors.runtime.workers.thespian.control_messages import LeaderLock
 from pgbaton.actors.topology.settings import Cluster, Settings
 from pgbaton.protocol.wire import ProtocolError

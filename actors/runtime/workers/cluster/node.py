@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pgbaton.actors.runtime.cancel.nodes import NodeCancels
 from pgbaton.actors.runtime.ipc.rpc import ProcessUnreachable
 from pgbaton.actors.runtime.workers.cluster.election import Election
-from pgbaton.actors.runtime.workers.cluster.plan import Rules, key_for
+from pgbaton.actors.runtime.workers.cluster_plan import Rules, key_for
 from pgbaton.actors.runtime.workers.hub_rpc_server import HUB
 from pgbaton.actors.runtime.workers.thespian.control_messages import CancelForward, LeaderLock
 from pgbaton.actors.runtime.workers.worker_registry import WorkerRegistry

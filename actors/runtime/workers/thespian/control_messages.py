@@ -1,4 +1,7 @@
-"""What the main process and the Thespian actors say to each other, as msgspec bytes."""
+"""What the main process and the Thespian actors say to each other, as msgspec bytes.
+
+The tags stay as they are, since the nodes of a cluster are restarted one at a time.
+"""
 
 from pathlib import Path
 
@@ -6,7 +9,7 @@ import msgspec
 from msgspec import Struct
 
 from pgbaton.actors.runtime.base.views import CapView
-from pgbaton.actors.runtime.workers.cluster.plan import Rules
+from pgbaton.actors.runtime.workers.cluster_plan import Rules
 from pgbaton.actors.runtime.workers.group_config import WorkerGroupConfig
 
 ADMIN = "admin"  # Among the pids of a `RunningActors`.
@@ -33,16 +36,12 @@ class Start(ControlMessage, frozen=True):
     index: int  # Of a supervisor's worker.
 
 
-class FromWorker(ControlMessage, frozen=True):
-    """From a worker."""
-
+class FromWorker(ControlMessage, frozen=True, tag="Mail"):
     holder: str
     frames: list[bytes]
 
 
-class ToWorker(ControlMessage, frozen=True):
-    """To a worker."""
-
+class ToWorker(ControlMessage, frozen=True, tag="Reply"):
     holder: str
     envelopes: bytes
 
@@ -67,7 +66,7 @@ class Leading(ControlMessage, frozen=True):
     caps: list[CapView]
 
 
-class CancelForward(ControlMessage, frozen=True):
+class CancelForward(ControlMessage, frozen=True, tag="Errand"):
     """Between the main processes of two nodes."""
 
     origin: str
@@ -77,7 +76,7 @@ class CancelForward(ControlMessage, frozen=True):
 
 
 class RunningActors(ControlMessage, frozen=True):
-    """To the main process, whenever every part is filled."""
+    """To the main process, whenever all of them are running."""
 
     pids: dict[str, int]
 

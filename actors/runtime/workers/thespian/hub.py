@@ -2,13 +2,11 @@
 
 import logging
 import os
-from pathlib import Path
 from typing import Any
 
 from pgbaton.actors.limits import FOREVER
 from pgbaton.actors.runtime.base.syscalls import now_us
 from pgbaton.actors.runtime.base.views import CapView
-from pgbaton.actors.runtime.workers.hub_rpc_server import HubRpcServer
 from pgbaton.actors.runtime.workers.thespian.base_actor import BaseActor
 from pgbaton.actors.runtime.workers.thespian.cap_process import CapProcess, Epochs
 from pgbaton.actors.runtime.workers.thespian.containment import actor_address
@@ -36,7 +34,7 @@ class Hub(BaseActor):
         self._routes: dict[str, Any] = {}  # Where each holder's envelopes last came from.
         self._own_holders = {group.worker_id(index).holder for index in range(group.workers)}
         self._other_hubs: dict[str, Any] = {}
-        self._cap_process: CapProcess | None = None
+        self._cap_process = CapProcess(group, self._set_timer)
         self._proof = LeaderLock(0, 0, 0)
         self._leader: Leading | None = None  # Another node, as last heard.
         self._absent: set[str] = set()
@@ -45,7 +43,7 @@ class Hub(BaseActor):
         # From the desk's thread, which rings the bell.
         self._cancel_forwards: list[CancelForward] = []
         self._wakeup = os.eventfd(0, os.EFD_NONBLOCK)
-        self._rpc_server = HubRpcServer(Path(group.folder))
+        self._rpc_server = self._cap_process.rpc_server
         self.turn = self._rpc_server.turn
         self._rpc_server.answer("caps", None, lambda _: self._caps())
         if (cluster := group.cluster) is None:
@@ -98,15 +96,14 @@ class Hub(BaseActor):
             if cap_process := self._proven_cap_process():
                 cap_process.expire()
                 self._announce(cap_process)
-        elif self._cap_process:
+        else:
             self._cap_process.tick(payload)
-        if self._cap_process:
-            self._post(self._cap_process)
+        self._post(self._cap_process)
         self._plan_round()
 
     def _plan_round(self) -> None:
         """On one host there are no leases, so settled books need no watching."""
-        settled = self._cap_process is not None and self._cap_process.cap_server.is_settled()
+        settled = self._cap_process.cap_server.is_settled()
         if not self._round_planned and (self._group.cluster or not settled):
             self._round_planned = True
             self.wakeupAfter(_ROUND_S)
@@ -129,9 +126,9 @@ class Hub(BaseActor):
         return self._leader.caps if self._leader else []
 
     def _take_lock(self, proof: LeaderLock) -> None:
-        if self._cap_process is None or proof.term != self._proof.term:
+        if not self._cap_process.cap_server.epoch or proof.term != self._proof.term:
             epoch = self._epochs.begin(proof.server_time_s)
-            self._cap_process = CapProcess(self._group, epoch, self._rpc_server, self._set_timer)
+            self._cap_process.begin_epoch(epoch)
             self._leader = None
             if self._group.cluster:
                 log.info("This node leads the cluster, in epoch %d", epoch)
@@ -152,7 +149,7 @@ class Hub(BaseActor):
 
     def _follow(self, leading: Leading) -> None:
         node, cluster = leading.node, self._group.cluster
-        self._epochs.note(leading.epoch)
+        self._epochs.observe(leading.epoch)
         if cluster is None or node not in self._other_hubs or leading.rules != cluster.rules:
             if node not in self._refused:
                 log.error(

@@ -10,7 +10,7 @@ from pgbaton.actors.runtime.trace.format import Snapshot
 from pgbaton.actors.runtime.trace.reader import TraceReader
 from pgbaton.actors.runtime.trace.snapshot import restore
 from pgbaton.actors.runtime.workers.group_config import WorkerGroupConfig
-from pgbaton.actors.runtime.workers.hub_rpc_server import HubConfig, HubRpcServer
+from pgbaton.actors.runtime.workers.hub_rpc_server import HubConfig
 from pgbaton.actors.runtime.workers.thespian.cap_process import CapProcess
 from pgbaton.actors.runtime.workers.thespian.control_messages import FromWorker
 from pgbaton.actors.topology.settings import General
@@ -20,11 +20,9 @@ CAP = "cap/database/db"
 
 def test_each_snapshot_shows_the_permits_of_its_own_moment(tmp_path):
     group = WorkerGroupConfig(folder=str(tmp_path), main_pid=0, workers=1, node="a")
-    holder, rpc_server = group.worker_id(0).holder, HubRpcServer(tmp_path)
-    cap_process, cap_client = (
-        CapProcess(group, 1, rpc_server, lambda *_: None),
-        CapClient(holder, 0, list),
-    )
+    holder, cap_process = group.worker_id(0).holder, CapProcess(group, lambda *_: None)
+    rpc_server, cap_client = cap_process.rpc_server, CapClient(holder, 0, list)
+    cap_process.begin_epoch(1)
 
     def send(message):
         cap_client.send(message)
@@ -44,7 +42,7 @@ def test_each_snapshot_shows_the_permits_of_its_own_moment(tmp_path):
         return len(restore(*snapshot.actors).permits)
 
     async def scenario():
-        await rpc_server._brief(HubConfig(General(trace_dir=str(tmp_path)), None, False))
+        await rpc_server._configure(HubConfig(General(trace_dir=str(tmp_path)), None, False))
         cap_client.heartbeat(0)
         send(m.ConfigureCap(CAP, CapLimits(kind="database", name="db", size=2)))
         for number in (1, 2):

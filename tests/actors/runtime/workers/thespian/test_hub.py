@@ -6,8 +6,9 @@ import pytest
 from msgspec.structs import replace
 
 from pgbaton.actors.caps.remote import envelopes
-from pgbaton.actors.runtime.workers.cluster.plan import ClusterPlan, Rules
+from pgbaton.actors.runtime.workers.cluster_plan import ClusterPlan, Rules
 from pgbaton.actors.runtime.workers.group_config import WorkerGroupConfig
+from pgbaton.actors.runtime.workers.thespian import cap_process
 from pgbaton.actors.runtime.workers.thespian import hub as hub_module
 from pgbaton.actors.runtime.workers.thespian.control_messages import (
     ActorConfig,
@@ -49,7 +50,7 @@ class Probe(hub_module.Hub):
 def clock(monkeypatch):
     clock = MagicMock(return_value=1)
     monkeypatch.setattr(hub_module, "now_us", clock)
-    monkeypatch.setattr(hub_module, "HubRpcServer", MagicMock())
+    monkeypatch.setattr(cap_process, "HubRpcServer", MagicMock())
     monkeypatch.setattr(hub_module, "actor_address", str)
     return clock
 
