@@ -45,8 +45,12 @@ cdef extern from *:
         cdef inline session(self): return field(self, "session")
         @property
         cdef inline backend(self): return field(self, "backend")
+        @property
+        cdef inline pool(self): return field(self, "pool")
 
     ctypedef class pgbaton.actors.messages.JoinBatch [object PyObject, check_size ignore]:
+        @property
+        cdef inline pool(self): return field(self, "pool")
         @property
         cdef inline session(self): return field(self, "session")
         @property

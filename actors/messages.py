@@ -9,6 +9,7 @@ from typing import Final, Literal
 from msgspec import Struct
 
 from pgbaton.actors.limits import CapLimits, PoolLimits, RetainLimits
+from pgbaton.protocol.causes import Cause
 
 # Sessions go by their client's number, and the other actors by name.
 Address = int | str
@@ -50,7 +51,7 @@ class LeaseEnded(Message, frozen=True):
 
 
 class LeaseDeclined(Message, frozen=True):
-    """The request did not run in its batch, and needs a backend to itself."""
+    """The request did not run in its batch or on its backend, and needs another to itself."""
 
     reusable: bool
 
@@ -59,14 +60,38 @@ class PinsChanged(Message, frozen=True):
     """Why the session keeps its backend between transactions; empty when it no longer does."""
 
     reasons: tuple[str, ...]
+    exceeds: str = ""  # What to tell a client whose new pin is over a limit.
 
 
 class CancelRequested(Message, frozen=True):
     pass
 
 
+class UsePool(Message, frozen=True):
+    """Its transactions from the next one on go to this pool of its route."""
+
+    pool: str
+
+
+class ClocksRead(Message, frozen=True):
+    """The timeouts that are running: the key of each, since when, and its limit."""
+
+    clocks: tuple[tuple[Cause, int, int], ...]
+
+
+class Dismiss(Message, frozen=True):
+    """End the session between two transactions."""
+
+    reason: str
+
+
+class BoundaryReached(Message, frozen=True):
+    """Answers `AwaitBoundary`. Nothing more of the client's is sent."""
+
+
 class ClientLeft(Message, frozen=True):
-    pass
+    reason: str = ""
+    closed_by_us: bool = False
 
 
 # Session to runtime.
@@ -75,6 +100,7 @@ class ClientLeft(Message, frozen=True):
 class Attach(Message, frozen=True):
     session: int
     backend: int
+    pool: str = ""  # Empty only in traces of the first release, here and below.
 
 
 class JoinBatch(Message, frozen=True, tag="Board"):
@@ -82,6 +108,7 @@ class JoinBatch(Message, frozen=True, tag="Board"):
 
     session: int
     backend: int
+    pool: str = ""
 
 
 class RefuseRequest(Message, frozen=True):
@@ -89,6 +116,23 @@ class RefuseRequest(Message, frozen=True):
     cause: FailureCause
     detail: str
     sqlstate: str = ""
+    pool: str = ""
+
+
+class AwaitBoundary(Message, frozen=True):
+    """Say when the client is next outside a transaction."""
+
+    session: int
+
+
+class Disconnect(Message, frozen=True):
+    """End the session with a FATAL error. `ClientLeft` follows, with this `reason`."""
+
+    session: int
+    sqlstate: str
+    text: str
+    reason: str
+    cause: Cause | None = None  # For a dialect that has its own text.
 
 
 class CancelQuery(Message, frozen=True):

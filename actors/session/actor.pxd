@@ -8,8 +8,9 @@ cdef Py_ssize_t NO_BACKEND
 
 cdef class Session(Actor):
     cdef public object address, pool, pins, ticket
+    cdef public str next_pool, dismissal
     cdef public Py_ssize_t backend
-    cdef public bint waiting, shared, client_left
+    cdef public bint waiting, shared, disconnecting, client_left
 
     @cython.locals(ended=LeaseEnded)
     cpdef handle(self, message, long long now_us, list out)

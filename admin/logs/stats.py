@@ -6,8 +6,8 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Protocol
 
+from pgbaton.actors.durations import spelt
 from pgbaton.actors.latency import bucket_limit_us, bucket_of, percentile_us
-from pgbaton.actors.runtime.base.durations import spelt
 from pgbaton.actors.runtime.base.tasks import in_slices, spawn
 from pgbaton.actors.runtime.base.views import PoolView
 from pgbaton.actors.runtime.process.control import Control

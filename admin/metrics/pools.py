@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from pgbaton.actors.latency import percentile_us
 from pgbaton.actors.runtime.base.views import Durations, PoolView
-from pgbaton.actors.runtime.proxy.read_back import UNTRACKED_PIN
+from pgbaton.actors.runtime.proxy.pins import UNTRACKED_PIN
 from pgbaton.admin.metrics.model import Metric, MetricTable
 from pgbaton.admin.metrics.statement_memory import StatementMemory
 from pgbaton.protocol.session.session_sql import UNPIN_SQL

@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 
 from pgbaton.actors import messages as m
+from pgbaton.actors import reasons
 from pgbaton.actors.caps.coordinator import Coordinator
+from pgbaton.actors.durations import spelt
 from pgbaton.actors.pool.state import LEASED, PoolState
-from pgbaton.actors.runtime.base.durations import spelt
 from pgbaton.actors.runtime.stats.wait_reasons import wait_reason
 from pgbaton.actors.runtime.trace.format import Record, Snapshot, Step
 from pgbaton.actors.runtime.trace.replayer import Replayer
@@ -14,19 +15,27 @@ from pgbaton.admin.replay.clock import OptionError, TraceClock
 from pgbaton.admin.replay.names import cap_name, counted, pool_name
 
 _HOLDERS_NAMED = 5
+_ORDINARY = ("", reasons.CLIENT_CLOSED)
 _REQUEUED = {
     True: "Its statement does not run in the batch, so it asks for a connection alone.",
     False: "The connection cannot take its settings, so it asks for another.",
 }
 
 
-def _pinned(reasons: tuple[str, ...], who: str = "It") -> str:
-    return f"{who} is pinned to its connection by: {', '.join(reasons)}."
+def _pinned(pins: tuple[str, ...], who: str = "It") -> str:
+    return f"{who} is pinned to its connection by: {', '.join(pins)}."
 
 
 def _batch(lease: m.Lease, outputs: list[m.Message]) -> str:
     leases = [o for o in outputs if isinstance(o, m.Lease) and o.backend == lease.backend]
     return f"It shares it, as number {leases.index(lease) + 1} in a batch of {len(leases)}."
+
+
+def _departure(message: m.Message) -> str:
+    assert isinstance(message, m.ClientLeft)
+    if message.closed_by_us:
+        return f"We closed it: {message.reason}"
+    return "It leaves" + (f": {message.reason}" if message.reason not in _ORDINARY else "")
 
 
 class Explanation:
@@ -76,6 +85,8 @@ class Explanation:
                 self._start_wait(record.now_us)
                 yield _REQUEUED[self._was_batched]
             if record.message.to == self._client:
+                asked = (each.to for each in record.outputs if isinstance(each, m.Checkout))
+                self._pool = next(asked, self._pool)
                 yield from self._at_session(record.message)
             elif record.message.to == self._pool and self._waiting_since_us is not None:
                 yield from self._at_pool(record)
@@ -112,10 +123,15 @@ class Explanation:
             held = spelt(now_us - (self._holding_since_us or now_us))
             unfit = "" if message.reusable else ", unfit for another client"
             yield f"It gives the connection back after {held}{unfit}."
+        elif isinstance(message, m.Dismiss):
+            yield f"It is to be closed between two transactions: {message.reason}."
+        elif isinstance(message, m.UsePool):
+            yield f"Its next transactions go to {pool_name(message.pool)}."
         elif isinstance(message, m.PinsChanged):
             yield _pinned(message.reasons) if message.reasons else "It is no longer pinned."
         elif isinstance(message, m.CancelRequested | m.ClientLeft):
-            event = "It leaves" if isinstance(message, m.ClientLeft) else "A cancel request comes"
+            is_cancel = isinstance(message, m.CancelRequested)
+            event = "A cancel request comes" if is_cancel else _departure(message)
             waiting = self._waiting_since_us is not None
             yield f"{event}, ending a wait of {self._end_wait()}." if waiting else f"{event}."
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from pgbaton.actors import messages as m
+from pgbaton.actors.durations import spelt
 from pgbaton.actors.pool.state import PoolState
-from pgbaton.actors.runtime.base.durations import spelt
 from pgbaton.actors.runtime.trace.format import Record, Snapshot, Step
 from pgbaton.actors.runtime.trace.replayer import Replayer
 from pgbaton.admin.replay.clock import TraceClock

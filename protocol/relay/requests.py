@@ -19,6 +19,7 @@ _SYNC_IN_COPY = Slot(slots.SYNC_IN_COPY)
 _FENCE_REQUEST = wire.message(b"C", b"S" + MISSING_ALIAS + b"\0") + wire.FLUSH
 _SMALL_MESSAGE_LIMIT = 10_000
 _QUERY_OVERLAP = 256
+_REQUEST_HEAD = 128
 
 
 def request_size(data: bytes, position: int) -> int:
@@ -38,6 +39,17 @@ def starts_with_whole_request(data: bytes) -> bool:
     """The usual case: input that begins with a complete Query, Parse or Bind."""
     size = request_size(data, 0) if len(data) >= 5 and data[0] in (81, 80, 66) else 0
     return 0 < size <= len(data)
+
+
+def may_name_temp_buffers(data: bytes) -> bool:
+    """Whether its first bytes have "p_bu", in any letter case."""
+    view = data
+    for position in range(1, min(len(data), _REQUEST_HEAD) - 2):
+        if view[position] != 95 or view[position + 1] | 32 != 98:
+            continue
+        if view[position - 1] | 32 == 112 and view[position + 2] | 32 == 117:
+            return True
+    return False
 
 
 def bad_request(kind: int) -> wire.ProtocolError:

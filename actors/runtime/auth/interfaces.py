@@ -5,8 +5,9 @@ from typing import Protocol
 
 from pgbaton.actors.caps.clients import ClientCounts
 from pgbaton.actors.runtime.postgres.selection import Servers
-from pgbaton.actors.runtime.proxy.connections import ClientConnection
+from pgbaton.actors.runtime.proxy.client import ClientConnection
 from pgbaton.actors.runtime.proxy.dialect import Dialect
+from pgbaton.actors.runtime.proxy.lease_driver import LeaseDriver
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.actors.runtime.proxy.replication import Tunnels
 from pgbaton.actors.topology.routing import PoolKey
@@ -35,6 +36,7 @@ class LookupRuntime(RouteSource, Protocol):
 
 class LoginRuntime(LookupRuntime, Protocol):
     tunnels: Tunnels
+    leases: LeaseDriver
 
     @property
     def clients(self) -> Mapping[int, ClientConnection]: ...

@@ -18,7 +18,7 @@ from pgbaton.actors.runtime.base.views import SocketView
 from pgbaton.actors.runtime.io import acceptor
 from pgbaton.actors.runtime.io.sockets import tune
 from pgbaton.actors.runtime.postgres.credentials import Credentials
-from pgbaton.actors.runtime.proxy.connections import ClientConnection
+from pgbaton.actors.runtime.proxy.client import ClientConnection
 from pgbaton.actors.runtime.proxy.login_replies import with_address_in_name
 from pgbaton.actors.topology.routing import is_among, still_served
 from pgbaton.actors.topology.settings import Settings
@@ -190,7 +190,9 @@ class LoginService:
         )
         conversation.hold(rest)
         key = self._keys.new_key(32 if startup.minor_version >= 2 else 4)
-        client = ClientConnection(next(self.numbers), key, pool, login.transport, conversation)
+        client = ClientConnection(
+            next(self.numbers), key, pool, login.transport, conversation, self._runtime.leases
+        )
         client.user, client.address, client.tls = startup.user, login.address, login.tls
         self.enter(client)
         return client
@@ -205,7 +207,7 @@ class LoginService:
         if self.settings.general.log_client_connections:
             pool.dialect.client_connected(client)
         client.regulate_reading()
-        pool.login_replies.reply_to(client)
+        self._runtime.leases.logins_of(pool).reply_to(client)
 
     def cancel(self, request: CancelRequest, done: Callable[[], None]) -> None:
         self._route_cancel(request, done)

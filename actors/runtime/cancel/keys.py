@@ -9,7 +9,7 @@ import secrets
 import zlib
 from collections.abc import Callable
 
-from pgbaton.actors.runtime.proxy.connections import ClientConnection
+from pgbaton.actors.runtime.proxy.client import ClientConnection
 from pgbaton.protocol import peer_keys, wire
 from pgbaton.protocol.startup import CancelRequest
 

@@ -33,7 +33,7 @@ from pgbaton.actors.runtime.process.runtime import SHUTDOWN_TEXT, LoginHooks, Ru
 from pgbaton.actors.runtime.process.siblings import OtherGeneration, Siblings
 from pgbaton.actors.runtime.process.stopping import StopOrder
 from pgbaton.actors.runtime.process.suspension import Suspension
-from pgbaton.actors.runtime.proxy import connections, lease_steps
+from pgbaton.actors.runtime.proxy import client as compiled_module
 from pgbaton.actors.runtime.proxy.dialect import NATIVE, Dialect
 from pgbaton.actors.runtime.proxy.timeouts import TimeoutSweep, limit_ms
 from pgbaton.actors.runtime.stats.local_stats import LocalStats
@@ -56,7 +56,7 @@ _FORGET_S = 15
 
 
 def is_compiled() -> bool:
-    return not connections.__file__.endswith(".py")
+    return not compiled_module.__file__.endswith(".py")
 
 
 class Daemon:
@@ -106,7 +106,7 @@ class Daemon:
             self.runtime.recorder, f"-{worker_name(worker.index)}" if worker else ""
         )
         self._acceptor = Acceptor(self._accept, self._room_to_accept, siblings.fair_share)
-        self._timeouts = TimeoutSweep(self.runtime)
+        self._timeouts = TimeoutSweep(runtime.clients, runtime.pools, dialect)
         self._suspension = Suspension(runtime, self._timeouts, self.login_service)
         self.commands = LocalCommands(runtime, self.login_service, self._suspension)
         self._memory_sweep: asyncio.Task[None] | None = None
@@ -217,12 +217,12 @@ class Daemon:
                 if not client.holds_lease():
                     client.fail("57P01", SHUTDOWN_TEXT)
                 elif client.pool.mode != "session":  # A session keeps its backend to its end.
-                    lease_steps.dismiss(client, SHUTDOWN_TEXT)
+                    client.dismiss(SHUTDOWN_TEXT)
             await wait(math.inf, connected)
         if order.mode == "default":
             await wait(general.shutdown_grace, lambda: clients)
         for client in list(clients.values()):
-            lease_steps.dismiss(client, SHUTDOWN_TEXT)
+            client.dismiss(SHUTDOWN_TEXT)
         if order.mode == "default":
             await wait(general.shutdown_timeout, lambda: clients)
 
@@ -245,7 +245,7 @@ class Daemon:
         self.runtime.tunnels.end(set(pools))
         for pool in pools:
             for backend in list(pool.backends.values()):
-                lease_steps.give_up(backend, reasons.STOPPING)
+                backend.give_up(reasons.STOPPING)
             self.runtime.system.tell(m.RetirePool(pool.address))
         urgent_end = time.monotonic() + _URGENT_CLOSE_S
 

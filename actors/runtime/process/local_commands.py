@@ -75,7 +75,7 @@ class LocalCommands:
         self._login_service.auth_queries.flush(user)
         async for pool in in_slices(self._runtime.pools.values()):
             if user in (None, pool.user.username):
-                pool.login_replies.check.flush()
+                self._runtime.leases.logins_of(pool).check.flush()
 
 
 def _outdated(pool: PoolRuntime) -> int:

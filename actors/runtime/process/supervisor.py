@@ -9,8 +9,7 @@ from pgbaton.actors.limits import JANITOR, arbiter_of
 from pgbaton.actors.messages import Message
 from pgbaton.actors.pool.actor import Pool
 from pgbaton.actors.runtime.base.tasks import spawn
-from pgbaton.actors.runtime.proxy import lease_steps
-from pgbaton.actors.runtime.proxy.connections import ClientConnection
+from pgbaton.actors.runtime.proxy.client import ClientConnection
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 
 if TYPE_CHECKING:
@@ -44,7 +43,7 @@ class Supervisor:
         client.fail("XX000", "internal error in the connection pooler")
         self.runtime.system.tell(m.Withdraw(client.pool.address, client.number))
         for number in held & client.pool.backends.keys():
-            lease_steps.give_up(client.pool.backends[number], "its session failed")
+            client.pool.backends[number].give_up("its session failed")
             self.runtime.system.tell(m.Checkin(client.pool.address, number, False, client.number))
         self.runtime.end_session(client.number)
 
@@ -53,7 +52,7 @@ class Supervisor:
         for client in [client for client in self.runtime.clients.values() if client.pool is pool]:
             self._drop_session(client, None)
         for backend in list(pool.backends.values()):
-            lease_steps.give_up(backend, "its pool failed")
+            backend.give_up("its pool failed")
         spawn(self._return_permits(pool))
         key = (pool.name, pool.user.username)
         if self.runtime.routes.get(key) is pool:
@@ -70,6 +69,7 @@ class Supervisor:
         while pool.backends or pool.connecting:
             await asyncio.sleep(_DRAIN_POLL_S)
         del self.runtime.pools[pool.address]
+        self.runtime.leases.forget(pool)
         for address in sorted(self.runtime.registry.caps_ever):
             self.runtime.system.tell(m.PoolGone(address, pool.address))
         successor = self.runtime.routes.get((pool.name, pool.user.username))

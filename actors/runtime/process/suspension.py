@@ -6,6 +6,7 @@ from pgbaton.actors.runtime.auth.login_service import LoginService
 from pgbaton.actors.runtime.base.tasks import spawn
 from pgbaton.actors.runtime.io.reactor import Channel
 from pgbaton.actors.runtime.process.runtime import Runtime
+from pgbaton.actors.runtime.proxy.batching.batch import Batch
 from pgbaton.actors.runtime.proxy.timeouts import TimeoutSweep
 
 _POLL_S = 0.01
@@ -63,7 +64,7 @@ class Suspension:
         for pool in list(self._runtime.pools.values()):
             for backend in list(pool.backends.values()):
                 channel = backend.transport
-                is_timed = backend.deadline or backend.closing or backend.batch
+                is_timed = backend.deadline or backend.closing or isinstance(backend.holder, Batch)
                 if is_timed and not channel.closing:
                     _read_once(channel)
 

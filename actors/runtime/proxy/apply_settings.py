@@ -2,27 +2,46 @@
 
 import logging
 from functools import partial
-from typing import TYPE_CHECKING
 
-from pgbaton.actors.messages import LeaseDeclined
-from pgbaton.actors.runtime.proxy import backend_close, lease_steps
+from pgbaton.actors.runtime.proxy.clean_up import ends_when_idle, hand_back, reclaim
+from pgbaton.actors.runtime.proxy.client import ClientConnection
+from pgbaton.actors.runtime.proxy.own_queries import send_query
+from pgbaton.actors.runtime.proxy.server import BackendConnection
+from pgbaton.actors.session.lease import LeaseEvent
 from pgbaton.protocol import wire
 from pgbaton.protocol.internal_query import InternalQuery
+from pgbaton.protocol.relay import requests
 from pgbaton.protocol.session import session_sql, settings_replay
 from pgbaton.protocol.session.settings_replay import Remedy, ReplayStep
 from pgbaton.protocol.session.values import parse_scope
 from pgbaton.protocol.sql import effects as sql
-
-if TYPE_CHECKING:
-    from pgbaton.actors.runtime.proxy.connections import BackendConnection, ClientConnection
 
 log = logging.getLogger("pgbaton.client")
 
 _RETRIES = 2  # On one backend.
 
 
+def prepare(client: ClientConnection, backend: BackendConnection) -> None:
+    """The work of PREPARING. A request may set `temp_buffers` only where no client has fixed it."""
+
+    def replied(query: InternalQuery) -> None:
+        if not client.left and settings_replay.has_fixed_temp_buffers(query.error or {}):
+            _replace_backend(client, backend, query)
+        elif client.left:
+            reclaim(client)
+        else:
+            apply_settings(client, backend)
+
+    held = client.conversation.held
+    trial = requests.may_name_temp_buffers(held) and settings_replay.temp_buffers_trial(held)
+    if trial and _may_change_backend(client):
+        send_query(backend, trial, replied)
+    else:
+        apply_settings(client, backend)
+
+
 def apply_settings(
-    client: "ClientConnection", backend: "BackendConnection", retries: int = _RETRIES
+    client: ClientConnection, backend: BackendConnection, retries: int = _RETRIES
 ) -> None:
     conversation, baseline = client.conversation, backend.baseline
     if not client.logged_in:
@@ -40,33 +59,12 @@ def apply_settings(
         _applied(client, backend)
         return
     then = partial(_replied, client, backend, steps, retries)
-    lease_steps.send_query(backend, settings_replay.as_query(steps), then)
-    if backend.queries and _may_change_backend(client):
-        backend.on_lost = partial(_change_backend, client, backend)
-
-
-def try_temp_buffers(client: "ClientConnection", backend: "BackendConnection") -> None:
-    """A request that sets `temp_buffers` needs a backend where no stranger has fixed it."""
-
-    def replied(query: InternalQuery) -> None:
-        if not client.left and settings_replay.has_fixed_temp_buffers(query.error or {}):
-            _replace_backend(client, backend, query)
-        elif client.left:
-            lease_steps.reclaim(client)
-        else:
-            apply_settings(client, backend)
-
-    trial = settings_replay.temp_buffers_trial(client.conversation.held)
-    if trial and _may_change_backend(client):
-        lease_steps.send_query(backend, trial, replied)
-        backend.on_lost = partial(_change_backend, client, backend)
-    else:
-        apply_settings(client, backend)
+    send_query(backend, settings_replay.as_query(steps), then)
 
 
 def _replied(
-    client: "ClientConnection",
-    backend: "BackendConnection",
+    client: ClientConnection,
+    backend: BackendConnection,
     steps: list[ReplayStep],
     retries: int,
     query: InternalQuery,
@@ -79,7 +77,7 @@ def _replied(
         return
     # The steps ran as one transaction, so the backend is as it was.
     if client.left:
-        lease_steps.reclaim(client)
+        reclaim(client)
         return
     name = steps[query.completed].name if query.completed < len(steps) else b""
     remedy = _remedy(client, name, query.error, retries)
@@ -88,7 +86,7 @@ def _replied(
     elif remedy == "none":
         _fail(client, query)
         if client.backend is backend:
-            lease_steps.reclaim(client)
+            reclaim(client)
     else:
         if remedy == "take role":
             client.privileged_settings += (name,)
@@ -98,7 +96,7 @@ def _replied(
 
 
 def _remedy(
-    client: "ClientConnection", name: bytes, error: dict[bytes, bytes], retries: int
+    client: ClientConnection, name: bytes, error: dict[bytes, bytes], retries: int
 ) -> Remedy:
     conversation = client.conversation
     value = conversation.settings.items.get(name)
@@ -120,12 +118,12 @@ def _remedy(
 
 
 def _new_backend_may_admit(
-    client: "ClientConnection", backend: "BackendConnection", name: bytes, error: dict[bytes, bytes]
+    client: ClientConnection, backend: BackendConnection, name: bytes, error: dict[bytes, bytes]
 ) -> bool:
     """A login's setting is judged only by the libraries that a backend has from its start."""
     library, preloaded = (
         settings_replay.refusing_library(name, error),
-        client.pool.login_replies.preloaded,
+        client.logins.preloaded,
     )
     if client.logged_in or not library or library in preloaded:
         return False
@@ -136,32 +134,35 @@ def _new_backend_may_admit(
 
 
 def _replace_backend(
-    client: "ClientConnection", backend: "BackendConnection", query: InternalQuery
+    client: ClientConnection, backend: BackendConnection, query: InternalQuery
 ) -> None:
-    backend_close.close(backend, f"it cannot take a client's settings: {query.error_text}")
-    _change_backend(client, backend)
+    backend.close(f"it cannot take a client's settings: {query.error_text}")
+    change_backend(client, backend)
 
 
-def _may_change_backend(client: "ClientConnection") -> bool:
+def _may_change_backend(client: ClientConnection) -> bool:
     """A client that every backend has refused, and then a new one, cannot be helped."""
     return not client.pins and client.backends_refused <= client.pool.user.pool_size
 
 
-def _change_backend(client: "ClientConnection", backend: "BackendConnection") -> None:
+def may_outlive(client: ClientConnection, backend: BackendConnection) -> bool:
+    """Whether a client gets another backend if this one is lost. A new one has no excuse."""
+    has_excuse = backend.queries or (client.logged_in and client.unchecked)
+    return bool(has_excuse) and _may_change_backend(client)
+
+
+def change_backend(client: ClientConnection, backend: BackendConnection) -> None:
     """The client goes to the front of the queue."""
     client.backends_refused += 1
     backend.state.in_doubt = True
     if client.cancel_due:
-        lease_steps.honour_cancel(client)
+        client.honour_cancel()
         client.release()
-        return
-    client.backend = backend.client = None
-    client.conversation.detach()
-    client.waiting = True
-    client.system.tell(LeaseDeclined(client.number, False))
+    else:
+        client.decline()
 
 
-def _drop_setting(client: "ClientConnection", name: bytes, query: InternalQuery) -> None:
+def _drop_setting(client: ClientConnection, name: bytes, query: InternalQuery) -> None:
     conversation = client.conversation
     if conversation.settings.items[name] != session_sql.UNSET:
         text = f'setting "{name.decode(errors="replace")}" is back at its default'
@@ -173,23 +174,23 @@ def _drop_setting(client: "ClientConnection", name: bytes, query: InternalQuery)
     conversation.scope = parse_scope(conversation.settings)
 
 
-def _fail(client: "ClientConnection", query: InternalQuery) -> None:
+def _fail(client: ClientConnection, query: InternalQuery) -> None:
     if client.logged_in:
         text = f"{query.error_text}: could not restore the session's settings"
         client.fail(query.sqlstate, text)
     else:
-        client.pool.login_replies.failed(client, query.sqlstate, query.error_text)
+        client.logins.failed(client, query.sqlstate, query.error_text)
 
 
-def _applied(client: "ClientConnection", backend: "BackendConnection") -> None:
+def _applied(client: ClientConnection, backend: BackendConnection) -> None:
     conversation = client.conversation
     backend.state.settings = conversation.settings
     client.backends_refused = 0
     if client.logged_in or client.left:
-        if client.shares and lease_steps.ends_when_idle(backend):
-            conversation.dirty |= sql.UNPINS  # Only so that `custody.release` ends the lease.
-        lease_steps.resume(client, backend)
+        if client.shares and ends_when_idle(backend):
+            conversation.dirty |= sql.UNPINS  # Only so that `hand_back` ends the lease.
+        client.resume(LeaseEvent.PREPARED)
     else:
         parameters = backend.state.parameters
-        lease_steps.release(client, backend)
-        client.pool.login_replies.answered(client, parameters, backend.baseline)
+        hand_back(client, backend)
+        client.logins.answered(client, parameters, backend.baseline)

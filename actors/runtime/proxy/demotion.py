@@ -6,29 +6,25 @@ hosts look for the new primary.
 
 import asyncio
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 from pgbaton.actors.runtime.base.syscalls import now_us
 from pgbaton.actors.runtime.postgres import server_roles
 from pgbaton.actors.runtime.postgres.connector import OpenedBackend
 from pgbaton.actors.runtime.postgres.server_roles import IN_HOT_STANDBY, SeenRole
-from pgbaton.actors.runtime.proxy import lease_steps
+from pgbaton.actors.runtime.proxy.client import ClientConnection
+from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.actors.topology.endpoints import endpoints_of
-
-if TYPE_CHECKING:
-    from pgbaton.actors.runtime.proxy.connections import ClientConnection
-    from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 
 _DEMOTED = "terminating connection because the server has restarted as a standby"
 
 
-def _applies(pool: "PoolRuntime") -> bool:
+def _applies(pool: PoolRuntime) -> bool:
     """Otherwise finding the right server is the pool's job, and not its clients'."""
     return pool.database.target_session_attrs == "any" and len(endpoints_of(pool.database)) == 1
 
 
 async def check(
-    pool: "PoolRuntime", opened: OpenedBackend, clients: Iterable["ClientConnection"]
+    pool: PoolRuntime, opened: OpenedBackend, clients: Iterable[ClientConnection]
 ) -> None:
     """For a new backend. Raises OSError or ProtocolError if it is lost."""
     if not _applies(pool):
@@ -41,7 +37,7 @@ async def check(
         note(pool, SeenRole(opened.address, standby, began_us if standby else now_us()), clients)
 
 
-def note(pool: "PoolRuntime", seen: SeenRole | None, clients: Iterable["ClientConnection"]) -> None:
+def note(pool: PoolRuntime, seen: SeenRole | None, clients: Iterable[ClientConnection]) -> None:
     before = pool.seen_role
     if seen is None or (before is not None and seen.at_us <= before.at_us):
         return
@@ -53,6 +49,6 @@ def note(pool: "PoolRuntime", seen: SeenRole | None, clients: Iterable["ClientCo
         if client.conversation.parameters.items.get(IN_HOT_STANDBY) == b"on":
             continue  # It has logged in since.
         if client.holds_lease():
-            lease_steps.dismiss(client, _DEMOTED)
+            client.dismiss(_DEMOTED)
         else:
             client.fail("57P01", _DEMOTED)

@@ -4,9 +4,9 @@ import logging
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
+from pgbaton.actors.durations import spelt
 from pgbaton.actors.messages import RefuseRequest
 from pgbaton.actors.pool.state import PoolState
-from pgbaton.actors.runtime.base.durations import spelt
 from pgbaton.actors.runtime.base.syscalls import now_us
 from pgbaton.actors.runtime.postgres.connector import Address, ConnectFailed
 from pgbaton.actors.runtime.postgres.credentials import Credentials

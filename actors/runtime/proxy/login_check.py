@@ -10,33 +10,30 @@ import logging
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Final, NamedTuple
+from typing import Final, NamedTuple
 
 from pgbaton.actors import messages as m
-from pgbaton.actors.caps.clients import Key
 from pgbaton.actors.runtime.base.syscalls import now_us
 from pgbaton.actors.runtime.base.tasks import spawn
 from pgbaton.actors.runtime.postgres.client import InternalClient
 from pgbaton.actors.runtime.postgres.connector import Address, ConnectFailed, OpenedBackend
 from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.postgres.failures import connect_failure
-from pgbaton.actors.runtime.proxy import apply_settings, backend_close, lease_steps
+from pgbaton.actors.runtime.postgres.selection import Servers
+from pgbaton.actors.runtime.proxy import apply_settings
+from pgbaton.actors.runtime.proxy.clean_up import reclaim
+from pgbaton.actors.runtime.proxy.client import ClientConnection
+from pgbaton.actors.runtime.proxy.own_queries import run_query, send_query
+from pgbaton.actors.runtime.proxy.pool_runtime import CATALOG_CHANGES, PASSWORD_CHANGES, PoolRuntime
+from pgbaton.actors.runtime.proxy.server import BackendConnection
 from pgbaton.protocol.internal_query import InternalQuery
 from pgbaton.protocol.login_facts import LOGIN_FACTS_SQL, LoginFacts, read_login_facts
 from pgbaton.protocol.session.values import NO_VALUES, Values, shared
-
-if TYPE_CHECKING:
-    from pgbaton.actors.runtime.postgres.selection import Servers
-    from pgbaton.actors.runtime.proxy.connections import BackendConnection, ClientConnection
-    from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 
 log = logging.getLogger("pgbaton.server")
 
 # A little under the five seconds that are promised, as asking takes time too.
 MAX_AGE_MS: Final = 4500
-# Counts, for all workers, the statements through us that may have changed a role or database.
-CATALOG_CHANGES: Final[Key] = ("catalog changes",)
-PASSWORD_CHANGES: Final[Key] = ("password changes",)
 _NO_ROOM: Final = "53300"
 _RECENT_US: Final = 1_000_000
 # After this many refusals in a row, the last is repeated for a moment without asking.
@@ -53,9 +50,15 @@ class _Refusal(NamedTuple):
 
 
 class LoginCheck:
-    def __init__(self, pool: "PoolRuntime") -> None:
+    def __init__(
+        self,
+        pool: PoolRuntime,
+        servers: Servers,
+        refuse: Callable[[ClientConnection, ConnectFailed], None],
+    ) -> None:
         self._pool = pool
-        self.servers: Servers | None = None  # The host's.
+        self._servers = servers
+        self._refuse_client = refuse
         self.defaults = NO_VALUES  # What the latest real login reported...
         self.notices = b""  # ...and was warned of.
         self.changed_us = 0  # What logins were told before this may be wrong now.
@@ -69,8 +72,7 @@ class LoginCheck:
         self._facts: dict[Address, LoginFacts | None] = {}  # None where they cannot be read.
         self._asked: BackendConnection | None = None
         self._is_trying = False
-        self._parked: list[tuple[ClientConnection, BackendConnection]] = []
-        self._given_up: tuple[BackendConnection, asyncio.Future[Callable[[], None]]] | None = None
+        self._waiting: list[tuple[ClientConnection, BackendConnection]] = []
 
     def _stamp(self) -> tuple[int, int]:
         """The epoch moves at RECONNECT, and when a connection is lost."""
@@ -126,36 +128,35 @@ class LoginCheck:
 
     # The question.
 
-    def attached(self, client: "ClientConnection", backend: "BackendConnection") -> None:
+    def attached(self, client: ClientConnection, backend: BackendConnection) -> None:
         """For an `unchecked` client, before anything else runs on its backend."""
         if client.logged_in and client.connected_us <= self._passed_us:
             self._go_on(client, backend)
         elif self.is_running:
-            self._parked.append((client, backend))
+            self._waiting.append((client, backend))
         elif not self.has_passed():
             self._asked = backend
             then = partial(self._answered, client, backend, now_us(), self._stamp())
-            lease_steps.run_query(backend, LOGIN_FACTS_SQL, then)
-            if client.logged_in:
-                backend.on_lost = client.release  # Its request has not been sent.
+            run_query(backend, LOGIN_FACTS_SQL, then)
+            backend.on_closed = partial(self._closed, backend)
         elif self._opened_us(backend) < self._reports_changed_us:
             # An idle backend reports a promotion or a reload only after its next query.
-            lease_steps.send_query(backend, b";", lambda _: self._go_on(client, backend))
+            send_query(backend, b";", lambda _: self._go_on(client, backend))
         else:
             self._go_on(client, backend)
 
-    def _opened_us(self, backend: "BackendConnection") -> int:
+    def _opened_us(self, backend: BackendConnection) -> int:
         return self._pool.view.backends[backend.number].opened_us
 
     def _answered(
         self,
-        client: "ClientConnection",
-        backend: "BackendConnection",
+        client: ClientConnection,
+        backend: BackendConnection,
         asked_us: int,
         stamp: tuple[int, int],
         query: InternalQuery,
     ) -> None:
-        self._asked = None
+        self._asked = backend.on_closed = None
         facts, config_age_us = read_login_facts(query.rows) or (None, 0)
         if facts is None:
             log.debug("[%s] could not read login facts: %s", self._pool.label, query.error_text)
@@ -190,7 +191,7 @@ class LoginCheck:
         else:
             conclude(True)
         self._go_on(client, backend)
-        self._wake_parked()
+        self._wake_waiting()
 
     def _refusal_may_be_over(self) -> bool:
         refusal = self._refusal
@@ -217,7 +218,7 @@ class LoginCheck:
         before = self._facts[address]
         return (before and before.session_digest) != (facts and facts.session_digest)
 
-    def _has_older_backends(self, client: "ClientConnection") -> bool:
+    def _has_older_backends(self, client: ClientConnection) -> bool:
         pool, since_us = self._pool.view, max(client.connected_us, now_us() - _RECENT_US)
         return any(
             each.epoch == pool.epoch and 0 < each.opened_us < since_us
@@ -242,30 +243,30 @@ class LoginCheck:
             log.info("[%s] replacing backends: the role or its defaults changed", self._pool.label)
             self._pool.system.tell(m.Reconnect(self._pool.address))
 
-    def _go_on(self, client: "ClientConnection", backend: "BackendConnection") -> None:
+    def _go_on(self, client: ClientConnection, backend: BackendConnection) -> None:
         if client.backend is not backend or backend.query is not None:
             return
         pool, refusal = self._pool.view, self._refusal
         if client.left:
-            lease_steps.reclaim(client)
+            reclaim(client)
         elif refusal and not (client.logged_in and client.connected_us <= self._passed_us):
-            self._pool.login_replies.turn_away(client, refusal.failure)
+            self._refuse_client(client, refusal.failure)
         elif pool.backends[backend.number].epoch != pool.epoch:
             self._give_back(client)
         else:
             client.unchecked = False
-            apply_settings.apply_settings(client, backend)
+            apply_settings.prepare(client, backend)
 
-    def _give_back(self, client: "ClientConnection") -> None:
+    def _give_back(self, client: ClientConnection) -> None:
         """The client asks for another backend."""
-        lease_steps.honour_cancel(client)
+        client.honour_cancel()
         client.release()
         if not (client.logged_in or client.left):
             client.want_backend()
 
-    def _wake_parked(self) -> None:
-        parked, self._parked = self._parked, []
-        for client, backend in parked:
+    def _wake_waiting(self) -> None:
+        waiting, self._waiting = self._waiting, []
+        for client, backend in waiting:
             if client.backend is backend and not client.left:
                 (self._go_on if self.refusal() else self.attached)(client, backend)
 
@@ -273,8 +274,8 @@ class LoginCheck:
 
     def _try_login(
         self,
-        client: "ClientConnection",
-        backend: "BackendConnection",
+        client: ClientConnection,
+        backend: BackendConnection,
         conclude: Callable[[bool], None],
         barred: bool,
         needs_room: bool,
@@ -284,14 +285,14 @@ class LoginCheck:
         self._is_trying = True
         if needs_room and (pool.capped or len(pool.backends) >= pool.size):
             closed = asyncio.get_running_loop().create_future()
-            self._given_up = backend, closed
+            backend.on_closed = closed.set_result
             backend.state.in_doubt = True
-            backend_close.close(backend, "its place is needed to check that a login still works")
+            backend.close("its place is needed to check that a login still works")
             self._give_back(client)
         elif client.left:
-            lease_steps.reclaim(client)
+            reclaim(client)
         else:
-            self._parked.append((client, backend))
+            self._waiting.append((client, backend))
         spawn(self._log_in_and_out(closed, conclude, barred))
 
     async def _log_in_and_out(
@@ -300,11 +301,10 @@ class LoginCheck:
         conclude: Callable[[bool], None],
         barred: bool,
     ) -> None:
-        assert self.servers is not None
         pool, is_certain = self._pool, True
         free_place = await closed if closed is not None else None
         try:
-            opened = await self.servers.open(pool)
+            opened = await self._servers.open(pool)
             # A trial runs no connect_query, which may change what a backend reports.
             kept = self.defaults.items if pool.database.connect_query else opened.parameters
             self.logged_in(replace(opened, parameters=kept))
@@ -322,14 +322,10 @@ class LoginCheck:
             conclude(is_certain)
             if free_place is not None:
                 free_place()
-            self._wake_parked()
+            self._wake_waiting()
 
-    def backend_gone(self, backend: "BackendConnection", tell_pool: Callable[[], None]) -> None:
-        if self._given_up is not None and self._given_up[0] is backend:
-            self._given_up[1].set_result(tell_pool)
-            self._given_up = None
-            return
+    def _closed(self, backend: BackendConnection, tell_pool: Callable[[], None]) -> None:
         tell_pool()
         if backend is self._asked:
             self._asked = None
-            self._wake_parked()
+            self._wake_waiting()

@@ -10,7 +10,7 @@ check comes ahead of its first request.
 
 import asyncio
 from collections import OrderedDict
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
@@ -18,15 +18,16 @@ from pgbaton.actors.messages import CancelRequested
 from pgbaton.actors.pool import growth
 from pgbaton.actors.runtime.base.syscalls import now_us
 from pgbaton.actors.runtime.postgres.connector import ConnectFailed
+from pgbaton.actors.runtime.postgres.selection import Servers
+from pgbaton.actors.runtime.proxy.client import ClientConnection
 from pgbaton.actors.runtime.proxy.login_check import LoginCheck
+from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
+from pgbaton.actors.runtime.proxy.server import BackendConnection
 from pgbaton.protocol import wire
 from pgbaton.protocol.session.baseline import Baseline
+from pgbaton.protocol.session.settings_replay import cleaned_application_name
 from pgbaton.protocol.session.values import Values, parse_scope, shared
 from pgbaton.protocol.startup import Startup
-
-if TYPE_CHECKING:
-    from pgbaton.actors.runtime.proxy.connections import ClientConnection
-    from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 
 _ANSWERS_KEPT = 256
 _NAME = b"application_name"
@@ -47,25 +48,15 @@ def with_address_in_name(startup: Startup, address: str) -> Startup:
     return replace(startup, settings=startup.settings | {_NAME: name})
 
 
-def _question(client: "ClientConnection") -> Values:
+def _question(client: ClientConnection) -> Values:
     settings = client.conversation.startup_settings.items
     return shared({name: value for name, value in settings.items() if name != _NAME})
 
 
-def _as_reported(name: bytes, parameters: Values) -> bytes:
-    """An application name as the server would clean it."""
-    major = parameters.items.get(b"server_version", b"").partition(b".")[0]
-    escapes = not major.isdigit() or int(major) >= 16
-    return b"".join(
-        bytes([byte]) if 32 <= byte < 127 else b"\\x%02x" % byte if escapes else b"?"
-        for byte in name[:63]
-    )
-
-
 class LoginReplies:
-    def __init__(self, pool: "PoolRuntime") -> None:
+    def __init__(self, pool: PoolRuntime, servers: Servers) -> None:
         self._pool = pool
-        self.check = LoginCheck(pool)
+        self.check = LoginCheck(pool, servers, self._refuse)
         self.preloaded: set[bytes] = set()  # Prefixes of settings that a new backend has refused.
         self._answers: OrderedDict[Values, _Answer] = OrderedDict()
         self._asking: dict[Values, list[ClientConnection]] = {}
@@ -74,14 +65,17 @@ class LoginReplies:
     def defaults(self) -> Values:
         return self.check.defaults
 
-    def reply_to(self, client: "ClientConnection") -> None:
+    def check_login(self, client: ClientConnection, backend: BackendConnection) -> None:
+        self.check.attached(client, backend)
+
+    def reply_to(self, client: ClientConnection) -> None:
         question = _question(client)
         answer = self._answers.get(question)
         if answer is not None and answer.at_us >= self.check.changed_us and self.check.has_passed():
             self._answers.move_to_end(question)
             self._finish(client, answer)
         elif failure := self.check.repeated_refusal():
-            self.turn_away(client, failure)
+            self._refuse(client, failure)
         elif answer is not None and self._pool.view.paused:
             self._let_in_unchecked([client], answer)
         elif question in self._asking:
@@ -92,13 +86,11 @@ class LoginReplies:
             if answer is not None:
                 self._review_wait(question, askers, now_us())
 
-    def _borrow(self, client: "ClientConnection") -> None:
+    def _borrow(self, client: ClientConnection) -> None:
         client.unchecked = True
         client.want_backend()
 
-    def _review_wait(
-        self, question: Values, askers: list["ClientConnection"], since_us: int
-    ) -> None:
+    def _review_wait(self, question: Values, askers: list[ClientConnection], since_us: int) -> None:
         answer = self._answers.get(question)
         if self._asking.get(question) is not askers or answer is None:
             return
@@ -120,7 +112,7 @@ class LoginReplies:
             return _WAIT_AT_FULL_CAP_S
         return _WAIT_FOR_SERVER_S
 
-    def _let_in_unchecked(self, clients: list["ClientConnection"], answer: _Answer) -> None:
+    def _let_in_unchecked(self, clients: list[ClientConnection], answer: _Answer) -> None:
         failure = self.check.refusal()
         for client in clients:
             if failure is not None:
@@ -129,7 +121,7 @@ class LoginReplies:
                 client.unchecked = True
                 self._finish(client, answer)
 
-    def answered(self, client: "ClientConnection", parameters: Values, baseline: Baseline) -> None:
+    def answered(self, client: ClientConnection, parameters: Values, baseline: Baseline) -> None:
         question = _question(client)
         answer = self._answers[question] = _Answer(parameters, baseline, now_us())
         self._answers.move_to_end(question)
@@ -138,9 +130,7 @@ class LoginReplies:
         for asker in self._asking.pop(question, ()):
             self._finish(asker, answer)
 
-    def not_served(
-        self, client: "ClientConnection", sqlstate: str, text: str, gave_up: bool
-    ) -> None:
+    def not_served(self, client: ClientConnection, sqlstate: str, text: str, gave_up: bool) -> None:
         """The pool had no backend for it."""
         question = _question(client)
         answer = self._answers.get(question)
@@ -149,24 +139,24 @@ class LoginReplies:
         else:
             self.failed(client, sqlstate, text)
 
-    def lost_backend(self, client: "ClientConnection", text: str) -> None:
+    def lost_backend(self, client: ClientConnection, text: str) -> None:
         if _question(client) in self._answers:
             self._borrow(client)  # Its patience is limited.
         else:
             self.failed(client, "08006", text)
 
-    def turn_away(self, client: "ClientConnection", failure: ConnectFailed) -> None:
+    def _refuse(self, client: ClientConnection, failure: ConnectFailed) -> None:
         sqlstate, text = self._pool.dialect.login_error(failure)
         if client in self._asking.get(_question(client), ()):
             self.failed(client, sqlstate, text)
         else:
             client.fail(sqlstate, text)
 
-    def failed(self, client: "ClientConnection", sqlstate: str, text: str) -> None:
+    def failed(self, client: ClientConnection, sqlstate: str, text: str) -> None:
         for asker in self._asking.pop(_question(client), [client]):
             asker.fail(sqlstate, text)
 
-    def left(self, client: "ClientConnection") -> None:
+    def left(self, client: ClientConnection) -> None:
         question = _question(client)
         askers = self._asking.get(question, [])
         if client not in askers:
@@ -178,7 +168,7 @@ class LoginReplies:
         elif was_asking:
             self._borrow(askers[0])
 
-    def _finish(self, client: "ClientConnection", answer: _Answer) -> None:
+    def _finish(self, client: ClientConnection, answer: _Answer) -> None:
         conversation, parameters = client.conversation, answer.parameters
         conversation.settings = answer.baseline.after_login(conversation.startup_settings)
         conversation.scope = parse_scope(conversation.settings)
@@ -186,7 +176,7 @@ class LoginReplies:
         if name is None:
             name = self.defaults.items.get(_NAME)
         if name is not None:
-            parameters = parameters.changed(_NAME, _as_reported(name, parameters))
+            parameters = parameters.changed(_NAME, cleaned_application_name(name, parameters))
         if self.check.notices:
             client.write(self.check.notices)
         if text := client.pool.general.login_notify_message:

@@ -1,12 +1,9 @@
 """Holds what all clients together make us buffer to `max_memory_usage`."""
 
 import asyncio
-from typing import TYPE_CHECKING
 
+from pgbaton.actors.runtime.proxy.client import ClientConnection
 from pgbaton.protocol.relay.detached import whole_size_needed
-
-if TYPE_CHECKING:
-    from pgbaton.actors.runtime.proxy.connections import ClientConnection
 
 # Ordinary use of prepared statements by very many clients must not get any of them dropped.
 STATEMENT_ALLOWANCE = 1 << 20
@@ -14,7 +11,7 @@ _SWEEP_S = 1.0
 _SWEEP_SLICE = 500
 
 
-def usage_of(client: "ClientConnection") -> int:
+def usage_of(client: ClientConnection) -> int:
     if client.left:
         return 0
     conversation = client.conversation
@@ -42,14 +39,14 @@ def largest_over(usage: dict[int, int], limit: int) -> list[int]:
 class MemoryBudget:
     """Large input is counted as it arrives; everything else by a sweep, at no cost per query."""
 
-    def __init__(self, clients: dict[int, "ClientConnection"]) -> None:
+    def __init__(self, clients: dict[int, ClientConnection]) -> None:
         self.limit = 0
         self._clients = clients
         self._usage: dict[int, int] = {}  # By client, as last seen, and only if not 0.
         self._total = 0
         self._shedding = False
 
-    def note(self, client: "ClientConnection") -> None:
+    def count(self, client: ClientConnection) -> None:
         self._record(client.number, usage_of(client))
         # Later, because the caller may be in the middle of relaying.
         size = whole_size_needed(client.conversation)

@@ -2,17 +2,15 @@
 
 import asyncio
 from itertools import takewhile
-from typing import TYPE_CHECKING
 
 from pgbaton.actors import reasons
 from pgbaton.actors.pool.state import PoolState
+from pgbaton.actors.runtime.base.syscalls import now_us
 from pgbaton.actors.runtime.base.tasks import in_slices
-from pgbaton.actors.runtime.proxy import lease_steps
+from pgbaton.actors.runtime.proxy.client import ClientConnection, client_of
+from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.actors.topology.settings import General
 from pgbaton.protocol import wire
-
-if TYPE_CHECKING:
-    from pgbaton.actors.runtime.process.runtime import Runtime
 
 _PAUSE_S = 0.1
 _QUEUED = wire.notice_response(
@@ -27,8 +25,9 @@ def queued_between(pool: PoolState, after_us: int, until_us: int) -> list[int]:
 
 
 class PeriodicChecks:
-    def __init__(self, runtime: "Runtime") -> None:
-        self._runtime = runtime
+    def __init__(self, clients: dict[int, ClientConnection], pools: dict[str, PoolRuntime]) -> None:
+        self._clients = clients
+        self._pools = pools
         self._told_until_us = 0  # Waits that began by then have had their notice.
 
     def start(self, general: General) -> list[asyncio.Task[None]]:
@@ -43,12 +42,10 @@ class PeriodicChecks:
         while True:
             await asyncio.sleep(max(_PAUSE_S, min(limit_us / 1e7, 0.5)))
             after_us = self._told_until_us
-            self._told_until_us = until_us = max(
-                after_us, self._runtime.reactor.now_us() - limit_us
-            )
-            async for pool in in_slices(self._runtime.pools.values()):
+            self._told_until_us = until_us = max(after_us, now_us() - limit_us)
+            async for pool in in_slices(self._pools.values()):
                 for session in queued_between(pool.view, after_us, until_us):
-                    client = self._runtime.clients.get(session)
+                    client = self._clients.get(session)
                     # Without a backend, a client is never in the middle of a reply.
                     if client and client.logged_in and client.waiting:
                         client.write(_QUEUED)
@@ -56,10 +53,12 @@ class PeriodicChecks:
     async def _close_outdated(self) -> None:
         while True:
             await asyncio.sleep(_PAUSE_S)
-            async for pool in in_slices(self._runtime.pools.values()):
+            async for pool in in_slices(self._pools.values()):
                 view = pool.view
                 for backend in list(view.backends.values()) if view.outdated_epoch else ():
-                    link = pool.backends.get(backend.number)
-                    client = link.client if link and backend.epoch < view.outdated_epoch else None
-                    if client and client.logged_in and not (client.shares or client.dismissal):
-                        lease_steps.dismiss(client, reasons.OUTDATED)
+                    held = pool.backends.get(backend.number)
+                    client = (
+                        client_of(held) if held and backend.epoch < view.outdated_epoch else None
+                    )
+                    if client and client.logged_in and not (client.shares or client.dismissed):
+                        client.dismiss(reasons.OUTDATED)

@@ -2,14 +2,12 @@
 
 import logging
 from collections.abc import Callable, Collection, Container
-from functools import partial
-from typing import TYPE_CHECKING
 
 from msgspec.structs import astuple
 
-from pgbaton.actors.caps.clients import ClientCounts
+from pgbaton.actors.caps.clients import ClientCounts, Key
 from pgbaton.actors.caps.pins import CapPins, default_pin_limit, pins_key
-from pgbaton.actors.messages import BackendClosed, Reconnect
+from pgbaton.actors.messages import Reconnect
 from pgbaton.actors.pool.actor import Pool
 from pgbaton.actors.runtime.base.mailbox import ActorSystem
 from pgbaton.actors.runtime.base.syscalls import now_us
@@ -21,17 +19,18 @@ from pgbaton.actors.runtime.postgres.server_roles import SeenRole
 from pgbaton.actors.runtime.proxy.batching.batchable import BatchableStatements
 from pgbaton.actors.runtime.proxy.check_query import CheckQuery
 from pgbaton.actors.runtime.proxy.dialect import NATIVE
-from pgbaton.actors.runtime.proxy.login_check import CATALOG_CHANGES, PASSWORD_CHANGES
-from pgbaton.actors.runtime.proxy.login_replies import LoginReplies
+from pgbaton.actors.runtime.proxy.server import BackendConnection
 from pgbaton.actors.runtime.proxy.traffic import Traffic
 from pgbaton.actors.runtime.tls.policy import ServerTls, server_tls
 from pgbaton.actors.topology.planner import inherited
 from pgbaton.actors.topology.settings import Database, General, User, startup_parameters_of
 
-if TYPE_CHECKING:
-    from pgbaton.actors.runtime.proxy.connections import BackendConnection
-
 log = logging.getLogger("pgbaton.server")
+
+
+# Counts, for all workers, the statements through us that may have changed a role or database.
+CATALOG_CHANGES: Key = ("catalog changes",)
+PASSWORD_CHANGES: Key = ("password changes",)
 
 
 def _secrets(user: User) -> tuple[object, ...]:
@@ -63,7 +62,6 @@ class PoolRuntime:
         self.credentials = Credentials(user, general.scram_iterations)
         self.tls = server_tls(general, database)
         self.own_parameters: dict[str, str] = {}  # From the user's auth_query row.
-        self.login_replies = LoginReplies(self)
         self.backends: dict[int, BackendConnection] = {}
         self.connecting = 0
         self.last_server: Address | None = None
@@ -209,7 +207,7 @@ class PoolRuntime:
         log.warning("[%s] retiring the pool's backends: %s", self.label, reason)
         self.system.tell(self.reconnect(kept))
 
-    def backend_closed(self, backend: "BackendConnection") -> None:
+    def backend_closed(self, backend: BackendConnection) -> None:
         del self.backends[backend.number]
         if self.seen_role and (record := self.view.backends.get(backend.number)):
             reported, used_us = backend.state.parameters, record.checked_us
@@ -217,12 +215,6 @@ class PoolRuntime:
         self.closed_totals.client_parses += backend.state.cache.parses
         self.closed_totals.binds_hit += backend.state.cache.hits
         self.closed_totals.binds_missed += backend.state.cache.misses
-
-    def backend_lost(self, backend: "BackendConnection") -> None:
-        """The server's end is closed. A trial login may use its place before the pool hears."""
-        self.backend_closed(backend)
-        closed = BackendClosed(self.address, backend.number)
-        self.login_replies.check.backend_gone(backend, partial(self.system.tell, closed))
 
     def note_catalog_change(self, of_password: bool) -> None:
         if of_password:

@@ -130,6 +130,10 @@ class Simulator(Actor):
             self.clients.cancel_query(message.session)
         elif isinstance(message, m.Reclaim):
             self.clients.reclaim(message.session)
+        elif isinstance(message, m.AwaitBoundary):
+            self.clients.await_boundary(message.session)
+        elif isinstance(message, m.Disconnect):
+            self.clients.disconnect(message.session)
         elif isinstance(message, m.EndSession):
             self.clients.ended(message.session)
         elif isinstance(message, m.OpenBackend):

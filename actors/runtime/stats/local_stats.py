@@ -16,14 +16,16 @@ from pgbaton.actors.runtime.base.processes import resident_bytes
 from pgbaton.actors.runtime.base.syscalls import now_us
 from pgbaton.actors.runtime.base.tasks import in_slices
 from pgbaton.actors.runtime.cancel.peer_group import PeerGroup
-from pgbaton.actors.runtime.proxy.connections import BackendConnection, ClientConnection
+from pgbaton.actors.runtime.proxy.batching.batch import Batch, clients_of
+from pgbaton.actors.runtime.proxy.client import ClientConnection
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
+from pgbaton.actors.runtime.proxy.server import BackendConnection
 from pgbaton.actors.runtime.stats.reports import RuntimeView
 from pgbaton.actors.runtime.stats.socket_states import open_descriptors, socket_state
 from pgbaton.actors.runtime.stats.sockets import (
+    is_being_cancelled,
     is_due_a_probe,
     listener_view,
-    served_by,
     sockets_of,
 )
 from pgbaton.actors.runtime.stats.wait_reasons import wait_reason
@@ -46,7 +48,7 @@ def durations(latency: Latency) -> views.Durations:
 def _pool(pool: PoolRuntime) -> views.PoolView:
     view, now = pool.view, now_us()
     links = pool.backends.values()
-    active = sum(len(served_by(link)) for link in links)
+    active = sum(len(clients_of(link)) for link in links)
     leases = [each.since_us for each in view.backends.values() if each.phase == phases.LEASED]
     return views.PoolView(
         database=pool.name,
@@ -63,9 +65,7 @@ def _pool(pool: PoolRuntime) -> views.PoolView:
         servers_active=view.leased,
         servers_idle=len(view.idle),
         servers_unchecked=sum(is_due_a_probe(view, each) for each in view.idle),
-        servers_cancelled=sum(
-            bool(link.cancels and link.client and not link.client.relaying) for link in links
-        ),
+        servers_cancelled=sum(map(is_being_cancelled, links)),
         servers_probing=view.probing,
         servers_login=sum(each.phase == phases.CONNECTING for each in view.opening),
         servers_closing=view.closing,
@@ -122,7 +122,7 @@ def _application(values: dict[bytes, bytes]) -> str:
 
 def _client(client: ClientConnection) -> views.ClientView:
     conversation, now = client.conversation, now_us()
-    backend = client.backend if client.batch is None else client.batch.backend
+    backend = client.backend or client.batch_backend
     state: Literal["login", "idle", "waiting", "active"] = "idle"
     if client.waiting or backend is not None:
         state = "waiting" if backend is None else "active"
@@ -155,7 +155,7 @@ def _server(link: BackendConnection) -> views.ServerView | None:
     record = pool.view.backends.get(link.number)
     if record is None:
         return None
-    cache, is_owed = link.state.cache, link.state.owed or link.batch
+    cache, is_owed = link.state.cache, link.state.owed or isinstance(link.holder, Batch)
     return views.ServerView(
         number=link.serial,
         process_id=link.process_id,
@@ -166,7 +166,7 @@ def _server(link: BackendConnection) -> views.ServerView | None:
         tls=link.tls,
         state=_SERVER_STATES.get(record.phase, "closing"),
         wait="write" if link.write_blocked else "read" if is_owed else "idle",
-        client=next((each.number for each in served_by(link)), 0),
+        client=next((each.number for each in clients_of(link)), 0),
         on_reserve=bool(record.reserve_of),
         outdated=record.epoch != pool.view.epoch,
         age_us=now - record.opened_us,
@@ -200,7 +200,7 @@ class LocalStats:
         self._started_at = time.time()
 
     async def process(self) -> views.ProcessView:
-        phases, logins = self._runtime.connect_phases, self._runtime.server_logins
+        phases, logins = self._runtime.server_logins.phases, self._runtime.server_logins
         console, routes = self._login_service.console, self._peers.routes.items()
         return views.ProcessView(
             started_at=self._started_at,

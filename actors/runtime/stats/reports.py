@@ -3,12 +3,11 @@
 from collections.abc import Mapping
 from typing import Protocol
 
-from pgbaton.actors.latency import Latency
 from pgbaton.actors.limits import CapLimits
 from pgbaton.actors.runtime.base import views
 from pgbaton.actors.runtime.base.mailbox import ActorSystem
 from pgbaton.actors.runtime.postgres.selection import Servers
-from pgbaton.actors.runtime.proxy.connections import ClientConnection
+from pgbaton.actors.runtime.proxy.client import ClientConnection
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.actors.runtime.proxy.replication import Tunnels
 from pgbaton.actors.runtime.stats.server_logins import ServerLogins
@@ -51,7 +50,5 @@ class RuntimeView(Protocol):
     def servers(self) -> Servers: ...
     @property
     def tunnels(self) -> Tunnels: ...
-    @property
-    def connect_phases(self) -> Mapping[str, Latency]: ...
     @property
     def server_logins(self) -> ServerLogins: ...

@@ -16,11 +16,14 @@ class ServerLogins:
     """Outlives pools, so that no counter falls when an idle one is dropped."""
 
     def __init__(self) -> None:
+        self.phases: defaultdict[str, Latency] = defaultdict(Latency)
         self.tls_handshakes: defaultdict[str, Latency] = defaultdict(Latency)
         self.tls_failures: Counter[str] = Counter()
         self.parameter_errors: defaultdict[str, Counter[str]] = defaultdict(Counter)
 
     def opened(self, settings: Settings, pool: PoolRuntime, backend: OpenedBackend) -> None:
+        for phase, took_s in backend.phase_seconds.items():
+            self.phases[phase].add(int(took_s * 1e6), pool.reactor.now_us())
         if (seconds := backend.phase_seconds.get("tls")) is not None:
             handshakes = self.tls_handshakes[entry_name(settings, pool.name)]
             handshakes.add(int(seconds * 1e6), pool.reactor.now_us())

@@ -13,9 +13,12 @@ from pgbaton.actors.runtime.base.tasks import in_slices
 from pgbaton.actors.runtime.base.views import SocketEnds, SocketView
 from pgbaton.actors.runtime.io.reactor import Channel
 from pgbaton.actors.runtime.postgres.connector import Address
-from pgbaton.actors.runtime.proxy.connections import BackendConnection, ClientConnection
+from pgbaton.actors.runtime.proxy.batching.batch import clients_of
+from pgbaton.actors.runtime.proxy.client import ClientConnection, client_of
 from pgbaton.actors.runtime.proxy.replication import LoginSocket, Tunnel
+from pgbaton.actors.runtime.proxy.server import BackendConnection
 from pgbaton.actors.runtime.stats.reports import RuntimeView
+from pgbaton.actors.session.lease import LeaseState
 from pgbaton.protocol.session.values import Values
 from pgbaton.protocol.startup import Startup
 
@@ -29,10 +32,9 @@ _SHOWN = (
 )
 
 
-def served_by(link: BackendConnection) -> list[ClientConnection]:
-    if link.batch is not None:
-        return link.batch.running()
-    return [] if link.client is None else [link.client]
+def is_being_cancelled(backend: BackendConnection) -> bool:
+    client = client_of(backend)
+    return client is not None and client.lease == LeaseState.CANCELLING
 
 
 def is_due_a_probe(pool: phases.PoolState, backend: phases.Backend) -> bool:
@@ -82,7 +84,7 @@ def _client(
     runtime: RuntimeView, client: ClientConnection, waiting_since: dict[int, int]
 ) -> SocketView:
     now, conversation = now_us(), client.conversation
-    backend = client.backend if client.batch is None else client.batch.backend
+    backend = client.backend or client.batch_backend
     is_queued = client.waiting or not client.logged_in
     state = "active" if backend else "waiting" if is_queued else "idle"
     return SocketView(
@@ -106,7 +108,7 @@ def _client(
 
 
 def _server_state(link: BackendConnection, record: phases.Backend) -> str:
-    if link.cancels and link.client is not None and not link.client.relaying:
+    if is_being_cancelled(link):
         return "being_canceled"
     if record.phase == phases.IDLE:
         return "used" if is_due_a_probe(link.pool.view, record) else "idle"
@@ -114,7 +116,7 @@ def _server_state(link: BackendConnection, record: phases.Backend) -> str:
 
 
 def _server(runtime: RuntimeView, link: BackendConnection, record: phases.Backend) -> SocketView:
-    now, pool, client = now_us(), link.pool, next(iter(served_by(link)), None)
+    now, pool, client = now_us(), link.pool, next(iter(clients_of(link)), None)
     ends = _channel_ends(link.transport, _spelt(link.address), pool.database.server_port)
     ends.process_id = link.process_id
     return SocketView(

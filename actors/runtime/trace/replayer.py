@@ -5,9 +5,20 @@ from dataclasses import dataclass
 from itertools import zip_longest
 from typing import Any
 
+from msgspec.structs import replace
+
 from pgbaton.actors.actor import Actor
 from pgbaton.actors.invariants import Invariants, Violation
-from pgbaton.actors.messages import RUNTIME, Address, Lease, Message, unused
+from pgbaton.actors.messages import (
+    RUNTIME,
+    Address,
+    Attach,
+    JoinBatch,
+    Lease,
+    Message,
+    RefuseRequest,
+    unused,
+)
 from pgbaton.actors.runtime.trace.format import ActorState, Despawn, Record, Snapshot, Spawn, Step
 from pgbaton.actors.runtime.trace.snapshot import STRUCTS, capture, restore
 from pgbaton.actors.runtime.trace.stored_names import source_name
@@ -41,6 +52,12 @@ def _readable(flat: Any, objects: list[dict[str, Any]]) -> Any:
         objects.append(fields)
     fields.update({name: _readable(value, objects) for name, value in content.items()})
     return fields
+
+
+def _as_first_released(output: Message | None) -> Message | None:
+    """A session had one pool then, and did not name it."""
+    is_newer = isinstance(output, Attach | JoinBatch | RefuseRequest)
+    return replace(output, pool="") if output is not None and is_newer else output
 
 
 class Replayer:
@@ -112,7 +129,7 @@ class Replayer:
             self._diverge("the handler failed when recorded, and does not now", message)
             return
         for recorded, replayed in zip_longest(step.outputs, outputs):
-            if recorded != replayed:
+            if recorded != replayed and recorded != _as_first_released(replayed):
                 self._diverge("an output differs from the record", message, (recorded, replayed))
                 return
         try:

@@ -10,7 +10,7 @@ from pgbaton.actors.runtime.auth.identity import Identity
 from pgbaton.actors.runtime.base.errors import ControlError
 from pgbaton.actors.runtime.ipc.rpc import MAX_DESCRIPTORS, ProcessUnreachable, Rpc
 from pgbaton.actors.runtime.process.daemon import Daemon
-from pgbaton.actors.runtime.proxy.connections import ClientConnection
+from pgbaton.actors.runtime.proxy.client import ClientConnection
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.actors.runtime.upgrade import packing
 from pgbaton.actors.runtime.upgrade.packing import PackedClient
@@ -166,7 +166,9 @@ class ClientMigration:
         return False
 
     def _settle(self, pool: PoolRuntime, packed: PackedClient, descriptor: int) -> None:
-        client = packing.unpack_client(pool, next(self._login_service.numbers), packed, descriptor)
+        client = packing.unpack_client(
+            self._runtime.leases, pool, next(self._login_service.numbers), packed, descriptor
+        )
         self._login_service.enter(client)
         client.look_at_input()
 

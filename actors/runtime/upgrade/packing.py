@@ -10,8 +10,9 @@ from typing import Final
 from msgspec import Struct
 
 from pgbaton.actors.runtime.postgres.connector import OpenedBackend
-from pgbaton.actors.runtime.proxy.connections import BackendConnection, ClientConnection
+from pgbaton.actors.runtime.proxy.client import ClientConnection, LeaseWork
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
+from pgbaton.actors.runtime.proxy.server import BackendConnection
 from pgbaton.protocol.relay.conversation import Conversation
 from pgbaton.protocol.relay.statements import UNKNOWN_STATEMENT, Plan, Statement, shared_plan
 from pgbaton.protocol.session.baseline import NO_BASELINE, Baseline
@@ -63,6 +64,7 @@ class PackedClient(Packed, frozen=True):
     named: dict[bytes, PackedPlan]
     unnamed: tuple[bytes, bytes | None] | None  # Its body, and how it was described.
     unread: bytes
+    unchecked: bool = False
 
 
 class _Inherited(asyncio.Transport):
@@ -139,7 +141,7 @@ def unpack_backend(
 def client_can_move(link: ClientConnection) -> bool:
     """Whether it holds no backend and is owed nothing. It may be waiting for a backend."""
     conversation, transport = link.conversation, link.transport
-    going = link.left or link.hung_up or link.dismissal or transport.is_closing()
+    going = link.left or link.hung_up or link.dismissed or transport.is_closing()
     midway = conversation.skipping or conversation.request_left or transport.get_write_buffer_size()
     return link.logged_in and not (link.holds_lease() or link.tls or going or midway)
 
@@ -166,11 +168,12 @@ def pack_client(link: ClientConnection) -> PackedClient:
         },
         unnamed=None if unnamed is None else (unnamed.body, unnamed.description),
         unread=conversation.peek_held(),
+        unchecked=link.unchecked,
     )
 
 
 def unpack_client(
-    pool: PoolRuntime, number: int, packed: PackedClient, descriptor: int
+    work: LeaseWork, pool: PoolRuntime, number: int, packed: PackedClient, descriptor: int
 ) -> ClientConnection:
     """Takes the descriptor over. Once the link has a session, `look_at_input` starts it."""
     conversation = Conversation(
@@ -189,8 +192,8 @@ def unpack_client(
         conversation.unnamed = unnamed = _statement(body) if body else UNKNOWN_STATEMENT
         unnamed.description = description
     conversation.hold(packed.unread)
-    link = ClientConnection(number, packed.key, pool, _Inherited(descriptor), conversation)
+    link = ClientConnection(number, packed.key, pool, _Inherited(descriptor), conversation, work)
     link.user, link.address = packed.user, packed.address
     link.connected_us, link.active_us = packed.connected_us, packed.active_us
-    link.logged_in = True
+    link.logged_in, link.unchecked = True, packed.unchecked
     return link

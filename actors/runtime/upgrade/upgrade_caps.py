@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pgbaton.actors import messages as m
 from pgbaton.actors.runtime.base.syscalls import now_us
 from pgbaton.actors.runtime.process.runtime import Runtime
+from pgbaton.actors.runtime.proxy.client import client_of
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.actors.runtime.upgrade.usage_files import Usage, Want
 from pgbaton.actors.topology.endpoints import server_of
@@ -135,7 +136,7 @@ class UpgradeCaps:
         if not owed or now < self._recalled_us + _SPARE_AFTER_US:
             return False
         for backend in pool.backends.values():
-            client = backend.client
+            client = client_of(backend)
             if client and client.shares and not (client.pins or backend.state.in_doubt):
                 backend.state.in_doubt = True  # So it is closed when its transaction ends.
                 self._recalled_us = now

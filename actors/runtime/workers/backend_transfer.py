@@ -22,9 +22,9 @@ from pgbaton.actors.runtime.base.tasks import spawn
 from pgbaton.actors.runtime.io.pidfd import pidfd_open
 from pgbaton.actors.runtime.postgres.server_roles import EXCLUSIVE_TARGETS, SeenRole
 from pgbaton.actors.runtime.process.runtime import Runtime
-from pgbaton.actors.runtime.proxy import backend_close, demotion
-from pgbaton.actors.runtime.proxy.connections import BackendConnection
+from pgbaton.actors.runtime.proxy import demotion
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
+from pgbaton.actors.runtime.proxy.server import BackendConnection
 from pgbaton.actors.runtime.upgrade import packing
 from pgbaton.actors.runtime.workers.context import WorkerContext
 from pgbaton.protocol import wire
@@ -80,11 +80,11 @@ class BackendTransfers:
             or link.transport.received is not None  # Read in this round, and not yet looked at.
             or backend.epoch != pool.view.epoch
         ):
-            backend_close.close(link, "its permit goes to another worker")
+            link.close("its permit goes to another worker")
             return
         packed = packing.pack_backend(link)
-        name, defaults = secrets.token_hex(8), pool.login_replies.defaults.items
-        opened_us, notices = backend.opened_us, pool.login_replies.check.notices
+        name, defaults = secrets.token_hex(8), self._runtime.leases.logins_of(pool).defaults.items
+        opened_us, notices = backend.opened_us, self._runtime.leases.logins_of(pool).check.notices
         transfer = BackendTransfer(
             name,
             effect.recipient,
@@ -123,7 +123,7 @@ class BackendTransfers:
 
     def _keep_and_close(self, link: BackendConnection, reason: str) -> None:
         link.closing = False
-        backend_close.close(link, reason)
+        link.close(reason)
 
     async def _keep(self, transfer: BackendTransfer, descriptors: list[int]) -> bool:
         if not descriptors:  # The kernel drops what the receiver has no room for.
@@ -152,14 +152,14 @@ class BackendTransfers:
         )
         if usable:
             log.debug("[%s] backend pid=%d came from another worker", pool.label, link.process_id)
-            pool.login_replies.check.reported(
+            self._runtime.leases.logins_of(pool).check.reported(
                 shared(shelved.transfer.defaults), shelved.transfer.notices
             )
             demotion.note(pool, shelved.transfer.role, self._runtime.clients.values())
-            self._runtime.enter_backend(link)
+            self._runtime.backends.enter(pool, link)
         else:
             pool.backends[link.number] = link
-            backend_close.close(link, "the pool changed while it was on its way")
+            link.close("the pool changed while it was on its way")
 
     def discard(self, name: str, reason: str) -> None:
         if (shelved := self._received.pop(name, None)) is not None:

@@ -94,8 +94,8 @@ def test_filters_narrow_the_listing(trace):
 
 def test_an_altered_message_is_caught_with_both_versions_and_the_state(altered):
     complaint = replay(altered, status=1).stderr
-    assert "recorded:  Attach(to=0, session=1, backend=99)" in complaint
-    assert "replayed:  Attach(to=0, session=1, backend=1)" in complaint
+    assert "recorded:  Attach(to=0, session=1, backend=99, " in complaint
+    assert "replayed:  Attach(to=0, session=1, backend=1, " in complaint
     assert '"ticket": 1' in complaint
 
 

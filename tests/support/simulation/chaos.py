@@ -100,6 +100,8 @@ def _conditions(random: Random, beat_us: int) -> Conditions:
         decline=random.choice((0, 0.2)),
         overload_round=random.choice((0, 0.8)),
         misfit=random.choice((0, 0.1)),
+        extra_step=random.choice((0, 0.3)),
+        dismiss=random.choice((0, 0.05)),
     )
 
 

@@ -24,8 +24,8 @@ from pgbaton.actors.runtime.auth.mock_auth import MockAuth
 from pgbaton.actors.runtime.postgres.connector import ConnectFailed, OpenedBackend
 from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.postgres.selection import Destination, Login
-from pgbaton.actors.runtime.proxy.login_check import CATALOG_CHANGES, REFUSALS_ASKED
-from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
+from pgbaton.actors.runtime.proxy.login_check import REFUSALS_ASKED
+from pgbaton.actors.runtime.proxy.pool_runtime import CATALOG_CHANGES, PoolRuntime
 from pgbaton.actors.topology.routing import NO_DATABASE, entry_of, fits, password_of, wildcard_of
 from pgbaton.actors.topology.settings import (
     AuthQuery,

@@ -1,9 +1,7 @@
 cimport cython
 
-from pgbaton.actors.actor cimport Actor
-from pgbaton.actors.messages cimport JoinBatch
-from pgbaton.actors.runtime.io.reactor cimport ChannelHandler
-from pgbaton.actors.runtime.proxy.connections cimport BackendConnection, ClientConnection
+from pgbaton.actors.runtime.proxy.client cimport ClientConnection
+from pgbaton.actors.runtime.proxy.server cimport BackendConnection, BackendHolder
 from pgbaton.actors.runtime.proxy.batching.batchable cimport Fingerprint
 from pgbaton.protocol cimport queues
 from pgbaton.protocol.relay cimport batching, replies, requests
@@ -11,6 +9,7 @@ from pgbaton.protocol.relay.conversation cimport Conversation, ServerState
 from pgbaton.protocol.relay.batching cimport ReplySplitter
 
 cdef Py_ssize_t _LARGE_REPLY
+cdef int _JOINED
 
 cdef class BatchEntry:
     cdef public ClientConnection client
@@ -21,7 +20,7 @@ cdef class BatchEntry:
 
     cdef fill(self, ClientConnection client, bytes request, Fingerprint fingerprint)
 
-cdef class Batch(ChannelHandler):
+cdef class Batch(BackendHolder):
     cdef public BackendConnection backend
     cdef public object entries
     cdef public ReplySplitter splitter
@@ -34,7 +33,7 @@ cdef class Batch(ChannelHandler):
     cpdef add(self, ClientConnection client, Fingerprint fingerprint, long long now_us)
 
     @cython.locals(whole=list)
-    cpdef data_received(self, bytes data)
+    cpdef replies_received(self, BackendConnection backend, bytes data)
 
     @cython.locals(entry=BatchEntry, now_us=cython.longlong, output=bytes)
     cdef _answer(self, bytes reply)
@@ -42,12 +41,11 @@ cdef class Batch(ChannelHandler):
     @cython.locals(reusable=bint)
     cdef _leave_batch(self, BatchEntry entry)
 
-cdef class BatchDispatcher(Actor):
-    cdef dict clients
+cdef class Batches:
     cdef set backends
 
-    @cython.locals(client=ClientConnection, backend=BackendConnection, board=JoinBatch)
-    cpdef handle(self, message, long long now_us, list out)
+    @cython.locals(batch=Batch, fingerprint=Fingerprint, conversation=Conversation)
+    cpdef join(self, ClientConnection client, BackendConnection backend, long long now_us, list out)
 
     @cython.locals(batch=Batch)
-    cdef _join(self, ClientConnection client, BackendConnection backend, Fingerprint fingerprint, long long now_us)
+    cdef Batch _begin(self, BackendConnection backend, long long now_us)

@@ -7,13 +7,13 @@ Anything slow, large or unusual goes back to the pool's queue, and happens under
 import asyncio
 from collections import deque
 
-from pgbaton.actors.actor import Actor
-from pgbaton.actors.messages import JoinBatch, LeaseDeclined, LeaseEnded, Message, Outbox
-from pgbaton.actors.runtime.io.reactor import ChannelHandler
-from pgbaton.actors.runtime.proxy import backend_close, lease_steps
+from pgbaton.actors.messages import LeaseDeclined, LeaseEnded, Outbox
 from pgbaton.actors.runtime.proxy.batching import reported_changes
 from pgbaton.actors.runtime.proxy.batching.batchable import Fingerprint
-from pgbaton.actors.runtime.proxy.connections import BackendConnection, ClientConnection
+from pgbaton.actors.runtime.proxy.client import ClientConnection
+from pgbaton.actors.runtime.proxy.own_queries import send_query
+from pgbaton.actors.runtime.proxy.server import BackendConnection, BackendHolder
+from pgbaton.actors.session.lease import LeaseEvent
 from pgbaton.protocol import queues, wire
 from pgbaton.protocol.internal_query import InternalQuery
 from pgbaton.protocol.relay import batching, replies, requests
@@ -26,6 +26,7 @@ _RECANCEL_US = 200_000
 _BAN_US = 1_000_000
 _LARGE_REPLY = 256 * 1024
 _SEVERAL_CLIENTS = -1
+_JOINED = int(LeaseEvent.JOINED_BATCH)
 _UNCONFIRMED = (
     "08007",
     "the statement committed, but its wait for a synchronous standby was cut short by "
@@ -45,7 +46,7 @@ class BatchEntry:
         self.reply_dropped = False
 
 
-class Batch(ChannelHandler):
+class Batch(BackendHolder):
     def __init__(self, backend: BackendConnection, now_us: int) -> None:
         self.backend = backend
         self.entries: deque[BatchEntry] = deque()  # Those still owed a reply.
@@ -70,7 +71,8 @@ class Batch(ChannelHandler):
         entry = BatchEntry.__new__(BatchEntry)
         entry.fill(client, request, fingerprint)
         queues.push(self.entries, entry)
-        client.batch = self
+        client.batch_backend = backend
+        client.move(_JOINED)
         client.active_us = client.query_began_us = client.transaction_began_us = now_us
         output = requests.forward_requests(conversation, server, request)
         if conversation.stalled or conversation.held_size:
@@ -81,10 +83,7 @@ class Batch(ChannelHandler):
         backend.bytes_sent += len(output)
         client.traffic.bytes_sent += len(output)
 
-    def data_received(self, data: bytes) -> None:
-        if self.backend.query is not None:
-            lease_steps.own_reply_received(self.backend, data)
-            return
+    def replies_received(self, backend: BackendConnection, data: bytes) -> None:
         whole = self.splitter.feed(data)
         self.unanswered += len(whole)
         if len(whole) > len(self.entries):
@@ -136,7 +135,7 @@ class Batch(ChannelHandler):
         elif backend.cancels:
             self.last = entry
         else:
-            backend.batch = None
+            backend.holder = None
             self._leave_batch(entry)
 
     def _note_changes(self, entry: BatchEntry, before: Values) -> None:
@@ -159,7 +158,7 @@ class Batch(ChannelHandler):
         if not (self.entries or backend.cancels or backend.closing):
             text = reported_changes.reloaded_sql(self.changed)
             # Under the settings as they are: removing them first would remove the evidence.
-            lease_steps.send_query(backend, text, self._cause_found)
+            send_query(backend, text, self._cause_found)
 
     def _cause_found(self, query: InternalQuery) -> None:
         backend = self.backend
@@ -170,7 +169,7 @@ class Batch(ChannelHandler):
         if backend.state.partial:
             backend.state.in_doubt = True  # It spoke out of turn.
         withheld, self.withheld = self.withheld, []
-        backend.batch = None
+        backend.holder = None
         for entry, output in withheld:
             if output:
                 entry.client.write(output)
@@ -187,7 +186,7 @@ class Batch(ChannelHandler):
         return reply
 
     def _set_aside(self, entry: BatchEntry, failure: bytes) -> None:
-        """The books follow the failure, but the client never hears of it."""
+        """Our records follow the failure, but the client never hears of it."""
         conversation, server = entry.client.conversation, self.backend.state
         counts = conversation.queries, conversation.transactions, conversation.errors
         parameters = conversation.parameters
@@ -203,17 +202,17 @@ class Batch(ChannelHandler):
 
     def _leave_batch(self, entry: BatchEntry) -> None:
         client, reusable = entry.client, not self.backend.state.in_doubt
-        client.batch = None
+        client.batch_backend = None
         client.conversation.detach()
         client.query_began_us = client.transaction_began_us = 0
         if entry.runs_again and client.cancel_due:
-            lease_steps.honour_cancel(client)
+            client.honour_cancel()
         elif entry.runs_again and not client.left:
             # So that its run alone is timed.
             client.fingerprint, client.reply_size = entry.fingerprint, 0
+            client.move(LeaseEvent.DECLINED)
             client.system.tell(LeaseDeclined(client.number, reusable))
             return
-        client.waiting = client.cancel_due = False
         client.lease_ended(reusable)
 
     def _reply_is_large(self) -> None:
@@ -247,16 +246,12 @@ class Batch(ChannelHandler):
         self.interrupted, self.interrupted_us = entry, now_us
         entry.fingerprint.ban(_BAN_US, now_us)
         entry.client.batchable.interruptions += 1
-        self.backend.cancels += 1
-        backend_close.cancel(self.backend, self._cancel_landed)
+        self.backend.cancel(self._cancel_landed)
 
-    def _cancel_landed(self, acknowledged: bool) -> None:
+    def _cancel_landed(self) -> None:
         backend, last = self.backend, self.last
-        backend.cancels -= 1
-        if not acknowledged:
-            backend.state.in_doubt = True
         if last is not None:
-            self.last = backend.batch = None
+            self.last = backend.holder = None
             self._leave_batch(last)
         elif self.withheld:
             self._ask_for_cause()
@@ -264,12 +259,12 @@ class Batch(ChannelHandler):
     def running(self) -> list[ClientConnection]:
         return [entry.client for entry, _ in self.withheld] + [each.client for each in self.entries]
 
-    def abandon(self, text: str) -> None:
-        """The backend is lost. Only a statement that is known to have had no effect runs again."""
-        backend, last, entries = self.backend, self.last, list(self.entries)
+    def backend_lost(self, backend: BackendConnection, reason: str) -> None:
+        """Only a statement that is known to have had no effect runs again."""
+        last, entries = self.last, list(self.entries)
         withheld, self.withheld = self.withheld, []
         self.entries.clear()
-        self.last = backend.batch = None
+        self.last = backend.holder = None
         unfinished = self.splitter.take(b"")
         is_in_step = entries and not (self.unanswered or entries[0].reply_dropped)
         last_words = batching.last_words(unfinished) if is_in_step else b""
@@ -278,71 +273,70 @@ class Batch(ChannelHandler):
             for entry in entries[1:]:
                 self._set_aside(entry, _NEVER_STARTED)
             entries[0].client.write(last_words)
-            entries[0].client.leave(text)
+            entries[0].client.leave(reason)
         for entry in entries:
             if not entry.runs_again:
                 backend.state.owed.extend(entry.slots)  # So that closing it cancels them.
         for entry in [each for each, _ in withheld] + entries:
             if not entry.runs_again:
-                entry.client.fail("08006", text)
+                entry.client.fail("08006", reason)
             self._leave_batch(entry)
         if last is not None:
             self._leave_batch(last)
 
 
-class BatchDispatcher(Actor):
+def clients_of(backend: BackendConnection) -> list[ClientConnection]:
+    """Those that it is lent to."""
+    holder = backend.holder
+    if isinstance(holder, Batch):
+        return holder.running()
+    return [holder] if isinstance(holder, ClientConnection) else []
+
+
+class Batches:
     """Carries out `JoinBatch`, and watches every batch of the process from one timer."""
 
-    def __init__(self, clients: dict[int, ClientConnection]) -> None:
-        self.clients = clients
-        # Those that had a batch since the last sweep.
-        self.backends: set[BackendConnection] = set()
+    def __init__(self) -> None:
+        self.backends: set[BackendConnection] = set()  # With a batch since the last sweep.
 
-    def handle(self, message: Message, now_us: int, out: Outbox) -> None:
-        assert type(message) is JoinBatch
-        board = message
-        client = self.clients[board.session]
-        backend: BackendConnection = client.backends[board.backend]
-        conversation, fingerprint = client.conversation, client.fingerprint
+    def join(
+        self, client: ClientConnection, backend: BackendConnection, now_us: int, out: Outbox
+    ) -> None:
+        conversation, fingerprint, holder = client.conversation, client.fingerprint, backend.holder
+        batch = holder if isinstance(holder, Batch) else None
         if client.left:
-            client.waiting = False
+            client.move(LeaseEvent.REFUSED)
             out.append(LeaseEnded(client.number, True))
         elif (
             fingerprint is None  # It has sent more since.
             or backend.closing
             or backend.resets
-            or (backend.batch is not None and backend.batch.withheld)
+            or (batch is not None and batch.withheld)
             or not client.batchable.is_listed(fingerprint, now_us)
             or not batching.runs_at_once(conversation, backend.state, conversation.held)
         ):
             out.append(LeaseDeclined(client.number, True))
         else:
-            self._join(client, backend, fingerprint, now_us)
+            if batch is None:
+                batch = self._begin(backend, now_us)
+            client.fingerprint = None
+            try:
+                batch.add(client, fingerprint, now_us)
+            except Exception as error:
+                backend.raised(error)
 
-    def _join(
-        self,
-        client: ClientConnection,
-        backend: BackendConnection,
-        fingerprint: Fingerprint,
-        now_us: int,
-    ) -> None:
-        if backend.batch is None:
-            backend.batch = Batch(backend, now_us)
-            backend.last_client = _SEVERAL_CLIENTS
-            if not self.backends:
-                asyncio.get_running_loop().call_later(_SWEEP_S, self._sweep)
-            self.backends.add(backend)
-        batch = backend.batch
-        client.fingerprint = None
-        try:
-            batch.add(client, fingerprint, now_us)
-        except Exception as error:
-            lease_steps.backend_raised(backend, error)
+    def _begin(self, backend: BackendConnection, now_us: int) -> Batch:
+        batch = Batch(backend, now_us)
+        backend.holder, backend.last_client = batch, _SEVERAL_CLIENTS
+        if not self.backends:
+            asyncio.get_running_loop().call_later(_SWEEP_S, self._sweep)
+        self.backends.add(backend)
+        return batch
 
     def _sweep(self) -> None:
-        self.backends = {backend for backend in self.backends if backend.batch is not None}
+        self.backends = {each for each in self.backends if isinstance(each.holder, Batch)}
         if self.backends:
             asyncio.get_running_loop().call_later(_SWEEP_S, self._sweep)
         for backend in self.backends:
-            if backend.batch is not None:
-                backend.batch.check(backend.transport.reactor.now_us())
+            if isinstance(batch := backend.holder, Batch):
+                batch.check(backend.transport.reactor.now_us())
