@@ -43,7 +43,7 @@ LOGIN_FACTS_SQL = " ".join(_SQL.split()).replace("==", "OPERATOR(pg_catalog.=)")
 
 class LoginFacts(NamedTuple):
     role_is_gone: bool
-    is_barred: bool  # By NOLOGIN, the database, a missing CONNECT or a connection limit of 0.
+    is_denied: bool  # By NOLOGIN, the database, a missing CONNECT or a connection limit of 0.
     password_has_expired: bool
     has_defaults: bool  # From ALTER ROLE or ALTER DATABASE, now or when the backend logged in.
     has_login_trigger: bool
@@ -58,6 +58,6 @@ def read_login_facts(rows: list[list[bytes | None]]) -> tuple[LoginFacts, int] |
     if [len(row) for row in rows] != [len(LoginFacts._fields) + 1]:
         return None
     *flags, digest, groups, updates, age = (value or b"" for value in rows[0])
-    gone, barred, expired, defaults, trigger, standby = (flag == b"t" for flag in flags)
-    facts = LoginFacts(gone, barred, expired, defaults, trigger, standby, digest, groups, updates)
+    gone, denied, expired, defaults, trigger, standby = (flag == b"t" for flag in flags)
+    facts = LoginFacts(gone, denied, expired, defaults, trigger, standby, digest, groups, updates)
     return facts, int(age) if age.isdigit() else 0

@@ -40,13 +40,13 @@ _RECENT_US: Final = 1_000_000
 REFUSALS_ASKED: Final = 3
 
 
-class _Refusal(NamedTuple):
+class _RefusedLogin(NamedTuple):
     failure: ConnectFailed
     at_us: int
     stamp: tuple[int, int]
     credentials: Credentials
     in_a_row: int
-    was_barred: bool  # The facts foretold it.
+    was_denied: bool  # The facts foretold it.
 
 
 class LoginCheck:
@@ -68,7 +68,7 @@ class LoginCheck:
         self._logged_in_us = 0
         self._passed_us = 0
         self._passed_stamp: tuple[int, int] | None = None
-        self._refusal: _Refusal | None = None
+        self._refusal: _RefusedLogin | None = None
         self._facts: dict[Address, LoginFacts | None] = {}  # None where they cannot be read.
         self._asked: BackendConnection | None = None
         self._is_trying = False
@@ -119,11 +119,11 @@ class LoginCheck:
         if failure.is_refusal:
             self._refuse(failure)
 
-    def _refuse(self, failure: ConnectFailed, was_barred: bool = False) -> None:
+    def _refuse(self, failure: ConnectFailed, was_denied: bool = False) -> None:
         in_a_row = self._refusal.in_a_row + 1 if self._refusal else 1
         self._passed_stamp, self._is_flushed = None, False
-        self._refusal = _Refusal(
-            failure, now_us(), self._stamp(), self._pool.credentials, in_a_row, was_barred
+        self._refusal = _RefusedLogin(
+            failure, now_us(), self._stamp(), self._pool.credentials, in_a_row, was_denied
         )
 
     # The question.
@@ -173,20 +173,20 @@ class LoginCheck:
             self._reports_changed_us = asked_us if self._has_older_backends(client) else 0
         elif self._passed_stamp != stamp:
             self.changed_us = asked_us
-        barred = facts is not None and self._is_barred(facts)
+        denied = facts is not None and self._is_denied(facts)
         outdated = self._is_outdated(backend.address, facts) and self._has_older_backends(client)
         conclude = partial(self._conclude, backend.address, facts, outdated, asked_us, stamp)
         if facts is not None and facts.role_is_gone:
             self._refusal = None  # It may have been made again, which a new backend will show.
             self._pool.system.tell(m.Reconnect(self._pool.address))
-        elif barred or self._refusal is not None:
+        elif denied or self._refusal is not None:
             # A backend given up for a login that fails is lost to the connected clients.
             is_alone = self._pool.client_count == 1
-            needs_room = not barred and (is_alone or self._refusal_may_be_over())
-            self._try_login(client, backend, conclude, barred, needs_room)
+            needs_room = not denied and (is_alone or self._refusal_may_be_over())
+            self._try_login(client, backend, conclude, denied, needs_room)
             return
         elif not has_just_logged_in and (reloaded or outdated or self._differ(before, facts)):
-            self._try_login(client, backend, conclude, barred, needs_room=True)
+            self._try_login(client, backend, conclude, denied, needs_room=True)
             return
         else:
             conclude(True)
@@ -196,10 +196,10 @@ class LoginCheck:
     def _refusal_may_be_over(self) -> bool:
         refusal = self._refusal
         assert refusal is not None
-        return refusal.was_barred or refusal.credentials is not self._pool.credentials
+        return refusal.was_denied or refusal.credentials is not self._pool.credentials
 
-    def _is_barred(self, facts: LoginFacts) -> bool:
-        return facts.is_barred or (facts.password_has_expired and self._needs_password)
+    def _is_denied(self, facts: LoginFacts) -> bool:
+        return facts.is_denied or (facts.password_has_expired and self._needs_password)
 
     def _differ(self, before: LoginFacts | None, facts: LoginFacts | None) -> bool:
         """Whether a login might end otherwise than the last, for all that the facts tell."""
@@ -207,7 +207,7 @@ class LoginCheck:
             return True
         return (
             before.groups != facts.groups
-            or self._is_barred(before) != self._is_barred(facts)
+            or self._is_denied(before) != self._is_denied(facts)
             or (self._needs_password and before.role_updates != facts.role_updates)
         )
 
@@ -277,7 +277,7 @@ class LoginCheck:
         client: ClientConnection,
         backend: BackendConnection,
         conclude: Callable[[bool], None],
-        barred: bool,
+        denied: bool,
         needs_room: bool,
     ) -> None:
         """Where there is no room, it takes the place and the permits of the borrowed backend."""
@@ -293,13 +293,13 @@ class LoginCheck:
             reclaim(client)
         else:
             self._waiting.append((client, backend))
-        spawn(self._log_in_and_out(closed, conclude, barred))
+        spawn(self._log_in_and_out(closed, conclude, denied))
 
     async def _log_in_and_out(
         self,
         closed: "asyncio.Future[Callable[[], None]] | None",
         conclude: Callable[[bool], None],
-        barred: bool,
+        denied: bool,
     ) -> None:
         pool, is_certain = self._pool, True
         free_place = await closed if closed is not None else None
@@ -312,8 +312,8 @@ class LoginCheck:
         except Exception as error:
             failure = connect_failure(error)
             is_certain = False
-            if barred or failure.is_refusal:
-                self._refuse(failure, barred)
+            if denied or failure.is_refusal:
+                self._refuse(failure, denied)
             elif failure.sqlstate == _NO_ROOM:
                 self._refusal = None  # A client of ours needs no connection of its own.
             pool.dialect.backend_failed(pool, failure)

@@ -37,7 +37,7 @@ _WAIT_AT_FULL_CAP_S = 0.5
 _WAIT_FOR_SERVER_S = 2.0
 
 
-class _Answer(NamedTuple):
+class _CachedReply(NamedTuple):
     parameters: Values
     baseline: Baseline
     at_us: int
@@ -58,7 +58,7 @@ class LoginReplies:
         self._pool = pool
         self.check = LoginCheck(pool, servers, self._refuse)
         self.preloaded: set[bytes] = set()  # Prefixes of settings that a new backend has refused.
-        self._answers: OrderedDict[Values, _Answer] = OrderedDict()
+        self._answers: OrderedDict[Values, _CachedReply] = OrderedDict()
         self._asking: dict[Values, list[ClientConnection]] = {}
 
     @property
@@ -112,7 +112,7 @@ class LoginReplies:
             return _WAIT_AT_FULL_CAP_S
         return _WAIT_FOR_SERVER_S
 
-    def _let_in_unchecked(self, clients: list[ClientConnection], answer: _Answer) -> None:
+    def _let_in_unchecked(self, clients: list[ClientConnection], answer: _CachedReply) -> None:
         failure = self.check.refusal()
         for client in clients:
             if failure is not None:
@@ -123,7 +123,7 @@ class LoginReplies:
 
     def answered(self, client: ClientConnection, parameters: Values, baseline: Baseline) -> None:
         question = _question(client)
-        answer = self._answers[question] = _Answer(parameters, baseline, now_us())
+        answer = self._answers[question] = _CachedReply(parameters, baseline, now_us())
         self._answers.move_to_end(question)
         if len(self._answers) > _ANSWERS_KEPT:
             self._answers.popitem(last=False)
@@ -168,7 +168,7 @@ class LoginReplies:
         elif was_asking:
             self._borrow(askers[0])
 
-    def _finish(self, client: ClientConnection, answer: _Answer) -> None:
+    def _finish(self, client: ClientConnection, answer: _CachedReply) -> None:
         conversation, parameters = client.conversation, answer.parameters
         conversation.settings = answer.baseline.after_login(conversation.startup_settings)
         conversation.scope = parse_scope(conversation.settings)
