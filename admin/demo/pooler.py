@@ -12,7 +12,7 @@ from typing import NamedTuple, cast
 
 import uvloop
 
-from pgbaton.actors.caps.coordinator import Coordinator
+from pgbaton.actors.caps.view import coordinators_among
 from pgbaton.actors.runtime.process.daemon import Daemon
 from pgbaton.actors.topology.settings import Settings
 from pgbaton.admin.demo.client import DemoError
@@ -87,8 +87,7 @@ def _run_child(settings: Settings, log_path: Path, pipe: Connection, parents: Co
 async def _serve(settings: Settings, pipe: Connection, trace: Path) -> None:
     daemon = Daemon(settings, trace)
     await daemon.start()
-    actors = daemon.runtime.system.actors.values()
-    (cap,) = (actor for actor in actors if isinstance(actor, Coordinator))
+    (cap,) = coordinators_among(daemon.runtime.system.actors.values())
     try:
         while True:
             await asyncio.to_thread(pipe.recv)

@@ -6,7 +6,8 @@ from pgbaton.actors import messages as m
 from pgbaton.actors.caps.remote.envelopes import Envelope, Heartbeat, Hello, Rejoin, Sequenced
 from pgbaton.actors.caps.remote.expiry import PermitExpiry, surrender
 from pgbaton.actors.messages import Message
-from pgbaton.actors.pool.state import CONNECTING, PoolState
+from pgbaton.actors.pool.state import CONNECTING
+from pgbaton.actors.pool.view import ReadOnlyPool
 
 
 class CapClient:
@@ -19,7 +20,7 @@ class CapClient:
         self,
         holder: str,
         session: int,
-        pools: Callable[[], Iterable[PoolState]],
+        pools: Callable[[], Iterable[ReadOnlyPool]],
         terms: PermitExpiry | None = None,
     ) -> None:
         self.holder = holder

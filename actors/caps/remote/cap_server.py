@@ -14,6 +14,7 @@ from pgbaton.actors.caps.arbiter import Arbiter
 from pgbaton.actors.caps.coordinator import Coordinator
 from pgbaton.actors.caps.remote.envelopes import Envelope, Heartbeat, Hello, Rejoin, Sequenced
 from pgbaton.actors.caps.remote.expiry import PLACEHOLDER_US, PermitExpiry, without_shares
+from pgbaton.actors.caps.view import coordinators_among
 from pgbaton.actors.limits import CapLimits, arbiter_of, holder_of
 from pgbaton.actors.messages import Address, Message
 
@@ -83,10 +84,9 @@ class CapServer:
     def forget_released_caps(self) -> None:
         """Call when all messages have been delivered. A cap ends with its last pool and permit."""
         for address in list(self._released) if self.is_open else ():
-            coordinator_state = self.actors.get(address)
             if any(address in caps for caps in self._wanted.values()):
                 self._released.remove(address)
-            elif not (isinstance(coordinator_state, Coordinator) and coordinator_state.members):
+            elif not any(each.members for each in coordinators_among([self.actors.get(address)])):
                 self._released.remove(address)
                 self.limits.pop(address, None)
                 self.actors.pop(address, None)
@@ -157,7 +157,7 @@ class CapServer:
                 del self._placeholders[placeholder]
                 out += [
                     m.PoolGone(c.address, placeholder)
-                    for c in self._coordinator_state()
+                    for c in coordinators_among(self.actors.values())
                     if placeholder in c.members
                 ]
         if not (self.is_open or self.awaited) and now_us >= self._opens_at_us:
@@ -167,9 +167,6 @@ class CapServer:
                 for message in deferred:
                     out += self._for_coordinators(name, message)
         return out
-
-    def _coordinator_state(self) -> list[Coordinator]:
-        return [actor for actor in self.actors.values() if isinstance(actor, Coordinator)]
 
     def _new_placeholder(self) -> str:
         self._placeholders_made += 1
@@ -183,12 +180,12 @@ class CapServer:
             by_cap.setdefault(held.to, []).append(held)
         out: list[Message] = []
         placeholder = self._new_placeholder()
-        for coordinator_state in self._coordinator_state():
-            pools = tuple(pool for pool in coordinator_state.members if holder_of(pool) == name)
-            if pools or coordinator_state.address in by_cap:
-                held_here = tuple(by_cap.get(coordinator_state.address, ()))
-                keeper = "" if coordinator_state.limits.kind == "gate" else placeholder
-                out.append(m.Restate(coordinator_state.address, pools, held_here, keeper))
+        for coordinator in coordinators_among(self.actors.values()):
+            pools = tuple(pool for pool in coordinator.members if holder_of(pool) == name)
+            if pools or coordinator.address in by_cap:
+                held_here = tuple(by_cap.get(coordinator.address, ()))
+                keeper = "" if coordinator.limits.kind == "gate" else placeholder
+                out.append(m.Restate(coordinator.address, pools, held_here, keeper))
         return out
 
     def _resized(self) -> list[Message]:

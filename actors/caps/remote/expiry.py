@@ -24,7 +24,8 @@ from msgspec.structs import replace
 
 from pgbaton.actors import messages as m
 from pgbaton.actors.limits import FOREVER, CapLimits
-from pgbaton.actors.pool.state import CLOSING, CONNECTING, LEASED, PoolState
+from pgbaton.actors.pool.state import CLOSING, CONNECTING, LEASED
+from pgbaton.actors.pool.view import ReadOnlyPool
 from pgbaton.actors.topology.planner import WorkerId
 
 # A worker closes a transfer that nobody has claimed for this long.
@@ -46,7 +47,7 @@ def static_share(of_node: int, worker_id: WorkerId) -> int:
     return (of_node + worker_id.count - 1 - worker_id.index) // worker_id.count
 
 
-def surrender(pools: Iterable[PoolState], share: int) -> list[m.Message]:
+def surrender(pools: Iterable[ReadOnlyPool], share: int) -> list[m.Message]:
     """Keeps up to `share` backends under each cap: spread over the pools, busy ones first."""
     closing: dict[str, list[int]] = {}
     ranked = []

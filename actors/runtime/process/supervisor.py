@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 from pgbaton.actors import messages as m
 from pgbaton.actors.limits import JANITOR, arbiter_of
 from pgbaton.actors.messages import Message
-from pgbaton.actors.pool.actor import Pool
 from pgbaton.actors.runtime.base.tasks import spawn
 from pgbaton.actors.runtime.proxy.client import ClientConnection
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
@@ -85,10 +84,10 @@ class Supervisor:
         members = [
             pool
             for pool in self.runtime.pools.values()
-            if isinstance(view := self.runtime.system.actors.get(pool.address), Pool)
+            if pool.address in self.runtime.system.actors
             and any(
                 cap in backend.permits or cap == backend.awaited_cap
-                for backend in view.backends.values()
+                for backend in pool.view.backends.values()
             )
         ]
         for message in self.runtime.registry.replace_cap(cap):

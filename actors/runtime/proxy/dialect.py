@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 from pgbaton.actors.durations import spelt
 from pgbaton.actors.messages import RefuseRequest
-from pgbaton.actors.pool.state import PoolState
+from pgbaton.actors.pool.view import ReadOnlyPool
 from pgbaton.actors.runtime.base.syscalls import now_us
 from pgbaton.actors.runtime.postgres.connector import Address, ConnectFailed
 from pgbaton.actors.runtime.postgres.credentials import Credentials
@@ -58,7 +58,7 @@ class PoolInfo(Protocol):
     @property
     def last_failure(self) -> ConnectFailed | None: ...
     @property
-    def view(self) -> PoolState: ...
+    def view(self) -> ReadOnlyPool: ...
 
 
 class LoginInfo(Protocol):

@@ -6,10 +6,10 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Literal
 
-from pgbaton.actors.caps.coordinator import Coordinator
-from pgbaton.actors.latency import Latency
+from pgbaton.actors.caps.view import ReadOnlyCoordinator, coordinators_among
 from pgbaton.actors.limits import FOREVER
 from pgbaton.actors.pool import state as phases
+from pgbaton.actors.pool.view import ReadOnlyLatency
 from pgbaton.actors.runtime.auth.login_service import LoginService
 from pgbaton.actors.runtime.base import views
 from pgbaton.actors.runtime.base.processes import resident_bytes
@@ -39,7 +39,7 @@ _SERVER_STATES: dict[int, Literal["idle", "active", "probing", "closing"]] = {
 }
 
 
-def durations(latency: Latency) -> views.Durations:
+def durations(latency: ReadOnlyLatency) -> views.Durations:
     return views.Durations(
         latency.count, latency.total_us, latency.ever(), latency.recent(now_us())
     )
@@ -102,7 +102,7 @@ def _pool(pool: PoolRuntime) -> views.PoolView:
     )
 
 
-def cap_view(cap: Coordinator) -> views.CapView:
+def cap_view(cap: ReadOnlyCoordinator) -> views.CapView:
     return views.CapView(
         kind=cap.limits.kind,
         name=cap.limits.name,
@@ -242,8 +242,8 @@ class LocalStats:
         found = (actors.get(address) for address in self._runtime.registry.caps)
         return [
             cap_view(cap)
-            async for cap in in_slices(found)
-            if isinstance(cap, Coordinator) and cap.limits.size < FOREVER
+            async for cap in in_slices(coordinators_among(found))
+            if cap.limits.size < FOREVER
         ]
 
     async def clients(self) -> list[views.ClientView]:

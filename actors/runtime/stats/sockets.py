@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from msgspec.structs import replace
 
 from pgbaton.actors.pool import state as phases
+from pgbaton.actors.pool.view import ReadOnlyBackend, ReadOnlyPool
 from pgbaton.actors.runtime.base.syscalls import now_us
 from pgbaton.actors.runtime.base.tasks import in_slices
 from pgbaton.actors.runtime.base.views import SocketEnds, SocketView
@@ -37,7 +38,7 @@ def is_being_cancelled(backend: BackendConnection) -> bool:
     return client is not None and client.lease == LeaseState.CANCELLING
 
 
-def is_due_a_probe(pool: phases.PoolState, backend: phases.Backend) -> bool:
+def is_due_a_probe(pool: ReadOnlyPool, backend: ReadOnlyBackend) -> bool:
     return now_us() - backend.checked_us > pool.idle_check_us
 
 
@@ -107,7 +108,7 @@ def _client(
     )
 
 
-def _server_state(link: BackendConnection, record: phases.Backend) -> str:
+def _server_state(link: BackendConnection, record: ReadOnlyBackend) -> str:
     if is_being_cancelled(link):
         return "being_canceled"
     if record.phase == phases.IDLE:
@@ -115,7 +116,7 @@ def _server_state(link: BackendConnection, record: phases.Backend) -> str:
     return "active" if record.phase == phases.LEASED else "tested"
 
 
-def _server(runtime: RuntimeView, link: BackendConnection, record: phases.Backend) -> SocketView:
+def _server(runtime: RuntimeView, link: BackendConnection, record: ReadOnlyBackend) -> SocketView:
     now, pool, client = now_us(), link.pool, next(iter(clients_of(link)), None)
     ends = _channel_ends(link.transport, _spelt(link.address), pool.database.server_port)
     ends.process_id = link.process_id

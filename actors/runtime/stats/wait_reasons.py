@@ -3,15 +3,16 @@
 from collections.abc import Mapping
 
 from pgbaton.actors.limits import CAP_KEYS, CapLimits
-from pgbaton.actors.pool.state import ANTICIPATING, CONNECTING, NO_ROOM, SPINNING, PoolState, Waiter
+from pgbaton.actors.pool.state import ANTICIPATING, CONNECTING, NO_ROOM, SPINNING
+from pgbaton.actors.pool.view import ReadOnlyPool, ReadOnlyWaiter
 from pgbaton.actors.runtime.base.views import WaitPhase
 
 
-def _has_used_its_overflow(pool: PoolState) -> bool:
+def _has_used_its_overflow(pool: ReadOnlyPool) -> bool:
     return 0 < pool.limits.overflow_size <= len(pool.backends) - pool.limits.size
 
 
-def _overflow_note(pool: PoolState) -> str:
+def _overflow_note(pool: ReadOnlyPool) -> str:
     limits = pool.limits
     if not limits.overflow_size:
         return ""
@@ -24,7 +25,7 @@ def _overflow_note(pool: PoolState) -> str:
 
 
 def wait_reason(
-    pool: PoolState, waiter: Waiter, position: int, caps: Mapping[str, CapLimits]
+    pool: ReadOnlyPool, waiter: ReadOnlyWaiter, position: int, caps: Mapping[str, CapLimits]
 ) -> tuple[WaitPhase, str, str]:
     """The phase, the limit that holds the waiter, and an explanation."""
     limits = pool.limits

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from pgbaton.actors import messages as m
 from pgbaton.actors.actor import Actor
-from pgbaton.actors.caps.coordinator import Coordinator
 from pgbaton.actors.caps.remote import envelopes
 from pgbaton.actors.caps.remote.cap_server import CapServer
 from pgbaton.actors.caps.remote.expiry import without_shares
+from pgbaton.actors.caps.view import coordinators_among
 from pgbaton.actors.limits import FOREVER
 from pgbaton.actors.runtime.base.mailbox import ActorSystem, unsupervised
 from pgbaton.actors.runtime.base.syscalls import now_us
@@ -89,9 +89,7 @@ class CapProcess:
         return [ToWorker(holder, envelopes.encode(batch)) for holder, batch in by_holder.items()]
 
     def caps(self) -> list[CapView]:
-        coordinators = (
-            each for each in self.cap_server.actors.values() if isinstance(each, Coordinator)
-        )
+        coordinators = coordinators_among(self.cap_server.actors.values())
         return [cap_view(each) for each in coordinators if each.limits.size < FOREVER]
 
     def _deliver(self, messages: list[m.Message]) -> None:
