@@ -3,7 +3,8 @@
 from collections import Counter
 from contextlib import AbstractContextManager, nullcontext
 
-from pgbaton.actors.topology.planner import inherited, user_caps
+from pgbaton.actors.topology.planner import user_caps
+from pgbaton.actors.topology.resolved import resolve
 from pgbaton.actors.topology.routing import database_for
 from pgbaton.actors.topology.settings import Settings
 from pgbaton.protocol.causes import Cause
@@ -47,8 +48,8 @@ class ClientCaps:
     def check(self, database: str, user: str) -> None:
         total = self.client_counts.total
         entry = database_for(self._settings, database)
-        default = self._settings.general.max_db_client_connections
-        limit = inherited(entry.max_db_client_connections, default) if entry else 0
+        general = self._settings.general
+        limit = resolve(general, database, entry).max_db_client_connections if entry else 0
         if 0 < limit <= total(("database", database)):
             raise _too_many(f'database "{database}"', "max_db_client_connections")
         if 0 < self.user_limits.get(user, self.default_user_limit) <= total(("user", user)):

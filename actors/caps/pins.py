@@ -3,15 +3,12 @@
 from pgbaton.actors.caps.clients import ClientCounts, Key
 from pgbaton.actors.limits import CAP_KEYS, CapShare, PoolLimits, is_gate, is_pool_size
 from pgbaton.actors.topology.planner import Planner
+from pgbaton.actors.topology.resolved import default_pin_limit
 from pgbaton.actors.topology.routing import PoolKey
 
 
 def pins_key(pool: PoolKey) -> Key:
     return ("pins", *pool)
-
-
-def default_pin_limit(backends: int) -> int:
-    return max(1, backends * 3 // 4)
 
 
 def _cap_key(cap: str) -> Key:

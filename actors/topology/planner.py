@@ -1,19 +1,16 @@
 """Works out from the settings which pools and caps there are, and the limits of each."""
 
 from collections import Counter
-from typing import TypeVar
 
 from msgspec import Struct
 from msgspec.structs import astuple, replace
 
 from pgbaton.actors.limits import CapLimits, CapShare, PoolLimits, group_name
 from pgbaton.actors.topology.endpoints import server_of
+from pgbaton.actors.topology.resolved import PoolSettings, resolve
 from pgbaton.actors.topology.routing import PoolKey as PoolKey
 from pgbaton.actors.topology.routing import entry_of, named_databases, standing_users, template_for
-from pgbaton.actors.topology.settings import Database, General, Settings, User
-
-_T = TypeVar("_T")
-_DEFAULT_EVICTION_AGE_MS = 30_000
+from pgbaton.actors.topology.settings import Database, Settings, User
 
 
 class Topology(Struct, frozen=True):
@@ -29,16 +26,8 @@ class WorkerId(Struct, frozen=True):
     count: int  # On its host.
 
 
-def inherited(own: _T | None, default: _T) -> _T:
-    return default if own is None else own
-
-
 def effective_minimum(database: Database, user: User) -> int:
     return min(user.pool_size, max(user.min_pool_size, database.min_guaranteed_pool_size))
-
-
-def eviction_age_ms(database: Database) -> int:
-    return inherited(database.min_connection_lifetime, _DEFAULT_EVICTION_AGE_MS)
 
 
 def server_name(database: Database) -> str:
@@ -64,7 +53,7 @@ def user_caps(settings: Settings, key: str) -> dict[str, int]:
     for name, overrides in named.items():
         if not overrides:
             of_role = getattr(settings.users.get(name), key, None)
-            _tightest(sizes, name, inherited(of_role, getattr(settings.general, key)))
+            _tightest(sizes, name, getattr(settings.general, key) if of_role is None else of_role)
     return dict.fromkeys(named, 0) | sizes
 
 
@@ -95,6 +84,7 @@ class Planner:
         self._promised: Counter[str] = Counter()  # The sum of the minimums under each cap.
         self.floors: dict[str, dict[PoolKey, int]] = {}  # Those minimums, less the zeros.
         self.topology = Topology({}, {})
+        self.resolved: dict[PoolKey, PoolSettings] = {}
         named = named_databases(settings)
         members = [
             (name, user) for name, each in named.items() for user in standing_users(settings, each)
@@ -131,6 +121,7 @@ class Planner:
         return max(0, cap.size - 1 - self._promised[cap_address(cap)])
 
     def remove(self, key: PoolKey) -> None:
+        del self.resolved[key]
         for address, minimum in map(astuple, self.topology.pools.pop(key).caps):
             self._promised[address] -= minimum
             self.floors.get(address, {}).pop(key, None)
@@ -147,9 +138,9 @@ class Planner:
             if minimum:
                 self.floors.setdefault(cap_address(cap), {})[name, user.username] = minimum
         shares = tuple(CapShare(cap_address(cap), minimum) for cap, minimum in minimums.items())
-        limits = pool_limits(
-            self.settings.general, name, entry_of(self.settings, name), user, shares
-        )
+        resolved = resolve(self.settings.general, name, entry_of(self.settings, name), user)
+        self.resolved[name, user.username] = resolved
+        limits = pool_limits(resolved, shares)
         if self._worker_id is not None:
             limits = self._among_workers(limits, self._worker_id)
         self.topology.pools[name, user.username] = limits
@@ -198,19 +189,12 @@ def plan(settings: Settings) -> Topology:
     return Planner(settings).topology
 
 
-def pool_limits(
-    general: General, name: str, database: Database, user: User, caps: tuple[CapShare, ...]
-) -> PoolLimits:
-    lifetime = inherited(database.server_lifetime, general.server_lifetime)
-    batching = database.statement_batching or general.statement_batching
-    creates = general.scaling_max_parallel_creates
-    wait = inherited(database.query_wait_timeout, general.query_wait_timeout)
-    wait = inherited(user.query_wait_timeout, wait)
-    overflow = inherited(database.overflow_pool_size, general.overflow_pool_size)
-    overflow = inherited(user.overflow_pool_size, overflow)
+def pool_limits(settings: PoolSettings, caps: tuple[CapShare, ...]) -> PoolLimits:
+    general, database, user = settings.general, settings.database, settings.user
+    wait, overflow = settings.timeouts.query_wait_timeout, settings.overflow_pool_size
     overflow_delay = general.overflow_pool_timeout if overflow and wait else 0
     return PoolLimits(
-        database=name,
+        database=settings.name,
         user=user.username,
         size=user.pool_size,
         min_size=user.min_pool_size,
@@ -219,19 +203,19 @@ def pool_limits(
         overflow_delay_us=overflow_delay * 1000,
         login_retry_us=general.server_login_retry * 1000,
         max_leases=general.server_max_leases,
-        idle_timeout_us=inherited(database.idle_timeout, general.idle_timeout) * 1000,
-        lifetime_us=inherited(user.server_lifetime, lifetime) * 1000,
+        idle_timeout_us=settings.idle_timeout * 1000,
+        lifetime_us=settings.server_lifetime * 1000,
         idle_check_us=general.server_idle_check_timeout * 1000,
         round_robin=general.server_round_robin,
-        parallel_creates=min(creates, inherited(general.max_concurrent_creates, creates)),
-        warm_percent=inherited(database.scaling_warm_pool_ratio, general.scaling_warm_pool_ratio),
-        fast_retries=inherited(database.scaling_fast_retries, general.scaling_fast_retries),
+        parallel_creates=settings.parallel_creates,
+        warm_percent=settings.scaling_warm_pool_ratio,
+        fast_retries=settings.scaling_fast_retries,
         adaptive_anticipation=general.scaling_adaptive_anticipation,
-        eviction_age_us=eviction_age_ms(database) * 1000,
+        eviction_age_us=settings.eviction_age * 1000,
         keeps_young=bool(database.min_connection_lifetime),
         permit_timeout_us=database.reserve_pool_timeout * 1000,
         caps=caps,
-        batch_size=1 if batching == "off" else general.statement_batch_size,
+        batch_size=1 if settings.statement_batching == "off" else general.statement_batch_size,
         needs_first_login=user.password.startswith("SCRAM-SHA-256$")
         and user.server_password is None
         and user.server_username in (None, user.username),

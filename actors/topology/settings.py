@@ -272,12 +272,6 @@ class Database(Overrides, frozen=True, kw_only=True):
     auth_query: AuthQuery | None = None
 
 
-def startup_parameters_of(general: General, database: Database) -> dict[str, str]:
-    """By lower-case name; the pool's beat the general ones."""
-    levels = (general.startup_parameters, database.startup_parameters)
-    return {name.lower(): value for level in levels for name, value in level.items()}
-
-
 class Web(Section, frozen=True, kw_only=True):
     enabled: bool = False
     host: Annotated[str, Meta(min_length=1)] = "127.0.0.1"

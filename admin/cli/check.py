@@ -11,7 +11,8 @@ from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.postgres.one_query import SLOTS_QUERY, QueryError, ask
 from pgbaton.actors.runtime.tls.policy import load_server_tls
 from pgbaton.actors.topology.endpoints import endpoints_of
-from pgbaton.actors.topology.planner import Planner, Topology, inherited, server_name
+from pgbaton.actors.topology.planner import Planner, Topology, server_name
+from pgbaton.actors.topology.resolved import resolve
 from pgbaton.actors.topology.routing import (
     is_automatic,
     named_databases,
@@ -104,15 +105,16 @@ async def _read_slots(settings: Settings, pools: list[PoolLimits]) -> tuple[int,
         standing = {user.username: user for user in standing_users(settings, database)}
         user = standing.get(pool.user) or template_for(settings, (pool.database, pool.user))
         assert user is not None
+        resolved = resolve(settings.general, pool.database, database, user)
         for host, port in endpoints_of(database):
             try:
                 rows = await ask(
                     host,
                     port,
-                    database.server_database or pool.database,
+                    resolved.server_database,
                     Credentials(user),
                     SLOTS_QUERY,
-                    inherited(database.connect_timeout, settings.general.connect_timeout) / 1000,
+                    resolved.connect_timeout_s,
                     load_server_tls(settings.general, database),
                 )
             except QueryError as error:

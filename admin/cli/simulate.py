@@ -11,7 +11,7 @@ from pgbaton.actors.runtime.simulation.conditions import Conditions
 from pgbaton.actors.runtime.simulation.demand import GeneratedClients, generated
 from pgbaton.actors.runtime.simulation.simulator import Simulator
 from pgbaton.actors.runtime.simulation.totals import PoolTotals
-from pgbaton.actors.topology.planner import PoolKey, inherited
+from pgbaton.actors.topology.planner import PoolKey
 from pgbaton.actors.topology.settings import Section, Settings
 from pgbaton.admin.config.binder import Binder
 from pgbaton.admin.config.errors import ConfigError, ConfigProblem, KeyPath, near_miss
@@ -90,7 +90,7 @@ def run_workload(settings: Settings, workload: Workload, seed: int) -> dict[Pool
             _us(group.hold),
             _us(group.think),
             _us(group.start),
-            _us(min(inherited(group.stop, workload.duration), workload.duration)),
+            _us(workload.duration if group.stop is None else min(group.stop, workload.duration)),
         )
         for group in workload.clients
     ]

@@ -1,6 +1,7 @@
 """Rules for the keys that shape a backend's session."""
 
-from pgbaton.actors.topology.settings import Database, General, Settings, startup_parameters_of
+from pgbaton.actors.topology.resolved import resolve
+from pgbaton.actors.topology.settings import Database, General, Settings
 from pgbaton.admin.config.errors import Findings, KeyPath
 from pgbaton.protocol.session.parameters import MAX_PARAMETER_BYTES, parameter_problems, size_of
 
@@ -24,7 +25,7 @@ def session_conflicts(settings: Settings) -> Findings:
         if database.startup_parameters:
             yield from _parameter_conflicts(pool_key, database.startup_parameters)
             yield from _size_conflicts(pool_key, general, database)
-        mode = database.session_state or general.session_state
+        mode = resolve(general, name, database).session_state
         if not database.cleanup_server_connections and mode != "off":
             yield (
                 ("pools", name, "cleanup_server_connections"),
@@ -43,7 +44,7 @@ def _parameter_conflicts(key: KeyPath, parameters: dict[str, str]) -> Findings:
 
 
 def _size_conflicts(key: KeyPath, general: General, database: Database) -> Findings:
-    merged = database.server_login_parameters | startup_parameters_of(general, database)
+    merged = database.server_login_parameters | resolve(general, "", database).startup_parameters
     size = size_of(merged)
     if size > MAX_PARAMETER_BYTES:
         yield key, f"expected at most {MAX_PARAMETER_BYTES} bytes for one login, found {size}"

@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 from pgbaton.actors.topology.planner import (
     effective_minimum,
-    eviction_age_ms,
-    inherited,
     plan,
     server_name,
 )
+from pgbaton.actors.topology.resolved import resolve
 from pgbaton.actors.topology.settings import Database, Settings, User
 from pgbaton.admin.config.errors import Findings, KeyPath, format_key
 
@@ -79,13 +78,9 @@ def _reserve_concerns(key: KeyPath, database: Database) -> Findings:
 def _overflow_concerns(settings: Settings) -> Findings:
     general = settings.general
     for name, database in settings.pools.items():
-        size = inherited(database.overflow_pool_size, general.overflow_pool_size)
-        wait = inherited(database.query_wait_timeout, general.query_wait_timeout)
-        pairs = [
-            (inherited(user.overflow_pool_size, size), inherited(user.query_wait_timeout, wait))
-            for user in database.users
-        ]
-        waits = [waited for extra, waited in pairs or [(size, wait)] if extra]
+        pools = [resolve(general, name, database, user) for user in database.users]
+        pools = pools or [resolve(general, name, database)]
+        waits = [each.timeouts.query_wait_timeout for each in pools if each.overflow_pool_size]
         if waits and general.overflow_pool_timeout >= max(min(waits), 1):
             yield (
                 ("general", "overflow_pool_timeout"),
@@ -151,7 +146,7 @@ def _caps_later_pools(settings: Settings, database: Database) -> bool:
     general = settings.general
     return bool(
         database.max_db_connections
-        or inherited(database.max_server_connections, general.max_server_connections)
+        or resolve(general, "", database).max_server_connections
         or general.max_user_connections
         or any(role.max_user_connections for role in settings.users.values())
     )
@@ -159,7 +154,8 @@ def _caps_later_pools(settings: Settings, database: Database) -> bool:
 
 def _timeout_concerns(key: KeyPath, database: Database, settings: Settings) -> Findings:
     general, roles = settings.general, settings.users.values()
-    wait = inherited(database.query_wait_timeout, general.query_wait_timeout)
+    resolved = resolve(general, "", database)
+    wait = resolved.timeouts.query_wait_timeout
     suits_a_role = any(role.query_wait_timeout == database.reserve_pool_timeout for role in roles)
     if 0 < wait < database.reserve_pool_timeout and not suits_a_role:
         yield (
@@ -167,14 +163,13 @@ def _timeout_concerns(key: KeyPath, database: Database, settings: Settings) -> F
             f"is longer than query_wait_timeout ({wait} ms), "
             "so clients at a full cap get a plain timeout that does not name the cap",
         )
-    lifetime = inherited(database.server_lifetime, general.server_lifetime)
-    lifetimes = [inherited(user.server_lifetime, lifetime) for user in database.users]
+    lifetimes = [resolve(general, "", database, user).server_lifetime for user in database.users]
     endings = {
-        "idle_timeout": inherited(database.idle_timeout, general.idle_timeout),
+        "idle_timeout": resolved.idle_timeout,
         "server_lifetime": min(filter(None, lifetimes), default=0),
     }
     for setting, limit in endings.items():
-        if 0 < limit <= eviction_age_ms(database):
+        if 0 < limit <= resolved.eviction_age:
             yield (
                 (*key, "min_connection_lifetime"),
                 f"is not shorter than {setting} ({limit} ms), "

@@ -8,8 +8,8 @@ from importlib.metadata import version
 
 from pgbaton.actors.latency import percentile_us
 from pgbaton.actors.runtime.base import views
+from pgbaton.actors.topology.resolved import resolve
 from pgbaton.actors.topology.routing import database_for
-from pgbaton.actors.topology.settings import startup_parameters_of
 from pgbaton.admin.console.config_rows import config_rows
 from pgbaton.admin.console.grammar import Call, Command, Handler, report
 from pgbaton.admin.console.results import Row
@@ -264,7 +264,7 @@ async def _startup_parameters(call: Call) -> Iterable[Row]:
     rows: list[Row] = []
     for database, entry in settings.pools.items():
         own = {name.lower() for name in entry.startup_parameters}
-        merged = sorted(startup_parameters_of(settings.general, entry).items())
+        merged = sorted(resolve(settings.general, database, entry).startup_parameters.items())
         # Always applied: a config whose parameters would not fit in a login is refused.
         rows += (
             (user.username, database, name, value, "pool" if name in own else "general", "applied")

@@ -13,7 +13,7 @@ from pgbaton.actors.runtime.auth.interfaces import RouteSource
 from pgbaton.actors.runtime.auth.mock_auth import MockAuth
 from pgbaton.actors.runtime.auth.users import TopLevelUsers
 from pgbaton.actors.runtime.postgres.credentials import Credentials
-from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
+from pgbaton.actors.runtime.proxy.route import Route
 from pgbaton.actors.topology.routing import database_for, entry_name, fits
 from pgbaton.actors.topology.settings import Database, Settings
 from pgbaton.protocol import wire
@@ -54,7 +54,7 @@ class Identity:
         """The name that the session goes by. Raises ProtocolError to refuse."""
         return self.user
 
-    def route(self) -> PoolRuntime | None:
+    def route(self) -> Route | None:
         """Once proven; started if need be. None, or ProtocolError, if there is none by now."""
         return None
 
@@ -79,8 +79,8 @@ class ListedUser(Identity):
 
     is_in_config = True
 
-    def route(self) -> PoolRuntime | None:
-        return self.identities.routes.configured_pool((self.database, self.user))
+    def route(self) -> Route | None:
+        return self.identities.routes.configured_route((self.database, self.user))
 
     async def adopt(self, client_key: bytes, lent_password: str) -> None:
         credentials = await self.credentials()
@@ -94,7 +94,7 @@ class TopLevelUser(Identity):
 
     is_in_config = True
 
-    def route(self) -> PoolRuntime | None:
+    def route(self) -> Route | None:
         if self.known is None or self.known is not self.identities.users.credentials_of(self.user):
             raise wrong_password(self.user)  # A reload has changed it since the challenge.
         return self.identities.default_route(self.database, self.known)
@@ -106,11 +106,11 @@ class ExternalUser(Identity):
     async def credentials(self) -> Credentials:
         return self._own()
 
-    def route(self) -> PoolRuntime | None:
+    def route(self) -> Route | None:
         return self.identities.default_route(self.database, self._own())
 
     async def adopt(self, client_key: bytes, lent_password: str) -> None:
-        route = self.identities.routes.routes.get((self.database, self.user))
+        route = self.identities.routes.route((self.database, self.user))
         self._own().lend_password((route and route.credentials.lent_password) or lent_password)
 
     def _own(self) -> Credentials:
@@ -132,7 +132,7 @@ class AnyUser(Identity):
             raise wire.ProtocolError(text, "F0000", "no_forced_role")
         return role
 
-    def route(self) -> PoolRuntime | None:
+    def route(self) -> Route | None:
         return self.identities.default_route(self.database, Credentials.plain(self.user, ""))
 
 
@@ -165,11 +165,11 @@ class LookedUpUser(Identity):
         if self._account is not None and not self._was_refetched:
             self.directory.cache.expire_early(self.user)
 
-    def route(self) -> PoolRuntime | None:
+    def route(self) -> Route | None:
         directory = self.identities.directory_for(self.database)
         if self._account is None or not directory or directory.config != self.directory.config:
             return None
-        return directory.pool_for(self.database, self._account)
+        return directory.route_for(self.database, self._account)
 
 
 class Identities:
@@ -197,7 +197,7 @@ class Identities:
         general, who = self._settings.general, (self, database, user)
         if checked_by == "none":
             return AnyUser(*who)
-        if not at_console and (route := self.routes.configured_pool((database, user))):
+        if not at_console and (route := self.routes.configured_route((database, user))):
             return ListedUser(*who, route.credentials)
         is_open = at_console or self._takes_unlisted_users(database)
         if checked_by == "external" and is_open and (at_console or fits(user)):
@@ -225,7 +225,8 @@ class Identities:
         listed = settings.pools[name].users if name in settings.pools else ()
         key = name if listed else None
         if key not in self._mock_auths:
-            own = (self.routes.routes[name, each.username].credentials for each in listed)
+            routes = (self.routes.route((name, each.username)) for each in listed)
+            own = (route.credentials for route in routes if route)
             others = self.users if not listed or self._takes_unlisted_users(name) else ()
             iterations = settings.general.scram_iterations
             self._mock_auths[key] = MockAuth(iterations, itertools.chain(own, others))
@@ -237,12 +238,12 @@ class Identities:
             raise wire.ProtocolError(f"no such database: {name}", "3D000", "no_such_database")
         return database
 
-    def default_route(self, name: str, credentials: Credentials) -> PoolRuntime | None:
+    def default_route(self, name: str, credentials: Credentials) -> Route | None:
         """The one that `default_pool_size` gives a user who has logged in."""
         database = self.served(name)
         if database.default_pool_size is None:
             return None
-        route = self.routes.dynamic_pool((name, database.server_username or credentials.username))
+        route = self.routes.dynamic_route((name, database.server_username or credentials.username))
         if route is not None and database.server_username is None:
             route.take_credentials(credentials)
         return route

@@ -84,7 +84,7 @@ class LoginService:
         self.policy = LoginPolicy(settings.general)
         self.client_caps = ClientCaps(settings, runtime.client_counts)
         self.auth_queries = AuthQueries(settings, runtime)
-        self.identities = Identities(settings, runtime, self.auth_queries.directory_for)
+        self.identities = Identities(settings, runtime.table, self.auth_queries.directory_for)
         self.auth_threads = AuthThreadPool()
         self.stopping = False
         self.disabled: frozenset[str] = frozenset()  # Databases that take no new clients.
@@ -173,19 +173,20 @@ class LoginService:
         startup = replace(startup, user=login.identity.session_user())
         self.client_caps.check(startup.database, startup.user)
         general = self.settings.general
-        pool = login.identity.route()
-        if pool is None:
+        route = login.identity.route()
+        if route is None:
             text = "the pool was removed during the login"
             raise wire.ProtocolError(text, "3D000", "pool_removed")
+        pool = route.pools[0]
         if general.application_name_add_host:
             startup = with_address_in_name(startup, login.address)
         if startup.replication:
             self._runtime.tunnels.admit(pool, startup, login, rest)
             return None
-        imposed = {name.encode() for name in pool.imposed_settings}
+        imposed = {name.encode() for name in route.imposed_settings}
         conversation = Conversation(
             shared({name: text for name, text in startup.settings.items() if name not in imposed}),
-            general.prepared_statements and pool.mode != "session",
+            general.prepared_statements and route.settings.mode != "session",
             general.message_size_to_be_stream,
         )
         conversation.hold(rest)

@@ -39,12 +39,15 @@ class BackendOwner(Protocol):
     general: General
     database: Database
     user: User
-    credentials: Credentials
     tls: ServerTls | None
     last_server: Address | None
 
     @property
     def connect_timeout_s(self) -> float: ...
+    @property
+    def credentials(self) -> Credentials: ...
+    @property
+    def server_database(self) -> str: ...
     @property
     def login_parameters(self) -> dict[str, str]: ...
     def addresses_in_use(self) -> set[Address]: ...
@@ -59,8 +62,7 @@ class Login:
 
     @classmethod
     def of(cls, pool: BackendOwner) -> "Login":
-        database = pool.database.server_database or pool.name
-        return cls(database, pool.credentials, pool.login_parameters)
+        return cls(pool.server_database, pool.credentials, pool.login_parameters)
 
 
 @dataclass

@@ -35,12 +35,13 @@ from pgbaton.actors.runtime.process.stopping import StopOrder
 from pgbaton.actors.runtime.process.suspension import Suspension
 from pgbaton.actors.runtime.proxy import client as compiled_module
 from pgbaton.actors.runtime.proxy.dialect import NATIVE, Dialect
-from pgbaton.actors.runtime.proxy.timeouts import TimeoutSweep, limit_ms
+from pgbaton.actors.runtime.proxy.timeouts import TimeoutSweep
 from pgbaton.actors.runtime.stats.local_stats import LocalStats
 from pgbaton.actors.runtime.stats.periods import period_passed
 from pgbaton.actors.runtime.tls.certificates import TlsConfigError
 from pgbaton.actors.runtime.tls.policy import ClientTls, read_certificates
 from pgbaton.actors.runtime.trace.commands import TraceAction, TraceCommands
+from pgbaton.actors.topology.resolved import resolve_timeouts
 from pgbaton.actors.topology.routing import database_for, is_among
 from pgbaton.actors.topology.settings import Settings
 from pgbaton.protocol.startup import CancelRequest, Startup
@@ -193,11 +194,13 @@ class Daemon:
         return self.login_service.spare_descriptors() - self.login_service.logging_in
 
     def _login_timeout_s(self, startup: Startup | None) -> float:
-        pool = self.runtime.routes.get((startup.database, startup.user)) if startup else None
-        database = database_for(self.settings, startup.database) if startup else None
-        role = self.settings.users.get(startup.user) if startup else None
-        levels = (pool.user if pool else role, database, self.settings.general)
-        return limit_ms("client_login_timeout", *filter(None, levels)) / 1000 or math.inf
+        if startup and (route := self.runtime.table.route((startup.database, startup.user))):
+            timeouts = route.settings.timeouts
+        else:
+            database = database_for(self.settings, startup.database) if startup else None
+            role = self.settings.users.get(startup.user) if startup else None
+            timeouts = resolve_timeouts(self.settings.general, database, role)
+        return timeouts.client_login_timeout / 1000 or math.inf
 
     async def _see_clients_off(self, order: StopOrder) -> None:
         """Each stage gives way to the next if the order becomes more urgent."""
@@ -216,7 +219,9 @@ class Daemon:
             for client in list(clients.values()):
                 if not client.holds_lease():
                     client.fail("57P01", SHUTDOWN_TEXT)
-                elif client.pool.mode != "session":  # A session keeps its backend to its end.
+                elif (
+                    client.pool.settings.mode != "session"
+                ):  # A session keeps its backend to its end.
                     client.dismiss(SHUTDOWN_TEXT)
             await wait(math.inf, connected)
         if order.mode == "default":
@@ -268,7 +273,7 @@ class Daemon:
     async def _count_periods(self) -> None:
         while True:
             await period_passed(lambda: self.settings)
-            async for pool in in_slices(self.runtime.routes.values()):
+            async for pool in in_slices(self.runtime.table.serving_pools()):
                 pool.end_period()
             for callback in self._period_callbacks:
                 callback()
@@ -276,12 +281,12 @@ class Daemon:
     async def _forget_pools(self) -> None:
         while True:
             await asyncio.sleep(_FORGET_S)
-            self.runtime.forget_empty_pools()
+            self.runtime.table.forget_empty_pools()
 
     async def _collect_idle(self) -> None:
         while True:
             await asyncio.sleep(min(1, self.settings.general.retain_connections_time / 1000))
-            self.runtime.collect_idle_pools()
+            self.runtime.table.collect_idle_pools()
             self.login_service.auth_queries.close_unused()
 
     async def trace(self, action: TraceAction) -> list[str]:
@@ -302,7 +307,7 @@ class Daemon:
     @property
     def state(self) -> OperatorState:
         return OperatorState(
-            paused=frozenset(self.runtime.paused),
+            paused=frozenset(self.runtime.table.paused),
             disabled=self.login_service.disabled,
             suspended=self._suspension.in_force,
         )
@@ -313,9 +318,9 @@ class Daemon:
     def change_state(self, before: OperatorState, after: OperatorState) -> None:
         """Pauses that neither names are left alone: an upgrade copies the other generation's."""
         if paused := after.paused - before.paused:
-            self.runtime.set_paused(list(paused), True)
+            self.runtime.table.set_paused(list(paused), True)
         if resumed := before.paused - after.paused:
-            self.runtime.set_paused(list(resumed), False)
+            self.runtime.table.set_paused(list(resumed), False)
         self.login_service.disabled = after.disabled
         if after.suspended:
             self._suspension.begin()

@@ -3,7 +3,6 @@
 from collections.abc import Collection
 
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
-from pgbaton.actors.topology.planner import inherited
 from pgbaton.actors.topology.routing import NO_DATABASE, PoolKey, is_automatic
 from pgbaton.actors.topology.settings import Settings
 
@@ -46,7 +45,7 @@ def _has_expired(pool: PoolRuntime, idle_ms: int) -> bool:
     limit_ms = pool.general.pool_idle_timeout
     if limit_ms is not None:
         return not pool.view.backends and 0 < limit_ms <= idle_ms
-    limit_ms = inherited(pool.database.idle_timeout, pool.general.idle_timeout)
+    limit_ms = pool.settings.idle_timeout
     return not pool.view.backends or 0 < limit_ms <= idle_ms
 
 

@@ -23,6 +23,7 @@ from pgbaton.actors.limits import (
 from pgbaton.actors.messages import Address, Message
 from pgbaton.actors.pool.actor import Pool
 from pgbaton.actors.topology.planner import Planner, PoolKey, WorkerId
+from pgbaton.actors.topology.resolved import PoolSettings
 from pgbaton.actors.topology.routing import revoked_users, template_for
 from pgbaton.actors.topology.settings import Settings, User
 
@@ -94,6 +95,9 @@ class ActorRegistry:
         return out + self._retain_pools(
             general.retain_connections_time * 1000, general.retain_connections_max
         )
+
+    def settings_of(self, key: PoolKey) -> PoolSettings:
+        return self._planner.resolved[key]
 
     def _plan(self, key: PoolKey) -> PoolLimits:
         user = self.dynamic[key]

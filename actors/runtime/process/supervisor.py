@@ -53,16 +53,7 @@ class Supervisor:
         for backend in list(pool.backends.values()):
             backend.give_up("its pool failed")
         spawn(self._return_permits(pool))
-        key = (pool.name, pool.user.username)
-        if self.runtime.routes.get(key) is pool:
-            messages = self.runtime.registry.replace_pool(key)
-            address = self.runtime.registry.addresses[key]
-            successor = self.runtime.add_pool(address, pool.general, pool.database, pool.user)
-            successor.credentials = pool.credentials
-            successor.own_parameters = pool.own_parameters
-            # It must not open backends beside those that are still closing.
-            for message in (m.SetPaused(address, True), *messages):
-                self.runtime.system.tell(message)
+        self.runtime.table.replace_pool(pool)
 
     async def _return_permits(self, pool: PoolRuntime) -> None:
         while pool.backends or pool.connecting:
@@ -71,9 +62,10 @@ class Supervisor:
         self.runtime.leases.forget(pool)
         for address in sorted(self.runtime.registry.caps_ever):
             self.runtime.system.tell(m.PoolGone(address, pool.address))
-        successor = self.runtime.routes.get((pool.name, pool.user.username))
-        if successor is not None and not self.runtime.is_paused(pool.name):
-            self.runtime.system.tell(m.SetPaused(successor.address, False))
+        route = self.runtime.table.route((pool.name, pool.user.username))
+        if route is not None and not self.runtime.table.is_paused(pool.name):
+            for successor in route.pools:
+                self.runtime.system.tell(m.SetPaused(successor.address, False))
 
     def _restart_shared(self, address: str) -> None:
         """Books that cannot be trusted are rebuilt from nothing, once their backends are gone."""

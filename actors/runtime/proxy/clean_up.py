@@ -51,7 +51,7 @@ def _release(client: ClientConnection, backend: BackendConnection) -> None:
 
 def _reset_query(client: ClientConnection, backend: BackendConnection) -> bytes:
     is_due = backend.resets and client.logged_in and not client.left
-    return client.pool.reset_query if is_due else b""
+    return client.pool.settings.reset_query if is_due else b""
 
 
 def reset(client: ClientConnection, backend: BackendConnection) -> None:
@@ -140,7 +140,7 @@ def clean(client: ClientConnection, backend: BackendConnection) -> None:
 
     backend.clear_deadline()
     own = _clean_up_sql(client, backend)
-    if client.logged_in and (text := client.pool.reset_query):
+    if client.logged_in and (text := client.pool.settings.reset_query):
         run_query(backend, text, was_reset)
     else:
         _remove_state(client, backend, own)

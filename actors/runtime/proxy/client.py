@@ -91,8 +91,8 @@ class ClientConnection(BackendHolder):
         self._use(pool)
         self.system = self.pool.system
         self.transport = self.pool.reactor.adopt(transport, self)
-        self.shares = pool.mode != "session"
-        self.forbids_transactions = pool.mode == "statement"
+        self.shares = pool.settings.mode != "session"
+        self.forbids_transactions = pool.settings.mode == "statement"
         self.user = self.address = self.tls = ""
         conversation.pin_refusal = self.pin_refusal
 
@@ -135,7 +135,7 @@ class ClientConnection(BackendHolder):
         self.traffic = pool.traffic
         self.check = pool.check
         self.batchable = pool.batchable
-        self.strict = pool.session_state == "strict"
+        self.strict = pool.settings.session_state == "strict"
         self.conversation.close_connections = pool.close_connections
 
     @property

@@ -37,7 +37,7 @@ class DroppedDatabases:
         names, addresses = wanted
         self._close_lookups(names)
         async for pool in in_slices(self._pools()):
-            is_named = (pool.database.server_database or pool.name) in names
+            is_named = pool.server_database in names
             if not is_named or pool.addresses_in_use().isdisjoint(addresses):
                 continue
             if not pool.general.server_fast_close:

@@ -4,7 +4,6 @@ import logging
 
 from pgbaton.actors.messages import PinsChanged
 from pgbaton.actors.runtime.proxy.client import ClientConnection
-from pgbaton.actors.topology.planner import inherited
 
 log = logging.getLogger("pgbaton.client")
 
@@ -44,13 +43,14 @@ def _count(client: ClientConnection, reasons: tuple[str, ...]) -> None:
 def refusal(client: ClientConnection) -> str | None:
     """Why this client may not pin its backend now."""
     pool = client.pool
-    if client.pins or not client.shares or pool.session_state == "off":
+    if client.pins or not client.shares or pool.settings.session_state == "off":
         return None
-    limit: str | None = f"max_pinned_backends={pool.pin_limit}"
+    limit: str | None = f"max_pinned_backends={pool.settings.pin_limit}"
     whose = f" of {pool.label}"
-    if pool.client_counts.total(pool.pins_key) < pool.pin_limit:
-        setting = inherited(pool.database.max_pinned_backends, pool.general.max_pinned_backends)
-        limit = pool.cap_pins.objection(pool.client_counts, pool.view.limits, setting is None)
+    if pool.client_counts.total(pool.pins_key) < pool.settings.pin_limit:
+        limit = pool.cap_pins.objection(
+            pool.client_counts, pool.view.limits, pool.settings.has_default_pin_limit
+        )
         whose = ""
     if limit is None:
         return None

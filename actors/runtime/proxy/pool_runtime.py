@@ -2,11 +2,12 @@
 
 import logging
 from collections.abc import Callable, Collection, Container
+from typing import Protocol
 
 from msgspec.structs import astuple
 
 from pgbaton.actors.caps.clients import ClientCounts, Key
-from pgbaton.actors.caps.pins import CapPins, default_pin_limit, pins_key
+from pgbaton.actors.caps.pins import CapPins, pins_key
 from pgbaton.actors.messages import Reconnect
 from pgbaton.actors.pool.actor import Pool
 from pgbaton.actors.runtime.base.mailbox import ActorSystem
@@ -22,8 +23,7 @@ from pgbaton.actors.runtime.proxy.dialect import NATIVE
 from pgbaton.actors.runtime.proxy.server import BackendConnection
 from pgbaton.actors.runtime.proxy.traffic import Traffic
 from pgbaton.actors.runtime.tls.policy import ServerTls, server_tls
-from pgbaton.actors.topology.planner import inherited
-from pgbaton.actors.topology.settings import Database, General, User, startup_parameters_of
+from pgbaton.actors.topology.resolved import PoolSettings
 
 log = logging.getLogger("pgbaton.server")
 
@@ -33,8 +33,15 @@ CATALOG_CHANGES: Key = ("catalog changes",)
 PASSWORD_CHANGES: Key = ("password changes",)
 
 
-def _secrets(user: User) -> tuple[object, ...]:
-    return user.password, user.server_username, user.server_password, user.auth_pam_service
+class PoolsRoute(Protocol):
+    """What a pool needs of its route."""
+
+    credentials: Credentials
+    own_parameters: dict[str, str]
+    clients: set[int]
+
+    @property
+    def imposed_settings(self) -> dict[str, str]: ...
 
 
 class PoolRuntime:
@@ -43,9 +50,8 @@ class PoolRuntime:
         system: ActorSystem,
         reactor: Reactor,
         address: str,
-        general: General,
-        database: Database,
-        user: User,
+        route: PoolsRoute,
+        settings: PoolSettings,
         cap_pins: CapPins,
     ) -> None:
         pool = system.actors[address]
@@ -55,13 +61,11 @@ class PoolRuntime:
         self.reactor = reactor
         self.address = address
         self.name = pool.limits.database
-        self.label = f"{user.username}@{self.name}"
-        self.general = general
-        self.database = database
-        self.user = user
-        self.credentials = Credentials(user, general.scram_iterations)
-        self.tls = server_tls(general, database)
-        self.own_parameters: dict[str, str] = {}  # From the user's auth_query row.
+        self.label = f"{settings.user.username}@{self.name}"
+        self.route = route
+        self.settings = settings
+        self.general, self.database, self.user = settings.general, settings.database, settings.user
+        self.tls = server_tls(self.general, self.database)
         self.backends: dict[int, BackendConnection] = {}
         self.connecting = 0
         self.last_server: Address | None = None
@@ -75,13 +79,12 @@ class PoolRuntime:
         # The host sets it.
         self.close_connections: Callable[[Collection[bytes]], None] | None = None
         self.last_failure: ConnectFailed | None = None  # Until a backend opens.
-        self.pins_key = pins_key((self.name, user.username))
+        self.pins_key = pins_key((self.name, self.user.username))
         # Once a client is seen to read currval, no other client's value is left behind.
         self.guards_sequences = False
-        self.check = CheckQuery(general.pooler_check_query)
+        self.check = CheckQuery(self.general.pooler_check_query)
         self.batchable = BatchableStatements()
         self.review_batching()
-        self.client_count = 0
         self.logins = 0
         self.traffic = Traffic()
         self.closed_totals = Totals()  # What backends that are gone had counted.
@@ -91,30 +94,25 @@ class PoolRuntime:
         self.last_left_us = self.created_us  # When a client last disconnected.
         self._period_start = (self.created_us, Totals())
 
-    def update(self, general: General, database: Database, user: User) -> bool:
+    def update(self, settings: PoolSettings) -> bool:
         """Returns whether present backends are outdated, whichever host they are on."""
         before = self._backend_identity()
-        if _secrets(user) != _secrets(self.user):
-            self.credentials = Credentials(user)
-        self.credentials.iterations = general.scram_iterations
-        self.general, self.database, self.user = general, database, user
-        self.tls = server_tls(general, database)
-        self.check.configure(general.pooler_check_query)
+        self.settings = settings
+        self.general, self.database, self.user = settings.general, settings.database, settings.user
+        self.tls = server_tls(self.general, self.database)
+        self.check.configure(self.general.pooler_check_query)
         self.review_batching()
         return self._backend_identity() != before
 
-    def take_credentials(self, credentials: Credentials) -> None:
-        """Those of a client who has logged in. One who proved no key must not displace one."""
-        if credentials.can_log_in or not self.credentials.client_key:
-            self.credentials = credentials
-
     def review_batching(self) -> None:
         """It is off wherever a backend needs attention between two clients."""
-        mode = self.database.statement_batching or self.general.statement_batching
+        mode = self.settings.statement_batching
         is_tended = (
-            self.guards_sequences or self.resets_every_lease or self.general.server_max_leases
+            self.guards_sequences
+            or self.settings.resets_every_lease
+            or self.general.server_max_leases
         )
-        if self.mode == "session" or self.session_state == "strict" or is_tended:
+        if self.settings.mode == "session" or self.settings.session_state == "strict" or is_tended:
             mode = "off"
         self.batchable.configure(mode, self.general.statement_batch_timeout * 1000)
 
@@ -122,14 +120,14 @@ class PoolRuntime:
         return (
             self.database.target_session_attrs,
             self.database.load_balance_hosts,
-            self.database.server_database or self.name,
+            self.server_database,
             self.login_parameters,
             self.tls,
-            self.mode == "session",
-            self.credentials.server_user,
-            self.statement_cache_size,
+            self.settings.mode == "session",
+            self.user.server_username or self.user.username,
+            self.settings.statement_cache_size,
             # Only when in use, so that `target` is what earlier releases make of it.
-            *filter(None, (self.database.connect_query, self.resets_every_lease)),
+            *filter(None, (self.database.connect_query, self.settings.resets_every_lease)),
         )
 
     @property
@@ -139,54 +137,25 @@ class PoolRuntime:
         return ascii([each.mode if isinstance(each, ServerTls) else each for each in identity])
 
     @property
-    def mode(self) -> str:
-        return self.user.pool_mode or self.database.pool_mode
+    def client_count(self) -> int:
+        return len(self.route.clients)
 
     @property
-    def session_state(self) -> str:
-        return self.database.session_state or self.general.session_state
-
-    @property
-    def pin_limit(self) -> int:
-        size = self.user.pool_size
-        default = inherited(self.general.max_pinned_backends, default_pin_limit(size))
-        return inherited(self.database.max_pinned_backends, default)
-
-    @property
-    def imposed_settings(self) -> dict[str, str]:
-        """`startup_parameters`, which beat a client's own startup values."""
-        return startup_parameters_of(self.general, self.database) | self.own_parameters
+    def credentials(self) -> Credentials:
+        return self.route.credentials
 
     @property
     def login_parameters(self) -> dict[str, str]:
-        name = self.database.application_name
-        defaults = {
-            key.lower(): text for key, text in self.database.server_login_parameters.items()
-        }
-        return ({"application_name": name} if name else {}) | defaults | self.imposed_settings
+        settings = self.settings
+        return settings.login_defaults | settings.startup_parameters | self.route.own_parameters
 
     @property
-    def reset_query(self) -> bytes:
-        """What runs before a backend goes back to the pool, ahead of our own clean-up."""
-        applies = self.mode == "session" or self.general.server_reset_query_always
-        return (self.general.server_reset_query or "").strip().encode() if applies else b""
-
-    @property
-    def resets_every_lease(self) -> bool:
-        return self.mode != "session" and bool(self.reset_query)
+    def server_database(self) -> str:
+        return self.settings.server_database
 
     @property
     def connect_timeout_s(self) -> float:
-        return (self.database.connect_timeout or self.general.connect_timeout) / 1000
-
-    @property
-    def statement_cache_size(self) -> int:
-        return (
-            self.database.server_prepared_statements_cache_size
-            or self.general.server_prepared_statements_cache_size
-            or self.database.prepared_statements_cache_size
-            or self.general.prepared_statements_cache_size
-        )
+        return self.settings.connect_timeout_s
 
     def addresses_in_use(self) -> set[Address]:
         """Of the backends that are not already on their way out."""

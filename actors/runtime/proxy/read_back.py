@@ -40,7 +40,7 @@ def transaction_ended(client: ClientConnection, backend: BackendConnection) -> N
         conversation.scope = None
         set_pins(client, ())
         hand_back(client, backend)
-    elif pool.session_state == "off":
+    elif pool.settings.session_state == "off":
         _forget(client, backend)
     elif conversation.dirty & sql.UNTRACKED:
         set_pins(client, (UNTRACKED_PIN,))

@@ -119,7 +119,7 @@ def _login(pool: PoolRuntime, startup: Startup) -> Login:
     if "" in asked:
         raise wire.ProtocolError("a startup parameter has no name", "42601")
     kind = {"replication": "database" if startup.logical else "true"}
-    parameters = pool.login_parameters | asked | pool.imposed_settings | kind
+    parameters = pool.login_parameters | asked | pool.route.imposed_settings | kind
     return replace(Login.of(pool), parameters=parameters)
 
 

@@ -13,6 +13,7 @@ from pgbaton.actors.runtime.base.tasks import spawn
 from pgbaton.actors.runtime.io.reactor import ChannelHandler, Reactor
 from pgbaton.actors.runtime.postgres.connector import OpenedBackend, send_cancel
 from pgbaton.actors.runtime.proxy.dialect import Dialect, PoolInfo
+from pgbaton.actors.topology.resolved import PoolSettings
 from pgbaton.protocol import wire
 from pgbaton.protocol.internal_query import InternalQuery
 from pgbaton.protocol.relay.conversation import ServerState
@@ -39,9 +40,7 @@ class BackendPool(PoolInfo, Protocol):
     @property
     def dialect(self) -> Dialect: ...
     @property
-    def statement_cache_size(self) -> int: ...
-    @property
-    def resets_every_lease(self) -> bool: ...
+    def settings(self) -> PoolSettings: ...
     def backend_closed(self, backend: "BackendConnection") -> None: ...
 
 
@@ -80,9 +79,9 @@ class BackendConnection(ChannelHandler):
         self.transactions = self.queries = self.bytes_sent = self.bytes_received = 0
         self.address = opened.address
         self.transport = pool.reactor.adopt(opened.transport, self)
-        self.state = ServerState(shared(opened.parameters), pool.statement_cache_size)
+        self.state = ServerState(shared(opened.parameters), pool.settings.statement_cache_size)
         self.baseline = opened.baseline
-        self.resets = pool.resets_every_lease
+        self.resets = pool.settings.resets_every_lease
         self.holder: BackendHolder | None = None
         self.last_client = 0
         self.has_foreign_sequences = False  # currval may be another client's.

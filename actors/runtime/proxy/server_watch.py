@@ -12,7 +12,7 @@ from pgbaton.actors.runtime.postgres.selection import Login, Servers
 from pgbaton.actors.runtime.postgres.server_roles import EXCLUSIVE_TARGETS
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.actors.topology.endpoints import endpoints_of
-from pgbaton.actors.topology.settings import Database, General, User
+from pgbaton.actors.topology.resolved import PoolSettings
 
 _PERIOD_S = 1.0
 _PARALLEL_ROLE_CHECKS = 4
@@ -24,14 +24,12 @@ class ServerWatch:
         self._tasks: dict[PoolRuntime, asyncio.Task[None]] = {}
         self._role_checks = asyncio.Semaphore(_PARALLEL_ROLE_CHECKS)
 
-    def update(
-        self, pool: PoolRuntime, general: General, database: Database, user: User
-    ) -> list[m.Message]:
+    def update(self, pool: PoolRuntime, settings: PoolSettings) -> list[m.Message]:
         """Gives a pool its new settings. Returns what closes the backends that they outdate."""
         before = set(endpoints_of(pool.database))
-        if pool.update(general, database, user):
+        if pool.update(settings):
             return [m.Reconnect(pool.address)]
-        staying = before.intersection(endpoints_of(database))
+        staying = before.intersection(endpoints_of(pool.database))
         if staying == before:
             return []
         listed = self._servers.listed(pool)

@@ -14,23 +14,19 @@ from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.actors.runtime.proxy.server import BackendConnection
 from pgbaton.actors.session.lease import LeaseState
 from pgbaton.actors.session.timeouts import IDLE, IDLE_TRANSACTION, QUERY, TRANSACTION
-from pgbaton.actors.topology.settings import Role, Section, Settings
+from pgbaton.actors.topology.resolved import resolve_timeouts
+from pgbaton.actors.topology.settings import Role, Settings
 from pgbaton.protocol.causes import Cause
 
 _SHORTEST_PAUSE_MS = 20
 _LONGEST_PAUSE_MS = 1000
 
 
-def limit_ms(key: str, *levels: Section) -> int:
-    """The first level that sets `key` decides, even with 0, which is no limit."""
-    return next((value for level in levels if (value := getattr(level, key)) is not None), 0)
-
-
 def _limits_in_use(settings: Settings, keys: list[str]) -> Iterator[int]:
     pools = settings.pools.values()
     users = (user for pool in pools for user in pool.users)
     for level in (settings.general, *pools, *users, *settings.users.values()):
-        yield from filter(None, (limit_ms(key, level) for key in keys))
+        yield from filter(None, (getattr(level, key) for key in keys))
 
 
 def sweep_pause_s(settings: Settings, keys: list[str]) -> float | None:
@@ -95,7 +91,7 @@ class TimeoutSweep:
                     self._end_waits(pool, limit)
 
     def _end_waits(self, pool: PoolRuntime, limit: WaitLimit) -> None:
-        limit_us = limit_ms(limit.key, pool.user, pool.database, pool.general) * 1000
+        limit_us = getattr(pool.settings.timeouts, limit.key) * 1000
         cutoff_us = now_us() - limit_us
         for waiter in list(pool.view.waiters) if limit_us else ():
             client = self._clients.get(waiter.session)
@@ -135,11 +131,11 @@ class TimeoutSweep:
             client.system.tell(ClocksRead(client.number, clocks))
 
     def _limit_us(self, client: ClientConnection, key: str) -> int:
-        pool = client.pool
-        user: Section | None = pool.user
+        pool, timeouts = client.pool, client.pool.settings.timeouts
         if key == IDLE and pool.database.server_username == pool.user.username:
-            user = self._roles.get(client.user)  # An idle client is nothing to the backend's role.
-        return limit_ms(key, *filter(None, (user, pool.database, pool.general))) * 1000
+            # An idle client is nothing to the backend's role.
+            timeouts = resolve_timeouts(pool.general, pool.database, self._roles.get(client.user))
+        return int(getattr(timeouts, key)) * 1000
 
 
 def _is_cut_off(pool: PoolRuntime) -> bool:

@@ -16,8 +16,8 @@ from pgbaton.actors.runtime.simulation.demand import ClientScript
 from pgbaton.actors.runtime.simulation.network import Network, Observer
 from pgbaton.actors.runtime.simulation.servers import BackendKey, SimulatedServers
 from pgbaton.actors.runtime.simulation.totals import PoolTotals
-from pgbaton.actors.topology.planner import PoolKey, WorkerId, inherited
-from pgbaton.actors.topology.routing import entry_of, template_for
+from pgbaton.actors.topology.planner import PoolKey, WorkerId
+from pgbaton.actors.topology.routing import template_for
 from pgbaton.actors.topology.settings import Settings
 
 
@@ -78,12 +78,10 @@ class Simulator(Actor):
         return registry.addresses.get(key)
 
     def _bring_up(self, keys: Iterable[PoolKey], messages: list[Message]) -> None:
-        settings = self._settings
         for key in keys:
             address = self.registry.addresses[key]
             self._keys[address] = key
-            own_ms = entry_of(settings, key[0]).connect_timeout
-            timeout_ms = inherited(own_ms, settings.general.connect_timeout)
+            timeout_ms = self.registry.settings_of(key).connect_timeout
             self.servers.connect_timeouts_us[address] = timeout_ms * 1000
             shares = self.registry.pool_limits[key].caps
             self.servers.caps_of[address] = tuple(share.cap for share in shares)

@@ -53,7 +53,7 @@ def _pool(pool: PoolRuntime) -> views.PoolView:
     return views.PoolView(
         database=pool.name,
         user=pool.user.username,
-        mode=pool.mode,
+        mode=pool.settings.mode,
         size=view.limits.size,
         min_size=view.limits.min_size,
         floor=effective_minimum(pool.database, pool.user),
@@ -235,7 +235,7 @@ class LocalStats:
         return self._runtime.servers.resolver.views()
 
     async def pools(self) -> list[views.PoolView]:
-        return [_pool(pool) async for pool in in_slices(self._runtime.routes.values())]
+        return [_pool(pool) async for pool in in_slices(self._runtime.table.serving_pools())]
 
     async def caps(self) -> list[views.CapView]:
         actors = self._runtime.system.actors
@@ -291,7 +291,7 @@ class LocalStats:
 
     async def statements(self) -> list[views.StatementView]:
         found: list[views.StatementView] = []
-        for pool in list(self._runtime.routes.values()):
+        for pool in self._runtime.table.serving_pools():
             held = (
                 each for link in pool.backends.values() for each in link.state.cache.aliases.items()
             )

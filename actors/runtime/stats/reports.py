@@ -11,7 +11,7 @@ from pgbaton.actors.runtime.proxy.client import ClientConnection
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.actors.runtime.proxy.replication import Tunnels
 from pgbaton.actors.runtime.stats.server_logins import ServerLogins
-from pgbaton.actors.topology.planner import PoolKey, WorkerId
+from pgbaton.actors.topology.planner import WorkerId
 
 
 class Reports(Protocol):
@@ -35,13 +35,17 @@ class RegistryView(Protocol):
     def worker_id(self) -> WorkerId | None: ...
 
 
+class TableView(Protocol):
+    def serving_pools(self) -> list[PoolRuntime]: ...
+
+
 class RuntimeView(Protocol):
     @property
     def clients(self) -> Mapping[int, ClientConnection]: ...
     @property
     def pools(self) -> Mapping[str, PoolRuntime]: ...
     @property
-    def routes(self) -> Mapping[PoolKey, PoolRuntime]: ...
+    def table(self) -> TableView: ...
     @property
     def registry(self) -> RegistryView: ...
     @property

@@ -33,6 +33,6 @@ class ServerLogins:
         if failure.fault.source == "tls":
             self.tls_failures[entry] += 1
         if failure.sqlstate.startswith(_PARAMETER_SQLSTATES) and any(
-            name.lower() in message for name in pool.imposed_settings
+            name.lower() in message for name in pool.route.imposed_settings
         ):
             self.parameter_errors[entry][failure.sqlstate] += 1

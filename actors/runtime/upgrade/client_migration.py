@@ -66,7 +66,8 @@ class ClientMigration:
             if not client.tls and client.key not in self._staying
         ]
         people = {_introduce(client.pool, client.user) for client in candidates}
-        for key, pool in self._runtime.routes.items():
+        for pool in self._runtime.table.serving_pools():
+            key = pool.name, pool.user.username
             if pool.credentials.client_key and self._identities.identify(*key).is_in_config:
                 people.add(_introduce(pool, pool.user.username))
         if strangers := [each for each in people if (recipient, each) not in self._introduced]:
@@ -150,10 +151,12 @@ class ClientMigration:
 
     def _adopt(self, client: PackedClient, descriptor: int) -> bool:
         login_service = self._login_service
-        pool = self._runtime.routes.get((client.database, client.pool_user))
+        route = self._runtime.table.route((client.database, client.pool_user))
+        pool = route.pools[0] if route else None
         if (
             pool is not None
-            and client.aliases == (pool.general.prepared_statements and pool.mode != "session")
+            and client.aliases
+            == (pool.general.prepared_statements and pool.settings.mode != "session")
             and not (login_service.stopping or self._keys.knows(client.key))
             and login_service.spare_descriptors() > 0
         ):

@@ -71,7 +71,7 @@ class Upgrade:
 
     def lent_by_old(self, database: str | None) -> int:
         """What PAUSE must still wait for. A process yet to hear of the pause counts as one."""
-        names = self._runtime.paused if database is None else {database}
+        names = self._runtime.table.paused if database is None else {database}
         return sum(
             usage.lent.get(name, 0) or name not in usage.paused
             for usage in self._counterparts
@@ -115,16 +115,16 @@ class Upgrade:
             self.stop()
         elif self.handover.role == "leaving" and self._counterparts:
             paused = {name for usage in self._counterparts for name in usage.paused}
-            if paused != self._runtime.paused:
-                self._runtime.set_paused(list(self._runtime.paused - paused), False)
-                self._runtime.set_paused(list(paused - self._runtime.paused), True)
+            if paused != self._runtime.table.paused:
+                self._runtime.table.set_paused(list(self._runtime.table.paused - paused), False)
+                self._runtime.table.set_paused(list(paused - self._runtime.table.paused), True)
 
     def _write(self, wants: list[Want]) -> None:
         runtime, lent = self._runtime, Counter[str]()
         for pool in runtime.pools.values():
-            if runtime.is_paused(pool.name):
+            if runtime.table.is_paused(pool.name):
                 lent[pool.name] += pool.view.leased
-        if EVERY in runtime.paused:
+        if EVERY in runtime.table.paused:
             lent[EVERY] = lent.total()
         guests = (
             self._login_service.logging_in + self._migration.travelling + runtime.tunnels.count()
@@ -135,7 +135,7 @@ class Upgrade:
             held=dict(self._upgrade_caps.held()),
             wants=wants,
             clients=len(runtime.clients) + guests,
-            paused=set(runtime.paused),
+            paused=set(runtime.table.paused),
             lent=dict(lent),
         )
         if usage != self._written:
@@ -171,7 +171,7 @@ class LocalGeneration:
         self._upgrade: Upgrade | None = None
 
     async def inherit(self, handover: UpgradeRole, paused: list[str]) -> None:
-        self._daemon.runtime.set_paused(paused, True)
+        self._daemon.runtime.table.set_paused(paused, True)
         await self.follow(handover)
 
     async def follow(self, handover: UpgradeRole) -> None:

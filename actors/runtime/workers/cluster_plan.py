@@ -6,6 +6,7 @@ from msgspec import Struct
 
 from pgbaton.actors.limits import CapLimits
 from pgbaton.actors.topology.planner import cap_address, server_name
+from pgbaton.actors.topology.resolved import resolve
 from pgbaton.actors.topology.settings import Cluster, Settings, User
 
 # Beyond a login under way: one interval between beats, and the time that closing takes.
@@ -56,9 +57,7 @@ def plan_cluster(settings: Settings, workers: int) -> ClusterPlan | None:
     if (cluster := settings.cluster) is None:
         return None
     general, lease_us = settings.general, cluster.lease * 1000
-    login_ms = max(
-        each.connect_timeout or general.connect_timeout for each in settings.pools.values()
-    )
+    login_ms = max(resolve(general, *entry).connect_timeout for entry in settings.pools.items())
     margin_us = login_ms * 1000 + _SHEDDING_US + lease_us // 100
     return ClusterPlan(
         {name: (node.host, node.port) for name, node in cluster.nodes.items()},

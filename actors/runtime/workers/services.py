@@ -79,8 +79,8 @@ class WorkerServices(Siblings):
             pool.credentials.adopt_client_key(key)
 
     async def _client_key(self, name: PoolKey) -> bytes:
-        pool = self.daemon.runtime.routes.get(name)
-        return pool.credentials.client_key if pool else b""
+        route = self.daemon.runtime.table.route(name)
+        return route.credentials.client_key if route else b""
 
     def close_connections(self, wanted: Wanted) -> None:
         async def ask() -> None:

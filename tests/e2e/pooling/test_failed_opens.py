@@ -55,7 +55,7 @@ def test_an_unexpected_error_closes_the_socket_and_frees_the_permit(tenants, mon
     async def scenario():
         runtime = Runtime()
         runtime.configure(Settings(pools={"db": database}))
-        pool, (part, name) = runtime.routes["db", tenants.role], stage.split(".")
+        pool, (part, name) = runtime.table.routes["db", tenants.role].pools[0], stage.split(".")
         owner = pool if part == "reactor" else runtime
         with monkeypatch.context() as patch:
             patch.setattr(owner, part, Broken(getattr(owner, part), name))

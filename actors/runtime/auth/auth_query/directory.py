@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from pgbaton.actors import messages as m
 from pgbaton.actors.runtime.auth.auth_query.accounts import (
     Account,
     LookupFailed,
@@ -25,14 +24,15 @@ from pgbaton.actors.runtime.postgres.connector import ConnectFailed, OpenedBacke
 from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.postgres.selection import Destination, Login
 from pgbaton.actors.runtime.proxy.login_check import REFUSALS_ASKED
-from pgbaton.actors.runtime.proxy.pool_runtime import CATALOG_CHANGES, PoolRuntime
+from pgbaton.actors.runtime.proxy.pool_runtime import CATALOG_CHANGES
+from pgbaton.actors.runtime.proxy.route import Route
+from pgbaton.actors.topology.resolved import resolve
 from pgbaton.actors.topology.routing import NO_DATABASE, entry_of, fits, password_of, wildcard_of
 from pgbaton.actors.topology.settings import (
     AuthQuery,
     Database,
     General,
     Settings,
-    startup_parameters_of,
 )
 
 log = logging.getLogger("pgbaton.client")
@@ -107,7 +107,7 @@ class UserDirectory:
             if parent and parent.inputs == inputs
             else asyncio.Semaphore(config.workers)
         )
-        self._timeout_ms = source.connect_timeout or general.connect_timeout
+        self._timeout_ms = resolve(general, name, source).connect_timeout
         self.executor = Executor(config.query, self._slots, self._timeout_ms, self._open)
         self._destination = Destination(general, source, self._timeout_ms / 1000)
         self._credentials = Credentials.stored(config.user, config.password)
@@ -162,7 +162,7 @@ class UserDirectory:
                 return None  # Which databases there are is only for those who have logged in.
             raise
         finally:
-            if any(map(self.runtime.is_paused, filter(None, (self.name, self.config.pool)))):
+            if any(map(self.runtime.table.is_paused, filter(None, (self.name, self.config.pool)))):
                 self.executor.close_idle()
         if row and account:
             self.mock_auth.add(account.credentials)
@@ -171,7 +171,8 @@ class UserDirectory:
         return account
 
     def _parameters(self, user: str, text: str) -> dict[str, str]:
-        kept, dropped = parameters_in(text, startup_parameters_of(self.general, self.database))
+        configured = resolve(self.general, self.name, self.database).startup_parameters
+        kept, dropped = parameters_in(text, configured)
         if kept and self._shared_user is not None:
             kept, dropped = {}, ["dedicated_mode"]
         for reason in set(dropped):
@@ -184,8 +185,8 @@ class UserDirectory:
         # PostgreSQL would cut a longer name short, and find somebody else.
         if not fits(user):
             return None
-        pool = self.runtime.routes.get((database, self._shared_user or user))
-        stamp = *self._stamp(), pool.view.epoch if pool else 0
+        route = self.runtime.table.route((database, self._shared_user or user))
+        stamp = *self._stamp(), route.pools[0].view.epoch if route else 0
         try:
             account = await self.cache.get(user, stamp)
         except LookupFailed as failure:
@@ -201,24 +202,23 @@ class UserDirectory:
         if failure is not None and failure.transient:
             sqlstate, text = self.runtime.dialect.lookup_error(failure)
             return LoginRefused(text, sqlstate, "refused")
-        is_own = self.server_database == (self.database.server_database or database)
+        is_own = (
+            self.server_database == resolve(self.general, database, self.database).server_database
+        )
         is_shut = failure and failure.sqlstate in (NO_DATABASE, _NOT_ACCEPTING_CONNECTIONS)
         if failure and is_shut and is_own and not self.inputs.follows_client:
             return LoginRefused(failure.fault.text, failure.sqlstate, "refused")
         return LoginRefused(_UNAVAILABLE, "58000", "authentication", "lookup_failed")
 
-    def pool_for(self, database: str, account: Account) -> PoolRuntime | None:
-        """The pool of a user who has logged in, started if need be."""
+    def route_for(self, database: str, account: Account) -> Route | None:
+        """The route of a user who has logged in, started if need be."""
         key = (database, self._shared_user or account.credentials.username)
-        is_new = key not in self.runtime.routes
-        pool = self.runtime.dynamic_pool(key)
-        if pool is None:
+        is_new = self.runtime.table.route(key) is None
+        route = self.runtime.table.dynamic_route(key)
+        if route is None:
             return None
         self.counts["auth_success"] += 1
         if self._shared_user is None:
-            pool.take_credentials(account.credentials)
-            if pool.own_parameters != account.parameters:
-                pool.own_parameters = account.parameters
-                if not is_new:
-                    pool.system.tell(m.Reconnect(pool.address))
-        return pool
+            route.take_credentials(account.credentials)
+            route.take_parameters(account.parameters, is_new)
+        return route

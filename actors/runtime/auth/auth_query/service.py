@@ -61,7 +61,7 @@ class AuthQueries:
 
     def close_unused(self) -> None:
         if self._automatic:  # Anybody can name a database, but only a login gives it a pool.
-            for name in self._automatic.keys() - {name for name, _ in self.runtime.routes}:
+            for name in self._automatic.keys() - {name for name, _ in self.runtime.table.routes}:
                 self._automatic.pop(name).executor.close()
         for directory in self._every_directory():
             directory.executor.close_unused()
@@ -96,7 +96,7 @@ class AuthQueries:
             directory.executor.close()
 
     def views(self) -> list[AuthQueryView]:
-        started, retired = self.runtime.pools_started, self.runtime.pools_retired
+        started, retired = self.runtime.table.pools_started, self.runtime.table.pools_retired
         return [
             AuthQueryView(
                 database=name,

@@ -20,6 +20,7 @@ from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.postgres.selection import Destination, Login, Servers
 from pgbaton.actors.runtime.workers.cluster_plan import Rules, lock_user
 from pgbaton.actors.runtime.workers.thespian.control_messages import LeaderLock
+from pgbaton.actors.topology.resolved import resolve
 from pgbaton.actors.topology.settings import Cluster, Settings
 from pgbaton.protocol.wire import ProtocolError
 
@@ -73,15 +74,15 @@ class Election:
             raise ConnectFailed("cluster.lock_user is no longer a user of cluster.lock_pool")
         # A standby would grant the same lock to another node.
         database = replace(settings.pools[cluster.lock_pool], target_session_attrs="primary")
-        timeout_s = (database.connect_timeout or settings.general.connect_timeout) / 1000
+        resolved = resolve(settings.general, cluster.lock_pool, database)
         parameters = {
             "application_name": f"pgbaton cluster {cluster.node}",
             "tcp_keepalives_idle": str(max(1, cluster.lease // 2000)),
             "tcp_keepalives_interval": "1",
             "tcp_keepalives_count": "3",
         }
-        login = Login(database.server_database or cluster.lock_pool, Credentials(user), parameters)
-        destination = Destination(settings.general, database, timeout_s)
+        login = Login(resolved.server_database, Credentials(user), parameters)
+        destination = Destination(settings.general, database, resolved.connect_timeout_s)
         return InternalClient(await self._servers.open_unpooled(destination, login), standing=True)
 
     async def _stand(self, connection: InternalClient) -> None:

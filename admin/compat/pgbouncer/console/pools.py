@@ -6,7 +6,8 @@ from operator import itemgetter
 
 from pgbaton.actors.runtime.base.views import PoolView
 from pgbaton.actors.runtime.process.control import Control
-from pgbaton.actors.topology.planner import inherited, user_caps
+from pgbaton.actors.topology.planner import user_caps
+from pgbaton.actors.topology.resolved import resolve
 from pgbaton.actors.topology.routing import EVERY, WILDCARD, database_for, is_among, named_databases
 from pgbaton.actors.topology.settings import AuthQuery, Database, Role, Settings, User
 from pgbaton.admin.compat.pgbouncer import CONSOLE_DATABASE
@@ -72,7 +73,7 @@ async def databases_of(control: Control, pools: list[PoolView]) -> dict[str, Dat
 
 def _database(name: str, entry: Database, settings: Settings) -> Row:
     """Up to `max_connections`. What an ini leaves out is NULL."""
-    general, entries = settings.general, settings.origin.ini_databases
+    resolved, entries = resolve(settings.general, name, entry), settings.origin.ini_databases
     written = entries.get(name, entries.get(WILDCARD))
     sized: list[User | AuthQuery] = [
         *entry.users,
@@ -81,11 +82,11 @@ def _database(name: str, entry: Database, settings: Settings) -> Row:
     return (
         name,
         entry.server_host if written is None or "host" in written else None,
-        *(entry.server_port, entry.server_database or name, entry.server_username),
+        *(entry.server_port, resolved.server_database, entry.server_username),
         entry.default_pool_size or max((each.pool_size for each in sized), default=0),
         entry.default_min_pool_size or max((each.min_pool_size for each in sized), default=0),
-        inherited(entry.overflow_pool_size, general.overflow_pool_size),
-        inherited(entry.server_lifetime, general.server_lifetime) // 1000,
+        resolved.overflow_pool_size,
+        resolved.server_lifetime // 1000,
         entry.pool_mode if written is None or "pool_mode" in written else None,
         *(_balancing(entry), entry.max_db_connections),
     )
@@ -111,7 +112,7 @@ async def _databases(call: Call) -> Iterable[Row]:
         (
             *_database(name, entry, settings),
             backends[name],
-            inherited(entry.max_db_client_connections, general.max_db_client_connections),
+            resolve(general, name, entry).max_db_client_connections,
             clients[name],
             int(is_among(settings, name, in_force.paused - {EVERY})),  # SHOW STATE has that one.
             int(is_among(settings, name, in_force.disabled)),

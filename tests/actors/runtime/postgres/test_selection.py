@@ -38,7 +38,7 @@ class World:
             credentials=Credentials(User(username="postgres", password="x", pool_size=1)),
             system=SimpleNamespace(tell=self.told.append),
             view=SimpleNamespace(epoch=0, backends={1: SimpleNamespace(epoch=0)}),
-            **dict.fromkeys(("name", "label", "address"), "postgres"),
+            **dict.fromkeys(("name", "label", "address", "server_database"), "postgres"),
             login_parameters={},
             connect_timeout_s=600,
             tls=None,

@@ -11,6 +11,7 @@ import pytest
 from pgbaton.actors.runtime.postgres.connector import ConnectFailed
 from pgbaton.actors.runtime.process.daemon import Daemon
 from pgbaton.actors.runtime.process.idle_pools import MAX_EMPTY_POOLS, unused_pools
+from pgbaton.actors.topology.resolved import resolve
 from pgbaton.actors.topology.settings import Database, General, Settings
 from pgbaton.admin.demo.scratch_postgres import free_port
 from tests.support.login import on_uvloop
@@ -27,7 +28,7 @@ def disused(states, at_s, tunnelled=(), **keys):
     for name, state in states.items():
         state = {"client_count": 0, "last_left_us": 0, "last_failure": None, "backends": 0, **state}
         pool = SimpleNamespace(general=general, database=ENTRY, name=name, **state)
-        pool.view = pool
+        pool.view, pool.settings = pool, resolve(general, name, ENTRY)
         pools[tuple(reversed(name.split("@")))] = pool
     settings = Settings(general=general, pools={"named": ENTRY, "*": ENTRY})
     busy = [pool for pool in pools.values() if pool.name in tunnelled]
@@ -78,8 +79,14 @@ async def wildcard_daemon(postgres, **keys):
 
 def footprint(daemon):
     runtime, registry, login_service = daemon.runtime, daemon.runtime.registry, daemon.login_service
-    runtime.forget_empty_pools()
-    kept = (runtime.system.actors, runtime.pools, runtime.routes, registry.caps, registry.caps_ever)
+    runtime.table.forget_empty_pools()
+    kept = (
+        runtime.system.actors,
+        runtime.pools,
+        runtime.table.routes,
+        registry.caps,
+        registry.caps_ever,
+    )
     lookups = login_service.auth_queries._automatic
     return [len(each) for each in (*kept, login_service.client_caps.client_counts.own, lookups)]
 
@@ -95,7 +102,7 @@ async def test_made_up_names_leave_nothing_behind(postgres, user):
         for number in range(5):
             with suppress(asyncpg.PostgresError):
                 await asyncpg.connect(f"{where}/made_up_{number}")
-        assert daemon.runtime.pools_started["*"] == (5 if user == USER else 0)
+        assert daemon.runtime.table.pools_started["*"] == (5 if user == USER else 0)
         async with asyncio.timeout(15):
             while footprint(daemon) != before:
                 await asyncio.sleep(0.01)

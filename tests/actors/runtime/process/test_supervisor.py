@@ -16,7 +16,7 @@ from tests.support.pooler import PASSWORD, USER, pool
 CAP = "cap/database/capped"
 VICTIMS = {
     "session": lambda runtime: 1,
-    "pool": lambda runtime: runtime.routes["capped", USER].address,
+    "pool": lambda runtime: runtime.table.routes["capped", USER].pools[0].address,
     "coordinator": lambda runtime: CAP,
 }
 

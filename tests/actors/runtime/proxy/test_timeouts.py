@@ -1,6 +1,7 @@
 from pgbaton.actors.runtime.proxy.memory import largest_over
-from pgbaton.actors.runtime.proxy.timeouts import limit_ms, sweep_pause_s
+from pgbaton.actors.runtime.proxy.timeouts import sweep_pause_s
 from pgbaton.actors.session.timeouts import IDLE, QUERY
+from pgbaton.actors.topology.resolved import resolve_timeouts
 from pgbaton.actors.topology.settings import Database, General, Settings, User
 
 
@@ -10,9 +11,9 @@ def user(**keys):
 
 def test_a_user_beats_the_pool_which_beats_general_even_with_zero():
     general, pool = General(query_timeout=1), Database(query_timeout=0)
-    assert limit_ms(QUERY, user(), Database(), general) == 1
-    assert limit_ms(QUERY, user(), pool, general) == 0
-    assert limit_ms(QUERY, user(query_timeout=5), pool, general) == 5
+    assert resolve_timeouts(general, Database(), user()).query_timeout == 1
+    assert resolve_timeouts(general, pool, user()).query_timeout == 0
+    assert resolve_timeouts(general, pool, user(query_timeout=5)).query_timeout == 5
 
 
 def test_only_a_timeout_in_use_is_swept_for():

@@ -28,7 +28,7 @@ def test_both_generations_count_each_others_backends(old, granted):
     async def scenario():
         runtime = Runtime(Siblings(WorkerId("worker-0", 0, 2)))
         runtime.configure(Settings(general=General(max_server_connections=2), pools=pools))
-        upgrade_caps, pool = UpgradeCaps(runtime), runtime.routes["b@c", "a"]
+        upgrade_caps, pool = UpgradeCaps(runtime), runtime.table.routes["b@c", "a"].pools[0]
         pool.connecting = 1
         claim = asyncio.create_task(upgrade_caps.claim(pool))
         await asyncio.sleep(0)

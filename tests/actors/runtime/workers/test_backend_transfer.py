@@ -39,7 +39,7 @@ class Worker(Siblings):
         )
         self.said = []
         self.runtime.configure(Settings(pools={"db": DATABASE}))
-        self.pool = self.runtime.routes["db", "app"]
+        self.pool = self.runtime.table.routes["db", "app"].pools[0]
 
     def send(self, message):
         self.said.append(message)
