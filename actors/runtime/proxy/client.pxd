@@ -2,7 +2,7 @@ cimport cython
 
 from pgbaton.actors.runtime.base.mailbox cimport ActorSystem
 from pgbaton.actors.runtime.io.reactor cimport Channel, Reactor
-from pgbaton.actors.runtime.proxy.batching.batchable cimport BatchableStatements, Fingerprint
+from pgbaton.actors.runtime.proxy.batchable cimport BatchableStatements, Fingerprint
 from pgbaton.actors.runtime.proxy.server cimport BackendConnection, BackendHolder
 from pgbaton.actors.runtime.proxy.traffic cimport Traffic
 from pgbaton.protocol.relay cimport replies, requests

@@ -17,7 +17,7 @@ from pgbaton.actors.messages import (
     LeaseDeclined,
     LeaseEnded,
 )
-from pgbaton.actors.runtime.proxy.batching.batchable import Fingerprint
+from pgbaton.actors.runtime.proxy.batchable import Fingerprint
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.actors.runtime.proxy.refusals import CANCELLED
 from pgbaton.actors.runtime.proxy.server import INTERNAL_ERROR, BackendConnection, BackendHolder

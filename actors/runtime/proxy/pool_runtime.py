@@ -17,7 +17,7 @@ from pgbaton.actors.runtime.io.reactor import Reactor
 from pgbaton.actors.runtime.postgres.connector import Address, ConnectFailed
 from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.postgres.server_roles import SeenRole
-from pgbaton.actors.runtime.proxy.batching.batchable import BatchableStatements
+from pgbaton.actors.runtime.proxy.batchable import BatchableStatements
 from pgbaton.actors.runtime.proxy.check_query import CheckQuery
 from pgbaton.actors.runtime.proxy.dialect import NATIVE
 from pgbaton.actors.runtime.proxy.server import BackendConnection

@@ -2,7 +2,7 @@ cimport cython
 
 from pgbaton.actors.runtime.proxy.client cimport ClientConnection
 from pgbaton.actors.runtime.proxy.server cimport BackendConnection, BackendHolder
-from pgbaton.actors.runtime.proxy.batching.batchable cimport Fingerprint
+from pgbaton.actors.runtime.proxy.batchable cimport Fingerprint
 from pgbaton.protocol cimport queues
 from pgbaton.protocol.relay cimport batching, replies, requests
 from pgbaton.protocol.relay.conversation cimport Conversation, ServerState

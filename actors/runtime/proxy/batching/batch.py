@@ -8,8 +8,8 @@ import asyncio
 from collections import deque
 
 from pgbaton.actors.messages import LeaseDeclined, LeaseEnded, Outbox
+from pgbaton.actors.runtime.proxy.batchable import Fingerprint
 from pgbaton.actors.runtime.proxy.batching import reported_changes
-from pgbaton.actors.runtime.proxy.batching.batchable import Fingerprint
 from pgbaton.actors.runtime.proxy.client import ClientConnection
 from pgbaton.actors.runtime.proxy.own_queries import send_query
 from pgbaton.actors.runtime.proxy.server import BackendConnection, BackendHolder

@@ -1,6 +1,6 @@
 import pytest
 
-from pgbaton.actors.runtime.proxy.batching.batchable import BatchableStatements
+from pgbaton.actors.runtime.proxy.batchable import BatchableStatements
 from pgbaton.protocol.relay.conversation import Conversation
 from pgbaton.protocol.session.values import NO_VALUES, shared
 from tests.actors.harness import MS, SECOND
