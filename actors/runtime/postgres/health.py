@@ -12,7 +12,7 @@ _TRIED_LAST_FACTOR = 30
 _FORGOTTEN_AFTER_S = 2 * _TRIED_LAST_FACTOR * _LONGEST_BACKOFF_S
 
 
-def rest_s(failures: int) -> float:
+def backoff_s(failures: int) -> float:
     return min(_FIRST_BACKOFF_S * (1 << min(failures - 1, 16)), _LONGEST_BACKOFF_S)
 
 
@@ -43,7 +43,7 @@ class Health:
     def backing_off_after(self, address: Address) -> ConnectFailed | None:
         """The failure for which the address must be left alone just now, if any."""
         record = self._records.get(address)
-        if record and self._clock() < record.at + rest_s(record.failures):
+        if record and self._clock() < record.at + backoff_s(record.failures):
             return record.cause
         return None
 
@@ -51,4 +51,4 @@ class Health:
         record = self._records.get(address)
         if record is None:
             return False
-        return self._clock() < record.at + _TRIED_LAST_FACTOR * rest_s(record.failures)
+        return self._clock() < record.at + _TRIED_LAST_FACTOR * backoff_s(record.failures)

@@ -10,7 +10,7 @@ from pgbaton.actors.runtime.postgres import new_backend
 from pgbaton.actors.runtime.postgres.client import hang_up
 from pgbaton.actors.runtime.postgres.connector import ConnectFailed
 from pgbaton.actors.runtime.postgres.failures import connect_failure
-from pgbaton.actors.runtime.postgres.health import rest_s
+from pgbaton.actors.runtime.postgres.health import backoff_s
 from pgbaton.actors.runtime.postgres.selection import Servers
 from pgbaton.actors.runtime.proxy import demotion, own_queries
 from pgbaton.actors.runtime.proxy.client import ClientConnection
@@ -104,7 +104,7 @@ class Backends:
         pool.last_failure = failure
         self._leases.logins_of(pool).check.login_failed(failure)
         pool.failed_opens += 1
-        retry_us = int(rest_s(pool.failed_opens) * 1e6) if failure.transient else 0
+        retry_us = int(backoff_s(pool.failed_opens) * 1e6) if failure.transient else 0
         reason = ""
         try:
             reason = pool.dialect.failure_text(failure)
@@ -129,7 +129,7 @@ class Backends:
         pool.backends[backend.number] = backend
         if pool.address in pool.system.actors:
             pool.system.tell(m.BackendOpened(pool.address, backend.number))
-            self._watch.cover(pool)
+            self._watch.watch(pool)
         else:
             backend.close("its pool is gone")
 

@@ -35,15 +35,15 @@ class ServerWatch:
         listed = self._servers.listed(pool)
         return [pool.reconnect({each for each in listed if listed[each][0] in staying})]
 
-    def cover(self, pool: PoolRuntime) -> None:
+    def watch(self, pool: PoolRuntime) -> None:
         """Watches the pool for as long as it has backends."""
         if pool not in self._tasks and (
             pool.database.target_session_attrs != "any"
             or any(is_name(endpoint.host) for endpoint in endpoints_of(pool.database))
         ):
-            self._tasks[pool] = asyncio.create_task(self._watch(pool))
+            self._tasks[pool] = asyncio.create_task(self._run(pool))
 
-    async def _watch(self, pool: PoolRuntime) -> None:
+    async def _run(self, pool: PoolRuntime) -> None:
         checked_at = time.monotonic()
         try:
             while pool.backends:

@@ -42,7 +42,7 @@ _NOT_ACCEPTING_CONNECTIONS = "55000"
 _REPEAT_REFUSAL_S = 1.0
 
 
-class _RefusedLogin(NamedTuple):
+class _RefusedLookup(NamedTuple):
     """Of the lookup's own login."""
 
     failure: ConnectFailed
@@ -113,7 +113,7 @@ class UserDirectory:
         self._credentials = Credentials.stored(config.user, config.password)
         self._shared_user = database.server_username or config.server_user
         self.reconnects = 0
-        self._refused: _RefusedLogin | None = None
+        self._refused: _RefusedLookup | None = None
 
     @property
     def server_database(self) -> str:
@@ -131,7 +131,7 @@ class UserDirectory:
             opened = await self.runtime.servers.open_unpooled(self._destination, login)
         except ConnectFailed as failure:
             in_a_row = self._refused.in_a_row + 1 if self._refused else 1
-            refusal = _RefusedLogin(failure, time.monotonic(), stamp, in_a_row)
+            refusal = _RefusedLookup(failure, time.monotonic(), stamp, in_a_row)
             self._refused = refusal if failure.is_refusal else None
             raise
         self._refused = None
