@@ -17,7 +17,7 @@ import msgspec
 from pgbaton.actors.runtime.base.errors import ControlError
 from pgbaton.actors.runtime.base.tasks import spawn, until
 from pgbaton.actors.runtime.upgrade import packing
-from pgbaton.actors.runtime.upgrade.usage_files import UpgradeRole, Usage, UsageFiles
+from pgbaton.actors.runtime.upgrade.usage_files import UpgradeStatus, Usage, UsageFiles
 from pgbaton.actors.topology.settings import Settings
 from pgbaton.admin.logs.filters import log_filter
 from pgbaton.admin.service import systemd
@@ -55,13 +55,13 @@ class Service(Protocol):
 class Generation(Protocol):
     """Its processes, as an upgrade directs them."""
 
-    async def inherit(self, handover: UpgradeRole, paused: list[str]) -> None:
+    async def inherit(self, status: UpgradeStatus, paused: list[str]) -> None:
         """Before it starts."""
 
-    async def follow(self, handover: UpgradeRole) -> None:
+    async def follow(self, status: UpgradeStatus) -> None:
         """Once "leaving", it accepts no more connections."""
 
-    async def take_back(self, handover: UpgradeRole, listeners: Sequence[socket.socket]) -> None:
+    async def take_back(self, status: UpgradeStatus, listeners: Sequence[socket.socket]) -> None:
         """Undoes "leaving"."""
 
 
@@ -82,7 +82,7 @@ class Upgrades:
             self._handoff, self._folder = handoff, handoff.folder
             self._service.listeners = sockets_of(handoff.listeners)
             self._service.owns_socket_file = False  # Until it is certain to succeed.
-            await self._generation.inherit(UpgradeRole(self._folder, "new"), handoff.paused)
+            await self._generation.inherit(UpgradeStatus(self._folder, "new"), handoff.paused)
             for name in handoff.disabled:
                 await self._lifecycle.control.set_disabled(name, True)
 
@@ -118,7 +118,7 @@ class Upgrades:
         successor = Successor()
         try:
             self._folder = tempfile.mkdtemp(prefix="pgbaton-upgrade-")
-            await self._generation.follow(UpgradeRole(self._folder, "serving"))
+            await self._generation.follow(UpgradeStatus(self._folder, "serving"))
             pid = await self._start_successor(successor)
         except (ControlError, OSError) as error:
             successor.close()
@@ -129,7 +129,7 @@ class Upgrades:
         if self._web is not None:
             self._web.stop_listening()
         try:
-            await self._generation.follow(UpgradeRole(self._folder, "leaving"))
+            await self._generation.follow(UpgradeStatus(self._folder, "leaving"))
         finally:
             spawn(self._drain(successor))
 
@@ -203,7 +203,7 @@ class Upgrades:
                 return
             if loop.time() >= deadline:
                 lifecycle.stop("upgrade_timeout")
-            elif self._all_usages(lambda usage: usage.role == "new" or _is_drained(usage)):
+            elif self._all_usages(lambda usage: usage.stage == "new" or _is_drained(usage)):
                 lifecycle.stop("the end of the upgrade")
 
     def _all_usages(self, condition: Callable[[Usage], bool]) -> bool:
@@ -220,7 +220,7 @@ class Upgrades:
         listeners, web_listeners = successor.take_listeners()
         self._put_in_charge(os.getpid())
         try:
-            await self._generation.take_back(UpgradeRole(self._folder, "serving"), listeners)
+            await self._generation.take_back(UpgradeStatus(self._folder, "serving"), listeners)
         except ControlError as error:
             log.error("Not every worker serves again: %s", error)
         try:
@@ -228,11 +228,11 @@ class Upgrades:
                 assert self._web is not None
                 await self._web.start_on(listener)
             # The backends of its workers count against the caps until those have gone too.
-            while not self._all_usages(lambda usage: usage.role != "new"):
+            while not self._all_usages(lambda usage: usage.stage != "new"):
                 await asyncio.sleep(_POLL_S)
         finally:
             self._remove_usage_files()
 
 
 def _is_drained(usage: Usage) -> bool:
-    return usage.role == "leaving" and not usage.clients
+    return usage.stage == "leaving" and not usage.clients

@@ -27,7 +27,7 @@ from pgbaton.actors.runtime.process.stopping import StopMode, StopOrder
 from pgbaton.actors.runtime.stats.reports import Reports
 from pgbaton.actors.runtime.trace.commands import TraceAction
 from pgbaton.actors.runtime.upgrade.upgrade import LocalGeneration
-from pgbaton.actors.runtime.upgrade.usage_files import UpgradeRole
+from pgbaton.actors.runtime.upgrade.usage_files import UpgradeStatus
 from pgbaton.actors.runtime.workers.context import WorkerContext
 from pgbaton.actors.runtime.workers.desired_state import DesiredState, WorkerStartup
 from pgbaton.actors.runtime.workers.group_config import WorkerGroupConfig
@@ -47,7 +47,7 @@ log = logging.getLogger("pgbaton.daemon")
 
 _WATCH_S = 0.2
 _LINGER_S = 0.05
-_ENROL_S = 90
+_REGISTER_S = 90
 # A terminal or a service manager sends these to every process, but only the main one acts.
 _IGNORED_SIGNALS = (signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGUSR1, signal.SIGUSR2)
 
@@ -62,21 +62,21 @@ class Worker:
         self._group = group
         self._index = index
         self._rpc = Rpc(Path(group.folder), worker_name(index))
-        self._begun = asyncio.Event()
+        self._started = asyncio.Event()
         self._stop_order = StopOrder()
         self._shutdowns: list[asyncio.Task[None]] = []  # Passed on from the console.
 
     async def run(self) -> None:
         rpc = self._rpc
         asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, self._terminated)
-        rpc.answer_with_descriptors("begin", WorkerStartup, self._begin)
-        rpc.answer_with_descriptors("take_back", UpgradeRole, self._take_back)
-        rpc.answer("obey", DesiredState, self._obey)
+        rpc.answer_with_descriptors("start", WorkerStartup, self._start)
+        rpc.answer_with_descriptors("take_back", UpgradeStatus, self._take_back)
+        rpc.answer("apply", DesiredState, self._apply)
         rpc.answer("lent", str | None, self._lent)
         rpc.answer("trace", TraceAction, self._trace)
         rpc.answer("stop", StopMode, self._stop)
         rpc.listen()
-        await rpc.call(MAIN, "enrol", (self._index, os.getpid()), type(None), (), _ENROL_S)
+        await rpc.call(MAIN, "register", (self._index, os.getpid()), type(None), (), _REGISTER_S)
         watching = spawn(self._watch_main())
         await self._stop_order.wait()
         await self._daemon.stop(self._stop_order)
@@ -101,7 +101,7 @@ class Worker:
         log.error("Stopping %s, because the main process has gone", self._rpc.name)
         await self._stop("now")
 
-    async def _begin(self, worker_startup: WorkerStartup, descriptors: list[int]) -> None:
+    async def _start(self, worker_startup: WorkerStartup, descriptors: list[int]) -> None:
         standard_error, *listening = descriptors
         os.dup2(standard_error, sys.stderr.fileno())
         os.close(standard_error)
@@ -124,29 +124,29 @@ class Worker:
         daemon.login_service.console = self._console = _console_for(remote, self._shut_down)
         answer_methods(self._rpc, LocalCommands, daemon.commands)
         answer_methods(self._rpc, Reports, daemon.reports)
-        if desired.handover is not None:
-            await self._generation.follow(desired.handover)
+        if desired.upgrade is not None:
+            await self._generation.follow(desired.upgrade)
         try:
             await daemon.start()
         except StartError as error:
             raise ControlError(str(error)) from None
-        self._begun.set()
+        self._started.set()
         if worker_startup.tracing:
             try:
                 await daemon.trace("start")
             except ControlError as error:
                 log.warning("%s is not being traced: %s", self._rpc.name, error)
 
-    async def _obey(self, desired: DesiredState) -> None:
-        await self._begun.wait()
+    async def _apply(self, desired: DesiredState) -> None:
+        await self._started.wait()
         daemon, before = self._daemon, self._desired
         if desired.version <= before.version:
             return
         self._desired = desired
         set_log_filter(desired.log_filter)
         daemon.change_state(before.state, desired.state)
-        if desired.handover is not None:
-            await self._generation.follow(desired.handover)
+        if desired.upgrade is not None:
+            await self._generation.follow(desired.upgrade)
         if desired.reloads != before.reloads:
             await daemon.configure(desired.settings)
             await refresh_log(
@@ -156,10 +156,10 @@ class Worker:
             if count != before.reconnects.get(name) and database_for(daemon.settings, name):
                 await daemon.reconnect([name])
 
-    async def _take_back(self, handover: UpgradeRole, descriptors: list[int]) -> None:
-        await self._begun.wait()
+    async def _take_back(self, status: UpgradeStatus, descriptors: list[int]) -> None:
+        await self._started.wait()
         await self._generation.take_back(
-            handover, [socket.socket(fileno=each) for each in descriptors]
+            status, [socket.socket(fileno=each) for each in descriptors]
         )
 
     def _shut_down(self, mode: StopMode = "default") -> None:
@@ -172,11 +172,11 @@ class Worker:
         self._shutdowns.append(spawn(pass_on()))
 
     async def _lent(self, database: str | None) -> int:
-        await self._begun.wait()
+        await self._started.wait()
         return await self._daemon.lent(database)
 
     async def _trace(self, action: TraceAction) -> list[str]:
-        await self._begun.wait()
+        await self._started.wait()
         return await self._daemon.trace(action)
 
     async def _stop(self, mode: StopMode) -> None:
@@ -184,7 +184,7 @@ class Worker:
 
     def _terminated(self) -> None:
         """systemd signals every process, and a worker must be as patient as the main one."""
-        general = self._desired.settings.general if self._begun.is_set() else General()
+        general = self._desired.settings.general if self._started.is_set() else General()
         self._stop_order.give(profile_of(general).stop_signals[signal.SIGTERM])
 
 

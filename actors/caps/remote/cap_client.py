@@ -1,4 +1,4 @@
-"""A worker's end of the line to the cap server. Like an actor, it does no I/O."""
+"""A worker's end of the connection to the cap server. Like an actor, it does no I/O."""
 
 from collections.abc import Callable, Iterable
 
@@ -21,10 +21,10 @@ class CapClient:
         holder: str,
         session: int,
         pools: Callable[[], Iterable[ReadOnlyPool]],
-        terms: PermitExpiry | None = None,
+        expiry: PermitExpiry | None = None,
     ) -> None:
         self.holder = holder
-        self.terms = terms or PermitExpiry()
+        self.expiry = expiry or PermitExpiry()
         self.epoch = -1  # The cap server's, as far as it knows.
         self.has_joined_before = False
         self.session = session
@@ -34,7 +34,7 @@ class CapClient:
         self.sent = 0
         self.received = 0
         self.joined = False
-        self.confirmed_us = 0  # When the latest beat that came back was sent.
+        self.confirmed_us = 0  # When the latest heartbeat that came back was sent.
 
     def send(self, message: Message) -> None:
         """Takes a message for a coordinator."""
@@ -47,14 +47,14 @@ class CapClient:
             self.envelopes.append(Sequenced(self.holder, self.session, self.sent, message))
 
     def has_lapsed(self, now_us: int) -> bool:
-        return now_us >= self.confirmed_us + self.terms.lease_us
+        return now_us >= self.confirmed_us + self.expiry.valid_us
 
     def heartbeat(self, now_us: int) -> list[Message]:
         if not self.joined:
             return self._begin_session(now_us)
         self.envelopes.append(Heartbeat(self.holder, self.session, self.sent, now_us))
         if self.has_lapsed(now_us):
-            return surrender(self.pools(), self.terms.shares.get(self.holder, 0))
+            return surrender(self.pools(), self.expiry.shares.get(self.holder, 0))
         return []
 
     def receive(self, envelope: Envelope, now_us: int = 0) -> list[Message]:
@@ -63,14 +63,14 @@ class CapClient:
         if isinstance(envelope, Rejoin):
             self.epoch = envelope.epoch
         elif isinstance(envelope, Sequenced):
-            # A grant may have been taken back since. The next beat finds that it was missed.
+            # A grant may have been taken back since. The next heartbeat finds that it was missed.
             if envelope.number <= self.received or self.has_lapsed(now_us):
                 return []
             if envelope.number == self.received + 1:
                 self.received += 1
                 self.has_joined_before = True
                 return self._for_pool(envelope.message)
-        elif isinstance(envelope, Heartbeat) and envelope.posts_sent <= self.received:
+        elif isinstance(envelope, Heartbeat) and envelope.messages_sent <= self.received:
             had_lapsed = self.has_lapsed(now_us)
             self.confirmed_us = max(self.confirmed_us, envelope.at_us)
             self.has_joined_before = True
@@ -108,6 +108,8 @@ class CapClient:
         caps = list(self.caps.values())
         self.envelopes += [
             Hello(self.holder, self.session, caps, holdings, self.epoch, self.has_joined_before),
-            Heartbeat(self.holder, self.session, 0, now_us),  # The lease comes before any grant.
+            Heartbeat(
+                self.holder, self.session, 0, now_us
+            ),  # No grant is accepted before it returns.
         ]
         return [m.StartOver(pool.address) for pool in pools]

@@ -1,6 +1,6 @@
-"""Stands between the coordinators and their holders, and rebuilds the books from the holders.
+"""Stands between the coordinators and their holders, and learns from the holders what they hold.
 
-Like an actor it does no I/O. The host delivers what its methods return to the coordinators, and
+Like an actor it does no I/O. Its caller delivers what its methods return to the coordinators, and
 gives `send` whatever they say to a pool, before it calls anything else here.
 """
 
@@ -26,7 +26,7 @@ class Holder(Struct):
     heard_us: int
     sent: int = 0
     received: int = 0
-    deferred: list[Message] = []  # What it said before the books were complete.
+    deferred: list[Message] = []  # What it said before every holder was heard.
 
 
 class CapServer:
@@ -35,21 +35,21 @@ class CapServer:
         actors: MutableMapping[Address, Actor],
         epoch: int,
         awaited: Iterable[str],
-        terms: PermitExpiry | None = None,
+        expiry: PermitExpiry | None = None,
         started_us: int = 0,
     ) -> None:
         """`epoch` exceeds every earlier cap server's. Nothing is granted while any is `awaited`."""
         self.actors = actors
         self.epoch = epoch
         self.awaited = set(awaited)
-        self.terms = terms or PermitExpiry()
+        self.expiry = expiry or PermitExpiry()
         self.started_us = started_us
         self.holders: dict[str, Holder] = {}
-        self.absent: set[str] = set()  # Their leases ran out, and their static shares stand.
+        self.absent: set[str] = set()  # Their permits expired, and their static shares stand.
         self.last_sessions: dict[str, int] = {}  # Also of holders that are gone.
         self.envelopes: list[Envelope] = []
         self.limits: dict[str, CapLimits] = {}  # As configured, by cap.
-        self.is_open = False  # The books are complete.
+        self.is_open = False  # Every holder has been heard.
         self._wanted: dict[str, set[str]] = {}  # The caps that each holder has configured.
         self._released: set[str] = set()
         self._opens_at_us = 0
@@ -68,10 +68,10 @@ class CapServer:
         return self._read(envelope, now_us) + self._catch_up(now_us)
 
     def expire(self, now_us: int) -> list[Message]:
-        """Gives up on the holders whose leases have certainly lapsed."""
+        """Gives up on the holders whose permits have certainly expired."""
         heard = dict.fromkeys(sorted(self.awaited), self.started_us)
         heard |= {name: holder.heard_us for name, holder in self.holders.items()}
-        silent_us = self.terms.lease_us + self.terms.margin_us
+        silent_us = self.expiry.valid_us + self.expiry.margin_us
         silent = [name for name, heard_us in heard.items() if now_us >= heard_us + silent_us]
         if not silent:
             return self._catch_up(now_us)
@@ -93,7 +93,7 @@ class CapServer:
                 self.actors.pop(arbiter_of(address), None)
 
     def is_settled(self) -> bool:
-        """Whether `expire` has only leases to look after."""
+        """Whether `expire` has only silent holders to look for."""
         return self.is_open and not self._placeholders
 
     def holder_gone(self, name: str) -> list[Message]:
@@ -122,7 +122,7 @@ class CapServer:
                     return self._for_coordinators(envelope.holder, envelope.message)
                 holder.deferred.append(envelope.message)
                 return []
-            if isinstance(envelope, Heartbeat) and envelope.posts_sent <= holder.received:
+            if isinstance(envelope, Heartbeat) and envelope.messages_sent <= holder.received:
                 holder.heard_us = now_us
                 self.envelopes.append(
                     Heartbeat(envelope.holder, holder.session, holder.sent, envelope.at_us)
@@ -143,7 +143,7 @@ class CapServer:
         self._released |= self._wanted.pop(hello.holder, set())
         out = [each for cap in hello.caps for each in self._for_coordinators(hello.holder, cap)]
         out += self._restated(hello.holder, hello.holdings)
-        if hello.holder in self.absent:  # Only now that what it kept is in the books.
+        if hello.holder in self.absent:  # Only now that what it kept is counted.
             self.absent.remove(hello.holder)
             out += self._resized()
         return out
@@ -192,7 +192,7 @@ class CapServer:
         return [self._configured(address) for address in self.limits]
 
     def _configured(self, address: str) -> Message:
-        withheld = sum(self.terms.shares.get(name, 0) for name in self.absent)
+        withheld = sum(self.expiry.shares.get(name, 0) for name in self.absent)
         return m.ConfigureCap(address, without_shares(self.limits[address], withheld))
 
     def _for_coordinators(self, holder: str, message: Message) -> list[Message]:

@@ -36,9 +36,9 @@ class Sequenced(Envelope, frozen=True, tag="Post"):
 
 
 class Heartbeat(Envelope, frozen=True, tag="Beat"):
-    """Sent by the cap client, and returned by the cap server as proof of its lease."""
+    """Sent by the cap client, and returned by the cap server to renew its permits."""
 
-    posts_sent: int
+    messages_sent: int
     at_us: int  # On the cap client's clock.
 
 

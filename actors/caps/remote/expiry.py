@@ -1,16 +1,13 @@
 """How long a holder may use its permits without hearing from the cap server.
 
-A worker: `CapClient(holder, session, pools, terms)`, with `now_us` given to `heartbeat` and
-`receive`. Its lease lapses `lease_us` after it sent the last beat that came back. It then accepts
-no grant, and `heartbeat` has its pools close every backend, busy or not, beyond its static share.
-It opens none, so those it keeps are exempt from server_lifetime and idle_timeout until it is heard
-again.
+A worker's permits expire `valid_us` after it sent the last heartbeat that came back. It then
+accepts no grant, and has its pools close every backend, busy or not, beyond its static share. It
+opens none, so those it keeps are exempt from server_lifetime and idle_timeout until it is heard.
 
-The hub: `CapServer(actors, epoch, awaited, terms, started_us)`, and `expire(now_us)` several times
-a second. That takes back the permits of each holder not heard for `lease_us + margin_us`, and keeps
+The cap server takes back the permits of each holder not heard for `valid_us + margin_us`, and keeps
 its static share out of every cap until it returns. A new leader awaits every holder of the cluster,
-and starts (`started_us`) only once its predecessor has certainly stopped answering.
-`holder_gone` remains for a worker known to be dead, and withholds nothing.
+and starts only once its predecessor has certainly stopped answering. Nothing is withheld for a
+worker that is known to be dead.
 
 Only the rates of clocks have to agree, never their readings.
 """
@@ -35,8 +32,8 @@ PLACEHOLDER_US: Final = TRANSFER_LIFE_US + 500_000
 
 
 class PermitExpiry(Struct, frozen=True):
-    lease_us: int = FOREVER
-    # Covers one beat's interval, a login under way (connect_timeout), closing, and clock drift.
+    valid_us: int = FOREVER
+    # Covers a heartbeat's interval, a login under way (connect_timeout), closing, and clock drift.
     margin_us: int = 0
     # By holder: how many backends it may keep under any one cap. A cap client reads only its own.
     shares: dict[str, int] = {}

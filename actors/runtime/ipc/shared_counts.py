@@ -29,7 +29,7 @@ def _digest(key: Key) -> bytes:
 
 class SharedClientCounts(ClientCounts):
     def __init__(self, path: Path, index: int, workers: int) -> None:
-        """Clears what an earlier worker in this seat had counted."""
+        """Clears what an earlier worker with this index had counted."""
         super().__init__()
         self._file = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
         self._own_cell = index * _CELL.size

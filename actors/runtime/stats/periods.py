@@ -1,4 +1,4 @@
-"""The beat of the statistics."""
+"""The periods over which statistics are averaged."""
 
 import asyncio
 import time

@@ -50,7 +50,7 @@ def unix_peer(connection: socket.socket) -> tuple[int, int]:
 
 
 def ends_of(connection: socket.socket, address: str, unix_port: int) -> SocketEnds:
-    """`address` is the peer's as logs spell it, which a PROXY header may have given."""
+    """`address` is the other end's as logs spell it, which a PROXY header may have given."""
     host, _, port = address.rpartition(":")
     ends = SocketEnds(connection.fileno(), "unix", unix_port, "unix", unix_port)
     if port.isdigit():
@@ -76,9 +76,9 @@ def _parameters(values: Values) -> dict[str, str]:
     return {name: values.items.get(name.encode(), b"").decode(errors="replace") for name in _SHOWN}
 
 
-def _server_number(runtime: RuntimeView, link: BackendConnection) -> int:
+def _server_number(runtime: RuntimeView, connection: BackendConnection) -> int:
     worker_id = runtime.registry.worker_id
-    return link.serial * worker_id.count + worker_id.index if worker_id else link.serial
+    return connection.serial * worker_id.count + worker_id.index if worker_id else connection.serial
 
 
 def _client(
@@ -108,35 +108,39 @@ def _client(
     )
 
 
-def _server_state(link: BackendConnection, record: ReadOnlyBackend) -> str:
-    if is_being_cancelled(link):
+def _server_state(connection: BackendConnection, record: ReadOnlyBackend) -> str:
+    if is_being_cancelled(connection):
         return "being_canceled"
     if record.phase == phases.IDLE:
-        return "used" if is_due_a_probe(link.pool.view, record) else "idle"
+        return "used" if is_due_a_probe(connection.pool.view, record) else "idle"
     return "active" if record.phase == phases.LEASED else "tested"
 
 
-def _server(runtime: RuntimeView, link: BackendConnection, record: ReadOnlyBackend) -> SocketView:
-    now, pool, client = now_us(), link.pool, next(iter(clients_of(link)), None)
-    ends = _channel_ends(link.transport, _spelt(link.address), pool.database.server_port)
-    ends.process_id = link.process_id
+def _server(
+    runtime: RuntimeView, connection: BackendConnection, record: ReadOnlyBackend
+) -> SocketView:
+    now, pool, client = now_us(), connection.pool, next(iter(clients_of(connection)), None)
+    ends = _channel_ends(
+        connection.transport, _spelt(connection.address), pool.database.server_port
+    )
+    ends.process_id = connection.process_id
     return SocketView(
         kind="server",
-        number=_server_number(runtime, link),
+        number=_server_number(runtime, connection),
         user=pool.credentials.server_user,
         database=pool.name,
-        state=_server_state(link, record),
+        state=_server_state(connection, record),
         ends=ends,
         age_us=now - record.opened_us,
         quiet_us=now - max(record.since_us, client.active_us if client else 0),
         outdated=record.epoch != pool.view.epoch,
         partner=client.number if client else 0,
-        tls=link.tls,
-        parameters=_parameters(link.state.parameters),
-        statements=len(link.state.cache.aliases),
-        bytes_held=len(link.state.partial),
-        message_left=link.state.reply_left,
-        bytes_unsent=link.transport.get_write_buffer_size(),
+        tls=connection.tls,
+        parameters=_parameters(connection.state.parameters),
+        statements=len(connection.state.cache.aliases),
+        bytes_held=len(connection.state.partial),
+        message_left=connection.state.reply_left,
+        bytes_unsent=connection.transport.get_write_buffer_size(),
     )
 
 
@@ -196,8 +200,14 @@ async def sockets_of(runtime: RuntimeView) -> list[SocketView]:
         async for client in in_slices(runtime.clients.values())
         if not client.transport.closing
     ]
-    async for link in in_slices(link for pool in pools for link in pool.backends.values()):
-        record = link.pool.view.backends.get(link.number)
-        if record is not None and record.phase != phases.CLOSING and not link.transport.closing:
-            found.append(_server(runtime, link, record))
+    async for connection in in_slices(
+        connection for pool in pools for connection in pool.backends.values()
+    ):
+        record = connection.pool.view.backends.get(connection.number)
+        if (
+            record is not None
+            and record.phase != phases.CLOSING
+            and not connection.transport.closing
+        ):
+            found.append(_server(runtime, connection, record))
     return found + [view for tunnel in runtime.tunnels.every() for view in _both_sides(tunnel)]

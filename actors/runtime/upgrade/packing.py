@@ -89,16 +89,16 @@ def _statement(body: bytes) -> Statement:
     return Statement(body, scan.effects_of(body[: body.index(b"\0")]))
 
 
-def backend_can_move(link: BackendConnection) -> bool:
-    state = link.state
-    busy = state.owed or state.partial or state.reply_left or link.query or link.cancels
-    unfit = link.tls or state.in_doubt or link.closing or link.transport.is_closing()
-    return not (busy or unfit or link.transport.get_write_buffer_size()) and state.status == 73
+def backend_can_move(backend: BackendConnection) -> bool:
+    state = backend.state
+    busy = state.owed or state.partial or state.reply_left or backend.query or backend.cancels
+    unfit = backend.tls or state.in_doubt or backend.closing or backend.transport.is_closing()
+    return not (busy or unfit or backend.transport.get_write_buffer_size()) and state.status == 73
 
 
-def pack_backend(link: BackendConnection) -> PackedBackend:
-    """For one that `backend_can_move`. `link.transport.detach()` then gives its descriptor."""
-    state, cache = link.state, link.state.cache
+def pack_backend(backend: BackendConnection) -> PackedBackend:
+    """For one that `backend_can_move`. `backend.transport.detach()` then gives its descriptor."""
+    state, cache = backend.state, backend.state.cache
     aliases, to_close = [], list(cache.to_close)
     for plan, alias in cache.aliases.items():
         if plan.scope is None or plan.shape is None:
@@ -106,57 +106,57 @@ def pack_backend(link: BackendConnection) -> PackedBackend:
         else:
             aliases.append((alias, _pack_plan(plan)))
     return PackedBackend(
-        link.key,
-        link.address,
+        backend.key,
+        backend.address,
         state.parameters.items,
         state.settings.items,
         aliases,
         to_close,
         cache.aliases_made,
         has_unnamed=state.unnamed is not None,
-        was_used=link.last_client != 0,
-        baseline=link.baseline,
+        was_used=backend.last_client != 0,
+        baseline=backend.baseline,
     )
 
 
 def unpack_backend(
     pool: PoolRuntime, number: int, packed: PackedBackend, descriptor: int
 ) -> BackendConnection:
-    """Takes the descriptor over. The caller enters the link in `pool.backends`."""
+    """Takes the descriptor over. The caller enters the backend in `pool.backends`."""
     transport = _Inherited(descriptor)
     opened = OpenedBackend(transport, packed.parameters, packed.key, packed.address, b"", {})
-    link = BackendConnection(pool, number, opened)
-    state, cache = link.state, link.state.cache
+    backend = BackendConnection(pool, number, opened)
+    state, cache = backend.state, backend.state.cache
     state.settings = shared(packed.settings)
     state.unnamed = UNKNOWN_STATEMENT if packed.has_unnamed else None
     cache.to_close.extend(packed.to_close)
     cache.aliases_made = packed.aliases_made
     for alias, plan in packed.aliases:
         cache.add(_unpack_plan(plan), alias)
-    link.baseline = packed.baseline
-    link.last_client = _ANOTHER_PROCESS if packed.was_used else 0
-    return link
+    backend.baseline = packed.baseline
+    backend.last_client = _ANOTHER_PROCESS if packed.was_used else 0
+    return backend
 
 
-def client_can_move(link: ClientConnection) -> bool:
+def client_can_move(client: ClientConnection) -> bool:
     """Whether it holds no backend and is owed nothing. It may be waiting for a backend."""
-    conversation, transport = link.conversation, link.transport
-    going = link.left or link.hung_up or link.dismissed or transport.is_closing()
+    conversation, transport = client.conversation, client.transport
+    going = client.left or client.hung_up or client.dismissed or transport.is_closing()
     midway = conversation.skipping or conversation.request_left or transport.get_write_buffer_size()
-    return link.logged_in and not (link.holds_lease() or link.tls or going or midway)
+    return client.logged_in and not (client.holds_lease() or client.tls or going or midway)
 
 
-def pack_client(link: ClientConnection) -> PackedClient:
+def pack_client(client: ClientConnection) -> PackedClient:
     """For one that `client_can_move`."""
-    conversation, unnamed = link.conversation, link.conversation.unnamed
+    conversation, unnamed = client.conversation, client.conversation.unnamed
     return PackedClient(
-        link.pool.name,
-        link.pool.user.username,
-        link.user,
-        link.address,
-        link.key,
-        link.connected_us,
-        link.active_us,
+        client.pool.name,
+        client.pool.user.username,
+        client.user,
+        client.address,
+        client.key,
+        client.connected_us,
+        client.active_us,
         conversation.aliases,
         conversation.startup_settings.items,
         conversation.settings.items,
@@ -168,14 +168,14 @@ def pack_client(link: ClientConnection) -> PackedClient:
         },
         unnamed=None if unnamed is None else (unnamed.body, unnamed.description),
         unread=conversation.peek_held(),
-        unchecked=link.unchecked,
+        unchecked=client.unchecked,
     )
 
 
 def unpack_client(
     work: LeaseWork, pool: PoolRuntime, number: int, packed: PackedClient, descriptor: int
 ) -> ClientConnection:
-    """Takes the descriptor over. Once the link has a session, `look_at_input` starts it."""
+    """Takes the descriptor over. Once the client has a session, `look_at_input` starts it."""
     conversation = Conversation(
         shared(packed.startup_settings), packed.aliases, pool.general.message_size_to_be_stream
     )
@@ -192,8 +192,8 @@ def unpack_client(
         conversation.unnamed = unnamed = _statement(body) if body else UNKNOWN_STATEMENT
         unnamed.description = description
     conversation.hold(packed.unread)
-    link = ClientConnection(number, packed.key, pool, _Inherited(descriptor), conversation, work)
-    link.user, link.address = packed.user, packed.address
-    link.connected_us, link.active_us = packed.connected_us, packed.active_us
-    link.logged_in, link.unchecked = True, packed.unchecked
-    return link
+    client = ClientConnection(number, packed.key, pool, _Inherited(descriptor), conversation, work)
+    client.user, client.address = packed.user, packed.address
+    client.connected_us, client.active_us = packed.connected_us, packed.active_us
+    client.logged_in, client.unchecked = True, packed.unchecked
+    return client

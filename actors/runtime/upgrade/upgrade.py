@@ -16,7 +16,7 @@ from pgbaton.actors.runtime.process.daemon import Daemon
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.actors.runtime.upgrade.client_migration import ClientMigration
 from pgbaton.actors.runtime.upgrade.upgrade_caps import UpgradeCaps
-from pgbaton.actors.runtime.upgrade.usage_files import UpgradeRole, Usage, UsageFiles, Want
+from pgbaton.actors.runtime.upgrade.usage_files import UpgradeStatus, Usage, UsageFiles, Want
 from pgbaton.actors.topology.routing import EVERY
 
 log = logging.getLogger("pgbaton.daemon")
@@ -29,17 +29,17 @@ _NO_ROOM = "the other generation of an upgrade holds the remaining connections"
 class Upgrade:
     """Ends by itself when the folder, or the old generation, has gone."""
 
-    def __init__(self, daemon: Daemon, handover: UpgradeRole) -> None:
-        self.handover = handover
+    def __init__(self, daemon: Daemon, status: UpgradeStatus) -> None:
+        self.status = status
         self._daemon = daemon
         self._login_service = daemon.login_service
         self._runtime = daemon.runtime
-        self._usage_files = UsageFiles(handover.folder)
+        self._usage_files = UsageFiles(status.folder)
         self._rpc = Rpc(self._usage_files.folder, str(os.getpid()))
         self._upgrade_caps = UpgradeCaps(self._runtime)
         self._migration = ClientMigration(daemon, self._rpc)
         self._written: Usage | None = None
-        self._counterparts: list[Usage] = []  # The pages of the other generation.
+        self._counterparts: list[Usage] = []  # The processes of the other generation.
         self._tasks: list[asyncio.Task[None]] = []
         daemon.cancels.answer_on(self._rpc)
 
@@ -75,7 +75,7 @@ class Upgrade:
         return sum(
             usage.lent.get(name, 0) or name not in usage.paused
             for usage in self._counterparts
-            if usage.role == "leaving"
+            if usage.stage == "leaving"
             for name in names
         )
 
@@ -107,13 +107,13 @@ class Upgrade:
                     "cannot use the upgrade's ledger: %s", error
                 )
             return
-        is_new = self.handover.role == "new"
-        self._counterparts = [usage for usage in others if (usage.role == "new") != is_new]
+        is_new = self.status.stage == "new"
+        self._counterparts = [usage for usage in others if (usage.stage == "new") != is_new]
         self._upgrade_caps.make_room(wants, [want for usage in others for want in usage.wants])
         if is_new and not self._counterparts:
             self._usage_files.remove()
             self.stop()
-        elif self.handover.role == "leaving" and self._counterparts:
+        elif self.status.stage == "leaving" and self._counterparts:
             paused = {name for usage in self._counterparts for name in usage.paused}
             if paused != self._runtime.table.paused:
                 self._runtime.table.set_paused(list(self._runtime.table.paused - paused), False)
@@ -126,15 +126,15 @@ class Upgrade:
                 lent[pool.name] += pool.view.leased
         if EVERY in runtime.table.paused:
             lent[EVERY] = lent.total()
-        guests = (
+        others_served = (
             self._login_service.logging_in + self._migration.travelling + runtime.tunnels.count()
         )
         usage = Usage(
             pid=os.getpid(),
-            role=self.handover.role,
+            stage=self.status.stage,
             held=dict(self._upgrade_caps.held()),
             wants=wants,
-            clients=len(runtime.clients) + guests,
+            clients=len(runtime.clients) + others_served,
             paused=set(runtime.table.paused),
             lent=dict(lent),
         )
@@ -143,11 +143,11 @@ class Upgrade:
             self._written = usage
 
     async def _move_clients(self) -> None:
-        while self.handover.role != "new":
+        while self.status.stage != "new":
             # Looking at every client takes time, so many are looked at less often.
             await asyncio.sleep(_TICK_S * (1 + len(self._runtime.clients) / 1000))
             if (
-                self.handover.role != "leaving"
+                self.status.stage != "leaving"
                 or not self._counterparts
                 or self._login_service.stopping
             ):
@@ -170,22 +170,22 @@ class LocalGeneration:
         self._daemon = daemon
         self._upgrade: Upgrade | None = None
 
-    async def inherit(self, handover: UpgradeRole, paused: list[str]) -> None:
+    async def inherit(self, status: UpgradeStatus, paused: list[str]) -> None:
         self._daemon.runtime.table.set_paused(paused, True)
-        await self.follow(handover)
+        await self.follow(status)
 
-    async def follow(self, handover: UpgradeRole) -> None:
-        if self._upgrade is not None and self._upgrade.handover.folder == handover.folder:
-            self._upgrade.handover = handover
+    async def follow(self, status: UpgradeStatus) -> None:
+        if self._upgrade is not None and self._upgrade.status.folder == status.folder:
+            self._upgrade.status = status
         else:
             if self._upgrade is not None:
                 self._upgrade.stop()
-            self._upgrade = Upgrade(self._daemon, handover)
+            self._upgrade = Upgrade(self._daemon, status)
             self._upgrade.start()
-        if handover.role == "leaving":
+        if status.stage == "leaving":
             self._daemon.stop_accepting()
 
-    async def take_back(self, handover: UpgradeRole, listeners: Sequence[socket.socket]) -> None:
+    async def take_back(self, status: UpgradeStatus, listeners: Sequence[socket.socket]) -> None:
         self._daemon.stop_accepting()
-        await self.follow(handover)
+        await self.follow(status)
         self._daemon.accept_on(listeners)

@@ -19,7 +19,7 @@ _CLAIM_US = 500_000
 
 
 def _same_cap(name: str) -> str:
-    """The ledger has each server as its pool spells it, and several spellings may be one cap."""
+    """Usage files have each server as its pool spells it, and several spellings may be one cap."""
     kind, _, server = name.partition("/")
     if kind != "server":
         return name
@@ -60,7 +60,7 @@ class UpgradeCaps:
             claim.answered.set()
 
     def _caps(self, pool: PoolRuntime) -> dict[str, int]:
-        """By their names in the ledger, which every release must write alike."""
+        """By their names in usage files, which every release must write alike."""
         limits, known = pool.view.limits, self._runtime.registry.caps
         server = f"{pool.database.server_host}:{pool.database.server_port}"
         sizes = {
@@ -80,7 +80,7 @@ class UpgradeCaps:
         return found
 
     def settle(self, others: list[Usage]) -> list[Want]:
-        """Answers claims, oldest first, and returns those that wait. Needs the ledger's lock."""
+        """Answers claims, oldest first, and returns those that wait. Needs the files' lock."""
         waiting = [claim for claim in self._claims if not claim.answered.is_set()]
         if not waiting:
             return []

@@ -1,7 +1,7 @@
 """Where the processes of both generations write what they hold while an upgrade lasts.
 
 Each generation keeps its own caps, and knows nothing of the other's permits. So meanwhile a backend
-is opened only if the sum over all pages leaves room. A dead process's page counts for nothing.
+is opened only if the sum over all files leaves room. A dead process's file counts for nothing.
 """
 
 import contextlib
@@ -18,12 +18,12 @@ from msgspec import Struct
 from pgbaton.actors.runtime.base.processes import is_running
 
 # The old generation is "serving" until the new one is ready, and then "leaving".
-Role = Literal["serving", "leaving", "new"]
+UpgradeStage = Literal["serving", "leaving", "new"]
 
 
-class UpgradeRole(Struct, frozen=True):
-    folder: str  # Mode 0700; holds the pages, and a socket for each process.
-    role: Role
+class UpgradeStatus(Struct, frozen=True):
+    folder: str  # Mode 0700; holds the usage files, and a socket for each process.
+    stage: UpgradeStage
 
 
 class Want(Struct, frozen=True):
@@ -37,7 +37,7 @@ class Want(Struct, frozen=True):
 
 class Usage(Struct, kw_only=True):
     pid: int
-    role: Role
+    stage: UpgradeStage = msgspec.field(name="role")  # As every release writes it.
     held: dict[str, int] = {}  # Backends, open or opening, by cap.
     wants: list[Want] = []
     clients: int = 0
@@ -72,7 +72,7 @@ class UsageFiles:
         draft.replace(draft.with_suffix(".page"))
 
     def remove(self) -> None:
-        """Ends the upgrade. Deleting in place would fail if a page were written meanwhile."""
+        """Ends the upgrade. Deleting in place would fail if a file were written meanwhile."""
         with contextlib.suppress(FileNotFoundError):
             doomed = self.folder.rename(self.folder.with_name(f"{self.folder.name}.over"))
             shutil.rmtree(doomed, ignore_errors=True)

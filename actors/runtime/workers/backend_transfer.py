@@ -33,7 +33,7 @@ from pgbaton.protocol.session.values import shared
 log = logging.getLogger("pgbaton.server")
 
 DELIVERY_TIMEOUT_S = 1.0
-SHELF_LIFE_S = TRANSFER_LIFE_US / 1e6
+TRANSFER_LIFE_S = TRANSFER_LIFE_US / 1e6
 
 
 class BackendTransfer(Struct, frozen=True):
@@ -61,30 +61,30 @@ class BackendTransfers:
         self._loop = asyncio.get_running_loop()
         self._received: dict[str, _Received] = {}
         self._senders: dict[int, int] = {}  # A pidfd for each pid.
-        self._last_sent_at = -SHELF_LIFE_S
-        worker.rpc.answer_with_descriptors("parcel", BackendTransfer, self._keep)
-        worker.rpc.answer("recall_parcels", int, self._recalled)
+        self._last_sent_at = -TRANSFER_LIFE_S
+        worker.rpc.answer_with_descriptors("transfer", BackendTransfer, self._keep)
+        worker.rpc.answer("recall_transfers", int, self._recalled)
 
     def send(self, effect: m.SendBackend) -> None:
         pool = self._runtime.pools[effect.pool]
-        link = pool.backends.get(effect.backend)
-        if link is None:
+        backend = pool.backends.get(effect.backend)
+        if backend is None:
             return
-        peer = self._worker.process_holding(holder_of(effect.recipient))
-        backend = pool.view.backends[link.number]
+        worker = self._worker.process_holding(holder_of(effect.recipient))
+        record = pool.view.backends[backend.number]
         if (
-            peer is None
-            # An upgrade's ledger would miss it on its way.
+            worker is None
+            # An upgrade's usage files would miss it on its way.
             or self._runtime.other_generation is not None
-            or not packing.backend_can_move(link)
-            or link.transport.received is not None  # Read in this round, and not yet looked at.
-            or backend.epoch != pool.view.epoch
+            or not packing.backend_can_move(backend)
+            or backend.transport.received is not None  # Read in this round, and not yet looked at.
+            or record.epoch != pool.view.epoch
         ):
-            link.close("its permit goes to another worker")
+            backend.close("its permit goes to another worker")
             return
-        packed = packing.pack_backend(link)
+        packed = packing.pack_backend(backend)
         name, defaults = secrets.token_hex(8), self._runtime.leases.logins_of(pool).defaults.items
-        opened_us, notices = backend.opened_us, self._runtime.leases.logins_of(pool).check.notices
+        opened_us, notices = record.opened_us, self._runtime.leases.logins_of(pool).check.notices
         transfer = BackendTransfer(
             name,
             effect.recipient,
@@ -96,34 +96,36 @@ class BackendTransfers:
             notices,
             pool.seen_role,
         )
-        link.set_reading(False)
-        link.closing = True  # Nothing else may write to it or close it now.
-        spawn(self._deliver(link, transfer, peer))
+        backend.set_reading(False)
+        backend.closing = True  # Nothing else may write to it or close it now.
+        spawn(self._deliver(backend, transfer, worker))
 
-    async def _deliver(self, link: BackendConnection, transfer: BackendTransfer, peer: str) -> None:
-        pool, descriptors = link.pool, [link.transport.descriptor]
+    async def _deliver(
+        self, backend: BackendConnection, transfer: BackendTransfer, worker: str
+    ) -> None:
+        pool, descriptors = backend.pool, [backend.transport.descriptor]
         try:
             await self._worker.rpc.call(
-                peer, "parcel", transfer, bool, descriptors, DELIVERY_TIMEOUT_S
+                worker, "transfer", transfer, bool, descriptors, DELIVERY_TIMEOUT_S
             )
         except ControlError as error:
-            self._keep_and_close(link, f"it could not be handed over: {error}")
+            self._keep_and_close(backend, f"it could not be handed over: {error}")
             return
         if pool.address not in self._runtime.system.actors:
-            self._keep_and_close(link, "its pool is gone")
+            self._keep_and_close(backend, "its pool is gone")
             return
-        log.debug("[%s] backend pid=%d left for %s", pool.label, link.process_id, peer)
+        log.debug("[%s] backend pid=%d left for %s", pool.label, backend.process_id, worker)
         self._last_sent_at = self._loop.time()
-        os.close(link.transport.detach())
-        link.closed = True
-        pool.backend_closed(link)
+        os.close(backend.transport.detach())
+        backend.closed = True
+        pool.backend_closed(backend)
         self._runtime.system.tell(
-            m.BackendLeft(pool.address, link.number, transfer.recipient, transfer.name)
+            m.BackendLeft(pool.address, backend.number, transfer.recipient, transfer.name)
         )
 
-    def _keep_and_close(self, link: BackendConnection, reason: str) -> None:
-        link.closing = False
-        link.close(reason)
+    def _keep_and_close(self, backend: BackendConnection, reason: str) -> None:
+        backend.closing = False
+        backend.close(reason)
 
     async def _keep(self, transfer: BackendTransfer, descriptors: list[int]) -> bool:
         if not descriptors:  # The kernel drops what the receiver has no room for.
@@ -133,7 +135,7 @@ class BackendTransfers:
             os.close(descriptors[0])
             raise ControlError("the pool that asked for it is gone", "3D000")
         expiry = self._loop.call_later(
-            SHELF_LIFE_S, self.discard, transfer.name, "nobody claimed it"
+            TRANSFER_LIFE_S, self.discard, transfer.name, "nobody claimed it"
         )
         self._received[transfer.name] = _Received(transfer, descriptors[0], expiry)
         self._watch_sender(transfer.sender_pid)
@@ -141,32 +143,34 @@ class BackendTransfers:
 
     def unpack(self, effect: m.UnpackBackend) -> None:
         pool = self._runtime.pools[effect.pool]
-        shelved = self._received.pop(effect.transfer, None)
-        if shelved is None:
+        received = self._received.pop(effect.transfer, None)
+        if received is None:
             self._runtime.system.tell(m.BackendClosed(pool.address, effect.backend))
             return
-        shelved.expiry.cancel()
-        usable = _suits(pool, shelved.transfer)
-        link = packing.unpack_backend(
-            pool, effect.backend, shelved.transfer.backend, shelved.descriptor
+        received.expiry.cancel()
+        usable = _suits(pool, received.transfer)
+        backend = packing.unpack_backend(
+            pool, effect.backend, received.transfer.backend, received.descriptor
         )
         if usable:
-            log.debug("[%s] backend pid=%d came from another worker", pool.label, link.process_id)
-            self._runtime.leases.logins_of(pool).check.reported(
-                shared(shelved.transfer.defaults), shelved.transfer.notices
+            log.debug(
+                "[%s] backend pid=%d came from another worker", pool.label, backend.process_id
             )
-            demotion.note(pool, shelved.transfer.role, self._runtime.clients.values())
-            self._runtime.backends.enter(pool, link)
+            self._runtime.leases.logins_of(pool).check.reported(
+                shared(received.transfer.defaults), received.transfer.notices
+            )
+            demotion.note(pool, received.transfer.role, self._runtime.clients.values())
+            self._runtime.backends.enter(pool, backend)
         else:
-            pool.backends[link.number] = link
-            link.close("the pool changed while it was on its way")
+            pool.backends[backend.number] = backend
+            backend.close("the pool changed while it was on its way")
 
     def discard(self, name: str, reason: str) -> None:
-        if (shelved := self._received.pop(name, None)) is not None:
-            shelved.expiry.cancel()
-            pid = int.from_bytes(shelved.transfer.backend.key[:4])
+        if (received := self._received.pop(name, None)) is not None:
+            received.expiry.cancel()
+            pid = int.from_bytes(received.transfer.backend.key[:4])
             log.info("closing backend pid=%d between two workers: %s", pid, reason)
-            with socket.socket(fileno=shelved.descriptor) as server, contextlib.suppress(OSError):
+            with socket.socket(fileno=received.descriptor) as server, contextlib.suppress(OSError):
                 server.send(wire.TERMINATE, socket.MSG_DONTWAIT)
 
     def discard_all(self) -> None:
@@ -174,27 +178,27 @@ class BackendTransfers:
             self.discard(name, "this worker gave its claims up")
 
     def start_over(self) -> None:
-        """The permits of transfers, in either direction, may no longer be on the books."""
+        """The permits of transfers, in either direction, may no longer be counted."""
         self.discard_all()
-        if self._loop.time() - self._last_sent_at < SHELF_LIFE_S:
+        if self._loop.time() - self._last_sent_at < TRANSFER_LIFE_S:
             spawn(self._recall())
 
     async def _recall(self) -> None:
-        await self._worker.ask_siblings("recall_parcels", os.getpid(), bool)
+        await self._worker.ask_siblings("recall_transfers", os.getpid(), bool)
 
     async def _recalled(self, sender_pid: int) -> bool:
         self._discard_from(sender_pid)
         return True
 
     def _discard_from(self, sender_pid: int) -> None:
-        for name, shelved in list(self._received.items()):
-            if shelved.transfer.sender_pid == sender_pid:
+        for name, received in list(self._received.items()):
+            if received.transfer.sender_pid == sender_pid:
                 self.discard(name, "its sender died or gave its claims up")
 
     def _watch_sender(self, pid: int) -> None:
         """A dead worker's permits are granted again at once, so its transfers must go with it."""
         if pid not in self._senders:
-            with contextlib.suppress(OSError):  # The shelf life still holds.
+            with contextlib.suppress(OSError):  # They still expire.
                 self._senders[pid] = pidfd_open(pid)
                 self._loop.add_reader(self._senders[pid], self._sender_died, pid)
 

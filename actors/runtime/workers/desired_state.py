@@ -5,7 +5,7 @@ from pathlib import Path
 from msgspec import Struct
 
 from pgbaton.actors.runtime.process.control import OperatorState
-from pgbaton.actors.runtime.upgrade.usage_files import UpgradeRole
+from pgbaton.actors.runtime.upgrade.usage_files import UpgradeStatus
 from pgbaton.actors.topology.settings import Settings
 
 
@@ -22,7 +22,7 @@ class DesiredState(Struct, frozen=True, kw_only=True):
     settings: Settings
     log_filter: str
     state: OperatorState = OperatorState()
-    handover: UpgradeRole | None = None  # The latest upgrade, which may be over.
+    upgrade: UpgradeStatus | None = None  # The latest upgrade, which may be over.
     version: int = 0
     reloads: int = 0  # A reload reads certificates again even if no setting changed.
     # How often RECONNECT has named each database.

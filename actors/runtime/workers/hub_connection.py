@@ -75,7 +75,7 @@ class HubConnection:
     def _heartbeat_if_due(self) -> None:
         cap_client, (at_us, messages, session) = self.cap_client, self._last_heartbeat
         if (
-            cap_client.terms.lease_us == FOREVER
+            cap_client.expiry.valid_us == FOREVER
             and cap_client.confirmed_us >= at_us
             and (messages, session) == (self.messages, cap_client.session)
             and now_us() < at_us + _QUIET_HEARTBEAT_S * 1e6

@@ -1,4 +1,4 @@
-"""The main process of a host with several workers: enrols them, and commands them as one."""
+"""The main process of a host with several workers: starts them, and commands them as one."""
 
 import asyncio
 import contextlib
@@ -33,7 +33,7 @@ from pgbaton.actors.runtime.stats.reports import Reports
 from pgbaton.actors.runtime.tls.certificates import TlsConfigError
 from pgbaton.actors.runtime.tls.policy import read_certificates
 from pgbaton.actors.runtime.trace.commands import TraceAction
-from pgbaton.actors.runtime.upgrade.usage_files import UpgradeRole, UsageFiles
+from pgbaton.actors.runtime.upgrade.usage_files import UpgradeStatus, UsageFiles
 from pgbaton.actors.runtime.workers.cluster.node import take_part
 from pgbaton.actors.runtime.workers.cluster_plan import key_for, plan_cluster
 from pgbaton.actors.runtime.workers.desired_state import DesiredState, WorkerStartup, trace_file_of
@@ -94,7 +94,7 @@ class MainProcess:
         self.owns_socket_file = True
         self._desired = DesiredState(settings=settings, log_filter=log_filter)
         self._dialect = dialect
-        self._all_obeyed = True
+        self._all_applied = True
         self._log_as_json = log_as_json
         self._log_quietly = log_quietly
         self._default_log_filter = log_filter
@@ -133,7 +133,7 @@ class MainProcess:
     async def _start_workers(self) -> None:
         answer_methods(self.rpc, Control, Control(self))
         answer_methods(self.rpc, Reports, self.reports)
-        self.rpc.answer("enrol", tuple[int, int], lambda who: self._start_worker(*who))
+        self.rpc.answer("register", tuple[int, int], lambda who: self._start_worker(*who))
         self.rpc.answer("drained", int, self._may_exit)
         try:
             self.rpc.folder.mkdir(mode=0o700)
@@ -169,7 +169,7 @@ class MainProcess:
         # Listed first, so that no command given while it starts passes it by.
         self.running_workers.add(index, pid)
         try:
-            await self.rpc.call(name, "begin", worker_startup, type(None), descriptors, _START_S)
+            await self.rpc.call(name, "start", worker_startup, type(None), descriptors, _START_S)
         except ControlError as error:
             self._start_failure = str(error)
             raise
@@ -197,8 +197,8 @@ class MainProcess:
                 await self.thespian_handle.stop_restarting()
             await self._stop_workers(general, order)
         finally:
-            for chore in self._tasks:
-                chore.cancel()
+            for task in self._tasks:
+                task.cancel()
             await self._hub.close()
             await self.thespian_handle.stop()
             self.rpc.close()
@@ -229,31 +229,33 @@ class MainProcess:
             with contextlib.suppress(ProcessLookupError):
                 os.kill(pid, signal.SIGKILL)
 
-    async def inherit(self, handover: UpgradeRole, paused: list[str]) -> None:
+    async def inherit(self, status: UpgradeStatus, paused: list[str]) -> None:
         self._desired = replace(
-            self._desired, handover=handover, state=replace(self.state, paused=frozenset(paused))
+            self._desired, upgrade=status, state=replace(self.state, paused=frozenset(paused))
         )
 
-    async def follow(self, handover: UpgradeRole) -> None:
-        if handover.role == "leaving":
+    async def follow(self, status: UpgradeStatus) -> None:
+        if status.stage == "leaving":
             await self.thespian_handle.stop_restarting()
             listeners, self.listeners = self.listeners, ()
             for listener in listeners:
                 listener.close()
-        await self._order(handover=handover)
+        await self._change(upgrade=status)
 
-    async def take_back(self, handover: UpgradeRole, listeners: Sequence[socket.socket]) -> None:
+    async def take_back(self, status: UpgradeStatus, listeners: Sequence[socket.socket]) -> None:
         self.listeners = listeners
         await self.thespian_handle.resume_restarting()
         paused = self.state.paused
         with contextlib.suppress(OSError):
             # The workers have followed PAUSE and RESUME on the other generation's console.
-            if own := [page for page in UsageFiles(handover.folder).usages() if page.role != "new"]:
-                paused = frozenset(name for page in own for name in page.paused)
+            if own := [
+                usage for usage in UsageFiles(status.folder).usages() if usage.stage != "new"
+            ]:
+                paused = frozenset(name for usage in own for name in usage.paused)
         descriptors = [each.fileno() for each in listeners]
         await asyncio.gather(
-            self._order(handover=handover, state=replace(self.state, paused=paused)),
-            self.running_workers.demand("take_back", handover, type(None), descriptors=descriptors),
+            self._change(upgrade=status, state=replace(self.state, paused=paused)),
+            self.running_workers.demand("take_back", status, type(None), descriptors=descriptors),
         )
 
     async def _count_periods(self) -> None:
@@ -265,9 +267,9 @@ class MainProcess:
     async def _repeat_desired_state(self) -> None:
         while True:
             await asyncio.sleep(1)
-            if not self._all_obeyed:
+            if not self._all_applied:
                 with contextlib.suppress(ControlError):
-                    await self._order()
+                    await self._change()
             try:
                 await self._configure_hub()
             except ControlError as error:
@@ -276,17 +278,17 @@ class MainProcess:
     async def _configure_hub(self) -> None:
         await self._hub.configure(self.settings.general, self._tracing)
 
-    async def _order(self, **changes: Any) -> None:
+    async def _change(self, **changes: Any) -> None:
         desired = self._desired = replace(
             self._desired, version=self._desired.version + 1, **changes
         )
         try:
-            await self.running_workers.demand("obey", desired, type(None))
+            await self.running_workers.demand("apply", desired, type(None))
         except ProcessUnreachable as error:
-            self._all_obeyed = False
+            self._all_applied = False
             raise ControlError(f"{error}; it will follow once it does", error.sqlstate) from None
         if desired is self._desired:
-            self._all_obeyed = True
+            self._all_applied = True
 
     def on_period(self, callback: Callable[[], None]) -> None:
         self._period_callbacks.append(callback)
@@ -299,19 +301,19 @@ class MainProcess:
             disabled=still_served(settings, self.state.disabled),
         )
         try:
-            await self._order(settings=settings, state=state, reloads=self._desired.reloads + 1)
+            await self._change(settings=settings, state=state, reloads=self._desired.reloads + 1)
         except ControlError as error:
             log.warning("The new config is not in force everywhere: %s", error)
 
     async def set_log_filter(self, text: str) -> None:
-        await self._order(log_filter=text)
+        await self._change(log_filter=text)
 
     @property
     def state(self) -> OperatorState:
         return self._desired.state
 
     async def set_state(self, state: OperatorState) -> None:
-        await self._order(state=state)
+        await self._change(state=state)
 
     async def lent(self, database: str | None) -> int:
         return sum(await self.running_workers.demand("lent", database, int))
@@ -322,7 +324,7 @@ class MainProcess:
     async def reconnect(self, databases: Collection[str]) -> None:
         counts = Counter(self._desired.reconnects)
         counts.update(databases)
-        await self._order(reconnects=dict(counts))
+        await self._change(reconnects=dict(counts))
 
     async def run_in_each(
         self,

@@ -26,10 +26,10 @@ async def take_part(
     async def send(node: str, nonce: bytes, sealed: bytes) -> None:
         forwarded = CancelForward(cluster.node, node, nonce, sealed)
         with contextlib.suppress(ProcessUnreachable):
-            await rpc.call(HUB, "errand", forwarded, type(None))
+            await rpc.call(HUB, "forward_cancel", forwarded, type(None))
 
-    async def prove(proof: LeaderLock) -> None:
-        await rpc.call(HUB, "proof", proof, type(None), timeout_s=rules.proof_us / 1e6)
+    async def report_lock(lock: LeaderLock) -> None:
+        await rpc.call(HUB, "leader_lock", lock, type(None), timeout_s=rules.proof_us / 1e6)
 
     cancels = NodeCancels(
         cluster,
@@ -40,6 +40,8 @@ async def take_part(
     )
     rpc.answer("cancel_elsewhere", CancelRequest, cancels.forward)
     rpc.answer(
-        "errand", CancelForward, lambda got: cancels.receive(got.origin, got.nonce, got.sealed)
+        "forward_cancel",
+        CancelForward,
+        lambda got: cancels.receive(got.origin, got.nonce, got.sealed),
     )
-    await Election(settings, cluster, rules, prove).run()
+    await Election(settings, cluster, rules, report_lock).run()

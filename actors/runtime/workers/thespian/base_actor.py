@@ -57,47 +57,47 @@ class BaseActor(Actor, ABC):  # type: ignore[misc]
 
     def _in_order(self, message: object) -> list[object]:
         match message:
-            case (int(name), int(number), bytes(note)):
+            case (int(name), int(number), bytes(data)):
                 sequence = self._sequences.setdefault(name, Sequence(number))
-                return list(sequence.arrived(number, note, time.monotonic()))
+                return list(sequence.arrived(number, data, time.monotonic()))
         return [message]
 
     def _dispatch(self, message: object, sender: Any) -> None:
-        note = decode(message) if isinstance(message, bytes) else None
+        control = decode(message) if isinstance(message, bytes) else None
         if isinstance(message, ActorExitRequest):
             os._exit(0)
-        if isinstance(note, Start):
-            self.begin(note)
+        if isinstance(control, Start):
+            self.on_start(control)
             self.started = True
             self.send(sender, (os.getpid(), os.getppid()))
         elif not self.started:
             return
-        elif note is not None:
-            self.hear(note, sender)
+        elif control is not None:
+            self.on_message(control, sender)
         elif isinstance(message, WatchMessage):
-            self.read()
+            self.on_readable()
         elif isinstance(message, WakeupMessage):
-            self.wake(message.payload)
+            self.on_wakeup(message.payload)
         elif isinstance(message, ActorSystemConventionUpdate) and message.remoteAdded:
-            self.meet(message.remoteCapabilities["node"])
+            self.on_node_joined(message.remoteCapabilities["node"])
 
     @abstractmethod
-    def begin(self, cue: Start) -> None:
+    def on_start(self, start: Start) -> None:
         """Called before any other hook."""
 
     @abstractmethod
-    def hear(self, note: ControlMessage, sender: Any) -> None:
-        """A note has come, in the order its sender wrote."""
+    def on_message(self, message: ControlMessage, sender: Any) -> None:
+        """A message has come, in the order its sender wrote."""
 
     @abstractmethod
-    def wake(self, payload: Any) -> None:
+    def on_wakeup(self, payload: Any) -> None:
         """A wake-up that this actor asked for is due."""
 
-    def meet(self, node: str) -> None:
+    def on_node_joined(self, node: str) -> None:
         """Thespian says this again each time the node renews its place in the convention."""
 
     def watched(self) -> list[int]:
         return []
 
-    def read(self) -> None:
+    def on_readable(self) -> None:
         """One of the `watched` descriptors may be ready."""

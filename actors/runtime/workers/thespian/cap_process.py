@@ -86,7 +86,9 @@ class CapProcess:
         for envelope in self.cap_server.envelopes:
             by_holder[envelope.holder].append(envelope)
         self.cap_server.envelopes.clear()
-        return [ToWorker(holder, envelopes.encode(batch)) for holder, batch in by_holder.items()]
+        return [
+            ToWorker(holder, envelopes.encode(outgoing)) for holder, outgoing in by_holder.items()
+        ]
 
     def caps(self) -> list[CapView]:
         coordinators = coordinators_among(self.cap_server.actors.values())

@@ -1,4 +1,4 @@
-"""The main process's hold on Thespian, which itself runs only in other processes."""
+"""Starts and stops Thespian for the main process. It runs only in other processes."""
 
 import asyncio
 import contextlib
@@ -34,7 +34,7 @@ from pgbaton.actors.runtime.workers.thespian.control_messages import (
 log = logging.getLogger("pgbaton.daemon")
 
 LOOPBACK = "127.0.0.1"
-_DIRECTOR = (sys.executable, "-m", "pgbaton.actors.runtime.workers.thespian.thespian_process")
+_LAUNCHER = (sys.executable, "-m", "pgbaton.actors.runtime.workers.thespian.thespian_process")
 _EXIT_TIMEOUT_S = 5
 
 
@@ -47,8 +47,8 @@ class ThespianHandle:
     def __init__(self, group: WorkerGroupConfig, cluster_key: bytes | None = None) -> None:
         self._cluster_key = cluster_key
         self.group = group
-        self.pids: dict[str, int] = {}  # Of the director, the admin, the hub and the supervisors.
-        self._group: int | None = None  # The process group of all of those but the director.
+        self.pids: dict[str, int] = {}  # Of the launcher, the admin, the hub and the supervisors.
+        self._group: int | None = None  # The process group of all of those but the launcher.
         self._rpc = Rpc(Path(group.folder), MAIN)
         self._caps: list[CapView] = []
         self._running_actors = asyncio.Event()
@@ -58,11 +58,11 @@ class ThespianHandle:
     async def start(self) -> None:
         """Returns once every worker has been started. Raises StartError."""
         self._running = spawn(self._keep_running())
-        cast = asyncio.ensure_future(self._running_actors.wait())
+        started = asyncio.ensure_future(self._running_actors.wait())
         try:
-            await asyncio.wait([cast, self._running], return_when=asyncio.FIRST_COMPLETED)
+            await asyncio.wait([started, self._running], return_when=asyncio.FIRST_COMPLETED)
         finally:
-            cast.cancel()
+            started.cancel()
         if not self._running_actors.is_set():
             raise StartError("Thespian did not start; the log has the cause")
 
@@ -115,8 +115,8 @@ class ThespianHandle:
         with channel:
             with far_end:
                 channel.send(encode(self._config()))
-                director = subprocess.Popen(
-                    [*_DIRECTOR, str(far_end.fileno())],
+                launcher = subprocess.Popen(
+                    [*_LAUNCHER, str(far_end.fileno())],
                     stdin=subprocess.DEVNULL,
                     pass_fds=[far_end.fileno()],
                     start_new_session=True,  # A terminal's signals are for the main process.
@@ -124,7 +124,7 @@ class ThespianHandle:
             channel.setblocking(False)
             listening = spawn(self._listen(channel))
             try:
-                await self._stop_or_exit(director.pid)
+                await self._stop_or_exit(launcher.pid)
                 channel.shutdown(socket.SHUT_WR)
                 await asyncio.wait([listening], timeout=_EXIT_TIMEOUT_S)
             finally:
@@ -133,8 +133,8 @@ class ThespianHandle:
                     with contextlib.suppress(ProcessLookupError):
                         os.killpg(group, signal.SIGKILL)
                 listening.cancel()
-                director.kill()
-                director.wait()
+                launcher.kill()
+                launcher.wait()
                 await asyncio.wait([listening])
 
     async def _stop_or_exit(self, pid: int) -> None:
@@ -152,11 +152,11 @@ class ThespianHandle:
     async def _listen(self, channel: socket.socket) -> None:
         with contextlib.suppress(ConnectionError):
             while packet := await asyncio.get_running_loop().sock_recv(channel, PACKET_LIMIT):
-                note = decode(packet)
-                if isinstance(note, Logged):
-                    logging.getLogger(note.logger).log(note.level, "%s", note.text)
-                elif isinstance(note, RunningActors):
-                    self.pids = note.pids
+                message = decode(packet)
+                if isinstance(message, Logged):
+                    logging.getLogger(message.logger).log(message.level, "%s", message.text)
+                elif isinstance(message, RunningActors):
+                    self.pids = message.pids
                     with contextlib.suppress(ProcessLookupError):
-                        self._group = self._group or os.getpgid(note.pids[ADMIN])
+                        self._group = self._group or os.getpgid(message.pids[ADMIN])
                     self._running_actors.set()

@@ -1,4 +1,4 @@
-"""The actor that keeps the books of the caps, or passes envelopes to the node that does."""
+"""The actor that runs the coordinators of the caps, or passes envelopes to the node that does."""
 
 import logging
 import os
@@ -24,23 +24,23 @@ from pgbaton.actors.runtime.workers.thespian.control_messages import (
 
 log = logging.getLogger("pgbaton.coordinator")
 
-_ROUND_S = 0.2
+_EXPIRY_CHECK_S = 0.2
 
 
 class Hub(BaseActor):
-    def begin(self, cue: Start) -> None:
-        group = self._group = cue.config.group
+    def on_start(self, start: Start) -> None:
+        group = self._group = start.config.group
         self._epochs = Epochs(group)
         self._routes: dict[str, Any] = {}  # Where each holder's envelopes last came from.
         self._own_holders = {group.worker_id(index).holder for index in range(group.workers)}
         self._other_hubs: dict[str, Any] = {}
         self._cap_process = CapProcess(group, self._set_timer)
-        self._proof = LeaderLock(0, 0, 0)
+        self._lock = LeaderLock(0, 0, 0)
         self._leader: Leading | None = None  # Another node, as last heard.
         self._absent: set[str] = set()
         self._met: set[str] = set()
         self._refused: set[str] = set()
-        # From the desk's thread, which rings the bell.
+        # From the RPC server's thread, which then signals `_wakeup`.
         self._cancel_forwards: list[CancelForward] = []
         self._wakeup = os.eventfd(0, os.EFD_NONBLOCK)
         self._rpc_server = self._cap_process.rpc_server
@@ -51,88 +51,88 @@ class Hub(BaseActor):
         else:
             for node in cluster.nodes.keys() - {group.node}:
                 self._other_hubs[node] = actor_address(cluster.hub_of(node))
-            self._rpc_server.answer("proof", LeaderLock, self._take_lock)
-            self._rpc_server.answer("errand", CancelForward, self._pass_on)
+            self._rpc_server.answer("leader_lock", LeaderLock, self._take_lock)
+            self._rpc_server.answer("forward_cancel", CancelForward, self._pass_on)
             self.notifyOnSystemRegistrationChanges()
-        self._round_planned = False
-        self.wake(None)
+        self._check_planned = False
+        self.on_wakeup(None)
         self._rpc_server.open()
 
     def watched(self) -> list[int]:
         return [self._wakeup]
 
-    def read(self) -> None:
+    def on_readable(self) -> None:
         if self._cancel_forwards:
             os.eventfd_read(self._wakeup)
-        errands, self._cancel_forwards = self._cancel_forwards, []
-        for forwarded in errands:
+        waiting, self._cancel_forwards = self._cancel_forwards, []
+        for forwarded in waiting:
             if hub := self._other_hubs.get(forwarded.destination):
                 self.send(hub, encode(forwarded))
 
-    def meet(self, node: str) -> None:
+    def on_node_joined(self, node: str) -> None:
         if node not in self._met:
             self._met.add(node)
             log.info("Node %s joined the convention", node)
 
-    def hear(self, note: ControlMessage, sender: Any) -> None:
-        if isinstance(note, FromWorker | Gone):
-            self._routes[note.holder] = sender
-            if cap_process := self._proven_cap_process():
-                cap_process.take(note)
-                self._post(cap_process)
-                self._plan_round()
-            elif self._leader and note.holder in self._own_holders:
-                self.send(self._other_hubs[self._leader.node], encode(note))
-        elif isinstance(note, ToWorker) and note.holder in self._routes:
-            self.send(self._routes[note.holder], encode(note))
-        elif isinstance(note, Leading):
-            self._follow(note)
-        elif isinstance(note, CancelForward):
-            self._rpc_server.tell_main("errand", note)
+    def on_message(self, message: ControlMessage, sender: Any) -> None:
+        if isinstance(message, FromWorker | Gone):
+            self._routes[message.holder] = sender
+            if cap_process := self._leading_cap_process():
+                cap_process.take(message)
+                self._send_replies(cap_process)
+                self._plan_expiry_check()
+            elif self._leader and message.holder in self._own_holders:
+                self.send(self._other_hubs[self._leader.node], encode(message))
+        elif isinstance(message, ToWorker) and message.holder in self._routes:
+            self.send(self._routes[message.holder], encode(message))
+        elif isinstance(message, Leading):
+            self._follow(message)
+        elif isinstance(message, CancelForward):
+            self._rpc_server.tell_main("forward_cancel", message)
 
-    def wake(self, payload: Any) -> None:
+    def on_wakeup(self, payload: Any) -> None:
         if payload is None:
-            self._round_planned = False
-            if cap_process := self._proven_cap_process():
+            self._check_planned = False
+            if cap_process := self._leading_cap_process():
                 cap_process.expire()
                 self._announce(cap_process)
         else:
             self._cap_process.tick(payload)
-        self._post(self._cap_process)
-        self._plan_round()
+        self._send_replies(self._cap_process)
+        self._plan_expiry_check()
 
-    def _plan_round(self) -> None:
-        """On one host there are no leases, so settled books need no watching."""
+    def _plan_expiry_check(self) -> None:
+        """On one host permits do not expire, so a settled cap server needs no timer."""
         settled = self._cap_process.cap_server.is_settled()
-        if not self._round_planned and (self._group.cluster or not settled):
-            self._round_planned = True
-            self.wakeupAfter(_ROUND_S)
+        if not self._check_planned and (self._group.cluster or not settled):
+            self._check_planned = True
+            self.wakeupAfter(_EXPIRY_CHECK_S)
 
-    def _proven_cap_process(self) -> CapProcess | None:
-        return self._cap_process if now_us() < self._proof.until_us else None
+    def _leading_cap_process(self) -> CapProcess | None:
+        return self._cap_process if now_us() < self._lock.until_us else None
 
-    def _post(self, cap_process: CapProcess) -> None:
-        """Without proof of the lock, nothing is granted and no lease is renewed."""
+    def _send_replies(self, cap_process: CapProcess) -> None:
+        """Unless the lock is known to be held, nothing is granted and no permit is renewed."""
         for reply in cap_process.replies():
-            if self._proven_cap_process():
+            if self._leading_cap_process():
                 self.send(self._routes[reply.holder], encode(reply))
 
     def _set_timer(self, at_us: int, actor: str) -> None:
         self.wakeupAfter(max(0, at_us - now_us()) / 1e6 + 0.001, actor)
 
     def _caps(self) -> list[CapView]:
-        if cap_process := self._proven_cap_process():
+        if cap_process := self._leading_cap_process():
             return cap_process.caps()
         return self._leader.caps if self._leader else []
 
-    def _take_lock(self, proof: LeaderLock) -> None:
-        if not self._cap_process.cap_server.epoch or proof.term != self._proof.term:
-            epoch = self._epochs.begin(proof.server_time_s)
+    def _take_lock(self, lock: LeaderLock) -> None:
+        if not self._cap_process.cap_server.epoch or lock.term != self._lock.term:
+            epoch = self._epochs.begin(lock.server_time_s)
             self._cap_process.begin_epoch(epoch)
             self._leader = None
             if self._group.cluster:
                 log.info("This node leads the cluster, in epoch %d", epoch)
-        self._proof = proof
+        self._lock = lock
 
     def _announce(self, cap_process: CapProcess) -> None:
         if (cluster := self._group.cluster) is None:

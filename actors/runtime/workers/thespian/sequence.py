@@ -1,4 +1,4 @@
-"""Puts notes back in order: Thespian lets a new message overtake those that wait for a socket."""
+"""Puts messages back in order: Thespian lets a new one overtake those that wait for a socket."""
 
 from collections.abc import Iterator
 
@@ -12,11 +12,11 @@ class Sequence:
         self._next = first
         self._early: dict[int, tuple[float, bytes]] = {}
 
-    def arrived(self, number: int, note: bytes, now_s: float) -> Iterator[bytes]:
+    def arrived(self, number: int, message: bytes, now_s: float) -> Iterator[bytes]:
         if number < self._next:
-            yield note
+            yield message
             return
-        self._early[number] = now_s, note
+        self._early[number] = now_s, message
         while self._early:
             if self._next not in self._early:
                 lowest = min(self._early)

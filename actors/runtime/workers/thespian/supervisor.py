@@ -35,37 +35,37 @@ _UNSENT_LIMIT = 4 << 20
 
 
 class WorkerSupervisor(BaseActor):
-    def begin(self, cue: Start) -> None:
-        self._group, self._index = cue.config.group, cue.index
-        self._name = worker_name(cue.index)
-        self._holder = self._group.worker_id(cue.index).holder
-        self._hub = actor_address((cue.config.host, cue.config.hub_port))
-        self._line: socket.socket | None = None
+    def on_start(self, start: Start) -> None:
+        self._group, self._index = start.config.group, start.index
+        self._name = worker_name(start.index)
+        self._holder = self._group.worker_id(start.index).holder
+        self._hub = actor_address((start.config.host, start.config.hub_port))
+        self._socket: socket.socket | None = None
         self._frames = Frames()
         self._unsent = bytearray()
         self._child: subprocess.Popen[bytes] | None = None
-        self._running = self._group.pid_file(cue.index).exists()
+        self._running = self._group.pid_file(start.index).exists()
         self._started = time.monotonic()
         self._restart_at = 0.0
         self._backoff = Backoff()
         self._polling = False
-        self.wake(None)
+        self.on_wakeup(None)
 
     def watched(self) -> list[int]:
-        return [self._line.fileno()] if self._line else []
+        return [self._socket.fileno()] if self._socket else []
 
-    def hear(self, note: ControlMessage, sender: Any) -> None:
+    def on_message(self, message: ControlMessage, sender: Any) -> None:
         # A worker that has stopped reading misses envelopes, and begins a new session later.
-        if isinstance(note, ToWorker) and self._line and len(self._unsent) < _UNSENT_LIMIT:
-            self._unsent += framed(note.envelopes)
+        if isinstance(message, ToWorker) and self._socket and len(self._unsent) < _UNSENT_LIMIT:
+            self._unsent += framed(message.envelopes)
             self._write()
             self._poll_if_needed()
 
-    def read(self) -> None:
-        if self._line is None:
+    def on_readable(self) -> None:
+        if self._socket is None:
             return
         try:
-            data = self._line.recv(1 << 18)
+            data = self._socket.recv(1 << 18)
         except BlockingIOError:
             return
         except OSError:
@@ -73,31 +73,31 @@ class WorkerSupervisor(BaseActor):
         if frames := self._frames.feed(data):
             self.send(self._hub, encode(FromWorker(self._holder, frames)))
         if not data:
-            self._line.close()
-            self._line = None
+            self._socket.close()
+            self._socket = None
             self._poll_if_needed()
 
-    def wake(self, payload: Any) -> None:
+    def on_wakeup(self, payload: Any) -> None:
         self._polling = False
-        if self._line is None:
+        if self._socket is None:
             self._look_for_worker()
         else:
             self._write()
         self._poll_if_needed()
 
     def _poll_if_needed(self) -> None:
-        if not self._polling and (self._line is None or self._unsent):
+        if not self._polling and (self._socket is None or self._unsent):
             self._polling = True
             self.wakeupAfter(POLL_S)
 
     def _write(self) -> None:
         try:
-            if self._line and self._unsent:
-                del self._unsent[: self._line.send(self._unsent)]
+            if self._socket and self._unsent:
+                del self._unsent[: self._socket.send(self._unsent)]
         except BlockingIOError:
             pass
         except OSError:
-            self._unsent.clear()  # `read` is about to see the end.
+            self._unsent.clear()  # `on_readable` is about to see the end.
 
     def _look_for_worker(self) -> None:
         with self._group.pid_file(self._index).open("a") as pid_file:
@@ -109,12 +109,12 @@ class WorkerSupervisor(BaseActor):
                 self._replace_worker(pid_file)
 
     def _connect(self) -> None:
-        line = socket.socket(socket.AF_UNIX)
-        line.setblocking(False)
-        if line.connect_ex(str(hub_socket_path(Path(self._group.folder), self._name))):
-            line.close()
+        connection = socket.socket(socket.AF_UNIX)
+        connection.setblocking(False)
+        if connection.connect_ex(str(hub_socket_path(Path(self._group.folder), self._name))):
+            connection.close()
         else:
-            self._line, self._frames, self._unsent = line, Frames(), bytearray()
+            self._socket, self._frames, self._unsent = connection, Frames(), bytearray()
 
     def _replace_worker(self, pid_file: IO[str]) -> None:
         now = time.monotonic()

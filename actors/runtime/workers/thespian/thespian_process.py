@@ -1,6 +1,6 @@
 """The process that starts Thespian and replaces its actors. It holds no client's socket.
 
-Its argument is a descriptor, on which it reads the key and the script, and then reports.
+Its argument is a descriptor, on which it reads the key and the config, and then reports.
 """
 
 import contextlib
@@ -32,7 +32,7 @@ from pgbaton.actors.runtime.workers.thespian.supervisor import WorkerSupervisor
 
 log = logging.getLogger("pgbaton.daemon")
 
-_CUE_TIMEOUT_S = 20
+_START_TIMEOUT_S = 20
 
 
 class ToMain(logging.Handler):
@@ -52,12 +52,12 @@ class ThespianProcess:
     def __init__(self, config: ActorConfig, channel: socket.socket) -> None:
         self._config = config
         self._channel = channel
-        self._parts: dict[str, tuple[type, int]] = {"hub": (Hub, 0)}
+        self._actors: dict[str, tuple[type, int]] = {"hub": (Hub, 0)}
         for index in range(config.group.workers):
-            self._parts[f"supervisor-{index}"] = (WorkerSupervisor, index)
-        self._pids: dict[str, int] = {"director": os.getpid()}
+            self._actors[f"supervisor-{index}"] = (WorkerSupervisor, index)
+        self._pids: dict[str, int] = {"launcher": os.getpid()}
         self._exits = select.poll()
-        self._watched: dict[int, tuple[str, float]] = {}  # By pidfd: the part, and since when.
+        self._watched: dict[int, tuple[str, float]] = {}  # By pidfd: the name, and since when.
         capabilities: dict[str, object] = {
             "Admin Port": config.admin_port,
             "node": config.group.node,
@@ -74,34 +74,34 @@ class ThespianProcess:
     def run(self) -> None:
         """Returns when Thespian's admin dies, without which no actor can be replaced."""
         backoff = Backoff()
-        for part in self._parts:
-            self._fill(part)
+        for name in self._actors:
+            self._start_actor(name)
         while True:
             self._channel.send(encode(RunningActors(self._pids)))
             descriptor = self._exits.poll()[0][0]
             self._exits.unregister(descriptor)
             os.close(descriptor)
-            part, since = self._watched.pop(descriptor)
-            log.error("Thespian's %s exited; replacing it", part)
-            if part == ADMIN:
+            name, since = self._watched.pop(descriptor)
+            log.error("Thespian's %s exited; replacing it", name)
+            if name == ADMIN:
                 return
             time.sleep(backoff.after(time.monotonic() - since))
-            self._fill(part)
+            self._start_actor(name)
 
-    def _fill(self, part: str) -> None:
-        actor_class, index = self._parts[part]
+    def _start_actor(self, name: str) -> None:
+        actor_class, index = self._actors[name]
         actor = self._system.createActor(actor_class)
-        answer = self._system.ask(actor, encode(Start(self._config, index)), _CUE_TIMEOUT_S)
+        answer = self._system.ask(actor, encode(Start(self._config, index)), _START_TIMEOUT_S)
         if not isinstance(answer, tuple):
-            raise TimeoutError(f"the {part} did not start")
-        self._watch(part, answer[0])
+            raise TimeoutError(f"the {name} did not start")
+        self._watch(name, answer[0])
         if ADMIN not in self._pids:
             self._watch(ADMIN, answer[1])
 
-    def _watch(self, part: str, pid: int) -> None:
+    def _watch(self, name: str, pid: int) -> None:
         descriptor = pidfd_open(pid)
-        self._pids[part] = pid
-        self._watched[descriptor] = (part, time.monotonic())
+        self._pids[name] = pid
+        self._watched[descriptor] = (name, time.monotonic())
         self._exits.register(descriptor, select.POLLIN)
 
     def _log_setup(self) -> dict[str, Any]:

@@ -32,7 +32,7 @@ def test_both_generations_count_each_others_backends(old, granted):
         pool.connecting = 1
         claim = asyncio.create_task(upgrade_caps.claim(pool))
         await asyncio.sleep(0)
-        upgrade_caps.settle([Usage(pid=1, role="leaving", held=old)])
+        upgrade_caps.settle([Usage(pid=1, stage="leaving", held=old)])
         assert await claim == granted
         assert upgrade_caps.held() == {"server/h1:5432:5432": 1, "pool/a@b@c": 1}
         runtime.reactor.stop()

@@ -10,7 +10,7 @@ def test_a_usage_written_during_the_removal_does_not_keep_an_upgrade_going(tmp_p
     folder.mkdir()
     usage_files, usage, rmdir = (
         UsageFiles(str(folder)),
-        Usage(pid=os.getpid(), role="serving"),
+        Usage(pid=os.getpid(), stage="serving"),
         os.rmdir,
     )
     usage_files.write(usage)

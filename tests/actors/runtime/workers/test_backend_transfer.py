@@ -82,7 +82,7 @@ async def two_workers():
             "first", pool.address, 1, pool.target, now_us(), {}, packed
         )
         with backend:
-            await recipient.rpc.call(sender.rpc.name, "parcel", first, bool, [backend.fileno()])
+            await recipient.rpc.call(sender.rpc.name, "transfer", first, bool, [backend.fileno()])
         sender.give("first")
         yield sender, recipient, server
         for each in (sender, recipient):
@@ -140,7 +140,7 @@ def test_a_backend_that_cannot_be_delivered_is_closed_before_its_permit_goes(obs
             address = address.replace("here", "there")
         elif obstacle == "no answer":
             recipient.rpc.answer_with_descriptors(
-                "parcel", backend_transfer.BackendTransfer, lambda *_: asyncio.Event().wait()
+                "transfer", backend_transfer.BackendTransfer, lambda *_: asyncio.Event().wait()
             )
         else:
             recipient.runtime.configure(Settings(pools={}))
@@ -156,7 +156,7 @@ def test_a_backend_that_cannot_be_delivered_is_closed_before_its_permit_goes(obs
 
 @pytest.mark.parametrize("event", ["time", "heir's session", "sender's session"])
 def test_an_unclaimed_transfer_is_closed_and_a_late_claim_returns_the_permit(event, monkeypatch):
-    monkeypatch.setattr(backend_transfer, "SHELF_LIFE_S", 0.05 if event == "time" else 600)
+    monkeypatch.setattr(backend_transfer, "TRANSFER_LIFE_S", 0.05 if event == "time" else 600)
 
     @scenario
     async def run(sender, recipient, server):

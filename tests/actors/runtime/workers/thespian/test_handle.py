@@ -69,7 +69,7 @@ def cluster():
         yield running
 
 
-@pytest.mark.parametrize("part", ["hub", "supervisor-0", "admin", "director"])
+@pytest.mark.parametrize("part", ["hub", "supervisor-0", "admin", "launcher"])
 def test_a_killed_part_is_replaced_while_the_workers_run_on(cluster, part):
     workers, victim, before = list(map(cluster.pid, WORKERS)), cluster.pid(part), cluster.thespian()
     os.kill(victim, signal.SIGKILL)
@@ -77,7 +77,7 @@ def test_a_killed_part_is_replaced_while_the_workers_run_on(cluster, part):
     cluster.wait_until_whole()
     assert list(map(cluster.pid, WORKERS)) == workers
     assert not any(map(is_alive, before - cluster.thespian()))
-    if part != "director":
+    if part != "launcher":
         assert f"Thespian's {part} exited" in cluster.log.read_text()
 
 
@@ -105,7 +105,7 @@ def test_a_frame_without_the_secret_is_refused_before_it_is_decoded(cluster):
     evidence = cluster.folder / "decoded"
     body, before = pickle.dumps(MakesFolder(evidence)), cluster.thespian()
     for endpoint in {each for pid in before for each in bound_addresses(pid)}:
-        if endpoint in bound_addresses(cluster.pid("director")):
+        if endpoint in bound_addresses(cluster.pid("launcher")):
             continue  # It reads only while it replaces an actor.
         frames = [
             b"%d>%b" % (len(x), x)

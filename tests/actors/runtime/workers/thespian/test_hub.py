@@ -22,7 +22,7 @@ from pgbaton.actors.runtime.workers.thespian.control_messages import (
 
 RULES = Rules(lease_us=2000, margin_us=1000, static_share=1, workers=1)
 HOLDER = "a.worker-0"
-BEAT = FromWorker(HOLDER, [envelopes.encode([envelopes.Heartbeat(HOLDER, 1, 0, 0)])])
+HEARTBEAT = FromWorker(HOLDER, [envelopes.encode([envelopes.Heartbeat(HOLDER, 1, 0, 0)])])
 
 
 class Probe(hub_module.Hub):
@@ -31,18 +31,20 @@ class Probe(hub_module.Hub):
         self.wakeupAfter = self.notifyOnSystemRegistrationChanges = MagicMock()
         plan = ClusterPlan({"a": ("127.0.0.1", 1), "b": ("127.0.0.1", 3)}, RULES, ())
         group = WorkerGroupConfig(folder=str(folder), main_pid=0, workers=1, node="a", cluster=plan)
-        self.begin(Start(ActorConfig(group=group, host="127.0.0.1", admin_port=1, hub_port=2), 0))
+        self.on_start(
+            Start(ActorConfig(group=group, host="127.0.0.1", admin_port=1, hub_port=2), 0)
+        )
 
     def send(self, address, message):
         self.sent.append(decode(message))
 
-    def answer_to(self, note):
+    def answer_to(self, message):
         self.sent.clear()
-        self.hear(note, "supervisor")
+        self.on_message(message, "supervisor")
         return self.sent
 
     def epoch(self):
-        (reply,) = self.answer_to(BEAT)
+        (reply,) = self.answer_to(HEARTBEAT)
         return envelopes.decode(reply.envelopes)[0].epoch
 
 
@@ -57,31 +59,31 @@ def clock(monkeypatch):
 
 def test_a_leader_answers_only_while_its_lock_is_proven(clock, tmp_path):
     hub = Probe(tmp_path)
-    assert hub.answer_to(BEAT) == []
+    assert hub.answer_to(HEARTBEAT) == []
     hub._take_lock(LeaderLock(term=1, until_us=100, server_time_s=0))
-    assert [type(each) for each in hub.answer_to(BEAT)] == [ToWorker]
+    assert [type(each) for each in hub.answer_to(HEARTBEAT)] == [ToWorker]
     clock.return_value = 100
-    assert hub.answer_to(BEAT) == []
-    hub.wake(None)
+    assert hub.answer_to(HEARTBEAT) == []
+    hub.on_wakeup(None)
     assert hub.sent == []
 
 
 def test_epochs_rise_with_each_term_and_each_hub_even_if_the_clock_does_not(clock, tmp_path):
-    hub, proof = Probe(tmp_path), LeaderLock(term=1, until_us=100, server_time_s=50)
-    hub._take_lock(proof)
-    hub._take_lock(proof)
+    hub, lock = Probe(tmp_path), LeaderLock(term=1, until_us=100, server_time_s=50)
+    hub._take_lock(lock)
+    hub._take_lock(lock)
     assert hub.epoch() == 50
     hub.answer_to(Leading("b", 70, RULES, []))
-    hub._take_lock(replace(proof, term=2))
+    hub._take_lock(replace(lock, term=2))
     assert hub.epoch() == 71
     successor = Probe(tmp_path)
-    successor._take_lock(replace(proof, term=2))
+    successor._take_lock(replace(lock, term=2))
     assert successor.epoch() == 72
 
 
 def test_a_leader_with_other_rules_is_not_followed(clock, tmp_path):
     hub = Probe(tmp_path)
     hub.answer_to(Leading("b", 1, replace(RULES, lease_us=1000), []))
-    assert hub.answer_to(BEAT) == []
+    assert hub.answer_to(HEARTBEAT) == []
     hub.answer_to(Leading("b", 1, RULES, []))
-    assert hub.answer_to(BEAT) == [BEAT]
+    assert hub.answer_to(HEARTBEAT) == [HEARTBEAT]
