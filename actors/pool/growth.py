@@ -24,6 +24,7 @@ from pgbaton.actors.pool.state import (
     PoolState,
     Waiter,
 )
+from pgbaton.actors.pool.view import ReadOnlyBackend, ReadOnlyPool
 
 _CONNECT_ALLOWANCE_US = 500_000  # The part of query_wait_timeout that anticipation leaves.
 _NO_DATA_BUDGET_US = 100_000
@@ -252,9 +253,13 @@ def opened(pool: PoolState, backend: Backend, now_us: int, out: Outbox) -> None:
     pool.set_expiry(backend)
 
 
-def _is_blocked(backend: Backend) -> bool:
+def _is_blocked(backend: ReadOnlyBackend) -> bool:
     """Waiting for the gate is not waiting for room."""
     return backend.phase == QUEUED and not is_gate(backend.awaited_cap)
+
+
+def waits_at_full_cap(pool: ReadOnlyPool) -> bool:
+    return any(map(_is_blocked, pool.opening))
 
 
 def blocking_request(pool: PoolState) -> Backend | None:

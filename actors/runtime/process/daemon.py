@@ -32,6 +32,7 @@ from pgbaton.actors.runtime.process.local_commands import LocalCommands
 from pgbaton.actors.runtime.process.runtime import SHUTDOWN_TEXT, LoginHooks, Runtime
 from pgbaton.actors.runtime.process.siblings import OtherGeneration, Siblings
 from pgbaton.actors.runtime.process.stopping import StopOrder
+from pgbaton.actors.runtime.process.supervisor import Supervisor
 from pgbaton.actors.runtime.process.suspension import Suspension
 from pgbaton.actors.runtime.proxy import client as compiled_module
 from pgbaton.actors.runtime.proxy.dialect import NATIVE, Dialect
@@ -77,7 +78,7 @@ class Daemon:
             lambda databases: self.login_service.auth_queries.close_idle(databases),
             lambda server_databases: self.login_service.auth_queries.leave(server_databases),
         )
-        self.runtime = runtime = Runtime(siblings, dialect, hooks)
+        self.runtime = runtime = Runtime(siblings, dialect, hooks, self._supervise)
         self._siblings = siblings = runtime.siblings
         worker = siblings.worker_id
         self.cancel_keys = CancelKeys(settings.general.peer_id, siblings.draw_process_id)
@@ -155,6 +156,9 @@ class Daemon:
         self._listen()
         if self.login_service.stopping:
             self._acceptor.close()
+
+    def _supervise(self, message: m.Message, error: Exception) -> None:
+        Supervisor(self.runtime).handle_failure(message, error)
 
     def share_with(self, other: OtherGeneration | None) -> None:
         """Marks the start of an upgrade, or with None its end."""

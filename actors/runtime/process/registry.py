@@ -22,6 +22,7 @@ from pgbaton.actors.limits import (
 )
 from pgbaton.actors.messages import Address, Message
 from pgbaton.actors.pool.actor import Pool
+from pgbaton.actors.pool.view import ReadOnlyPool
 from pgbaton.actors.topology.planner import Planner, PoolKey, WorkerId
 from pgbaton.actors.topology.resolved import PoolSettings
 from pgbaton.actors.topology.routing import revoked_users, template_for
@@ -141,7 +142,7 @@ class ActorRegistry:
         self._planner.remove(key)
         return m.RetirePool(self.addresses.pop(key))
 
-    def forget_caps(self, pools: Collection[Pool]) -> tuple[list[Address], list[Message]]:
+    def forget_caps(self, pools: Collection[ReadOnlyPool]) -> tuple[list[Address], list[Message]]:
         """Ends the caps that only pools other than these needed. Also returns the ended actors."""
         self._former &= {(pool.limits.database, pool.limits.user) for pool in pools}
         unused = self.caps_ever.keys() - self._planner.standing_caps

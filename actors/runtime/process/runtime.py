@@ -1,4 +1,4 @@
-"""Runs the actors under the event loop: carries out their effects, and supervises them."""
+"""Runs the actors under the event loop, and carries out their effects."""
 
 import logging
 import secrets
@@ -9,7 +9,7 @@ from typing import NamedTuple
 from pgbaton.actors import messages as m
 from pgbaton.actors import reasons
 from pgbaton.actors.messages import Message
-from pgbaton.actors.runtime.base.mailbox import ActorSystem
+from pgbaton.actors.runtime.base.mailbox import ActorSystem, Supervise, unsupervised
 from pgbaton.actors.runtime.base.timers import Timers
 from pgbaton.actors.runtime.io.reactor import Reactor
 from pgbaton.actors.runtime.postgres.selection import Servers
@@ -17,7 +17,6 @@ from pgbaton.actors.runtime.process.backends import Backends
 from pgbaton.actors.runtime.process.registry import ActorRegistry
 from pgbaton.actors.runtime.process.route_table import RouteTable, TableHooks
 from pgbaton.actors.runtime.process.siblings import OtherGeneration, Siblings
-from pgbaton.actors.runtime.process.supervisor import Supervisor
 from pgbaton.actors.runtime.proxy import pins
 from pgbaton.actors.runtime.proxy.client import ClientConnection
 from pgbaton.actors.runtime.proxy.dialect import NATIVE, Dialect
@@ -71,13 +70,14 @@ class Runtime:
         siblings: Siblings | None = None,
         dialect: Dialect = NATIVE,
         hooks: LoginHooks | None = None,
+        supervise: Supervise = unsupervised,
     ) -> None:
         self.siblings = siblings = siblings or Siblings()
         self._hooks = hooks = hooks or LoginHooks()
         worker_id = siblings.worker_id
         self.clients: dict[int, ClientConnection] = {}
         dispatcher = EffectDispatcher(self.clients, self.perform)
-        self.system = ActorSystem(dispatcher, Supervisor(self).handle_failure, siblings.send)
+        self.system = ActorSystem(dispatcher, supervise, siblings.send)
         self.reactor = Reactor()
         self.budget = MemoryBudget(self.clients)
         self.timers = Timers(self.system)

@@ -2,17 +2,14 @@
 
 import asyncio
 import logging
-from typing import TYPE_CHECKING
 
 from pgbaton.actors import messages as m
 from pgbaton.actors.limits import JANITOR, arbiter_of
 from pgbaton.actors.messages import Message
 from pgbaton.actors.runtime.base.tasks import spawn
+from pgbaton.actors.runtime.process.runtime import Runtime
 from pgbaton.actors.runtime.proxy.client import ClientConnection
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
-
-if TYPE_CHECKING:
-    from pgbaton.actors.runtime.process.runtime import Runtime
 
 log = logging.getLogger("pgbaton.pool")
 
@@ -20,69 +17,69 @@ _DRAIN_POLL_S = 0.05
 
 
 class Supervisor:
-    def __init__(self, runtime: "Runtime") -> None:
-        self.runtime = runtime
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
 
     def handle_failure(self, message: Message, error: Exception) -> None:
         log.error("handling %r failed", message, exc_info=error)
         # Actors are about to be replaced, which a trace can only show by a new snapshot.
-        asyncio.get_running_loop().call_soon(self.runtime.recorder.begin_segment)
+        asyncio.get_running_loop().call_soon(self._runtime.recorder.begin_segment)
         address = message.to or getattr(message, "session", None) or getattr(message, "pool", "")
-        if isinstance(address, int) and address in self.runtime.clients:
-            self._drop_session(self.runtime.clients[address], message)
-        elif isinstance(address, str) and address in self.runtime.system.actors:
-            if address in self.runtime.pools:
-                self._restart_pool(self.runtime.pools[address])
+        if isinstance(address, int) and address in self._runtime.clients:
+            self._drop_session(self._runtime.clients[address], message)
+        elif isinstance(address, str) and address in self._runtime.system.actors:
+            if address in self._runtime.pools:
+                self._restart_pool(self._runtime.pools[address])
             else:
                 self._restart_shared(address)
 
     def _drop_session(self, client: ClientConnection, message: Message | None) -> None:
-        session = self.runtime.system.actors.pop(client.number, None)
+        session = self._runtime.system.actors.pop(client.number, None)
         held = {getattr(session, "backend", 0), getattr(message, "backend", 0)}
         client.fail("XX000", "internal error in the connection pooler")
-        self.runtime.system.tell(m.Withdraw(client.pool.address, client.number))
+        self._runtime.system.tell(m.Withdraw(client.pool.address, client.number))
         for number in held & client.pool.backends.keys():
             client.pool.backends[number].give_up("its session failed")
-            self.runtime.system.tell(m.Checkin(client.pool.address, number, False, client.number))
-        self.runtime.end_session(client.number)
+            self._runtime.system.tell(m.Checkin(client.pool.address, number, False, client.number))
+        self._runtime.end_session(client.number)
 
     def _restart_pool(self, pool: PoolRuntime) -> None:
-        del self.runtime.system.actors[pool.address]
-        for client in [client for client in self.runtime.clients.values() if client.pool is pool]:
+        del self._runtime.system.actors[pool.address]
+        for client in [client for client in self._runtime.clients.values() if client.pool is pool]:
             self._drop_session(client, None)
         for backend in list(pool.backends.values()):
             backend.give_up("its pool failed")
         spawn(self._return_permits(pool))
-        self.runtime.table.replace_pool(pool)
+        self._runtime.table.replace_pool(pool)
 
     async def _return_permits(self, pool: PoolRuntime) -> None:
         while pool.backends or pool.connecting:
             await asyncio.sleep(_DRAIN_POLL_S)
-        del self.runtime.pools[pool.address]
-        self.runtime.leases.forget(pool)
-        for address in sorted(self.runtime.registry.caps_ever):
-            self.runtime.system.tell(m.PoolGone(address, pool.address))
-        route = self.runtime.table.route((pool.name, pool.user.username))
-        if route is not None and not self.runtime.table.is_paused(pool.name):
+        del self._runtime.pools[pool.address]
+        self._runtime.leases.forget(pool)
+        for address in sorted(self._runtime.registry.caps_ever):
+            self._runtime.system.tell(m.PoolGone(address, pool.address))
+        route = self._runtime.table.route((pool.name, pool.user.username))
+        if route is not None and not self._runtime.table.is_paused(pool.name):
             for successor in route.pools:
-                self.runtime.system.tell(m.SetPaused(successor.address, False))
+                self._runtime.system.tell(m.SetPaused(successor.address, False))
 
     def _restart_shared(self, address: str) -> None:
-        """Books that cannot be trusted are rebuilt from nothing, once their backends are gone."""
+        """A coordinator that failed starts again from nothing, once its backends are gone."""
         if address == JANITOR:
-            self.runtime.system.tell(self.runtime.registry.replace_janitor())
+            self._runtime.system.tell(self._runtime.registry.replace_janitor())
             return
         cap = address.removeprefix(arbiter_of(""))
         members = [
             pool
-            for pool in self.runtime.pools.values()
-            if pool.address in self.runtime.system.actors
+            for pool in self._runtime.pools.values()
+            if pool.address in self._runtime.system.actors
             and any(
                 cap in backend.permits or cap == backend.awaited_cap
                 for backend in pool.view.backends.values()
             )
         ]
-        for message in self.runtime.registry.replace_cap(cap):
-            self.runtime.system.tell(message)
+        for message in self._runtime.registry.replace_cap(cap):
+            self._runtime.system.tell(message)
         for pool in members:
             self._restart_pool(pool)

@@ -108,7 +108,7 @@ class LoginReplies:
             return _WAIT_FOR_SERVER_S
         if view.paused or view.is_under_pressure() or view.retry_at_us:
             return _WAIT_WHILE_BUSY_S
-        if not pool.connecting and growth.blocking_request(view) is not None:
+        if not pool.connecting and growth.waits_at_full_cap(view):
             return _WAIT_AT_FULL_CAP_S
         return _WAIT_FOR_SERVER_S
 

@@ -4,7 +4,7 @@ import asyncio
 from itertools import takewhile
 
 from pgbaton.actors import reasons
-from pgbaton.actors.pool.state import PoolState
+from pgbaton.actors.pool.view import ReadOnlyPool
 from pgbaton.actors.runtime.base.syscalls import now_us
 from pgbaton.actors.runtime.base.tasks import in_slices
 from pgbaton.actors.runtime.proxy.client import ClientConnection, client_of
@@ -18,7 +18,7 @@ _QUEUED = wire.notice_response(
 )
 
 
-def queued_between(pool: PoolState, after_us: int, until_us: int) -> list[int]:
+def queued_between(pool: ReadOnlyPool, after_us: int, until_us: int) -> list[int]:
     """The sessions still waiting that began to in that span."""
     early = takewhile(lambda waiter: waiter.since_us <= until_us, pool.waiters)
     return [waiter.session for waiter in early if waiter.since_us > after_us]

@@ -10,6 +10,7 @@ from pgbaton.actors.caps.clients import ClientCounts, Key
 from pgbaton.actors.caps.pins import CapPins, pins_key
 from pgbaton.actors.messages import Reconnect
 from pgbaton.actors.pool.actor import Pool
+from pgbaton.actors.pool.view import ReadOnlyPool
 from pgbaton.actors.runtime.base.mailbox import ActorSystem
 from pgbaton.actors.runtime.base.syscalls import now_us
 from pgbaton.actors.runtime.base.views import Totals
@@ -56,7 +57,7 @@ class PoolRuntime:
     ) -> None:
         pool = system.actors[address]
         assert isinstance(pool, Pool)
-        self.view = pool  # Only ever read.
+        self.view: ReadOnlyPool = pool
         self.system = system
         self.reactor = reactor
         self.address = address

@@ -47,8 +47,8 @@ def durations(latency: ReadOnlyLatency) -> views.Durations:
 
 def _pool(pool: PoolRuntime) -> views.PoolView:
     view, now = pool.view, now_us()
-    links = pool.backends.values()
-    active = sum(len(clients_of(link)) for link in links)
+    connections = pool.backends.values()
+    active = sum(len(clients_of(connection)) for connection in connections)
     leases = [each.since_us for each in view.backends.values() if each.phase == phases.LEASED]
     return views.PoolView(
         database=pool.name,
@@ -61,11 +61,11 @@ def _pool(pool: PoolRuntime) -> views.PoolView:
         clients_idle=max(pool.client_count - active - len(view.waiters), 0),
         clients_active=active,
         clients_waiting=len(view.waiters),
-        cancels=sum(link.cancels for link in links),
+        cancels=sum(connection.cancels for connection in connections),
         servers_active=view.leased,
         servers_idle=len(view.idle),
         servers_unchecked=sum(is_due_a_probe(view, each) for each in view.idle),
-        servers_cancelled=sum(map(is_being_cancelled, links)),
+        servers_cancelled=sum(map(is_being_cancelled, connections)),
         servers_probing=view.probing,
         servers_login=sum(each.phase == phases.CONNECTING for each in view.opening),
         servers_closing=view.closing,
@@ -97,8 +97,8 @@ def _pool(pool: PoolRuntime) -> views.PoolView:
         batch_requeues=view.requeued,
         batch_interruptions=pool.batchable.interruptions,
         fingerprints_listed=pool.batchable.count_listed(now),
-        cached_statements=sum(len(link.state.cache.aliases) for link in links),
-        cached_statement_bytes=sum(link.state.cache.size_bytes for link in links),
+        cached_statements=sum(len(connection.state.cache.aliases) for connection in connections),
+        cached_statement_bytes=sum(connection.state.cache.size_bytes for connection in connections),
     )
 
 
@@ -150,31 +150,36 @@ def _client(client: ClientConnection) -> views.ClientView:
     )
 
 
-def _server(link: BackendConnection) -> views.ServerView | None:
-    pool, now = link.pool, now_us()
-    record = pool.view.backends.get(link.number)
+def _server(connection: BackendConnection) -> views.ServerView | None:
+    pool, now = connection.pool, now_us()
+    record = pool.view.backends.get(connection.number)
     if record is None:
         return None
-    cache, is_owed = link.state.cache, link.state.owed or isinstance(link.holder, Batch)
+    cache, is_owed = (
+        connection.state.cache,
+        connection.state.owed or isinstance(connection.holder, Batch),
+    )
     return views.ServerView(
-        number=link.serial,
-        process_id=link.process_id,
+        number=connection.serial,
+        process_id=connection.process_id,
         database=pool.name,
         user=pool.user.username,
-        application_name=_application(link.state.parameters.items),
-        address=link.address if isinstance(link.address, str) else "{}:{}".format(*link.address),
-        tls=link.tls,
+        application_name=_application(connection.state.parameters.items),
+        address=connection.address
+        if isinstance(connection.address, str)
+        else "{}:{}".format(*connection.address),
+        tls=connection.tls,
         state=_SERVER_STATES.get(record.phase, "closing"),
-        wait="write" if link.write_blocked else "read" if is_owed else "idle",
-        client=next((each.number for each in clients_of(link)), 0),
+        wait="write" if connection.write_blocked else "read" if is_owed else "idle",
+        client=next((each.number for each in clients_of(connection)), 0),
         on_reserve=bool(record.reserve_of),
         outdated=record.epoch != pool.view.epoch,
         age_us=now - record.opened_us,
         state_us=now - record.since_us,
-        transactions=link.transactions,
-        queries=link.queries,
-        bytes_sent=link.bytes_sent,
-        bytes_received=link.bytes_received,
+        transactions=connection.transactions,
+        queries=connection.queries,
+        bytes_sent=connection.bytes_sent,
+        bytes_received=connection.bytes_received,
         cache_hits=cache.hits,
         cache_misses=cache.misses,
         cache_size=len(cache.aliases),
@@ -251,8 +256,14 @@ class LocalStats:
         return [_client(client) async for client in in_slices(clients) if not client.left]
 
     async def servers(self) -> list[views.ServerView]:
-        links = (link for pool in self._runtime.pools.values() for link in pool.backends.values())
-        return [view async for link in in_slices(links) if (view := _server(link))]
+        connections = (
+            connection
+            for pool in self._runtime.pools.values()
+            for connection in pool.backends.values()
+        )
+        return [
+            view async for connection in in_slices(connections) if (view := _server(connection))
+        ]
 
     async def waiters(self) -> list[views.WaiterView]:
         queued = (
@@ -293,7 +304,9 @@ class LocalStats:
         found: list[views.StatementView] = []
         for pool in self._runtime.table.serving_pools():
             held = (
-                each for link in pool.backends.values() for each in link.state.cache.aliases.items()
+                each
+                for connection in pool.backends.values()
+                for each in connection.state.cache.aliases.items()
             )
             by_plan: dict[object, views.StatementView] = {}
             async for plan, alias in in_slices(held):

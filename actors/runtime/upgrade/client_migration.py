@@ -19,11 +19,11 @@ from pgbaton.protocol import wire
 
 log = logging.getLogger("pgbaton.client")
 
-_BATCH_BYTES = 16 << 20
+_BYTES_A_CALL = 16 << 20
 _TIMEOUT_S = 60
 
 
-class Introduction(Struct, frozen=True):
+class PoolUser(Struct, frozen=True):
     """A pool's user, with the SCRAM ClientKey or the password that a login revealed, if any."""
 
     database: str
@@ -32,13 +32,11 @@ class Introduction(Struct, frozen=True):
     lent_password: str = ""
 
     def __repr__(self) -> str:
-        return f"<Introduction of {self.user}@{self.database}>"
+        return f"<PoolUser {self.user}@{self.database}>"
 
 
-def _introduce(pool: PoolRuntime, user: str) -> Introduction:
-    return Introduction(
-        pool.name, user, pool.credentials.client_key, pool.credentials.lent_password
-    )
+def _pool_user(pool: PoolRuntime, user: str) -> PoolUser:
+    return PoolUser(pool.name, user, pool.credentials.client_key, pool.credentials.lent_password)
 
 
 class ClientMigration:
@@ -48,47 +46,47 @@ class ClientMigration:
         self._runtime = daemon.runtime
         self._keys = daemon.cancel_keys
         self._rpc = rpc
-        self._introduced: set[tuple[str, Introduction]] = set()
+        self._announced: set[tuple[str, PoolUser]] = set()
         self._staying: set[bytes] = set()  # The keys of clients that were turned away.
-        self._batches = 0
+        self._calls = 0
         self._holding = False
-        self.travelling = 0
-        rpc.answer("introduce", list[Introduction], self._meet)
+        self.in_transit = 0
+        rpc.answer("introduce", list[PoolUser], self._start_pools)
         rpc.answer_with_descriptors("adopt", list[PackedClient], self._adopt_all)
 
     async def send_some(self, recipients: list[str]) -> None:
-        """Sends a batch of those who are between transactions."""
-        self._batches += 1
-        recipient = recipients[(self._batches + os.getpid()) % len(recipients)]
+        """Sends some of those who are between transactions."""
+        self._calls += 1
+        recipient = recipients[(self._calls + os.getpid()) % len(recipients)]
         candidates = [
             client
             for client in self._runtime.clients.values()
             if not client.tls and client.key not in self._staying
         ]
-        people = {_introduce(client.pool, client.user) for client in candidates}
+        users = {_pool_user(client.pool, client.user) for client in candidates}
         for pool in self._runtime.table.serving_pools():
             key = pool.name, pool.user.username
             if pool.credentials.client_key and self._identities.identify(*key).is_in_config:
-                people.add(_introduce(pool, pool.user.username))
-        if strangers := [each for each in people if (recipient, each) not in self._introduced]:
-            await self._rpc.call(recipient, "introduce", strangers, type(None), (), _TIMEOUT_S)
-            self._introduced.update((recipient, each) for each in strangers)
+                users.add(_pool_user(pool, pool.user.username))
+        if new_users := [each for each in users if (recipient, each) not in self._announced]:
+            await self._rpc.call(recipient, "introduce", new_users, type(None), (), _TIMEOUT_S)
+            self._announced.update((recipient, each) for each in new_users)
         self._holding = True
         ready = [client for client in candidates if self._hold(client)]
-        batch, size = [], 0
+        leaving, size = [], 0
         for client in ready[: min(MAX_DESCRIPTORS, -(-len(ready) // len(recipients)))]:
-            batch.append(client)
+            leaving.append(client)
             size += client.conversation.named_bytes + client.conversation.held_size
-            if size > _BATCH_BYTES:
+            if size > _BYTES_A_CALL:
                 break
-        if batch:
-            await self._send(batch, recipient)
+        if leaving:
+            await self._send(leaving, recipient)
 
     def _hold(self, client: ClientConnection) -> bool:
         """Keeps it from starting another transaction here. Returns whether it can go now."""
         movable = packing.client_can_move(client)
         if not (movable or client.holds_lease()):
-            _let_go(client)
+            _release(client)
         else:
             client.held_back = client.logged_in
         return movable
@@ -98,46 +96,48 @@ class ClientMigration:
         if self._holding:
             self._holding = False
             for client in list(self._runtime.clients.values()):
-                _let_go(client)
+                _release(client)
 
-    async def _send(self, batch: list[ClientConnection], recipient: str) -> None:
-        packed = [packing.pack_client(client) for client in batch]
-        pools = [client.pool for client in batch]
-        descriptors = [client.transport.detach() for client in batch]
-        for client in batch:
+    async def _send(self, leaving: list[ClientConnection], recipient: str) -> None:
+        packed = [packing.pack_client(client) for client in leaving]
+        pools = [client.pool for client in leaving]
+        descriptors = [client.transport.detach() for client in leaving]
+        for client in leaving:
             client.leave("it moves to the upgraded process")
-        self.travelling = len(batch)
+        self.in_transit = len(leaving)
         try:
             taken = await self._rpc.call(
                 recipient, "adopt", packed, list[bool], descriptors, _TIMEOUT_S
             )
         except ProcessUnreachable as error:
             # It may have run some of their input, which must not run twice.
-            log.error("%d clients were lost on their way to the new process: %s", len(batch), error)
-            taken = [True] * len(batch)
+            log.error(
+                "%d clients were lost on their way to the new process: %s", len(leaving), error
+            )
+            taken = [True] * len(leaving)
         except ControlError as error:
-            log.warning("The new process turned %d clients away: %s", len(batch), error)
-            taken = [False] * len(batch)
-        self.travelling = 0
+            log.warning("The new process turned %d clients away: %s", len(leaving), error)
+            taken = [False] * len(leaving)
+        self.in_transit = 0
         for each, pool, descriptor, gone in zip(packed, pools, descriptors, taken, strict=True):
             if gone or pool.view.retired or self._keys.knows(each.key):
                 os.close(descriptor)
             else:
                 self._staying.add(each.key)
-                self._settle(pool, each, descriptor)
+                self._enter(pool, each, descriptor)
 
-    async def _meet(self, people: list[Introduction]) -> None:
-        for each in people:
+    async def _start_pools(self, users: list[PoolUser]) -> None:
+        for each in users:
             identity = self._identify(each)
             with suppress(wire.ProtocolError):  # Then the user's clients stay where they are.
                 await identity.adopt(each.client_key, each.lent_password)
                 identity.route()
 
-    def _identify(self, person: Introduction) -> Identity:
+    def _identify(self, user: PoolUser) -> Identity:
         """The old process does not say how the login was proven, and may have had other rules."""
-        policy, who = self._login_service.policy, (person.database, person.user)
-        database = database_for(self._login_service.settings, person.database)
-        can_log_in = person.lent_password or (database and database.server_username)
+        policy, who = self._login_service.policy, (user.database, user.user)
+        database = database_for(self._login_service.settings, user.database)
+        can_log_in = user.lent_password or (database and database.server_username)
         is_external = policy.authenticator_kinds and can_log_in
         identity = self._identities.identify(*who, "external" if is_external else "secret")
         if policy.ignores_names and not identity.is_in_config:
@@ -161,14 +161,14 @@ class ClientMigration:
             and login_service.spare_descriptors() > 0
         ):
             try:
-                self._settle(pool, client, descriptor)
+                self._enter(pool, client, descriptor)
             except Exception:
                 log.exception("internal error while taking a client over")
             return True
         os.close(descriptor)
         return False
 
-    def _settle(self, pool: PoolRuntime, packed: PackedClient, descriptor: int) -> None:
+    def _enter(self, pool: PoolRuntime, packed: PackedClient, descriptor: int) -> None:
         client = packing.unpack_client(
             self._runtime.leases, pool, next(self._login_service.numbers), packed, descriptor
         )
@@ -176,7 +176,7 @@ class ClientMigration:
         client.look_at_input()
 
 
-def _let_go(client: ClientConnection) -> None:
+def _release(client: ClientConnection) -> None:
     if client.held_back:
         client.held_back = False
         if not client.holds_lease():

@@ -127,7 +127,7 @@ class Upgrade:
         if EVERY in runtime.table.paused:
             lent[EVERY] = lent.total()
         others_served = (
-            self._login_service.logging_in + self._migration.travelling + runtime.tunnels.count()
+            self._login_service.logging_in + self._migration.in_transit + runtime.tunnels.count()
         )
         usage = Usage(
             pid=os.getpid(),

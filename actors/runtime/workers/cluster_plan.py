@@ -2,29 +2,29 @@
 
 import hmac
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from pgbaton.actors.limits import CapLimits
 from pgbaton.actors.topology.planner import cap_address, server_name
 from pgbaton.actors.topology.resolved import resolve
 from pgbaton.actors.topology.settings import Cluster, Settings, User
 
-# Beyond a login under way: one interval between beats, and the time that closing takes.
+# Beyond a login under way: one interval between heartbeats, and the time that closing takes.
 _SHEDDING_US = 1_000_000
 
 
 class Rules(Struct, frozen=True):
-    """Leases are safe only between nodes that agree on all of these."""
+    """Permits are safe only between nodes that agree on all of these."""
 
-    lease_us: int
+    valid_us: int = field(name="lease_us")  # As every release sends it.
     margin_us: int
     static_share: int
     workers: int
 
     @property
-    def proof_us(self) -> int:
+    def lock_valid_us(self) -> int:
         """How long a leader may act after it last asked PostgreSQL about its lock."""
-        return self.lease_us // 2
+        return self.valid_us // 2
 
 
 class ClusterPlan(Struct, frozen=True):
@@ -56,12 +56,12 @@ def lock_caps(settings: Settings, cluster: Cluster) -> tuple[str, ...]:
 def plan_cluster(settings: Settings, workers: int) -> ClusterPlan | None:
     if (cluster := settings.cluster) is None:
         return None
-    general, lease_us = settings.general, cluster.lease * 1000
+    general, valid_us = settings.general, cluster.lease * 1000
     login_ms = max(resolve(general, *entry).connect_timeout for entry in settings.pools.items())
-    margin_us = login_ms * 1000 + _SHEDDING_US + lease_us // 100
+    margin_us = login_ms * 1000 + _SHEDDING_US + valid_us // 100
     return ClusterPlan(
         {name: (node.host, node.port) for name, node in cluster.nodes.items()},
-        Rules(lease_us, margin_us, cluster.static_share, workers),
+        Rules(valid_us, margin_us, cluster.static_share, workers),
         lock_caps(settings, cluster),
     )
 

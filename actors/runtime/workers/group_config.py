@@ -36,7 +36,7 @@ class WorkerGroupConfig(Struct, frozen=True, kw_only=True):
             worker_id.holder: static_share(rules.static_share, worker_id)
             for worker_id in self.worker_ids()
         }
-        return PermitExpiry(rules.lease_us, rules.margin_us, shares)
+        return PermitExpiry(rules.valid_us, rules.margin_us, shares)
 
     def command_for(self, index: int) -> list[str]:
         return [*self.worker_command, msgspec.json.encode(self).decode(), str(index)]

@@ -117,7 +117,7 @@ def _conditions(random: Random) -> Conditions:
         round_trip_us=(100, random.choice((300, 20_000))),
         long_delay_us=(0, random.choice((50_000, _PAST_A_LEASE_US))),
     )
-    faults = ("letter_loss", "letter_repeat", "letter_straggle")
-    mishaps = ("move_failure", "connect_failure", "vanish", "cancel", "spoil")
+    faults = ("envelope_loss", "envelope_repeat", "envelope_delay")
+    mishaps = ("move_failure", "connect_failure", "vanish", "cancel", "unfit_checkin")
     chances = {name: random.choice((0, 0.003, 0.03)) for name in faults}
     return replace(calm, **chances, **{name: random.choice((0, 0.1)) for name in mishaps})

@@ -1,6 +1,6 @@
 """Decides which node leads, by an advisory lock that the main process holds in PostgreSQL.
 
-A session can lose its lock without knowing. So a leader acts only for `proof_us` after each
+A session can lose its lock without knowing. So a leader acts only for `lock_valid_us` after each
 question that was answered, and its successor waits that long after taking the lock.
 """
 
@@ -34,7 +34,7 @@ WHERE name IN ('idle_session_timeout', 'tcp_user_timeout')
 # A session keeps its lock until it ends, so any later answer proves that it still has it.
 _TRY_LOCK = "SELECT pg_catalog.pg_try_advisory_lock($1::bigint) AS answer"
 _READ_CLOCK = "SELECT extract(epoch FROM pg_catalog.now())::bigint AS answer WHERE $1 = ''"
-_QUESTIONS_A_PROOF = 5
+_CHECKS_A_PERIOD = 5
 
 
 class Election:
@@ -43,14 +43,14 @@ class Election:
         settings: Callable[[], Settings],
         cluster: Cluster,
         rules: Rules,
-        on_proof: Callable[[LeaderLock], Awaitable[None]],
+        on_lock: Callable[[LeaderLock], Awaitable[None]],
     ) -> None:
         self._settings = settings
         self._cluster = cluster
         self._rules = rules
-        self._on_lock = on_proof
+        self._on_lock = on_lock
         self._servers = Servers()
-        self._pause_s = rules.proof_us / _QUESTIONS_A_PROOF / 1e6
+        self._pause_s = rules.lock_valid_us / _CHECKS_A_PERIOD / 1e6
         self._complaint = ""
 
     async def run(self) -> None:
@@ -92,17 +92,19 @@ class Election:
         while await self._ask(connection, _TRY_LOCK, key) != "t":
             await asyncio.sleep(self._pause_s)
         log.info("This node has the cluster's lock")
-        term, proof_us = secrets.randbits(63), self._rules.proof_us
-        begins_us = now_us() + proof_us + proof_us // 100  # Clocks run at slightly different rates.
+        term, lock_valid_us = secrets.randbits(63), self._rules.lock_valid_us
+        begins_us = (
+            now_us() + lock_valid_us + lock_valid_us // 100
+        )  # Clocks run at slightly different rates.
         heard_us = begins_us
         while True:
             asked_us = now_us()
             server_time_s = int(await self._ask(connection, _READ_CLOCK, ""))
             if asked_us >= begins_us:
                 with contextlib.suppress(ProcessUnreachable):
-                    await self._on_lock(LeaderLock(term, asked_us + proof_us, server_time_s))
+                    await self._on_lock(LeaderLock(term, asked_us + lock_valid_us, server_time_s))
                     heard_us = asked_us
-                if asked_us > heard_us + self._rules.lease_us:
+                if asked_us > heard_us + self._rules.valid_us:
                     raise ConnectionError("its hub does not answer")
             await asyncio.sleep(self._pause_s)
 

@@ -29,7 +29,7 @@ async def take_part(
             await rpc.call(HUB, "forward_cancel", forwarded, type(None))
 
     async def report_lock(lock: LeaderLock) -> None:
-        await rpc.call(HUB, "leader_lock", lock, type(None), timeout_s=rules.proof_us / 1e6)
+        await rpc.call(HUB, "leader_lock", lock, type(None), timeout_s=rules.lock_valid_us / 1e6)
 
     cancels = NodeCancels(
         cluster,

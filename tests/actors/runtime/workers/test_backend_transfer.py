@@ -16,6 +16,7 @@ from pgbaton.actors.runtime.base.syscalls import now_us
 from pgbaton.actors.runtime.ipc.rpc import Rpc, worker_name
 from pgbaton.actors.runtime.process.runtime import Runtime
 from pgbaton.actors.runtime.process.siblings import Siblings
+from pgbaton.actors.runtime.process.supervisor import Supervisor
 from pgbaton.actors.runtime.upgrade.packing import PackedBackend
 from pgbaton.actors.runtime.workers import backend_transfer
 from pgbaton.actors.runtime.workers.context import WorkerContext
@@ -33,7 +34,9 @@ class Worker(Siblings):
         super().__init__(group.worker_id(index))
         self.rpc = Rpc(Path(group.folder), worker_name(index))
         self.rpc.listen()
-        self.runtime = Runtime(self)
+        self.runtime = Runtime(
+            self, supervise=lambda *failure: Supervisor(self.runtime).handle_failure(*failure)
+        )
         self.transfers = backend_transfer.BackendTransfers(
             WorkerContext(group, index, self.rpc, []), self.runtime
         )

@@ -6,7 +6,7 @@ from pgbaton.actors import messages as m
 from pgbaton.actors.caps.remote import envelopes
 from pgbaton.actors.caps.remote.cap_client import CapClient
 from pgbaton.actors.limits import CapLimits
-from pgbaton.actors.runtime.trace.format import Snapshot
+from pgbaton.actors.runtime.trace.format import Snapshot, Step
 from pgbaton.actors.runtime.trace.reader import TraceReader
 from pgbaton.actors.runtime.trace.snapshot import restore
 from pgbaton.actors.runtime.workers.group_config import WorkerGroupConfig
@@ -51,3 +51,22 @@ def test_each_snapshot_shows_the_permits_of_its_own_moment(tmp_path):
 
     rpc_server._loop.close()
     asyncio.run(scenario())
+
+
+def test_messages_that_arrive_together_are_traced_each_with_its_own_outputs(tmp_path):
+    group = WorkerGroupConfig(folder=str(tmp_path), main_pid=0, workers=1, node="a")
+    cap_process, pool = CapProcess(group, lambda *_: None), "pool/a.worker-0:1/u@db"
+    rpc_server, limits = cap_process.rpc_server, CapLimits(kind="database", name="db", size=2)
+    requests = [m.PermitRequest(CAP, pool, number, 0, 0, 1, 1, 0) for number in (1, 2)]
+
+    async def record():
+        await rpc_server._configure(HubConfig(General(trace_dir=str(tmp_path)), None, False))
+        await rpc_server._trace("start")
+        cap_process.cap_server._make_cap(CAP, limits)
+        cap_process._deliver(requests)
+        return await rpc_server._trace("stop")
+
+    rpc_server._loop.close()
+    steps = [each for each in TraceReader(asyncio.run(record())) if isinstance(each, Step)]
+    assert [step.message for step in steps] == requests
+    assert [[type(each) for each in step.outputs] for step in steps] == [[m.PermitGranted]] * 2

@@ -20,7 +20,7 @@ from pgbaton.actors.runtime.workers.thespian.control_messages import (
     decode,
 )
 
-RULES = Rules(lease_us=2000, margin_us=1000, static_share=1, workers=1)
+RULES = Rules(valid_us=2000, margin_us=1000, static_share=1, workers=1)
 HOLDER = "a.worker-0"
 HEARTBEAT = FromWorker(HOLDER, [envelopes.encode([envelopes.Heartbeat(HOLDER, 1, 0, 0)])])
 
@@ -83,7 +83,7 @@ def test_epochs_rise_with_each_term_and_each_hub_even_if_the_clock_does_not(cloc
 
 def test_a_leader_with_other_rules_is_not_followed(clock, tmp_path):
     hub = Probe(tmp_path)
-    hub.answer_to(Leading("b", 1, replace(RULES, lease_us=1000), []))
+    hub.answer_to(Leading("b", 1, replace(RULES, valid_us=1000), []))
     assert hub.answer_to(HEARTBEAT) == []
     hub.answer_to(Leading("b", 1, RULES, []))
     assert hub.answer_to(HEARTBEAT) == [HEARTBEAT]
