@@ -56,7 +56,7 @@ def test_an_unexpected_error_closes_the_socket_and_frees_the_permit(tenants, mon
         runtime = Runtime()
         runtime.configure(Settings(pools={"db": database}))
         pool, (part, name) = runtime.table.routes["db", tenants.role].pools[0], stage.split(".")
-        owner = pool if part == "reactor" else runtime
+        owner, part = (pool, part) if part == "reactor" else (runtime.backends, f"_{part}")
         with monkeypatch.context() as patch:
             patch.setattr(owner, part, Broken(getattr(owner, part), name))
             await until(lambda: "internal error" in pool.view.connect_error)
