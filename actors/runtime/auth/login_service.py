@@ -192,7 +192,7 @@ class LoginService:
         conversation.hold(rest)
         key = self._keys.new_key(32 if startup.minor_version >= 2 else 4)
         client = ClientConnection(
-            next(self.numbers), key, pool, login.transport, conversation, self._runtime.leases
+            next(self.numbers), key, route, login.transport, conversation, self._runtime.leases
         )
         client.user, client.address, client.tls = startup.user, login.address, login.tls
         self.enter(client)
@@ -201,7 +201,7 @@ class LoginService:
     def enter(self, client: ClientConnection) -> None:
         self._keys.add(client)
         self._runtime.add_client(client)
-        self.client_caps.count(client.pool.name, client.user, 1)
+        self.client_caps.count(client.route.name, client.user, 1)
 
     def _finish_login(self, client: ClientConnection) -> None:
         pool = client.pool
@@ -225,6 +225,6 @@ class LoginService:
 
     def session_ended(self, client: ClientConnection) -> None:
         self._keys.remove(client)
-        self.client_caps.count(client.pool.name, client.user, -1)
+        self.client_caps.count(client.route.name, client.user, -1)
         if self.settings.general.log_client_disconnections:
             self._runtime.dialect.client_disconnected(client)

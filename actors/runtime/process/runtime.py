@@ -3,7 +3,6 @@
 import logging
 import secrets
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 from pgbaton.actors import messages as m
@@ -24,7 +23,7 @@ from pgbaton.actors.runtime.proxy.dispatcher import EffectDispatcher
 from pgbaton.actors.runtime.proxy.dropped_databases import DroppedDatabases
 from pgbaton.actors.runtime.proxy.lease_driver import LeaseDriver
 from pgbaton.actors.runtime.proxy.memory import MemoryBudget
-from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
+from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime, PoolServices
 from pgbaton.actors.runtime.proxy.replication import Tunnels
 from pgbaton.actors.runtime.proxy.route import Route
 from pgbaton.actors.runtime.proxy.server_watch import ServerWatch
@@ -131,19 +130,22 @@ class Runtime:
         self.table.configure(settings)
 
     def _new_pool(self, address: str, route: Route) -> PoolRuntime:
-        pool = PoolRuntime(
-            self.system, self.reactor, address, route, route.settings, self.registry.cap_pins
+        services = PoolServices(
+            self.system,
+            self.reactor,
+            self.client_counts,
+            self.registry.cap_pins,
+            self.dialect,
+            self.dropped_databases.statement_seen,
         )
-        pool.client_counts, pool.dialect = self.client_counts, self.dialect
-        pool.close_connections = partial(self.dropped_databases.statement_seen, pool)
-        return pool
+        return PoolRuntime(services, address, route, route.settings)
 
     def add_client(self, client: ClientConnection) -> None:
         self.clients[client.number] = client
         client.conversation.max_named = client.pool.general.max_client_prepared_statements
         client.conversation.max_named_bytes = client.pool.general.max_client_prepared_bytes
         _screen(client, client.pool.general)
-        client.pool.route.clients.add(client.number)
+        client.route.clients.add(client.number)
         client.pool.logins += 1
         self.system.actors[client.number] = Session(client.number, client.pool.address)
         self.recorder.spawned(client.number)
@@ -154,7 +156,7 @@ class Runtime:
         client = self.clients.pop(number, None)
         if client is not None:
             self.budget.forget(number)
-            client.pool.route.clients.remove(client.number)
+            client.route.clients.remove(client.number)
             client.pool.last_left_us = self.reactor.now_us()
             pins.forget(client)
             client.conversation.pin_refusal = None  # It refers back to the client.

@@ -10,6 +10,7 @@ from pgbaton.actors.runtime.base.tasks import spawn
 from pgbaton.actors.runtime.process.runtime import Runtime
 from pgbaton.actors.runtime.proxy.client import ClientConnection
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
+from pgbaton.actors.session.actor import Session
 
 log = logging.getLogger("pgbaton.pool")
 
@@ -35,7 +36,10 @@ class Supervisor:
 
     def _drop_session(self, client: ClientConnection, message: Message | None) -> None:
         session = self._runtime.system.actors.pop(client.number, None)
-        held = {getattr(session, "backend", 0), getattr(message, "backend", 0)}
+        held = {getattr(message, "backend", 0)}
+        if isinstance(session, Session):
+            held.add(session.backend)
+            client.follow(session.pool)
         client.fail("XX000", "internal error in the connection pooler")
         self._runtime.system.tell(m.Withdraw(client.pool.address, client.number))
         for number in held & client.pool.backends.keys():

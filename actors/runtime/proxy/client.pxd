@@ -32,6 +32,8 @@ cdef class ClientConnection(BackendHolder):
     cdef public bint shares, forbids_transactions, strict, checking, cancel_due, logged_in
     cdef public bint unchecked, held_back, dismissed, reading, write_blocked, hung_up, left
 
+    cpdef follow(self, address)
+
     @cython.locals(found=int)
     cpdef move(self, int event)
     cpdef bint is_free(self) except -1

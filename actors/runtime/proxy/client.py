@@ -20,6 +20,7 @@ from pgbaton.actors.messages import (
 from pgbaton.actors.runtime.proxy.batchable import Fingerprint
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.actors.runtime.proxy.refusals import CANCELLED
+from pgbaton.actors.runtime.proxy.route import Route
 from pgbaton.actors.runtime.proxy.server import INTERNAL_ERROR, BackendConnection, BackendHolder
 from pgbaton.actors.session import lease as machine
 from pgbaton.actors.session.lease import LeaseEvent, LeaseState
@@ -79,20 +80,21 @@ class ClientConnection(BackendHolder):
         self,
         number: int,
         key: bytes,
-        pool: PoolRuntime,
+        route: Route,
         transport: asyncio.Transport,
         conversation: Conversation,
         work: LeaseWork,
     ) -> None:
         self.number = number
         self.key = key  # The body of its BackendKeyData.
+        self.route = route
         self.work = work
         self.conversation = conversation
-        self._use(pool)
+        self._use(route.pools[0])
         self.system = self.pool.system
         self.transport = self.pool.reactor.adopt(transport, self)
-        self.shares = pool.settings.mode != "session"
-        self.forbids_transactions = pool.settings.mode == "statement"
+        self.shares = route.settings.mode != "session"
+        self.forbids_transactions = route.settings.mode == "statement"
         self.user = self.address = self.tls = ""
         conversation.pin_refusal = self.pin_refusal
 
@@ -126,6 +128,11 @@ class ClientConnection(BackendHolder):
         self.transactions = 0
         self._wanted = BackendWanted(number)
         self._ended = LeaseEnded(number, True)
+
+    def follow(self, address: str) -> None:
+        """Turns to the pool of its route that its session has named."""
+        if address is not self.pool_address and address != self.pool_address:
+            self._use(self.route.pool_at(address))
 
     def _use(self, pool: PoolRuntime) -> None:
         """Keeps at hand what each query needs of it."""

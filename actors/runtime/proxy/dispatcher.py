@@ -20,10 +20,12 @@ class EffectDispatcher(Actor):
         if type(message) is Attach:
             attach = message
             client = self.clients[attach.session]
+            client.follow(attach.pool)
             client.attach(client.backends[attach.backend])
         elif type(message) is JoinBatch:
             join = message
             client = self.clients[join.session]
+            client.follow(join.pool)
             self.batches.join(client, client.backends[join.backend], now_us, out)
         else:
             self.others(message)

@@ -75,6 +75,7 @@ class LeaseDriver:
 
     def refused(self, client: ClientConnection, refused: RefuseRequest) -> None:
         """The pool has no backend for it."""
+        client.follow(refused.pool)
         client.move(LeaseEvent.REFUSED)
         client.checking = False
         if client.left:

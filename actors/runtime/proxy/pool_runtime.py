@@ -1,8 +1,9 @@
-"""The host's side of one user pool: where it connects, as whom, its sockets and its counters."""
+"""The runtime's side of one user pool: where it connects, as whom, its sockets and its counters."""
 
 import logging
 from collections.abc import Callable, Collection, Container
-from typing import Protocol
+from functools import partial
+from typing import NamedTuple, Protocol
 
 from msgspec.structs import astuple
 
@@ -20,7 +21,7 @@ from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.postgres.server_roles import SeenRole
 from pgbaton.actors.runtime.proxy.batchable import BatchableStatements
 from pgbaton.actors.runtime.proxy.check_query import CheckQuery
-from pgbaton.actors.runtime.proxy.dialect import NATIVE
+from pgbaton.actors.runtime.proxy.dialect import Dialect
 from pgbaton.actors.runtime.proxy.server import BackendConnection
 from pgbaton.actors.runtime.proxy.traffic import Traffic
 from pgbaton.actors.runtime.tls.policy import ServerTls, server_tls
@@ -45,21 +46,27 @@ class PoolsRoute(Protocol):
     def imposed_settings(self) -> dict[str, str]: ...
 
 
+class PoolServices(NamedTuple):
+    """What all the pools of a process share."""
+
+    system: ActorSystem
+    reactor: Reactor
+    client_counts: ClientCounts
+    cap_pins: CapPins
+    dialect: Dialect
+    # A client of that pool is about to drop, rename or copy the databases of these names.
+    close_connections: Callable[["PoolRuntime", Collection[bytes]], None]
+
+
 class PoolRuntime:
     def __init__(
-        self,
-        system: ActorSystem,
-        reactor: Reactor,
-        address: str,
-        route: PoolsRoute,
-        settings: PoolSettings,
-        cap_pins: CapPins,
+        self, services: PoolServices, address: str, route: PoolsRoute, settings: PoolSettings
     ) -> None:
-        pool = system.actors[address]
+        pool = services.system.actors[address]
         assert isinstance(pool, Pool)
         self.view: ReadOnlyPool = pool
-        self.system = system
-        self.reactor = reactor
+        self.system = services.system
+        self.reactor = services.reactor
         self.address = address
         self.name = pool.limits.database
         self.label = f"{settings.user.username}@{self.name}"
@@ -74,11 +81,10 @@ class PoolRuntime:
         self.failed_opens = 0  # In a row.
         self.pinned: dict[int, tuple[str, ...]] = {}  # The reasons, by client.
         self.pins_refused = 0
-        self.cap_pins = cap_pins
-        self.client_counts = ClientCounts()  # The host replaces it with its own.
-        self.dialect = NATIVE  # Likewise.
-        # The host sets it.
-        self.close_connections: Callable[[Collection[bytes]], None] | None = None
+        self.cap_pins = services.cap_pins
+        self.client_counts = services.client_counts
+        self.dialect = services.dialect
+        self.close_connections = partial(services.close_connections, self)
         self.last_failure: ConnectFailed | None = None  # Until a backend opens.
         self.pins_key = pins_key((self.name, self.user.username))
         # Once a client is seen to read currval, no other client's value is left behind.

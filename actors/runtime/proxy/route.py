@@ -27,6 +27,9 @@ class Route:
         self.credentials.iterations = settings.general.scram_iterations
         self.settings = settings
 
+    def pool_at(self, address: str) -> PoolRuntime:
+        return next(pool for pool in self.pools if pool.address == address)
+
     def take_credentials(self, credentials: Credentials) -> None:
         """Those of a client who has logged in. One who proved no key must not displace one."""
         if credentials.can_log_in or not self.credentials.client_key:

@@ -12,6 +12,7 @@ from pgbaton.actors.runtime.ipc.rpc import MAX_DESCRIPTORS, ProcessUnreachable, 
 from pgbaton.actors.runtime.process.daemon import Daemon
 from pgbaton.actors.runtime.proxy.client import ClientConnection
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
+from pgbaton.actors.runtime.proxy.route import Route
 from pgbaton.actors.runtime.upgrade import packing
 from pgbaton.actors.runtime.upgrade.packing import PackedClient
 from pgbaton.actors.topology.routing import database_for
@@ -100,7 +101,7 @@ class ClientMigration:
 
     async def _send(self, leaving: list[ClientConnection], recipient: str) -> None:
         packed = [packing.pack_client(client) for client in leaving]
-        pools = [client.pool for client in leaving]
+        routes = [client.route for client in leaving]
         descriptors = [client.transport.detach() for client in leaving]
         for client in leaving:
             client.leave("it moves to the upgraded process")
@@ -119,12 +120,12 @@ class ClientMigration:
             log.warning("The new process turned %d clients away: %s", len(leaving), error)
             taken = [False] * len(leaving)
         self.in_transit = 0
-        for each, pool, descriptor, gone in zip(packed, pools, descriptors, taken, strict=True):
-            if gone or pool.view.retired or self._keys.knows(each.key):
+        for each, route, descriptor, gone in zip(packed, routes, descriptors, taken, strict=True):
+            if gone or route.pools[0].view.retired or self._keys.knows(each.key):
                 os.close(descriptor)
             else:
                 self._staying.add(each.key)
-                self._enter(pool, each, descriptor)
+                self._enter(route, each, descriptor)
 
     async def _start_pools(self, users: list[PoolUser]) -> None:
         for each in users:
@@ -152,25 +153,24 @@ class ClientMigration:
     def _adopt(self, client: PackedClient, descriptor: int) -> bool:
         login_service = self._login_service
         route = self._runtime.table.route((client.database, client.pool_user))
-        pool = route.pools[0] if route else None
         if (
-            pool is not None
+            route is not None
             and client.aliases
-            == (pool.general.prepared_statements and pool.settings.mode != "session")
+            == (route.settings.general.prepared_statements and route.settings.mode != "session")
             and not (login_service.stopping or self._keys.knows(client.key))
             and login_service.spare_descriptors() > 0
         ):
             try:
-                self._enter(pool, client, descriptor)
+                self._enter(route, client, descriptor)
             except Exception:
                 log.exception("internal error while taking a client over")
             return True
         os.close(descriptor)
         return False
 
-    def _enter(self, pool: PoolRuntime, packed: PackedClient, descriptor: int) -> None:
+    def _enter(self, route: Route, packed: PackedClient, descriptor: int) -> None:
         client = packing.unpack_client(
-            self._runtime.leases, pool, next(self._login_service.numbers), packed, descriptor
+            self._runtime.leases, route, next(self._login_service.numbers), packed, descriptor
         )
         self._login_service.enter(client)
         client.look_at_input()

@@ -12,6 +12,7 @@ from msgspec import Struct
 from pgbaton.actors.runtime.postgres.connector import OpenedBackend
 from pgbaton.actors.runtime.proxy.client import ClientConnection, LeaseWork
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
+from pgbaton.actors.runtime.proxy.route import Route
 from pgbaton.actors.runtime.proxy.server import BackendConnection
 from pgbaton.protocol.relay.conversation import Conversation
 from pgbaton.protocol.relay.statements import UNKNOWN_STATEMENT, Plan, Statement, shared_plan
@@ -173,11 +174,13 @@ def pack_client(client: ClientConnection) -> PackedClient:
 
 
 def unpack_client(
-    work: LeaseWork, pool: PoolRuntime, number: int, packed: PackedClient, descriptor: int
+    work: LeaseWork, route: Route, number: int, packed: PackedClient, descriptor: int
 ) -> ClientConnection:
     """Takes the descriptor over. Once the client has a session, `look_at_input` starts it."""
     conversation = Conversation(
-        shared(packed.startup_settings), packed.aliases, pool.general.message_size_to_be_stream
+        shared(packed.startup_settings),
+        packed.aliases,
+        route.settings.general.message_size_to_be_stream,
     )
     conversation.settings = shared(packed.settings)
     conversation.scope = parse_scope(conversation.settings)
@@ -192,7 +195,7 @@ def unpack_client(
         conversation.unnamed = unnamed = _statement(body) if body else UNKNOWN_STATEMENT
         unnamed.description = description
     conversation.hold(packed.unread)
-    client = ClientConnection(number, packed.key, pool, _Inherited(descriptor), conversation, work)
+    client = ClientConnection(number, packed.key, route, _Inherited(descriptor), conversation, work)
     client.user, client.address = packed.user, packed.address
     client.connected_us, client.active_us = packed.connected_us, packed.active_us
     client.logged_in, client.unchecked = True, packed.unchecked

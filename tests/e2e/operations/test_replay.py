@@ -129,3 +129,22 @@ def test_a_server_restart_replays(pooler, tmp_path):
         recording.client("db").must("SELECT 1")
         path = recording.stop()
     assert {"BackendBroke", "OpenFailed", "BackendOpened"} <= set(kinds(listed(path)))
+
+
+def test_explain_says_why_a_client_left(postgres, pooler, tmp_path):
+    pools = {"one": pool(postgres, 2, idle_transaction_timeout=100)}
+    with ExitStack() as cleanup:
+        recording = Recording(pooler(pools, trace_dir=str(tmp_path)), tmp_path, cleanup)
+        recording.start()
+        idle, killed, vanishing = (recording.client("one") for _ in range(3))
+        idle.must("BEGIN")
+        assert idle.read_until_closed().sqlstates == ["25P03"]
+        vanishing.close()
+        killed.socket.sendall(frontend.message("?"))
+        killed.read_until_closed()
+        wait_until(lambda: not recording.operator.show("CLIENTS"))
+        path = recording.stop()
+    stories = [replay(path, "--explain", number).stdout for number in (1, 2, 3)]
+    assert re.search(r"We closed it: idle in transaction for \d", stories[0])
+    assert "We closed it: invalid frontend message type 63." in stories[1]
+    assert "It leaves: client went away without saying goodbye." in stories[2]
