@@ -188,7 +188,7 @@ class Invariants:
             0 < shares == len(batch_entries), "each lease of a batch has one owner", where, shares
         )
         batch_keys = {entry.batch_key for entry in batch_entries}
-        require(len(batch_keys) == 1 and 0 not in batch_keys, "a batch is of one company", where)
+        require(len(batch_keys) == 1 and 0 not in batch_keys, "a batch has one batch key", where)
 
     def _session(self, session: Session) -> None:
         pool = self.actors.get(session.pool)

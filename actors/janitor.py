@@ -32,7 +32,7 @@ class Janitor(Actor):
                 out.extend(m.Retain(pool, JANITOR) for pool in self.limits.pools)
                 self._plan_cycle(now_us, out)
         else:
-            raise TypeError(f"the retainer cannot handle {type(message).__name__}")
+            raise TypeError(f"the janitor cannot handle {type(message).__name__}")
 
     def _plan_cycle(self, now_us: int, out: Outbox) -> None:
         self.cycle_at_us = now_us + self.limits.period_us

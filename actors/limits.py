@@ -6,7 +6,7 @@ from typing import Final, Literal
 from msgspec import Struct
 
 FOREVER: Final = 1 << 60
-JANITOR: Final = "retainer"
+JANITOR: Final = "retainer"  # Its address in every trace.
 _REMEMBERED_POOLS: Final = 8192  # A full cap looks at the address of each member for each message.
 
 # With several workers, pool_size and the burst gate are caps too. A permit of the gate is held only
@@ -46,12 +46,12 @@ class PoolLimits(Struct, frozen=True, kw_only=True):
     permit_timeout_us: int
     # Permits are taken in this order, the same for every pool, so caps cannot deadlock.
     caps: tuple[CapShare, ...]
-    batch_size: int = 1  # How many waiters of one company may share a backend.
+    batch_size: int = 1  # How many waiters with one batch key may share a backend.
     needs_first_login: bool = False  # No backend can be opened before a client has logged in.
     shared: bool = False  # Other workers have a pool for the same database and user.
     overflow_size: int = 0  # Beyond `size`, for clients that have waited the delay.
     overflow_delay_us: int = 0
-    login_retry_us: int = 0  # 0 leaves the pause after a failed login to the host.
+    login_retry_us: int = 0  # 0 leaves the pause after a failed login to the runtime.
     max_leases: int = 0  # Of one backend; 0 is no limit.
     keeps_young: bool = False  # `eviction_age_us` holds even if a client is refused for it.
 

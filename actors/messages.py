@@ -459,7 +459,7 @@ class PermitHeld(Message, frozen=True):
 
 
 class Restate(Message, frozen=True):
-    """Of what the books say about `pools`, only `held` is true."""
+    """Of what the coordinator has recorded about `pools`, only `held` is true."""
 
     pools: tuple[str, ...]
     held: tuple[PermitHeld, ...]

@@ -49,12 +49,12 @@ class Rule:
 
     def matches(self, attempt: Attempt) -> bool:
         return (
-            self._fits_link(attempt)
+            self._fits_connection(attempt)
             and self._fits_database(attempt)
             and self.users.include(attempt.user)
         )
 
-    def _fits_link(self, attempt: Attempt) -> bool:
+    def _fits_connection(self, attempt: Attempt) -> bool:
         if attempt.address is None:
             return self.type == "local"
         if self.type not in ("host", "hostssl" if attempt.tls else "hostnossl"):

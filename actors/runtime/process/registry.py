@@ -1,4 +1,4 @@
-"""Creates the pools, coordinators and arbiters that settings call for, under any host."""
+"""Creates the pools, coordinators and arbiters that settings call for, under any runtime."""
 
 import itertools
 from collections.abc import Collection
@@ -30,7 +30,7 @@ from pgbaton.actors.topology.settings import Settings, User
 
 
 class ActorRegistry:
-    """Each method changes `actors` and returns the messages that the host must then deliver."""
+    """Each method changes `actors` and returns the messages that the caller must then deliver."""
 
     def __init__(
         self,
@@ -175,7 +175,7 @@ class ActorRegistry:
         return m.ConfigureJanitor(JANITOR, self._retain)
 
     def replace_cap(self, address: str) -> list[Message]:
-        """Starts a successor with empty books. Its permits' numbers follow on from the old ones."""
+        """Starts a successor that knows of no permit. Its numbers follow on from the old ones."""
         failed = self.actors.pop(address)
         assert isinstance(failed, Coordinator)
         self.actors.pop(arbiter_of(address), None)

@@ -1,1 +1,1 @@
-"""The sockets of a lease, and the host's work on a lent backend."""
+"""The sockets of a lease, and the runtime's work on a lent backend."""

@@ -90,7 +90,7 @@ class BatchableStatements:
         fingerprint: Fingerprint,
         overload_round: int,
     ) -> BackendWanted:
-        """A company asks one after another with equal settings, and fits well in the timeout."""
+        """Consecutive requests with equal settings share a key while they fit in the timeout."""
         self.batch_key_us += fingerprint.usual_us
         self.alike = self.alike + 1 if conversation.settings is self.settings else 0
         if not self.alike or 2 * self.batch_key_us > self.timeout_us:
@@ -98,7 +98,7 @@ class BatchableStatements:
             self.batch_key += 1
             self.batch_key_us = fingerprint.usual_us
             self.overload_round = 0
-        # The first of a rush may have no followers. Among mixed clients, an idle backend is
+        # The first of a round may have no followers. Among mixed clients, an idle backend is
         # unlikely to have the right settings, and the whole batch would be turned back.
         follows, self.overload_round = (
             overload_round == self.overload_round and self.alike >= _STEADY_REQUESTS,

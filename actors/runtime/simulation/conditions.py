@@ -7,7 +7,7 @@ Span = tuple[int, int]  # Drawn uniformly, ends included.
 
 
 class Conditions(Struct, frozen=True, kw_only=True):
-    local_delay_us: Span = (0, 0)  # Between sessions, pools and the host.
+    local_delay_us: Span = (0, 0)  # Between sessions, pools and the runtime.
     coordinator_delay_us: Span = (0, 0)  # To and from coordinators and arbiters.
     connect_us: Span = (4_000, 6_000)
     close_us: Span = (500, 1_500)

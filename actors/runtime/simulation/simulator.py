@@ -30,7 +30,7 @@ def _opens(message: Message, key: BackendKey) -> bool:
 
 
 class Simulator(Actor):
-    """The actors' host: it carries out their effects on simulated clients and servers."""
+    """The actors' runtime: it carries out their effects on simulated clients and servers."""
 
     def __init__(
         self,
@@ -43,7 +43,7 @@ class Simulator(Actor):
         network: Network | None = None,
         worker_id: WorkerId | None = None,
     ) -> None:
-        """With a `worker_id` it is one worker of a fleet, and `network` is its process."""
+        """With a `worker_id` it is one of several workers, and `network` is its process."""
         self.network = network = network or Network(seed, conditions or Conditions())
         network.actors[RUNTIME] = self
         self.registry = ActorRegistry(network.actors, seed, worker_id=worker_id)

@@ -68,14 +68,14 @@ def test_a_lease_handed_back_twice_does_not_end_the_others():
     assert served(waiters) == [1]
 
 
-def rush_on_idle_backends(*requests, **keys):
+def overload_with_idle_backends(*requests, **keys):
     """Each request is a batch key and an overload round."""
     harness = Harness({"a": 4}, **{"statement_batching": "all", "statement_batch_size": 3, **keys})
     harness.warm(4)
-    return harness, [ask_in_rush(harness, *request) for request in requests]
+    return harness, [ask_in_overload(harness, *request) for request in requests]
 
 
-def ask_in_rush(harness, batch_key, overload_round):
+def ask_in_overload(harness, batch_key, overload_round):
     session = harness.session("a")
     harness.tell(m.BackendWanted(session.address, batch_key, overload_round))
     return session
@@ -87,28 +87,28 @@ def backends_used(sessions):
     return [numbers.index(each.backend) for each in sessions]
 
 
-def test_a_rush_fills_one_backend_before_it_takes_the_next():
-    _, sessions = rush_on_idle_backends(*[(7, 1)] * 5)
+def test_an_overload_round_fills_one_backend_before_it_takes_the_next():
+    _, sessions = overload_with_idle_backends(*[(7, 1)] * 5)
     assert backends_used(sessions) == [0, 0, 0, 1, 1]
 
 
-def test_only_the_same_batch_key_in_the_same_rush_joins_a_batch():
+def test_only_the_same_batch_key_in_the_same_overload_round_joins_a_batch():
     for stranger in ((8, 1), (7, 2), (7, 0), (0, 1)):
-        _, sessions = rush_on_idle_backends((7, 1), stranger)
+        _, sessions = overload_with_idle_backends((7, 1), stranger)
         assert backends_used(sessions) == [0, 1]
 
 
-def test_a_pool_that_does_not_batch_ignores_a_rush():
-    _, sessions = rush_on_idle_backends((7, 1), (7, 1), statement_batching="off")
+def test_a_pool_that_does_not_batch_ignores_overload():
+    _, sessions = overload_with_idle_backends((7, 1), (7, 1), statement_batching="off")
     assert backends_used(sessions) == [0, 1]
 
 
-def test_a_rush_overtakes_no_waiter():
-    harness, _ = rush_on_idle_backends((7, 1), *[(0, 0)] * 4)
-    assert not ask_in_rush(harness, 7, 1).backend
+def test_an_overload_round_overtakes_no_waiter():
+    harness, _ = overload_with_idle_backends((7, 1), *[(0, 0)] * 4)
+    assert not ask_in_overload(harness, 7, 1).backend
 
 
-def test_a_rush_does_not_join_a_backend_that_is_unfit():
-    harness, (first, second) = rush_on_idle_backends((7, 1), (7, 1))
+def test_an_overload_round_does_not_join_a_backend_that_is_unfit():
+    harness, (first, second) = overload_with_idle_backends((7, 1), (7, 1))
     harness.finish(first, reusable=False)
-    assert backends_used([second, ask_in_rush(harness, 7, 1)]) == [0, 1]
+    assert backends_used([second, ask_in_overload(harness, 7, 1)]) == [0, 1]

@@ -63,7 +63,7 @@ def test_a_pooler_that_is_behind_batches_what_arrives_together(crowd):
 
     replay = [Path(sys.executable).with_name("pgbaton"), "replay", operator.value("TRACE STOP")]
     lines = map(json.loads, subprocess.check_output([*replay, "--json"]).splitlines())
-    riders = [line["client"] for line in lines if line["message"]["type"] == "Board"]
-    story = subprocess.check_output([*replay, "--explain", str(riders[2])], text=True)
+    batched = [line["client"] for line in lines if line["message"]["type"] == "Board"]
+    story = subprocess.check_output([*replay, "--explain", str(batched[2])], text=True)
     assert "number 3 of those that ask together" in story
     assert "which was idle" not in story

@@ -17,7 +17,7 @@ class Slow:
         return f"not {user}"
 
 
-def test_a_stuck_call_keeps_its_seat_and_holds_up_only_its_own_kind():
+def test_a_stuck_call_keeps_its_thread_and_holds_up_only_its_own_kind():
     stuck, healthy = Slow("pam"), Slow("ldap")
     healthy.may_answer.set()
 

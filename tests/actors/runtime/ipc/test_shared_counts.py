@@ -34,7 +34,7 @@ def test_names_that_come_and_go_leave_nothing(tmp_path):
     assert not first.own
 
 
-def test_a_successor_clears_its_seat_and_no_other(tmp_path):
+def test_a_successor_clears_its_own_counts_and_no_other(tmp_path):
     key = ("user", "app")
     for worker in workers_on(tmp_path / "counts"):
         worker.add(key, 1)

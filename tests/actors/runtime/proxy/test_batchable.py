@@ -75,7 +75,7 @@ def test_a_batch_key_has_no_more_work_than_fits_half_the_timeout(batchable):
     ]
 
 
-def test_only_those_who_follow_another_in_a_rush_are_part_of_it(batchable, fingerprint):
+def test_only_those_who_follow_another_in_an_overload_round_are_part_of_it(batchable, fingerprint):
     for _ in range(8):
         batchable.wanted(1, CLIENT, fingerprint, 0)
     rushes = [
@@ -85,7 +85,7 @@ def test_only_those_who_follow_another_in_a_rush_are_part_of_it(batchable, finge
     assert rushes == [0, 0, 0, 5, 5, 0, 0]
 
 
-def test_clients_with_mixed_settings_make_no_rush(batchable, fingerprint):
+def test_clients_with_mixed_settings_make_no_overload_round(batchable, fingerprint):
     other = Conversation(shared({b"application_name": b"other"}), True, 1 << 20)
     mixed = [CLIENT, CLIENT, CLIENT, other, other] * 5
     assert not any(batchable.wanted(1, each, fingerprint, 5).overload_round for each in mixed)

@@ -203,7 +203,7 @@ def test_the_permit_of_a_backend_between_workers_rests_until_it_is_closed(victim
         crash_in_the_middle_of_a_move(victim)
 
 
-def test_an_account_given_to_an_earlier_registrar_is_not_believed():
+def test_an_account_given_to_an_earlier_cap_server_is_not_believed():
     successor = cap_server.CapServer({}, 2, ["w"])
     successor.receive(Hello("w", 5, [], [], epoch=1), 0)
     assert successor.awaited == {"w"}
