@@ -11,7 +11,7 @@ from pgbaton.protocol import peer_keys, wire
 from pgbaton.protocol.startup import CancelRequest
 
 
-class PeerRoute:
+class PeerTarget:
     """The way to one peer, and the requests that are on it."""
 
     def __init__(self, peer: Peer) -> None:
@@ -44,17 +44,19 @@ class PeerRoute:
 class PeerGroup:
     def __init__(self, settings: Settings, dialect: Dialect = NATIVE) -> None:
         self._dialect = dialect
-        self.routes: dict[int, PeerRoute] = {}
+        self.targets: dict[int, PeerTarget] = {}
         self.configure(settings)
 
     def configure(self, settings: Settings) -> None:
         self._own_id = settings.general.peer_id
         self._timeout_s = settings.general.cancel_wait_timeout / 1000 or None
-        before, self.routes = self.routes, {}
+        before, self.targets = self.targets, {}
         for number, peer in settings.peers.items():
             if self._own_id not in (0, number):
-                route = before.get(number)
-                self.routes[number] = route if route and route.peer == peer else PeerRoute(peer)
+                target = before.get(number)
+                self.targets[number] = (
+                    target if target and target.peer == peer else PeerTarget(peer)
+                )
 
     def as_issued(self, request: CancelRequest) -> CancelRequest:
         """One of our own keys as its client has it, before any peer counted a hop."""
@@ -67,18 +69,18 @@ class PeerGroup:
         """False unless the key is a peer's."""
         key = wire.int32(request.process_id) + request.secret
         owner = peer_keys.owner_of(key)
-        if owner is None or owner not in self.routes:
+        if owner is None or owner not in self.targets:
             return False
-        await self._forward(owner, self.routes[owner], key)
+        await self._forward(owner, self.targets[owner], key)
         return True
 
-    async def _forward(self, owner: int, route: PeerRoute, key: bytes) -> None:
+    async def _forward(self, owner: int, target: PeerTarget, key: bytes) -> None:
         began = time.monotonic()
         problem = "it has run out of hops; do all peers have the same list?"
         if (onward := peer_keys.after_a_hop(key)) is not None:
             try:
                 async with asyncio.timeout(self._timeout_s):
-                    if await route.deliver(onward):
+                    if await target.deliver(onward):
                         return
                 problem = "the connection failed"
             except TimeoutError:

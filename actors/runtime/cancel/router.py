@@ -22,7 +22,7 @@ from pgbaton.protocol.startup import CancelRequest
 LocalCancel = Callable[[CancelRequest, Callable[[], None]], bool]
 
 
-class WorkerRoute(NamedTuple):
+class WorkerTargets(NamedTuple):
     """The way from one worker to the others, and through the main process to other nodes."""
 
     rpc: Rpc
@@ -31,7 +31,7 @@ class WorkerRoute(NamedTuple):
     node_timeout_s: float | None  # None outside a cluster.
 
 
-class GenerationRoute(NamedTuple):
+class GenerationTargets(NamedTuple):
     """The way to the other generation of an upgrade."""
 
     rpc: Rpc
@@ -44,8 +44,8 @@ class CancelRouter:
         settings: Settings,
         dialect: Dialect,
         local: Sequence[LocalCancel],
-        workers: WorkerRoute | None,
-        generation: Callable[[], GenerationRoute | None],
+        workers: WorkerTargets | None,
+        generation: Callable[[], GenerationTargets | None],
     ) -> None:
         self.peers = PeerGroup(settings, dialect)
         self._settings = settings
@@ -85,25 +85,27 @@ class CancelRouter:
         return found
 
     async def _in_other_generation(self, request: CancelRequest) -> bool:
-        if (route := self._generation()) is None:
+        if (targets := self._generation()) is None:
             return False
-        found = await self._ask(route.rpc, route.processes, request)
+        found = await self._ask(targets.rpc, targets.processes, request)
         return found or await self._in_this_process(request)  # It may have moved here meanwhile.
 
     async def _in_other_workers(self, request: CancelRequest) -> bool:
-        if (route := self._workers) is None:
+        if (targets := self._workers) is None:
             return False
-        others = {worker_name(index) for index in range(route.workers)} - {route.rpc.name}
-        is_from_here = node_tag_in(request) == node_tag(route.node)
-        maker = others & {worker_name(worker_in(request, route.workers))} if is_from_here else set()
-        found = await self._ask(route.rpc, maker, request)
-        return found or await self._ask(route.rpc, others - maker, request)
+        others = {worker_name(index) for index in range(targets.workers)} - {targets.rpc.name}
+        is_from_here = node_tag_in(request) == node_tag(targets.node)
+        maker = (
+            others & {worker_name(worker_in(request, targets.workers))} if is_from_here else set()
+        )
+        found = await self._ask(targets.rpc, maker, request)
+        return found or await self._ask(targets.rpc, others - maker, request)
 
     async def _on_other_nodes(self, request: CancelRequest) -> bool:
         """The last step, so nobody reports whether the client was there."""
-        if (route := self._workers) and (timeout_s := route.node_timeout_s):
+        if (targets := self._workers) and (timeout_s := targets.node_timeout_s):
             with contextlib.suppress(ControlError):
-                await route.rpc.call(MAIN, "cancel_elsewhere", request, type(None), (), timeout_s)
+                await targets.rpc.call(MAIN, "cancel_elsewhere", request, type(None), (), timeout_s)
         return False
 
     async def _ask(self, rpc: Rpc, processes: Iterable[str], request: CancelRequest) -> bool:

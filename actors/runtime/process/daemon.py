@@ -86,8 +86,8 @@ class Daemon:
             settings,
             dialect,
             (self._cancel_client, self._cancel_console, runtime.tunnels.cancel),
-            siblings.cancel_route,
-            lambda: runtime.other_generation.cancel_route() if runtime.other_generation else None,
+            siblings.cancel_targets,
+            lambda: runtime.other_generation.cancel_targets() if runtime.other_generation else None,
         )
         numbers = itertools.count(worker.index + 1, worker.count) if worker else itertools.count(1)
         self.login_service: LoginService = LoginService(

@@ -7,7 +7,7 @@ from typing import Protocol
 from pgbaton.actors import messages as m
 from pgbaton.actors.caps.clients import ClientCounts
 from pgbaton.actors.runtime.cancel.keys import random_process_id
-from pgbaton.actors.runtime.cancel.router import GenerationRoute, WorkerRoute
+from pgbaton.actors.runtime.cancel.router import GenerationTargets, WorkerTargets
 from pgbaton.actors.runtime.postgres.selection import BackendOwner
 from pgbaton.actors.runtime.proxy.dropped_databases import Wanted
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
@@ -22,12 +22,12 @@ class Siblings:
         worker_id: WorkerId | None = None,
         client_counts: ClientCounts | None = None,
         listeners: Sequence[socket] = (),
-        cancel_route: WorkerRoute | None = None,
+        cancel_targets: WorkerTargets | None = None,
     ) -> None:
         self.worker_id = worker_id
         self.client_counts = client_counts or ClientCounts()
         self.listeners = listeners
-        self.cancel_route = cancel_route
+        self.cancel_targets = cancel_targets
 
     async def start(self) -> None:
         """Called before the first client is accepted."""
@@ -66,6 +66,6 @@ class OtherGeneration(Protocol):
     def lent_by_old(self, database: str | None) -> int:
         """The backends there that a pause must wait for."""
 
-    def cancel_route(self) -> GenerationRoute: ...
+    def cancel_targets(self) -> GenerationTargets: ...
 
     def stop(self) -> None: ...

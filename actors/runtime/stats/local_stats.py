@@ -206,7 +206,7 @@ class LocalStats:
 
     async def process(self) -> views.ProcessView:
         phases, logins = self._runtime.server_logins.phases, self._runtime.server_logins
-        console, routes = self._login_service.console, self._peers.routes.items()
+        console, peers = self._login_service.console, self._peers.targets.items()
         return views.ProcessView(
             started_at=self._started_at,
             stopping=self._login_service.stopping,
@@ -215,8 +215,8 @@ class LocalStats:
             console_clients=console.clients if console else 0,
             console_logins=console.logins if console else 0,
             console_queries=console.queries if console else 0,
-            peer_cancels_waiting={number: each.waiting for number, each in routes},
-            peer_cancels_sent={number: each.in_flight for number, each in routes},
+            peer_cancels_waiting={number: each.waiting for number, each in peers},
+            peer_cancels_sent={number: each.in_flight for number, each in peers},
             hub_messages=self._hub_messages(),
             logging_in=self._login_service.logging_in,
             connections=dict(self._login_service.connections),

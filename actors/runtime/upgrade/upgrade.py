@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 from pgbaton.actors.runtime.base.errors import ControlError
 from pgbaton.actors.runtime.base.tasks import spawn
-from pgbaton.actors.runtime.cancel.router import GenerationRoute
+from pgbaton.actors.runtime.cancel.router import GenerationTargets
 from pgbaton.actors.runtime.ipc.rpc import Rpc
 from pgbaton.actors.runtime.process.daemon import Daemon
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
@@ -66,8 +66,8 @@ class Upgrade:
     async def claim(self, pool: PoolRuntime) -> str | None:
         return None if await self._upgrade_caps.claim(pool) else _NO_ROOM
 
-    def cancel_route(self) -> GenerationRoute:
-        return GenerationRoute(self._rpc, [str(usage.pid) for usage in self._counterparts])
+    def cancel_targets(self) -> GenerationTargets:
+        return GenerationTargets(self._rpc, [str(usage.pid) for usage in self._counterparts])
 
     def lent_by_old(self, database: str | None) -> int:
         """What PAUSE must still wait for. A process yet to hear of the pause counts as one."""

@@ -6,7 +6,7 @@ from pgbaton.actors import messages as m
 from pgbaton.actors.caps.clients import CLIENTS, LOGINS
 from pgbaton.actors.runtime.base.tasks import spawn
 from pgbaton.actors.runtime.cancel.keys import random_process_id
-from pgbaton.actors.runtime.cancel.router import WorkerRoute
+from pgbaton.actors.runtime.cancel.router import WorkerTargets
 from pgbaton.actors.runtime.ipc.shared_counts import SharedClientCounts
 from pgbaton.actors.runtime.postgres.credentials import use_salt_key
 from pgbaton.actors.runtime.postgres.selection import BackendOwner
@@ -32,8 +32,8 @@ class WorkerServices(Siblings):
         self._counts = SharedClientCounts(worker.folder / "counts", worker.index, group.workers)
         use_salt_key(self._counts.common_secret)
         node_timeout_s = group.cluster.rules.margin_us / 1e6 + 1 if group.cluster else None
-        cancel_route = WorkerRoute(rpc, group.node, group.workers, node_timeout_s)
-        super().__init__(worker.worker_id, self._counts, worker.listeners, cancel_route)
+        cancel_targets = WorkerTargets(rpc, group.node, group.workers, node_timeout_s)
+        super().__init__(worker.worker_id, self._counts, worker.listeners, cancel_targets)
         self.daemon = Daemon(settings, trace_file, dialect, self)
         runtime = self.daemon.runtime
         self._transfers = BackendTransfers(worker, runtime)
