@@ -62,7 +62,10 @@ def test_none_does_with_tls_on_both_sides_auth_query_and_two_workers(pooler, tmp
         with Endpoint(postgres, "postgres") as direct, Endpoint(server, "contended", tls) as pooled:
             observer = direct.connect()
             compare_many(
-                Differential(postgres, server, observer, tls), observer, ["contended"], COUNT // 8
+                Differential(postgres, server, observer, tls),
+                observer,
+                ["contended"],
+                max(COUNT // 8, 1),
             )
             encrypted = "SELECT ssl FROM pg_stat_ssl WHERE pid = pg_backend_pid()"
             assert pooled.connect().value(encrypted) == "t"
