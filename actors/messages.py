@@ -276,6 +276,13 @@ class ConfigureJanitor(Message, frozen=True, tag="ConfigureRetainer"):
     limits: RetainLimits
 
 
+class PoolsChanged(Message, frozen=True):
+    """For the janitor."""
+
+    added: tuple[str, ...]
+    removed: tuple[str, ...]
+
+
 class Retain(Message, frozen=True):
     janitor: str
 

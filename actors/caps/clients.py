@@ -3,10 +3,9 @@
 from collections import Counter
 from contextlib import AbstractContextManager, nullcontext
 
-from pgbaton.actors.topology.planner import user_caps
-from pgbaton.actors.topology.resolved import resolve
+from pgbaton.actors.topology.resolved import database_client_cap
+from pgbaton.actors.topology.revision import Revision
 from pgbaton.actors.topology.routing import database_for
-from pgbaton.actors.topology.settings import Settings
 from pgbaton.protocol.causes import Cause
 from pgbaton.protocol.wire import ProtocolError
 
@@ -36,23 +35,15 @@ class ClientCounts:
 
 
 class ClientCaps:
-    def __init__(self, settings: Settings, client_counts: ClientCounts) -> None:
+    def __init__(self, client_counts: ClientCounts) -> None:
         self.client_counts = client_counts
-        self.configure(settings)
 
-    def configure(self, settings: Settings) -> None:
-        self._settings = settings
-        self.user_limits = user_caps(settings, "max_user_client_connections")
-        self.default_user_limit = settings.general.max_user_client_connections
-
-    def check(self, database: str, user: str) -> None:
-        total = self.client_counts.total
-        entry = database_for(self._settings, database)
-        general = self._settings.general
-        limit = resolve(general, database, entry).max_db_client_connections if entry else 0
+    def check(self, revision: Revision, database: str, user: str) -> None:
+        total, entry = self.client_counts.total, database_for(revision.settings, database)
+        limit = database_client_cap(revision.settings.general, entry) if entry else 0
         if 0 < limit <= total(("database", database)):
             raise _too_many(f'database "{database}"', "max_db_client_connections")
-        if 0 < self.user_limits.get(user, self.default_user_limit) <= total(("user", user)):
+        if 0 < revision.user_cap("max_user_client_connections", user) <= total(("user", user)):
             raise _too_many(f'role "{user}"', "max_user_client_connections")
 
     def count(self, database: str, user: str, change: int) -> None:

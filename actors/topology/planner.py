@@ -1,16 +1,29 @@
 """Works out from the settings which pools and caps there are, and the limits of each."""
 
+import itertools
 from collections import Counter
+from collections.abc import Iterator
+from typing import Literal
 
 from msgspec import Struct
-from msgspec.structs import astuple, replace
+from msgspec.structs import replace
 
 from pgbaton.actors.limits import CapLimits, CapShare, PoolLimits, group_name
-from pgbaton.actors.topology.endpoints import server_of
 from pgbaton.actors.topology.resolved import PoolSettings, resolve
+from pgbaton.actors.topology.revision import (
+    Revision,
+    Scope,
+    effective_minimum,
+    first_revision,
+    scopes_of,
+    server_name,
+)
+from pgbaton.actors.topology.routing import WILDCARD, entry_of, is_automatic, template_for
 from pgbaton.actors.topology.routing import PoolKey as PoolKey
-from pgbaton.actors.topology.routing import entry_of, named_databases, standing_users, template_for
-from pgbaton.actors.topology.settings import Database, Settings, User
+from pgbaton.actors.topology.settings import Settings, User
+
+# One of its entry's `users`, the pool of its forced role, or one that a login has started.
+PoolKind = Literal["listed", "forced", "dynamic"]
 
 
 class Topology(Struct, frozen=True):
@@ -26,89 +39,182 @@ class WorkerId(Struct, frozen=True):
     count: int  # On its host.
 
 
-def effective_minimum(database: Database, user: User) -> int:
-    return min(user.pool_size, max(user.min_pool_size, database.min_guaranteed_pool_size))
-
-
-def server_name(database: Database) -> str:
-    return server_of(database.server_host, database.server_port)
-
-
-def _tightest(sizes: dict[str, int], name: str, size: int) -> None:
-    if size:
-        sizes[name] = min(size, sizes.get(name, size))
-
-
-def user_caps(settings: Settings, key: str) -> dict[str, int]:
-    """A per-user cap set in any one pool holds for that name everywhere; the lowest wins."""
-    sizes: dict[str, int] = {}
-    named: dict[str, int] = {}
-    for database in settings.pools.values():
-        for user in database.users:
-            own = getattr(user, key)
-            named[user.username] = named.get(user.username, 0) + (own is not None)
-            _tightest(sizes, user.username, own or 0)
-    for name in settings.users:
-        named.setdefault(name, 0)
-    for name, overrides in named.items():
-        if not overrides:
-            of_role = getattr(settings.users.get(name), key, None)
-            _tightest(sizes, name, getattr(settings.general, key) if of_role is None else of_role)
-    return dict.fromkeys(named, 0) | sizes
-
-
-def server_caps(settings: Settings) -> dict[str, int]:
-    sizes: dict[str, int] = {}
-    overridden = set()
-    for database in settings.pools.values():
-        if database.max_server_connections is not None:
-            overridden.add(server_name(database))
-            _tightest(sizes, server_name(database), database.max_server_connections)
-    for name in {server_name(database) for database in settings.pools.values()} - overridden:
-        _tightest(sizes, name, settings.general.max_server_connections)
-    return sizes
+class PoolPlan(Struct, frozen=True, gc=False):
+    settings: PoolSettings
+    kind: PoolKind
+    minimum: int
+    version: int  # Of the revision that it was made from. It may be right for later ones too.
 
 
 def cap_address(cap: CapLimits) -> str:
     return f"cap/{cap.kind}/{cap.name}"
 
 
-class Planner:
-    """Plans the configured pools at once, and then further ones in constant time each."""
+def _cap_size(revision: Revision, scope: Scope) -> int:
+    kind, name = scope
+    if kind == "user":
+        return revision.user_cap("max_user_connections", name)
+    return revision.server_cap(name)
 
-    def __init__(self, settings: Settings, worker_id: WorkerId | None = None) -> None:
-        self.settings = settings
-        self._worker_id = worker_id
-        self._by_user = user_caps(settings, "max_user_connections")
-        self._by_server = server_caps(settings)
-        self._promised: Counter[str] = Counter()  # The sum of the minimums under each cap.
-        self.floors: dict[str, dict[PoolKey, int]] = {}  # Those minimums, less the zeros.
+
+def _floor(revision: Revision, scope: Scope, size: int, minimum: int) -> int:
+    """Minimums that a cap cannot all honour shrink in proportion, or some would wait for ever."""
+    wanted = sum(each * count for each, count in revision.minimums(scope).items())
+    return minimum * size // max(size, wanted)
+
+
+class Planner:
+    """Plans one pool at a time, at a cost that does not depend on how many there are."""
+
+    def __init__(self, settings: Settings | None = None, worker_id: WorkerId | None = None) -> None:
+        self.revision = Revision()
         self.topology = Topology({}, {})
-        self.resolved: dict[PoolKey, PoolSettings] = {}
-        named = named_databases(settings)
-        members = [
-            (name, user) for name, each in named.items() for user in standing_users(settings, each)
-        ]
-        wanted: Counter[CapLimits] = Counter()
-        for name, user in members:
-            for cap in self._chain(name, user):
-                wanted[cap] += effective_minimum(settings.pools[name], user)
-        for name, user in members:
-            minimum = effective_minimum(settings.pools[name], user)
-            # Minimums that a cap cannot all honour shrink in proportion, or the last to come
-            # would wait for ever.
-            chain = self._chain(name, user)
-            self._enter(name, user, {c: minimum * c.size // max(c.size, wanted[c]) for c in chain})
-        for name, database in named.items():
-            if database.auth_query is not None or database.default_pool_size is not None:
-                self.topology.caps.update({cap_address(c): c for c in self._shared_caps(name)})
-        self.standing_caps = frozenset(self.topology.caps)
+        self.plans: dict[PoolKey, PoolPlan] = {}
+        self.dynamic: dict[PoolKey, int] = {}  # Numbered as they were started.
+        self.resting: set[PoolKey] = set()  # Those of them that keep no minimum for now.
+        self.floors: dict[str, dict[PoolKey, int]] = {}  # Under each cap, less the zeros.
+        self.changed_caps: dict[str, None] = {}  # For the caller to empty.
+        self.unused_caps: dict[str, None] = {}  # Still in the topology.
+        self._worker_id = worker_id
+        self._starts = itertools.count()
+        self._members: dict[Scope, dict[PoolKey, None]] = {}
+        self._uses: Counter[str] = Counter()  # Of each cap, by pools and by `_templates`.
+        self._templates: dict[str, list[str]] = {}  # The caps of entries that can start pools.
+        self._promised: Counter[str] = Counter()  # The sum of the floors under each cap.
+        self._late_minimums: dict[PoolKey, None] = {}  # The dynamic pools that want a floor.
+        if settings is not None:
+            for key in filter(None, self.follow(first_revision(settings))):
+                self.refresh(key)
+
+    @property
+    def settings(self) -> Settings:
+        return self.revision.settings
+
+    def follow(self, revision: Revision, everything: bool = False) -> Iterator[PoolKey | None]:
+        """Puts the next revision in force at once. The caller must `refresh` each key as it comes.
+
+        A None stands for other work, after which the caller may pause.
+        """
+        before, self.revision = self.revision, revision
+        assert revision.version == before.version + 1
+        return self._outdated(before, everything or revision.has_new_general)
+
+    def _outdated(self, before: Revision, everything: bool) -> Iterator[PoolKey | None]:
+        contested: set[str] = set()  # The caps whose unpromised part may differ.
+        for key in self._concerned(before, everything, contested):
+            contested.update(self._caps_with_minimum(key))
+            yield None if key is None or self.is_current(key) else key
+            contested.update(self._caps_with_minimum(key))
+        # Dynamic pools share what the configured ones leave, the oldest first.
+        again = []
+        for key in list(self._late_minimums) if contested else ():
+            if not contested.isdisjoint(self._caps_with_minimum(key)):
+                self._withdraw_floors(key)
+                again.append(key)
+            yield None
+        yield from sorted(
+            (key for key in again if key in self.dynamic), key=self.dynamic.__getitem__
+        )
+
+    def _caps_with_minimum(self, key: PoolKey | None) -> list[str]:
+        if key is None or key not in self.plans or not self.plans[key].minimum:
+            return []
+        return [share.cap for share in self.topology.pools[key].caps]
+
+    def _concerned(
+        self, before: Revision, everything: bool, contested: set[str]
+    ) -> Iterator[PoolKey | None]:
+        revision = self.revision
+        for name, users in revision.entries.items():
+            self._plan_template(name)
+            yield from self._pools_in(("database", name))
+            yield from ((name, user) for user in users)
+            entry = self.settings.pools.get(name)
+            yield (name, entry.server_username) if entry and entry.server_username else None
+        for name in revision.roles:
+            yield from self._pools_in(("user", name))
+            yield None
+        if WILDCARD in revision.entries:
+            yield from list(self.dynamic)
+        if everything:
+            yield from list(self.plans)
+        has_other_caps = everything
+        for scope in revision.scopes:
+            old_size, size = _cap_size(before, scope), _cap_size(revision, scope)
+            if bool(old_size) != bool(size):
+                has_other_caps |= scope[0] == "server"
+                yield from self._pools_in(scope)
+            elif size:
+                yield from self._resize(before, scope, old_size, size, contested)
+            yield None
+        for name in list(self._templates) if has_other_caps else ():
+            self._plan_template(name)
+            yield None
+
+    def _resize(
+        self, before: Revision, scope: Scope, old_size: int, size: int, contested: set[str]
+    ) -> Iterator[PoolKey | None]:
+        """Yields the pools whose floor under that cap moves."""
+        cap = CapLimits(kind="user" if scope[0] == "user" else "server", name=scope[1], size=size)
+        if size != old_size and cap_address(cap) in self.topology.caps:
+            self._set_cap(cap)
+            contested.add(cap_address(cap))
+        moved = {
+            minimum
+            for minimum in self.revision.minimums(scope)
+            if _floor(before, scope, old_size, minimum)
+            != _floor(self.revision, scope, size, minimum)
+        }
+        for key in self._pools_in(scope) if moved else ():
+            yield key if key in self.plans and self.plans[key].minimum in moved else None
+
+    def _pools_in(self, scope: Scope) -> list[PoolKey]:
+        return list(self._members.get(scope, ()))
+
+    def has_pools(self, database: str) -> bool:
+        return ("database", database) in self._members
+
+    def is_current(self, key: PoolKey) -> bool:
+        return key in self.plans and self.plans[key].version == self.revision.version
+
+    def is_used(self, cap: str) -> bool:
+        return cap in self._uses
+
+    def refresh(self, key: PoolKey) -> None:
+        """Adds, changes or removes that pool, as the revision in force has it."""
+        if wanted := self._wanted(key):
+            self._enter(key[0], *wanted)
+        elif key in self.plans:
+            self.remove(key)
+
+    def _wanted(self, key: PoolKey) -> tuple[User, PoolKind] | None:
+        (name, username), revision, plan = key, self.revision, self.plans.get(key)
+        if name in revision.entries:
+            if listed := revision.entries[name].get(username):
+                return listed, "listed"
+        elif plan and plan.kind == "listed":
+            return plan.settings.user, "listed"
+        if (user := template_for(self.settings, key)) is None:
+            return None
+        entry = entry_of(self.settings, name)
+        is_forced = entry.server_username is not None and entry.default_pool_size is not None
+        if is_forced and not is_automatic(self.settings, name):
+            return user, "forced"
+        is_revoked = username in revision.revoked and user.server_username is None
+        if plan and plan.kind == "dynamic" and (self.is_current(key) or not is_revoked):
+            return user, "dynamic"
+        return None
 
     def add(self, name: str, user: User) -> PoolLimits:
         """Its minimum comes out of what is not yet promised, less one permit for latecomers."""
-        minimum = effective_minimum(entry_of(self.settings, name), user)
-        shares = {cap: min(minimum, self._unpromised(cap)) for cap in self._chain(name, user)}
-        return self._enter(name, user, shares)
+        return self._enter(name, user, "dynamic")
+
+    def remove(self, key: PoolKey) -> None:
+        self._leave(key)
+        del self.plans[key], self.topology.pools[key]
+        self.dynamic.pop(key, None)
+        self._late_minimums.pop(key, None)
+        self.resting.discard(key)
 
     def newcomers_floor(self, name: str, address: str) -> int:
         """Under a cap, of the next user for whom that database starts a pool."""
@@ -117,34 +223,92 @@ class Planner:
             return 0
         return min(effective_minimum(entry_of(self.settings, name), user), self._unpromised(cap))
 
-    def _unpromised(self, cap: CapLimits) -> int:
-        return max(0, cap.size - 1 - self._promised[cap_address(cap)])
-
-    def remove(self, key: PoolKey) -> None:
-        del self.resolved[key]
-        for address, minimum in map(astuple, self.topology.pools.pop(key).caps):
-            self._promised[address] -= minimum
-            self.floors.get(address, {}).pop(key, None)
-
     def forget_cap(self, address: str) -> None:
+        """One that is unused."""
         self.topology.caps.pop(address, None)
+        self.unused_caps.pop(address, None)
         self._promised.pop(address, None)
         self.floors.pop(address, None)
 
-    def _enter(self, name: str, user: User, minimums: dict[CapLimits, int]) -> PoolLimits:
-        for cap, minimum in minimums.items():
-            self.topology.caps[cap_address(cap)] = cap
-            self._promised[cap_address(cap)] += minimum
-            if minimum:
-                self.floors.setdefault(cap_address(cap), {})[name, user.username] = minimum
-        shares = tuple(CapShare(cap_address(cap), minimum) for cap, minimum in minimums.items())
-        resolved = resolve(self.settings.general, name, entry_of(self.settings, name), user)
-        self.resolved[name, user.username] = resolved
-        limits = pool_limits(resolved, shares)
+    def _unpromised(self, cap: CapLimits) -> int:
+        return max(0, cap.size - 1 - self._promised[cap_address(cap)])
+
+    def _set_cap(self, cap: CapLimits) -> str:
+        address = cap_address(cap)
+        if self.topology.caps.get(address) != cap:
+            self.topology.caps[address] = cap
+            self.changed_caps[address] = None
+        return address
+
+    def _use(self, cap: CapLimits) -> str:
+        address = self._set_cap(cap)
+        self._uses[address] += 1
+        self.unused_caps.pop(address, None)
+        return address
+
+    def _release(self, address: str) -> None:
+        self._uses[address] -= 1
+        if not self._uses[address]:
+            del self._uses[address]
+            self.unused_caps[address] = None
+
+    def _plan_template(self, name: str) -> None:
+        for address in self._templates.pop(name, ()):
+            self._release(address)
+        entry = None if is_automatic(self.settings, name) else self.settings.pools.get(name)
+        if entry and (entry.auth_query is not None or entry.default_pool_size is not None):
+            self._templates[name] = [self._use(cap) for cap in self._shared_caps(name)]
+
+    def _withdraw_floors(self, key: PoolKey) -> None:
+        for share in self.topology.pools[key].caps:
+            if floor := self.floors.get(share.cap, {}).pop(key, 0):
+                self._promised[share.cap] -= floor
+
+    def _leave(self, key: PoolKey) -> None:
+        self._withdraw_floors(key)
+        for share in self.topology.pools[key].caps:
+            self._release(share.cap)
+        for scope in scopes_of(key[0], self.plans[key].settings.database, key[1]):
+            del self._members[scope][key]
+            if not self._members[scope]:
+                del self._members[scope]
+
+    def _enter(self, name: str, user: User, kind: PoolKind) -> PoolLimits:
+        key, entry = (name, user.username), entry_of(self.settings, name)
+        if key in self.plans:
+            self._leave(key)
+        if kind == "dynamic":
+            self.dynamic.setdefault(key, next(self._starts))
+        else:
+            self.dynamic.pop(key, None)
+            self.resting.discard(key)
+        kept = replace(user, min_pool_size=0) if key in self.resting else user
+        minimum = effective_minimum(entry, kept)
+        if kind == "dynamic" and minimum:
+            self._late_minimums[key] = None
+        else:
+            self._late_minimums.pop(key, None)
+        shares = tuple(self._share(cap, key, kind, minimum) for cap in self._chain(name, user))
+        settings = resolve(self.settings.general, name, entry, user)
+        limits = replace(pool_limits(settings, shares), min_size=kept.min_pool_size)
         if self._worker_id is not None:
             limits = self._among_workers(limits, self._worker_id)
-        self.topology.pools[name, user.username] = limits
+        for scope in scopes_of(name, entry, user.username):
+            self._members.setdefault(scope, {})[key] = None
+        self.plans[key] = PoolPlan(settings, kind, minimum, self.revision.version)
+        self.topology.pools[key] = limits
         return limits
+
+    def _share(self, cap: CapLimits, key: PoolKey, kind: PoolKind, minimum: int) -> CapShare:
+        address = self._use(cap)
+        if kind == "dynamic":
+            floor = min(minimum, self._unpromised(cap))
+        else:
+            floor = _floor(self.revision, (cap.kind, cap.name), cap.size, minimum)
+        if floor:
+            self._promised[address] += floor
+            self.floors.setdefault(address, {})[key] = floor
+        return CapShare(address, floor)
 
     def _among_workers(self, limits: PoolLimits, worker_id: WorkerId) -> PoolLimits:
         """Any worker may hold the whole pool, so its size and its gate become caps."""
@@ -157,16 +321,15 @@ class Planner:
             reserve_delay_us=limits.overflow_delay_us,
         )
         gate = CapLimits(kind="gate", name=name, size=limits.parallel_creates)
-        self.topology.caps.update({cap_address(size): size, cap_address(gate): gate})
         return replace(
             limits,
             shared=True,
             min_size=(limits.min_size + worker_id.count - 1 - worker_id.index) // worker_id.count,
-            caps=(CapShare(cap_address(size), 0), *limits.caps, CapShare(cap_address(gate), 0)),
+            caps=(CapShare(self._use(size), 0), *limits.caps, CapShare(self._use(gate), 0)),
         )
 
     def _chain(self, name: str, user: User) -> list[CapLimits]:
-        size = self._by_user.get(user.username, self.settings.general.max_user_connections)
+        size = _cap_size(self.revision, ("user", user.username))
         own = [CapLimits(kind="user", name=user.username, size=size)] if size else []
         return own + self._shared_caps(name)
 
@@ -180,7 +343,7 @@ class Planner:
                 size=database.max_db_connections,
                 reserve_size=database.reserve_pool_size,
             ),
-            CapLimits(kind="server", name=server, size=self._by_server.get(server, 0)),
+            CapLimits(kind="server", name=server, size=self.revision.server_cap(server)),
         )
         return [cap for cap in caps if cap.size]
 

@@ -84,6 +84,10 @@ def default_pin_limit(backends: int) -> int:
     return max(1, backends * 3 // 4)
 
 
+def database_client_cap(general: General, database: Database) -> int:
+    return _first(database.max_db_client_connections, general.max_db_client_connections)
+
+
 def resolve_timeouts(
     general: General, database: Overrides | None, user: Overrides | None
 ) -> Timeouts:
@@ -121,9 +125,7 @@ def resolve(general: General, name: str, database: Database, user: User = _NO_US
         overflow_pool_size=_first(
             user.overflow_pool_size, _first(database.overflow_pool_size, general.overflow_pool_size)
         ),
-        max_db_client_connections=_first(
-            database.max_db_client_connections, general.max_db_client_connections
-        ),
+        max_db_client_connections=database_client_cap(general, database),
         max_server_connections=_first(
             database.max_server_connections, general.max_server_connections
         ),

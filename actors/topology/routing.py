@@ -73,12 +73,6 @@ def password_of(settings: Settings, name: str) -> str | None:
     return settings.users.get(name, _NO_ROLE).password
 
 
-def revoked_users(old: Settings, new: Settings) -> set[str]:
-    """The top-level users who could log in before, and no longer can."""
-    had = (name for name, role in old.users.items() if role.password is not None)
-    return {name for name in had if password_of(new, name) is None}
-
-
 def standing_users(settings: Settings, database: Database) -> tuple[User, ...]:
     """The users of the pools that a named database has from the start."""
     forced = database.server_username

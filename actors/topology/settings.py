@@ -25,7 +25,7 @@ AuthType = Literal["md5", "scram-sha-256", "plain", "trust", "any", "cert", "pam
 _SECRETS = ("secret", "auth_ldap_options", "pg_hba")
 
 
-class Section(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+class Section(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, gc=False):
     def __repr__(self) -> str:
         shown = (n for n in self.__struct_fields__ if "password" not in n and n not in _SECRETS)
         fields = ", ".join(f"{name}={getattr(self, name)!r}" for name in shown)

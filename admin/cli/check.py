@@ -11,8 +11,9 @@ from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.postgres.one_query import SLOTS_QUERY, QueryError, ask
 from pgbaton.actors.runtime.tls.policy import load_server_tls
 from pgbaton.actors.topology.endpoints import endpoints_of
-from pgbaton.actors.topology.planner import Planner, Topology, server_name
+from pgbaton.actors.topology.planner import Planner, Topology
 from pgbaton.actors.topology.resolved import resolve
+from pgbaton.actors.topology.revision import server_name
 from pgbaton.actors.topology.routing import (
     is_automatic,
     named_databases,

@@ -4,12 +4,9 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from pgbaton.actors.topology.planner import (
-    effective_minimum,
-    plan,
-    server_name,
-)
+from pgbaton.actors.topology.planner import plan
 from pgbaton.actors.topology.resolved import resolve
+from pgbaton.actors.topology.revision import effective_minimum, server_name
 from pgbaton.actors.topology.settings import Database, Settings, User
 from pgbaton.admin.config.errors import Findings, KeyPath, format_key
 

@@ -1,5 +1,6 @@
 """Reads a config file of any format into the settings structs."""
 
+import pickle
 from pathlib import Path
 
 from pgbaton.actors.topology.settings import Settings
@@ -63,25 +64,30 @@ class ConfigSource:
 
     def __init__(self, path: str | Path) -> None:
         self.path = str(path)
-        self._ini: Ini | None = None
+        # As bytes, which cost nothing to send to the process that reads a large file.
+        self._packed_ini = pickle.dumps(None)
+
+    def _ini(self) -> Ini | None:
+        ini: Ini | None = pickle.loads(self._packed_ini)
+        return ini
 
     def read(self) -> Settings:
         """From the second call on, an ini's keys that need a restart keep their first values."""
         document, ini = read_document(self.path)
-        if ini and self._ini and (kept := with_fixed_keys_of(self._ini, ini)) is not ini:
+        if ini and (last := self._ini()) and (kept := with_fixed_keys_of(last, ini)) is not ini:
             load_document(document)  # A mistake in the new values would stop the next start.
             document, ini = translate(kept), kept
         return self._adopt(document, ini)
 
     def set(self, key: str, value: str) -> Settings:
         """Changes one key of `[pgbouncer]` until the next `read`."""
-        if (ini := self._ini or read_document(self.path)[1]) is None:
+        if (ini := self._ini() or read_document(self.path)[1]) is None:
             raise ConfigError(self.path, ConfigProblem("SET works only with a pgbouncer.ini"))
         ini = with_setting(ini, key, value)
         return self._adopt(translate(ini), ini)
 
     def _adopt(self, document: Document, ini: Ini | None) -> Settings:
         settings = load_document(document)
-        self._ini = ini
+        self._packed_ini = pickle.dumps(ini)
         self.path = settings.origin.ini_settings.get("conffile") or self.path
         return settings

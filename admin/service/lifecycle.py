@@ -9,13 +9,12 @@ from pgbaton.actors.runtime.base.errors import ControlError
 from pgbaton.actors.runtime.base.tasks import spawn
 from pgbaton.actors.runtime.process.control import Control
 from pgbaton.actors.runtime.process.stopping import StopMode, StopOrder
-from pgbaton.actors.topology.settings import Settings
 from pgbaton.admin.compat.profile import SignalCommand
 from pgbaton.admin.compat.profiles import profile_of
-from pgbaton.admin.config.errors import ConfigError
-from pgbaton.admin.loader.source import ConfigSource, warnings_for
+from pgbaton.admin.loader.source import ConfigSource
 from pgbaton.admin.logs.reload import refresh_log
 from pgbaton.admin.service import systemd
+from pgbaton.admin.service.config_reader import Assignment, ConfigReader
 
 log = logging.getLogger("pgbaton")
 
@@ -35,13 +34,13 @@ class Lifecycle:
         self.superseded = False  # Another process is the service now.
         self._upgrade: asyncio.Task[ControlError | None] | None = None
         self.control = control
-        self._source = source
+        self._reader = ConfigReader(source)
         self._one_at_a_time = asyncio.Lock()
         self._changes: set[asyncio.Task[list[str] | ControlError]] = set()
 
     def handle_signals(self) -> None:
         loop, profile = asyncio.get_running_loop(), profile_of(self.control.settings.general)
-        loop.add_signal_handler(SIGHUP, self._start_change, self._source.read)
+        loop.add_signal_handler(SIGHUP, self._start_change, None)
         for number in profile.upgrade_signals:
             loop.add_signal_handler(number, self._start_upgrade)
         for number, (name, command) in profile.command_signals.items():
@@ -96,29 +95,31 @@ class Lifecycle:
 
     async def reload(self) -> list[str]:
         """Returns warnings."""
-        return await self._change(self._source.read)
+        return await self._change(None)
 
     async def set_setting(self, key: str, value: str) -> list[str]:
         """Holds until the next reload. Returns warnings."""
-        return await self._change(lambda: self._source.set(key, value))
+        return await self._change((key, value))
 
-    async def _change(self, read: Callable[[], Settings]) -> list[str]:
+    async def _change(self, assignment: Assignment | None) -> list[str]:
         """A caller that gives up does not leave the change half done."""
-        outcome = await asyncio.shield(self._start_change(read))
+        outcome = await asyncio.shield(self._start_change(assignment))
         if isinstance(outcome, ControlError):
             raise outcome
         return outcome
 
-    def _start_change(self, read: Callable[[], Settings]) -> asyncio.Task[list[str] | ControlError]:
-        task = asyncio.create_task(self._change_in_turn(read))
+    def _start_change(
+        self, assignment: Assignment | None
+    ) -> asyncio.Task[list[str] | ControlError]:
+        task = asyncio.create_task(self._change_in_turn(assignment))
         self._changes.add(task)
         task.add_done_callback(self._changes.discard)
         return task
 
-    async def _change_in_turn(self, read: Callable[[], Settings]) -> list[str] | ControlError:
+    async def _change_in_turn(self, assignment: Assignment | None) -> list[str] | ControlError:
         async with self._one_at_a_time:
             try:
-                warnings = await self._apply(read)
+                warnings = await self._apply(assignment)
             except ControlError as error:
                 log.error("Reload refused, keeping the old config: %s", error)
                 return error
@@ -127,21 +128,19 @@ class Lifecycle:
         log.info("Config reloaded")
         return warnings
 
-    async def _apply(self, read: Callable[[], Settings]) -> list[str]:
+    async def _apply(self, assignment: Assignment | None) -> list[str]:
         self._refuse_if_stopping()
         systemd.notify_reloading()
         try:
-            settings = await asyncio.to_thread(read)
+            settings, concerns = await self._reader.read(self.control.settings, assignment)
             noted = self.control.settings.origin.notes
             warnings = [note for note in settings.origin.notes if note not in noted]
-            warnings += await asyncio.to_thread(warnings_for, settings)
+            warnings += concerns
             self._refuse_if_stopping()
             waiting = await self.control.configure(settings)
             await refresh_log(
                 settings.general, profile_of(settings.general).log_style, self.share_log_filter
             )
-        except ConfigError as error:
-            raise ControlError(str(error), "F0000") from None
         finally:
             if not self.stop_order.given:
                 systemd.notify("READY=1")

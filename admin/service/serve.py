@@ -16,6 +16,7 @@ from pgbaton.actors.runtime.io.listeners import open_listeners
 from pgbaton.actors.runtime.process.control import Control
 from pgbaton.actors.runtime.process.daemon import Daemon, StartError, is_compiled
 from pgbaton.actors.runtime.upgrade.upgrade import LocalGeneration
+from pgbaton.actors.topology.revision import first_revision
 from pgbaton.actors.topology.settings import Settings
 from pgbaton.admin.compat.profiles import console_for, profile_of
 from pgbaton.admin.console.grammar import Pooler
@@ -70,7 +71,8 @@ def serve(settings: Settings, source: ConfigSource, given: StartContext) -> None
 
 
 def _make_room_for_connections(settings: Settings) -> None:
-    needed = settings.general.max_connections + LOGIN_DESCRIPTORS + descriptors_to_reserve(settings)
+    reserved = descriptors_to_reserve(first_revision(settings).most_backends())
+    needed = settings.general.max_connections + LOGIN_DESCRIPTORS + reserved
     if (limit := raise_descriptor_limit()) < needed:
         log.warning(
             "max_connections and the pools allow %d sockets, but the limit on open files is %d",

@@ -17,6 +17,7 @@ import uvloop
 
 from pgbaton.actors.runtime.base.errors import ControlError
 from pgbaton.actors.runtime.base.processes import is_running
+from pgbaton.actors.runtime.base.slices import sliced
 from pgbaton.actors.runtime.base.tasks import spawn
 from pgbaton.actors.runtime.ipc.methods import answer_methods
 from pgbaton.actors.runtime.ipc.rpc import MAIN, Rpc, worker_name
@@ -33,8 +34,10 @@ from pgbaton.actors.runtime.workers.desired_state import DesiredState, WorkerSta
 from pgbaton.actors.runtime.workers.group_config import WorkerGroupConfig
 from pgbaton.actors.runtime.workers.remote_control import RemoteControl
 from pgbaton.actors.runtime.workers.services import WorkerServices
+from pgbaton.actors.topology.packing import unpack
 from pgbaton.actors.topology.routing import database_for
 from pgbaton.actors.topology.settings import General
+from pgbaton.actors.topology.steps import finish
 from pgbaton.admin.compat.profiles import console_for, profile_of
 from pgbaton.admin.console.grammar import Pooler, ShutDown
 from pgbaton.admin.console.service import AdminConsole
@@ -64,6 +67,7 @@ class Worker:
         self._rpc = Rpc(Path(group.folder), worker_name(index))
         self._started = asyncio.Event()
         self._stop_order = StopOrder()
+        self._reloading = asyncio.Lock()
         self._shutdowns: list[asyncio.Task[None]] = []  # Passed on from the console.
 
     async def run(self) -> None:
@@ -106,18 +110,19 @@ class Worker:
         os.dup2(standard_error, sys.stderr.fileno())
         os.close(standard_error)
         desired = self._desired = worker_startup.desired
+        settings = finish(unpack(desired.settings))
         configure_logging(
             worker_startup.default_log_filter,
             worker_startup.log_as_json,
             worker_startup.log_quietly,
         )
-        await refresh_log(desired.settings.general, profile_of(desired.settings.general).log_style)
+        await refresh_log(settings.general, profile_of(settings.general).log_style)
         set_log_filter(desired.log_filter)
         listeners = [socket.socket(fileno=descriptor) for descriptor in listening]
         worker = WorkerContext(self._group, self._index, self._rpc, listeners)
         trace_file = Path(worker_startup.trace_file) if worker_startup.trace_file else None
-        dialect = profile_of(desired.settings.general).dialect
-        daemon = self._daemon = WorkerServices(worker, desired.settings, trace_file, dialect).daemon
+        dialect = profile_of(settings.general).dialect
+        daemon = self._daemon = WorkerServices(worker, settings, trace_file, dialect).daemon
         self._generation = LocalGeneration(daemon)
         daemon.change_state(OperatorState(), desired.state)
         remote = RemoteControl(self._rpc, lambda: daemon.settings)
@@ -148,10 +153,10 @@ class Worker:
         if desired.upgrade is not None:
             await self._generation.follow(desired.upgrade)
         if desired.reloads != before.reloads:
-            await daemon.configure(desired.settings)
-            await refresh_log(
-                desired.settings.general, profile_of(desired.settings.general).log_style
-            )
+            async with self._reloading:
+                settings = await sliced(unpack(self._desired.settings, daemon.settings))
+                await daemon.configure(settings)
+                await refresh_log(settings.general, profile_of(settings.general).log_style)
         for name, count in desired.reconnects.items():
             if count != before.reconnects.get(name) and database_for(daemon.settings, name):
                 await daemon.reconnect([name])
@@ -184,7 +189,7 @@ class Worker:
 
     def _terminated(self) -> None:
         """systemd signals every process, and a worker must be as patient as the main one."""
-        general = self._desired.settings.general if self._started.is_set() else General()
+        general = self._daemon.settings.general if self._started.is_set() else General()
         self._stop_order.give(profile_of(general).stop_signals[signal.SIGTERM])
 
 

@@ -24,6 +24,7 @@ from tests.bench.targets import (
     pgbouncer_version,
     scenario_for,
 )
+from tests.bench.topology import report_topology
 
 
 def positive(text):
@@ -35,7 +36,10 @@ def positive(text):
 def parse_options():
     parser = argparse.ArgumentParser(prog="make bench ARGS=...", description=__doc__)
     parser.add_argument(
-        "--scenario", nargs="+", choices=[*SCENARIOS, "memory", "all"], default=["select"]
+        "--scenario",
+        nargs="+",
+        choices=[*SCENARIOS, "memory", "topology", "all"],
+        default=["select"],
     )
     parser.add_argument("--targets", nargs="+", choices=TARGETS, default=list(DEFAULT_TARGETS))
     parser.add_argument(
@@ -99,7 +103,7 @@ def run_scenario(postgres, name, options):
 
 def main():
     options = parse_options()
-    names = [*SCENARIOS, "memory"] if "all" in options.scenario else options.scenario
+    names = [*SCENARIOS, "memory", "topology"] if "all" in options.scenario else options.scenario
     sys.stdout.reconfigure(line_buffering=True)
     unwind_on_signals()
     raise_descriptor_limit()
@@ -118,6 +122,8 @@ def main():
         for name in names:
             if name == "memory":
                 report_memory(postgres)
+            elif name == "topology":
+                report_topology(postgres, options.workers)
             else:
                 results[name] = run_scenario(postgres, name, options)
         if results and "pgbouncer" in options.targets:

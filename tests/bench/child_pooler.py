@@ -36,13 +36,13 @@ def pgbaton_command(
 
 @contextmanager
 def child_pooler(
-    command: Sequence[str], port: int, log_path: Path
+    command: Sequence[str], port: int, log_path: Path, patience_s: float = _PATIENCE_SECONDS
 ) -> Iterator[subprocess.Popen[bytes]]:
     """Runs `command` for the length of the block, which starts once `port` is open."""
     with log_path.open("wb") as log:
         process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
     try:
-        deadline = time.monotonic() + _PATIENCE_SECONDS
+        deadline = time.monotonic() + patience_s
         while not _is_open(port):
             if process.poll() is not None or time.monotonic() > deadline:
                 tail = log_path.read_text(errors="replace")[-2000:].strip()

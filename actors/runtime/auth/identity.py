@@ -14,6 +14,7 @@ from pgbaton.actors.runtime.auth.mock_auth import MockAuth
 from pgbaton.actors.runtime.auth.users import TopLevelUsers
 from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.proxy.route import Route
+from pgbaton.actors.topology.revision import Revision
 from pgbaton.actors.topology.routing import database_for, entry_name, fits
 from pgbaton.actors.topology.settings import Database, Settings
 from pgbaton.protocol import wire
@@ -185,9 +186,9 @@ class Identities:
         self._settings = settings
         self._mock_auths: dict[str | None, MockAuth] = {}  # By pool; None for the top-level users.
 
-    def configure(self, settings: Settings) -> None:
-        self._settings = settings
-        self.users.configure(settings)
+    def configure(self, revision: Revision) -> None:
+        self._settings = revision.settings
+        self.users.configure(revision)
         self._mock_auths.clear()
 
     def identify(

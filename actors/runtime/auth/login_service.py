@@ -20,8 +20,10 @@ from pgbaton.actors.runtime.io.sockets import tune
 from pgbaton.actors.runtime.postgres.credentials import Credentials
 from pgbaton.actors.runtime.proxy.client import ClientConnection
 from pgbaton.actors.runtime.proxy.login_replies import with_address_in_name
+from pgbaton.actors.topology.revision import Revision
 from pgbaton.actors.topology.routing import is_among, still_served
 from pgbaton.actors.topology.settings import Settings
+from pgbaton.actors.topology.steps import Steps
 from pgbaton.protocol import wire
 from pgbaton.protocol.relay.conversation import Conversation
 from pgbaton.protocol.session.values import shared
@@ -82,28 +84,28 @@ class LoginService:
         self._runtime = runtime
         self.console: Console | None = None
         self.policy = LoginPolicy(settings.general)
-        self.client_caps = ClientCaps(settings, runtime.client_counts)
+        self.client_caps = ClientCaps(runtime.client_counts)
         self.auth_queries = AuthQueries(settings, runtime)
         self.identities = Identities(settings, runtime.table, self.auth_queries.directory_for)
         self.auth_threads = AuthThreadPool()
         self.stopping = False
         self.disabled: frozenset[str] = frozenset()  # Databases that take no new clients.
         self.logging_in = 0
-        self._reserved_descriptors = acceptor.descriptors_to_reserve(settings)
+        self._reserved_descriptors = 0
         self.connections: Counter[str] = Counter()
         self.rejections: Counter[str] = Counter()
         self.numbers = numbers  # Of clients.
         self._keys = keys
         self._route_cancel = route_cancel
 
-    def configure(self, settings: Settings) -> None:
-        self.settings = settings
+    def follow(self, revision: Revision) -> Steps[None]:
+        """Logins see it at once. The steps close what it outdates."""
+        settings = self.settings = revision.settings
         self.policy = LoginPolicy(settings.general)
-        self.identities.configure(settings)
-        self.client_caps.configure(settings)
+        self.identities.configure(revision)
         self.disabled = still_served(settings, self.disabled)
-        self.auth_queries.configure(settings)
-        self._reserved_descriptors = acceptor.descriptors_to_reserve(settings)
+        self._reserved_descriptors = acceptor.descriptors_to_reserve(revision.most_backends())
+        return self.auth_queries.follow(revision)
 
     def opened(self, login: LoginContext) -> None:
         self._count_login(1)
@@ -171,7 +173,7 @@ class LoginService:
             raise wire.ProtocolError(f'database "{startup.database}" is disabled', "08P01")
         assert login.identity is not None
         startup = replace(startup, user=login.identity.session_user())
-        self.client_caps.check(startup.database, startup.user)
+        self.client_caps.check(self._runtime.table.revision, startup.database, startup.user)
         general = self.settings.general
         route = login.identity.route()
         if route is None:

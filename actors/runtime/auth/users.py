@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from pgbaton.actors.runtime.postgres.credentials import Credentials
+from pgbaton.actors.topology.revision import Revision
 from pgbaton.actors.topology.routing import password_of
 from pgbaton.actors.topology.settings import Settings
 
@@ -12,16 +13,14 @@ class TopLevelUsers:
         self._settings = settings
         self._made: dict[str, Credentials] = {}
 
-    def configure(self, settings: Settings) -> None:
+    def configure(self, revision: Revision) -> None:
         """An unchanged secret keeps the SCRAM key that a client has proven for it."""
-        old, self._settings = self._settings, settings
-        self._made = {
-            name: credentials
-            for name, credentials in self._made.items()
-            if password_of(settings, name) == password_of(old, name)
-        }
-        for credentials in self._made.values():
-            credentials.iterations = settings.general.scram_iterations
+        old, self._settings = self._settings, revision.settings
+        for name in self._made.keys() & revision.roles:
+            if password_of(self._settings, name) != password_of(old, name):
+                del self._made[name]
+        for credentials in self._made.values() if revision.has_new_general else ():
+            credentials.iterations = self._settings.general.scram_iterations
 
     def __iter__(self) -> Iterator[Credentials]:
         return filter(None, map(self.credentials_of, self._settings.users))

@@ -8,8 +8,6 @@ import resource
 import socket
 from collections.abc import Callable
 
-from pgbaton.actors.topology.settings import Settings
-
 log = logging.getLogger("pgbaton.daemon")
 
 # Never taken by sessions, so that cancel requests, the console and refusals still get through.
@@ -24,15 +22,8 @@ _WARN_EVERY_S = 10.0
 _EXHAUSTED = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
 
 
-def descriptors_to_reserve(settings: Settings) -> int:
+def descriptors_to_reserve(backends: int) -> int:
     """Each backend may need a second one, for a cancel request."""
-    backends = sum(
-        user.pool_size + pool.reserve_pool_size
-        for pool in settings.pools.values()
-        for user in pool.users
-    )
-    # How many pools will start at run time is unknown, so each database is given one.
-    backends += sum(pool.default_pool_size or 0 for pool in settings.pools.values())
     return _OWN_DESCRIPTORS + 2 * backends
 
 

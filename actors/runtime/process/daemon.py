@@ -6,7 +6,7 @@ import logging
 import math
 import socket
 import time
-from collections.abc import Awaitable, Callable, Collection, Sequence
+from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Concatenate, ParamSpec, TypeVar
 
@@ -14,7 +14,9 @@ from pgbaton.actors import messages as m
 from pgbaton.actors import reasons
 from pgbaton.actors.runtime.auth.handshake import Handshake
 from pgbaton.actors.runtime.auth.login_service import LoginService
+from pgbaton.actors.runtime.base.collector import GarbageCollector
 from pgbaton.actors.runtime.base.errors import ControlError
+from pgbaton.actors.runtime.base.slices import sliced
 from pgbaton.actors.runtime.base.tasks import in_slices, spawn, until
 from pgbaton.actors.runtime.cancel.keys import CancelKeys
 from pgbaton.actors.runtime.cancel.router import CancelRouter
@@ -40,11 +42,13 @@ from pgbaton.actors.runtime.proxy.timeouts import TimeoutSweep
 from pgbaton.actors.runtime.stats.local_stats import LocalStats
 from pgbaton.actors.runtime.stats.periods import period_passed
 from pgbaton.actors.runtime.tls.certificates import TlsConfigError
-from pgbaton.actors.runtime.tls.policy import ClientTls, read_certificates
+from pgbaton.actors.runtime.tls.policy import ClientTls, read_certificates, server_tls
 from pgbaton.actors.runtime.trace.commands import TraceAction, TraceCommands
 from pgbaton.actors.topology.resolved import resolve_timeouts
+from pgbaton.actors.topology.revision import Revision, first_revision, revise, with_entry
 from pgbaton.actors.topology.routing import database_for, is_among
-from pgbaton.actors.topology.settings import Settings
+from pgbaton.actors.topology.settings import Database, General, Settings
+from pgbaton.actors.topology.steps import Steps, finish
 from pgbaton.protocol.startup import CancelRequest, Startup
 
 __all__ = ["Daemon", "StartError", "is_compiled"]
@@ -103,6 +107,8 @@ class Daemon:
         self.listeners = siblings.listeners
         self.owns_socket_file = worker is None
         self._tls: ClientTls | None = None
+        self._garbage = GarbageCollector(runtime.pools.__len__)
+        self._changing = asyncio.Lock()  # Held by whatever works through the pools in slices.
         self._trace_file = trace_file
         self._traces = TraceCommands(
             self.runtime.recorder, f"-{worker_name(worker.index)}" if worker else ""
@@ -118,16 +124,18 @@ class Daemon:
         self._forgetting: asyncio.Task[None] | None = None
 
     async def start(self) -> None:
-        general = self.settings.general
+        general, revision = self.settings.general, first_revision(self.settings)
         try:
-            self._tls = read_certificates(self.settings)
+            self._tls, _ = finish(read_certificates(general, revision.tls_entries()))
         except TlsConfigError as error:
             raise StartError(str(error)) from None
         listeners = self.listeners = self.listeners or open_listeners(
             general, dual_stack=self.runtime.dialect.dual_stack
         )
         tune_listeners(listeners, general)
-        self.runtime.configure(self.settings)
+        with self._garbage.postponed():
+            finish(self.login_service.follow(revision))
+            finish(self.runtime.follow(revision))
         if self._trace_file is not None:
             try:
                 await self.runtime.recorder.start_file(self._trace_file)
@@ -135,7 +143,7 @@ class Daemon:
                 raise StartError(f"cannot record to {self._trace_file}: {error.strerror}") from None
         await self._siblings.start()
         self._listen()
-        self._timeouts.configure(self.settings)
+        self._timeouts.configure(revision)
         self._memory_sweep = spawn(self.runtime.budget.sweep())
         self._periods = spawn(self._count_periods())
         self._forgetting = spawn(self._forget_pools())
@@ -249,8 +257,9 @@ class Daemon:
             client.fail("57P01", SHUTDOWN_TEXT)
         if self._collector is not None:
             self._collector.cancel()
-        self.login_service.auth_queries.close()
-        pools = list(self.runtime.pools.values())
+        async with self._changing:  # A reload may still be starting pools.
+            self.login_service.auth_queries.close()
+            pools = list(self.runtime.pools.values())
         self.runtime.tunnels.end(set(pools))
         for pool in pools:
             for backend in list(pool.backends.values()):
@@ -285,13 +294,16 @@ class Daemon:
     async def _forget_pools(self) -> None:
         while True:
             await asyncio.sleep(_FORGET_S)
-            self.runtime.table.forget_empty_pools()
+            async with self._changing:
+                await sliced(self.runtime.table.forget_empty_pools())
 
     async def _collect_idle(self) -> None:
         while True:
             await asyncio.sleep(min(1, self.settings.general.retain_connections_time / 1000))
-            self.runtime.table.collect_idle_pools()
-            self.login_service.auth_queries.close_unused()
+            async with self._changing:
+                await sliced(self.runtime.table.collect_idle_pools())
+                await sliced(self.login_service.auth_queries.close_unused())
+            self._garbage.exempt_new_pools()
 
     async def trace(self, action: TraceAction) -> list[str]:
         return [str(await self._traces.run(action, self.settings.general))]
@@ -300,13 +312,32 @@ class Daemon:
         self._period_callbacks.append(callback)
 
     async def configure(self, settings: Settings) -> None:
-        self._tls = certificates_for_reload(settings)
-        self.settings = settings
-        tune_listeners(self.listeners, settings.general)
-        self.login_service.configure(settings)
-        self.cancels.configure(settings)
-        self._timeouts.configure(settings)
-        self.runtime.configure(settings)
+        async with self._changing:
+            if self.login_service.stopping:
+                return
+            with self._garbage.postponed():
+                revision = await sliced(revise(self.runtime.table.revision, settings))
+                certificates = certificates_for_reload(settings.general, revision.tls_entries())
+                self._tls, are_new = await sliced(certificates)
+                tune_listeners(self.listeners, settings.general)
+                self.cancels.configure(settings)
+                await self._follow(revision, everything=are_new)
+
+    async def set_entry(self, name: str, entry: Database | None) -> None:
+        """Adds, replaces or removes one entry of `pools`, which the caller has checked."""
+        async with self._changing:
+            if entry is not None:
+                server_tls(self.settings.general, entry)  # It may raise.
+            await self._follow(await sliced(with_entry(self.runtime.table.revision, name, entry)))
+
+    async def _follow(self, revision: Revision, everything: bool = False) -> None:
+        """No login runs between these lines, so none sees parts of two revisions."""
+        self.settings = revision.settings
+        self._timeouts.configure(revision)
+        lookups = self.login_service.follow(revision)
+        pools = self.runtime.follow(revision, everything)
+        await sliced(pools)
+        await sliced(lookups)
 
     @property
     def state(self) -> OperatorState:
@@ -350,9 +381,11 @@ class Daemon:
         return [await command(self.commands, *arguments, **none)]
 
 
-def certificates_for_reload(settings: Settings) -> ClientTls | None:
+def certificates_for_reload(
+    general: General, entries: Iterable[Database]
+) -> Steps[tuple[ClientTls, bool]]:
     try:
-        return read_certificates(settings)
+        return (yield from read_certificates(general, entries))
     except TlsConfigError as error:
         raise ControlError(str(error), "F0000") from None
 

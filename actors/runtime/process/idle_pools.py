@@ -1,10 +1,12 @@
 """When a pool that was started at run time has outlived its use."""
 
-from collections.abc import Collection
+import heapq
+from collections.abc import Collection, Iterable
 
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.actors.topology.routing import NO_DATABASE, PoolKey, is_automatic
 from pgbaton.actors.topology.settings import Settings
+from pgbaton.actors.topology.steps import Steps
 
 # Of those under the wildcard that have neither clients nor backends, whatever the timeouts.
 MAX_EMPTY_POOLS = 1024
@@ -12,26 +14,34 @@ MAX_EMPTY_POOLS = 1024
 
 def unused_pools(
     settings: Settings,
-    pools: dict[PoolKey, PoolRuntime],
+    pools: Iterable[tuple[PoolKey, PoolRuntime]],
     tunnelled: Collection[PoolRuntime],
     now_us: int,
-) -> list[PoolKey]:
+) -> Steps[list[PoolKey]]:
     """`tunnelled` are the pools with replication connections."""
-    unused_ms = {
-        key: (now_us - pool.last_left_us) // 1000
-        for key, pool in pools.items()
-        if not (pool.client_count or pool in tunnelled)
-    }
-    gone = {key for key, idle_ms in unused_ms.items() if _has_expired(pools[key], idle_ms)}
-    limit_ms = settings.general.autodb_idle_timeout
-    wanted = {key[0] for key in pools if not 0 < limit_ms <= unused_ms.get(key, 0)}
-    automatic = [key for key in unused_ms if is_automatic(settings, key[0])]
-    gone.update(
-        key for key in automatic if key[0] not in wanted or _is_made_up(pools[key], unused_ms[key])
-    )
-    empty = [key for key in automatic if key not in gone and not pools[key].view.backends]
-    gone.update(sorted(empty, key=unused_ms.__getitem__)[MAX_EMPTY_POOLS:])
-    return sorted(gone)
+    gone: list[PoolKey] = []
+    automatic: list[tuple[int, PoolKey, PoolRuntime]] = []
+    wanted: set[str] = set()
+    for key, pool in pools:
+        is_in_use = pool.client_count or pool in tunnelled
+        idle_ms = 0 if is_in_use else (now_us - pool.last_left_us) // 1000
+        if not 0 < settings.general.autodb_idle_timeout <= idle_ms:
+            wanted.add(key[0])
+        if not is_in_use and _has_expired(pool, idle_ms):
+            gone.append(key)
+        elif not is_in_use and is_automatic(settings, key[0]):
+            automatic.append((idle_ms, key, pool))
+        yield
+    empty: list[tuple[int, PoolKey]] = []  # A heap, the longest unused first.
+    for idle_ms, key, pool in automatic:
+        if key[0] not in wanted or _is_made_up(pool, idle_ms):
+            gone.append(key)
+        elif not pool.view.backends:
+            heapq.heappush(empty, (-idle_ms, key))
+            if len(empty) > MAX_EMPTY_POOLS:
+                gone.append(heapq.heappop(empty)[1])
+        yield
+    return gone
 
 
 def _is_made_up(pool: PoolRuntime, idle_ms: int) -> bool:

@@ -1,9 +1,7 @@
 """Creates the pools, coordinators and arbiters that settings call for, under any runtime."""
 
 import itertools
-from collections.abc import Collection
-
-from msgspec.structs import astuple, replace
+from collections.abc import Callable, Iterable, Iterator
 
 from pgbaton.actors import messages as m
 from pgbaton.actors.actor import Actor
@@ -25,8 +23,10 @@ from pgbaton.actors.pool.actor import Pool
 from pgbaton.actors.pool.view import ReadOnlyPool
 from pgbaton.actors.topology.planner import Planner, PoolKey, WorkerId
 from pgbaton.actors.topology.resolved import PoolSettings
-from pgbaton.actors.topology.routing import revoked_users, template_for
+from pgbaton.actors.topology.revision import revise
+from pgbaton.actors.topology.routing import template_for
 from pgbaton.actors.topology.settings import Settings, User
+from pgbaton.actors.topology.steps import Steps, finish
 
 
 class ActorRegistry:
@@ -38,6 +38,7 @@ class ActorRegistry:
         seed: int,
         coordinator: type[Coordinator] = Coordinator,
         worker_id: WorkerId | None = None,
+        on_spawn: Callable[[Address], None] = lambda address: None,
     ) -> None:
         """With a `worker_id`, the coordinators are elsewhere, and start once configured."""
         self.worker_id = worker_id
@@ -45,134 +46,139 @@ class ActorRegistry:
         self.actors = actors
         self.seed = seed
         self.addresses: dict[PoolKey, str] = {}  # Of the pools in the present settings.
-        self.pool_limits: dict[PoolKey, PoolLimits] = {}
-        self.caps: dict[str, CapLimits] = {}
+        self.planner = Planner(None, worker_id)
+        self.pool_limits = self.planner.topology.pools
+        self.caps = self.planner.topology.caps
         self.caps_ever: dict[str, CapLimits] = {}  # Every coordinator, here or elsewhere.
-        self.dynamic: dict[PoolKey, User] = {}  # The pools that were started at run time.
-        self.resting: set[PoolKey] = set()  # Those of them that keep no minimum for now.
+        self.cap_pins = CapPins(self.planner)
+        self._on_spawn = on_spawn
+        self._lifted: set[str] = set()  # Caps that stay only to take their permits back.
         self._former: set[PoolKey] = set()  # Retired here, but maybe not in other workers.
-        self._planner = Planner(Settings(pools={}))
-        self.cap_pins = CapPins(self._planner)
-        self._retain = RetainLimits(period_us=FOREVER, max_closes=0, pools=())
+        self._retain = (FOREVER, 0)  # The janitor's period and its most closes.
+        self._unannounced: dict[str, bool] = {}  # To the janitor: whether each pool came or went.
         self._incarnations = itertools.count(1)
         actors[JANITOR] = Janitor()
 
     def configure(self, settings: Settings) -> list[Message]:
-        """Touches only what differs from the settings before."""
-        revoked = revoked_users(self._planner.settings, settings)
-        self._planner = self.cap_pins.planner = Planner(settings, self.worker_id)
-        topology = self._planner.topology
-        self._former.update(self.dynamic if self.worker_id else ())
-        self.dynamic = {
-            key: user
-            for key in self.dynamic
-            if key not in topology.pools
-            and (user := template_for(settings, key))
-            and (key[1] not in revoked or user.server_username is not None)
-        }
-        self.resting &= self.dynamic.keys()
-        for key in self.dynamic:
-            self._plan(key)
-        self._keep_caps_of_former_pools(settings)
-        out: list[Message] = []
-        for address, cap in topology.caps.items():
-            if cap != self.caps.get(address):
-                out.append(self._configure_cap(address, cap))
-        for address in sorted(self.caps.keys() - topology.caps.keys()):
-            # It stays to take its permits back, and holds nobody up.
-            gone = self.caps[address]
-            self.caps_ever[address] = CapLimits(kind=gone.kind, name=gone.name, size=FOREVER)
-            out.append(m.ConfigureCap(address, self.caps_ever[address]))
-        self.caps = topology.caps
-        for key in [key for key in self.addresses if key not in topology.pools]:
-            out.append(m.RetirePool(self.addresses.pop(key)))
-        for key, limits in topology.pools.items():
-            if key not in self.addresses:
-                out.append(self._add_pool(key, limits))
-            elif limits != self.pool_limits[key]:
-                out.append(m.ConfigurePool(self.addresses[key], limits))
-        self.pool_limits = topology.pools
-        general = settings.general
-        return out + self._retain_pools(
-            general.retain_connections_time * 1000, general.retain_connections_max
-        )
+        """A whole reload without interruption."""
+        outdated = self.planner.follow(finish(revise(self.planner.revision, settings)))
+        pools = [message for key in outdated for message in self.refresh(key)]
+        return pools + [message for messages in self.conclude() for message in messages]
+
+    def refresh(self, key: PoolKey | None) -> list[Message]:
+        """Starts, changes or retires that pool, as the planner's revision has it."""
+        if key is None:
+            return self._configure_changed_caps()
+        before, was_dynamic = self.pool_limits.get(key), key in self.planner.dynamic
+        self.planner.refresh(key)
+        limits, out = self.pool_limits.get(key), self._configure_changed_caps()
+        if limits is None:
+            return [*out, self._retire(key, was_dynamic)] if before else out
+        if before is None:
+            return [*out, self._add_pool(key, limits)]
+        return out if limits == before else [*out, m.ConfigurePool(self.addresses[key], limits)]
+
+    def conclude(self) -> Iterator[list[Message]]:
+        """The rest of a revision, in small parts, once every outdated pool is refreshed."""
+        planner, kept = self.planner, set[str]()
+        for key in sorted(self._former):  # Lifting their caps would lift them for every worker.
+            if (user := template_for(planner.settings, key)) is None:
+                self._former.remove(key)
+            elif key not in planner.plans:
+                kept.update(share.cap for share in planner.add(key[0], user).caps)
+                planner.remove(key)
+            yield self._configure_changed_caps()
+        yield self._configure_changed_caps()
+        for address in list(planner.unused_caps):
+            is_unused = address in planner.unused_caps and address not in kept
+            yield [self._lift(address)] if is_unused else []
+        yield self.update_janitor()
+
+    def _lift(self, address: str) -> Message:
+        gone = self.caps[address]
+        self.planner.forget_cap(address)
+        self._lifted.add(address)
+        self.caps_ever[address] = CapLimits(kind=gone.kind, name=gone.name, size=FOREVER)
+        return m.ConfigureCap(address, self.caps_ever[address])
+
+    def _configure_changed_caps(self) -> list[Message]:
+        changed, self.planner.changed_caps = self.planner.changed_caps, {}
+        return [self._configure_cap(address, self.caps[address]) for address in changed]
 
     def settings_of(self, key: PoolKey) -> PoolSettings:
-        return self._planner.resolved[key]
+        return self.planner.plans[key].settings
 
-    def _plan(self, key: PoolKey) -> PoolLimits:
-        user = self.dynamic[key]
-        resting = key in self.resting
-        return self._planner.add(key[0], replace(user, min_pool_size=0) if resting else user)
-
-    def _keep_caps_of_former_pools(self, settings: Settings) -> None:
-        """Lifting them would lift them for every worker."""
-        for key in sorted(self._former - self._planner.topology.pools.keys()):
-            if user := template_for(settings, key):
-                self._planner.add(key[0], user)
-                self._planner.remove(key)
-            else:
-                self._former.remove(key)
-
-    def set_resting(self, key: PoolKey, resting: bool) -> Message:
+    def set_resting(self, key: PoolKey, resting: bool) -> list[Message]:
         """Makes a pool that was started at run time give up its minimum, or take it back."""
-        (self.resting.add if resting else self.resting.discard)(key)
-        self._planner.remove(key)
-        return m.ConfigurePool(self.addresses[key], self._plan(key))
+        (self.planner.resting.add if resting else self.planner.resting.discard)(key)
+        return self.refresh(key)
 
-    def start_pool(self, key: PoolKey, user: User) -> tuple[list[Address], list[Message]]:
-        """Also returns the new actors. The janitor learns of the pool at `update_janitor`."""
-        limits = self._planner.add(key[0], user)
-        self.dynamic[key] = user
-        caps = [address for address, _ in map(astuple, limits.caps) if address not in self.actors]
-        stale = [
-            address
-            for address, _ in map(astuple, limits.caps)
-            if getattr(self.actors.get(address), "limits", None) != self.caps[address]
-        ]
-        out = [self._configure_cap(address, self.caps[address]) for address in stale]
-        out.append(self._add_pool(key, limits))
-        return [*(each for each in caps if each in self.actors), self.addresses[key]], out
+    def start_pool(self, key: PoolKey, user: User) -> list[Message]:
+        """The janitor learns of the pool at `update_janitor`."""
+        limits = self.planner.add(key[0], user)
+        if self.worker_id is not None:  # A worker without this pool may have lifted its caps.
+            self.planner.changed_caps.update(dict.fromkeys(share.cap for share in limits.caps))
+        return [*self._configure_changed_caps(), self._add_pool(key, limits)]
 
     def retire_pool(self, key: PoolKey) -> Message:
-        del self.dynamic[key]
-        self.resting.discard(key)
-        if self.worker_id is not None:
+        """One that was started at run time."""
+        self.planner.remove(key)
+        return self._retire(key, True)
+
+    def _retire(self, key: PoolKey, was_dynamic: bool) -> Message:
+        if was_dynamic and self.worker_id is not None:
             self._former.add(key)
-        self._planner.remove(key)
+        self._unannounced[self.addresses[key]] = False
         return m.RetirePool(self.addresses.pop(key))
 
-    def forget_caps(self, pools: Collection[ReadOnlyPool]) -> tuple[list[Address], list[Message]]:
-        """Ends the caps that only pools other than these needed. Also returns the ended actors."""
-        self._former &= {(pool.limits.database, pool.limits.user) for pool in pools}
-        unused = self.caps_ever.keys() - self._planner.standing_caps
-        for pool in pools if unused else ():
+    def idle_caps(self, pools: Iterable[ReadOnlyPool]) -> Steps[list[str]]:
+        """The caps that none of these pools needs. None may be retired between the steps."""
+        unused, present = self._lifted.union(self.planner.unused_caps), set()
+        for pool in pools if unused or self._former else ():
+            if (key := (pool.limits.database, pool.limits.user)) in self._former:
+                present.add(key)
             unused.difference_update(share.cap for share in pool.limits.caps)
             for backend in pool.backends.values():
                 unused.difference_update(backend.permits, [backend.awaited_cap])
-        ended: list[Address] = []
-        out: list[Message] = []
-        for address in sorted(unused):
-            self._planner.forget_cap(address)
-            limits = self.caps_ever.pop(address)
-            if self.worker_id is not None:
-                out.append(m.ConfigureCap(address, limits, released=True))
-            ended += [
-                each for each in (address, arbiter_of(address)) if self.actors.pop(each, None)
-            ]
-        return ended, out
+            yield
+        self._former = present
+        return sorted(unused)
+
+    def forget_cap(self, address: str) -> tuple[list[Address], list[Message]]:
+        """Ends an idle cap, unless a new pool has come under it. Also returns the ended actors."""
+        if self.planner.is_used(address):
+            return [], []
+        self.planner.forget_cap(address)
+        self._lifted.discard(address)
+        released = m.ConfigureCap(address, self.caps_ever.pop(address), released=True)
+        ended = [each for each in (address, arbiter_of(address)) if self.actors.pop(each, None)]
+        return [*ended], [released] if self.worker_id else []
 
     def update_janitor(self) -> list[Message]:
-        return self._retain_pools(self._retain.period_us, self._retain.max_closes)
+        general = self.planner.settings.general
+        retain = general.retain_connections_time * 1000, general.retain_connections_max
+        changes, self._unannounced = self._unannounced, {}
+        if retain != self._retain:
+            self._retain = retain
+            return [self._configure_janitor()]
+        added = tuple(address for address, is_added in changes.items() if is_added)
+        removed = tuple(address for address, is_added in changes.items() if not is_added)
+        return [m.PoolsChanged(JANITOR, added, removed)] if changes else []
+
+    def _configure_janitor(self) -> Message:
+        (period_us, max_closes), pools = self._retain, tuple(self.addresses.values())
+        limits = RetainLimits(period_us=period_us, max_closes=max_closes, pools=pools)
+        return m.ConfigureJanitor(JANITOR, limits)
 
     def replace_pool(self, key: PoolKey) -> list[Message]:
         """Starts a successor to a failed pool, under a new address."""
+        self._unannounced[self.addresses[key]] = False
         started = self._add_pool(key, self.pool_limits[key])
         return [started, *self.update_janitor()]
 
     def replace_janitor(self) -> Message:
         self.actors[JANITOR] = Janitor()
-        return m.ConfigureJanitor(JANITOR, self._retain)
+        return self._configure_janitor()
 
     def replace_cap(self, address: str) -> list[Message]:
         """Starts a successor that knows of no permit. Its numbers follow on from the old ones."""
@@ -185,20 +191,17 @@ class ActorRegistry:
         successor.permits_made = failed.permits_made
         return [configured]
 
-    def _retain_pools(self, period_us: int, max_closes: int) -> list[Message]:
-        pools = tuple(self.addresses.values())
-        limits = RetainLimits(period_us=period_us, max_closes=max_closes, pools=pools)
-        changed, self._retain = limits != self._retain, limits
-        return [m.ConfigureJanitor(JANITOR, limits)] if changed else []
-
     def _configure_cap(self, address: str, limits: CapLimits) -> Message:
         self.caps_ever[address] = limits
+        self._lifted.discard(address)
         if self.worker_id is not None:
             return m.ConfigureCap(address, limits)
         if address not in self.actors:
             self.actors[address] = self._coordinator(address, limits)
+            self._on_spawn(address)
         if limits.reserve_size and arbiter_of(address) not in self.actors:
             self.actors[arbiter_of(address)] = Arbiter(arbiter_of(address), address)
+            self._on_spawn(arbiter_of(address))
         return m.ConfigureCap(address, limits)
 
     def _add_pool(self, key: PoolKey, limits: PoolLimits) -> Message:
@@ -206,4 +209,6 @@ class ActorRegistry:
         place = f"{self.worker_id.holder}:{incarnation}" if self.worker_id else incarnation
         address = self.addresses[key] = f"pool/{place}/{group_name(limits)}"
         self.actors[address] = Pool(address, limits, self.seed + incarnation)
+        self._on_spawn(address)
+        self._unannounced[address] = True
         return m.ConfigurePool(address, limits)

@@ -32,7 +32,9 @@ from pgbaton.actors.runtime.stats.server_logins import ServerLogins
 from pgbaton.actors.runtime.trace.recorder import Recorder
 from pgbaton.actors.session.actor import Session
 from pgbaton.actors.session.lease import LeaseState
+from pgbaton.actors.topology.revision import Revision, revise
 from pgbaton.actors.topology.settings import General, Settings
+from pgbaton.actors.topology.steps import Steps, finish
 from pgbaton.protocol.relay import screening
 from pgbaton.protocol.relay.detached import objection_to_held
 
@@ -101,11 +103,12 @@ class Runtime:
             self._claim_room,
             hooks.server_refused,
         )
-        self.registry = ActorRegistry(
-            self.system.actors, secrets.randbits(63), LoggingCoordinator, worker_id
-        )
+        seed = secrets.randbits(63)
         self.recorder = Recorder(
-            self.system, self.registry.seed, f"worker-{worker_id.index}" if worker_id else "main"
+            self.system, seed, f"worker-{worker_id.index}" if worker_id else "main"
+        )
+        self.registry = ActorRegistry(
+            self.system.actors, seed, LoggingCoordinator, worker_id, self.recorder.spawned
         )
         self.table: RouteTable = RouteTable(
             self.system,
@@ -121,13 +124,18 @@ class Runtime:
         self._cancel_done: dict[int, Callable[[], None]] = {}
 
     def configure(self, settings: Settings) -> None:
-        general = settings.general
+        """Without interruption, for the start."""
+        finish(self.follow(finish(revise(self.table.revision, settings))))
+
+    def follow(self, revision: Revision, everything: bool = False) -> Steps[None]:
+        """See `RouteTable.follow`."""
+        general = revision.settings.general
         if _screening_rules(self.table.settings.general) != _screening_rules(general):
             for client in list(self.clients.values()):
                 _screen(client, general)
         self.reactor.use_ring(general.io_uring)
         self.budget.limit = general.max_memory_usage
-        self.table.configure(settings)
+        return self.table.follow(revision, everything)
 
     def _new_pool(self, address: str, route: Route) -> PoolRuntime:
         services = PoolServices(

@@ -38,7 +38,7 @@ class Suspension:
             self._task.cancel()
             self._task = None
             self._reactor.start()
-            self._timeouts.configure(self._login_service.settings)
+            self._timeouts.configure(self._runtime.table.revision)
 
     def _blocked(self) -> list[Channel]:
         return [each for each in self._reactor.channels if each is not None and each.blocked]

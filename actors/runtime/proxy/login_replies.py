@@ -9,7 +9,9 @@ check comes ahead of its first request.
 """
 
 import asyncio
+import weakref
 from collections import OrderedDict
+from functools import partial
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -56,7 +58,8 @@ def _question(client: ClientConnection) -> Values:
 class LoginReplies:
     def __init__(self, pool: PoolRuntime, servers: Servers) -> None:
         self._pool = pool
-        self.check = LoginCheck(pool, servers, self._refuse)
+        # No cycle, or a removed pool would wait for a garbage collection that may never reach it.
+        self.check = LoginCheck(pool, servers, partial(LoginReplies._refuse, weakref.proxy(self)))
         self.preloaded: set[bytes] = set()  # Prefixes of settings that a new backend has refused.
         self._answers: OrderedDict[Values, _CachedReply] = OrderedDict()
         self._asking: dict[Values, list[ClientConnection]] = {}

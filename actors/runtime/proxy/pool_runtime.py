@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable, Collection, Container
-from functools import partial
 from typing import NamedTuple, Protocol
 
 from msgspec.structs import astuple
@@ -44,6 +43,7 @@ class PoolsRoute(Protocol):
 
     @property
     def imposed_settings(self) -> dict[str, str]: ...
+    def forget(self, pool: "PoolRuntime") -> None: ...
 
 
 class PoolServices(NamedTuple):
@@ -84,7 +84,7 @@ class PoolRuntime:
         self.cap_pins = services.cap_pins
         self.client_counts = services.client_counts
         self.dialect = services.dialect
-        self.close_connections = partial(services.close_connections, self)
+        self._close_connections = services.close_connections
         self.last_failure: ConnectFailed | None = None  # Until a backend opens.
         self.pins_key = pins_key((self.name, self.user.username))
         # Once a client is seen to read currval, no other client's value is left behind.
@@ -110,6 +110,9 @@ class PoolRuntime:
         self.check.configure(self.general.pooler_check_query)
         self.review_batching()
         return self._backend_identity() != before
+
+    def close_connections(self, databases: Collection[bytes]) -> None:
+        self._close_connections(self, databases)
 
     def review_batching(self) -> None:
         """It is off wherever a backend needs attention between two clients."""

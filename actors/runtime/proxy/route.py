@@ -30,6 +30,10 @@ class Route:
     def pool_at(self, address: str) -> PoolRuntime:
         return next(pool for pool in self.pools if pool.address == address)
 
+    def forget(self, pool: PoolRuntime) -> None:
+        """They refer to each other, and the garbage collector may no longer look at either."""
+        self.pools.remove(pool)
+
     def take_credentials(self, credentials: Credentials) -> None:
         """Those of a client who has logged in. One who proved no key must not displace one."""
         if credentials.can_log_in or not self.credentials.client_key:

@@ -1,7 +1,6 @@
 """Reads the clocks that the relay keeps anyway, for the sessions that a timeout may end."""
 
 import asyncio
-from collections.abc import Iterator
 
 from pgbaton.actors.messages import ClocksRead
 from pgbaton.actors.runtime.base.syscalls import now_us
@@ -14,24 +13,18 @@ from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
 from pgbaton.actors.runtime.proxy.server import BackendConnection
 from pgbaton.actors.session.lease import LeaseState
 from pgbaton.actors.session.timeouts import IDLE, IDLE_TRANSACTION, QUERY, TRANSACTION
-from pgbaton.actors.topology.resolved import resolve_timeouts
-from pgbaton.actors.topology.settings import Role, Settings
+from pgbaton.actors.topology.resolved import Timeouts, resolve_timeouts
+from pgbaton.actors.topology.revision import Revision
+from pgbaton.actors.topology.settings import Role
 from pgbaton.protocol.causes import Cause
 
 _SHORTEST_PAUSE_MS = 20
 _LONGEST_PAUSE_MS = 1000
 
 
-def _limits_in_use(settings: Settings, keys: list[str]) -> Iterator[int]:
-    pools = settings.pools.values()
-    users = (user for pool in pools for user in pool.users)
-    for level in (settings.general, *pools, *users, *settings.users.values()):
-        yield from filter(None, (getattr(level, key) for key in keys))
-
-
-def sweep_pause_s(settings: Settings, keys: list[str]) -> float | None:
+def sweep_pause_s(revision: Revision, keys: list[str]) -> float | None:
     """A tenth of the shortest limit, within bounds; None if there is nothing to sweep for."""
-    shortest_ms = min(_limits_in_use(settings, keys), default=0)
+    shortest_ms = min(filter(None, map(revision.shortest_timeout, keys)), default=0)
     if not shortest_ms:
         return None
     return min(max(shortest_ms // 10, _SHORTEST_PAUSE_MS), _LONGEST_PAUSE_MS) / 1000
@@ -47,20 +40,25 @@ class TimeoutSweep:
         self._roles: dict[str, Role] = {}
         self._checks = PeriodicChecks(clients, pools)
         self._tasks: list[asyncio.Task[None]] = []
+        self._pace: tuple[object, ...] = ()  # What the tasks were started for.
         # By client that owes a Sync: its backend's byte count, and when that was first seen.
         self._quiet: dict[int, tuple[int, int]] = {}
 
-    def configure(self, settings: Settings) -> None:
+    def configure(self, revision: Revision) -> None:
+        settings, self._roles = revision.settings, revision.settings.users
+        pace = settings.general, *map(revision.shortest_timeout, Timeouts.__struct_fields__)
+        if self._tasks and pace == self._pace:
+            return  # Or frequent changes would put the sweeps off for ever.
         self.stop()
-        self._roles = settings.users
+        self._pace = pace
         self._tasks += self._checks.start(settings.general)
         # Busy clients are as few as the backends, so they can be looked at more often.
-        if pause_s := sweep_pause_s(settings, [QUERY, IDLE_TRANSACTION, TRANSACTION]):
+        if pause_s := sweep_pause_s(revision, [QUERY, IDLE_TRANSACTION, TRANSACTION]):
             self._tasks.append(asyncio.create_task(self._sweep_leases(pause_s)))
         for limit in self._dialect.wait_limits:
-            if pause_s := sweep_pause_s(settings, [limit.key]):
+            if pause_s := sweep_pause_s(revision, [limit.key]):
                 self._tasks.append(asyncio.create_task(self._sweep_waits(limit, pause_s)))
-        if pause_s := sweep_pause_s(settings, [IDLE]):
+        if pause_s := sweep_pause_s(revision, [IDLE]):
             self._tasks.append(asyncio.create_task(self._sweep_idle(pause_s)))
 
     def stop(self) -> None:

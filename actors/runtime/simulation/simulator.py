@@ -73,7 +73,7 @@ class Simulator(Actor):
         """The address of a pool, which is started if the settings have a template for it."""
         registry = self.registry
         if key not in registry.addresses and (user := template_for(self._settings, key)):
-            _, messages = registry.start_pool(key, user)
+            messages = registry.start_pool(key, user)
             self._bring_up([key], messages + registry.update_janitor())
         return registry.addresses.get(key)
 
@@ -85,7 +85,7 @@ class Simulator(Actor):
             self.servers.connect_timeouts_us[address] = timeout_ms * 1000
             shares = self.registry.pool_limits[key].caps
             self.servers.caps_of[address] = tuple(share.cap for share in shares)
-        self.servers.caps_changing(self.registry.caps)
+        self.servers.caps_changing(dict(self.registry.caps))
         for message in messages:
             self._unheard += isinstance(message, m.ConfigureCap | m.ConfigurePool)
             self.network.send(message)

@@ -29,7 +29,7 @@ from pgbaton.actors.runtime.stats.sockets import (
     sockets_of,
 )
 from pgbaton.actors.runtime.stats.wait_reasons import wait_reason
-from pgbaton.actors.topology.planner import effective_minimum
+from pgbaton.actors.topology.revision import effective_minimum
 from pgbaton.protocol.relay.statements import shared_plans
 
 _SERVER_STATES: dict[int, Literal["idle", "active", "probing", "closing"]] = {

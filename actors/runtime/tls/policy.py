@@ -1,12 +1,13 @@
 """What the settings ask of TLS on each side, with the certificates loaded."""
 
 import ssl
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import cache
 
 from pgbaton.actors.runtime.tls.algorithms import Algorithms
 from pgbaton.actors.runtime.tls.certificates import Files, end_point_binding
-from pgbaton.actors.topology.settings import Database, General, Settings
+from pgbaton.actors.topology.settings import Database, General
+from pgbaton.actors.topology.steps import Steps
 
 _LONGEST_HANDSHAKE_WAIT_S = 5.0
 
@@ -97,15 +98,23 @@ def load_server_tls(general: General, database: Database) -> ServerTls | None:
 _in_force: dict[_Choice, ServerTls | None] = {}
 
 
-def read_certificates(settings: Settings) -> ClientTls:
-    """Puts the files' present contents in force: all of them, or none and TlsConfigError."""
-    towards_clients = ClientTls(settings.general)
-    load = cache(_load)
-    choices = (_choice(settings.general, database) for database in settings.pools.values())
-    loaded = {choice: load(*choice) for choice in choices}
+def read_certificates(
+    general: General, entries: Iterable[Database]
+) -> Steps[tuple[ClientTls, bool]]:
+    """Puts the files' present contents in force: all of them, or none and TlsConfigError.
+
+    Also returns whether files for a server have changed.
+    """
+    towards_clients = ClientTls(general)
+    loaded: dict[_Choice, ServerTls | None] = {}
+    for database in entries:
+        yield
+        if (choice := _choice(general, database)) not in loaded:
+            loaded[choice] = _load(*choice)
+    are_new = any(_in_force.get(choice, tls) != tls for choice, tls in loaded.items())
     _in_force.clear()
     _in_force.update(loaded)
-    return towards_clients
+    return towards_clients, are_new
 
 
 def server_tls(general: General, database: Database) -> ServerTls | None:

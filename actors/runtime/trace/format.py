@@ -10,7 +10,7 @@ import msgspec
 from msgspec import Struct
 
 from pgbaton.actors.messages import Address, Message
-from pgbaton.actors.topology.settings import Settings
+from pgbaton.actors.topology.settings import Section, Settings
 
 MAGIC: Final = b"pgbaton trace\n"
 VERSION: Final = 1
@@ -63,8 +63,13 @@ class Despawn(TraceEntry):
     address: Address
 
 
+class EntryChanged(TraceEntry):
+    name: str
+    entry: Any  # Of `pools`. None if it is gone.
+
+
 class Reconfigured(TraceEntry):
-    settings: dict[str, Any]
+    settings: dict[str, Any]  # Without "pools", those are the earlier ones with their changes.
 
 
 class Step(TraceEntry):
@@ -75,7 +80,7 @@ class Step(TraceEntry):
     raised: bool = False
 
 
-Record = Snapshot | Spawn | Despawn | Reconfigured | Step
+Record = Snapshot | Spawn | Despawn | EntryChanged | Reconfigured | Step
 
 
 def _redacted(value: Any) -> Any:
@@ -91,16 +96,11 @@ def _redacted(value: Any) -> Any:
     return kept | {"password": ""} if "pool_size" in kept and "username" in kept else kept
 
 
-def without_secrets(settings: Settings) -> dict[str, Any]:
-    tree = msgspec.to_builtins(settings)
-    for section in (tree["general"], *tree["pools"].values()):
-        # Nested tables hold free text under keys that the user chose.
-        for key in [key for key, value in section.items() if isinstance(value, dict)]:
-            del section[key]
-    return {
-        "general": _redacted(tree["general"]),
-        "pools": {name: _redacted(pool) for name, pool in tree["pools"].items()},
-    }
+def without_secrets(section: Section) -> Any:
+    """Of `general` or an entry of `pools`."""
+    # Nested tables hold free text under keys that the user chose.
+    tree = msgspec.to_builtins(section)
+    return _redacted({key: value for key, value in tree.items() if not isinstance(value, dict)})
 
 
 def new_header(settings: Settings, seed: int, now_us: int, process: str = "main") -> Header:
@@ -110,7 +110,10 @@ def new_header(settings: Settings, seed: int, now_us: int, process: str = "main"
         start_us=now_us,
         wall_us=time.time_ns() // 1000,
         seed=seed,
-        settings=without_secrets(settings),
+        settings={
+            "general": without_secrets(settings.general),
+            "pools": {name: without_secrets(entry) for name, entry in settings.pools.items()},
+        },
     )
 
 

@@ -33,7 +33,8 @@ def _naming_every_message(entry: type[TraceEntry], fields: list[Any]) -> Any:
 # msgspec decodes a tagged message only through a union that lists its type.
 _STEP = _naming_every_message(Step, [("message", _ANY_MESSAGE), ("outputs", list[_ANY_MESSAGE])])
 _SNAPSHOT = _naming_every_message(Snapshot, [("in_flight", list[_ANY_MESSAGE])])
-_ITEM: Any = _ANY_MESSAGE | _STEP | _SNAPSHOT | layout.Spawn | layout.Despawn | layout.Reconfigured
+_NOTE: Any = layout.Spawn | layout.Despawn | layout.EntryChanged | layout.Reconfigured
+_ITEM: Any = _ANY_MESSAGE | _STEP | _SNAPSHOT | _NOTE
 _ITEMS = msgspec.msgpack.Decoder(list[_ITEM | int])
 _HEADER = msgspec.msgpack.Decoder(Header)
 

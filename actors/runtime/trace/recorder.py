@@ -22,7 +22,9 @@ from pgbaton.actors.runtime.base.syscalls import now_us
 from pgbaton.actors.runtime.trace import format as layout
 from pgbaton.actors.runtime.trace.snapshot import capture
 from pgbaton.actors.runtime.trace.writer import RotatingWriter, create_private
-from pgbaton.actors.topology.settings import Settings
+from pgbaton.actors.topology.revision import Revision
+from pgbaton.actors.topology.settings import General, Settings
+from pgbaton.actors.topology.steps import Steps
 
 _SEGMENTS = 2  # More would forget less at a time, and cost more snapshots.
 _LOG_PER_ACTOR = 1024  # Or a crowd of clients would spend its time being captured.
@@ -30,6 +32,9 @@ _SLICE_US = 1000
 _FLUSH_S = 0.5
 # A log that fills faster than this is kept uncompressed: a busy pooler has no time to spare.
 _BUSY_US = 400_000
+_FULL_LOG_BYTES = 256 << 10  # Compressing it takes about a millisecond.
+_PREPARE_ROUNDS = 4
+_encode = msgspec.msgpack.encode
 
 
 # A frame, or what makes it when it is wanted, which for most is never.
@@ -48,8 +53,8 @@ class Recorder:
     def __init__(self, system: ActorSystem, seed: int, process: str = "main") -> None:
         self.system = system
         self.file: RotatingWriter | None = None
-        self._seed = seed
-        self._process = process
+        self._header = layout.new_header(Settings(pools={}), seed, now_us(), process)
+        self._entries: dict[str, msgspec.Raw] = {}  # Of `pools`, for the header.
         # Each starts with a file's opening.
         self._segments: deque[list[_Piece]] = deque()
         self._sizes: deque[int] = deque()
@@ -59,10 +64,24 @@ class Recorder:
         self._ticker: asyncio.TimerHandle | None = None
         system.on_log_full = self.flush
 
-    def configure(self, settings: Settings) -> None:
-        """Call when the actors that the settings need exist, and before they hear of them."""
-        self._general = settings.general
-        self._header = layout.new_header(settings, self._seed, now_us(), self._process)
+    def follow(self, revision: Revision) -> Steps[None]:
+        for name in revision.entries:
+            if (entry := revision.settings.pools.get(name)) is None:
+                self._entries.pop(name, None)
+            else:
+                self._entries[name] = msgspec.Raw(_encode(layout.without_secrets(entry)))
+            self._note(layout.EntryChanged(now_us(), name, self._entries.get(name)))
+            yield
+        self.configure(revision.settings.general)
+
+    def _note(self, entry: layout.TraceEntry) -> None:
+        self.system.note(entry)
+        if self.system.packed_size > _FULL_LOG_BYTES and not self.system.running:
+            self.flush()
+
+    def configure(self, general: General) -> None:
+        self._general = general
+        self._header.settings = {"general": layout.without_secrets(general)}
         self.system.note(layout.Reconfigured(now_us(), self._header.settings))
         if self._ticker is None:
             self._tick()
@@ -88,7 +107,7 @@ class Recorder:
     def spawned(self, address: Address) -> None:
         self.system.actors[address]._recorded = None
         if self.system.recording:
-            self.system.note(layout.Spawn(now_us(), capture(self.system.actors[address])))
+            self._note(layout.Spawn(now_us(), capture(self.system.actors[address])))
 
     def despawned(self, address: Address) -> None:
         if self.system.recording:
@@ -132,7 +151,7 @@ class Recorder:
     def _encoded(self, address: Address) -> object:
         actor = self.system.actors[address]
         if not _is_captured(actor):
-            actor._recorded = msgspec.Raw(msgspec.msgpack.encode(capture(actor)))
+            actor._recorded = msgspec.Raw(_encode(capture(actor)))
         return actor._recorded
 
     async def _prepare(self) -> None:
@@ -148,7 +167,8 @@ class Recorder:
 
     async def _prepare_segment(self) -> None:
         try:
-            await self._prepare()
+            for _ in range(_PREPARE_ROUNDS):  # A reload changes many more while one round lasts.
+                await self._prepare()
             self.begin_segment()
         finally:
             self._preparing = None
@@ -159,7 +179,12 @@ class Recorder:
             return
         self.flush()
         states: list[Any] = [self._encoded(each) for each in self.system.actors if each != RUNTIME]
-        header = replace(self._header, start_us=now_us(), wall_us=time.time_ns() // 1000)
+        header = replace(
+            self._header,
+            settings=self._header.settings | {"pools": self._entries.copy()},
+            start_us=now_us(),
+            wall_us=time.time_ns() // 1000,
+        )
         opening: _Piece = partial(layout.opening, header)
         snapshot: _Piece = partial(layout.frame, [layout.Snapshot(header.start_us, states, [])])
         # Unframed, it shares the state of every actor that has not changed since.

@@ -28,7 +28,7 @@ BLANKS: dict[str, Callable[[dict[str, Any]], Any]] = {
     "Pool": lambda fields: Pool("", fields["limits"], 0),
     "Coordinator": lambda fields: Coordinator("", fields["limits"]),
     "Arbiter": lambda fields: Arbiter("", ""),
-    "Janitor": lambda fields: Janitor(),
+    "Janitor": lambda fields: Janitor(fields["limits"].pools),
     Backend.__name__: lambda fields: Backend(0, 0, 0),
     Waiter.__name__: lambda fields: Waiter(0, 0, 0),
     Latency.__name__: lambda fields: Latency(),

@@ -5,8 +5,9 @@ import hmac
 from msgspec import Struct, field
 
 from pgbaton.actors.limits import CapLimits
-from pgbaton.actors.topology.planner import cap_address, server_name
+from pgbaton.actors.topology.planner import cap_address
 from pgbaton.actors.topology.resolved import resolve
+from pgbaton.actors.topology.revision import server_name
 from pgbaton.actors.topology.settings import Cluster, Settings, User
 
 # Beyond a login under way: one interval between heartbeats, and the time that closing takes.

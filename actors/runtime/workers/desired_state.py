@@ -6,7 +6,7 @@ from msgspec import Struct
 
 from pgbaton.actors.runtime.process.control import OperatorState
 from pgbaton.actors.runtime.upgrade.usage_files import UpgradeStatus
-from pgbaton.actors.topology.settings import Settings
+from pgbaton.actors.topology.packing import PackedSettings
 
 
 def trace_file_of(path: Path | None, process: str, life: int) -> str | None:
@@ -19,7 +19,7 @@ def trace_file_of(path: Path | None, process: str, life: int) -> str | None:
 class DesiredState(Struct, frozen=True, kw_only=True):
     """The whole of the operator's state, so that a worker that missed a command catches up."""
 
-    settings: Settings
+    settings: PackedSettings
     log_filter: str
     state: OperatorState = OperatorState()
     upgrade: UpgradeStatus | None = None  # The latest upgrade, which may be over.

@@ -20,7 +20,7 @@ from pgbaton.actors.runtime.base.tasks import spawn
 from pgbaton.actors.runtime.ipc.rpc import MAIN, Rpc
 from pgbaton.actors.runtime.trace.commands import TraceAction, TraceCommands
 from pgbaton.actors.runtime.trace.recorder import Recorder
-from pgbaton.actors.topology.settings import General, Settings
+from pgbaton.actors.topology.settings import General
 
 HUB = "hub"
 
@@ -96,7 +96,7 @@ class HubRpcServer:
         """Whether this was the first time."""
         before, self._general = self._general, hub_config.general
         if hub_config.general != before:
-            self.recorder.configure(Settings(general=hub_config.general, pools={}))
+            self.recorder.configure(hub_config.general)
         if before is not None:
             return False
         try:

@@ -42,8 +42,10 @@ from pgbaton.actors.runtime.workers.hub_rpc_client import HubRpcClient
 from pgbaton.actors.runtime.workers.merged_stats import MergedStats
 from pgbaton.actors.runtime.workers.thespian.handle import ThespianHandle
 from pgbaton.actors.runtime.workers.worker_registry import WorkerRegistry
+from pgbaton.actors.topology.packing import pack
 from pgbaton.actors.topology.routing import still_served
 from pgbaton.actors.topology.settings import General, Settings
+from pgbaton.actors.topology.steps import finish
 
 log = logging.getLogger("pgbaton.daemon")
 
@@ -92,7 +94,8 @@ class MainProcess:
         )
         self.listeners: Sequence[socket.socket] = ()
         self.owns_socket_file = True
-        self._desired = DesiredState(settings=settings, log_filter=log_filter)
+        self.settings = settings
+        self._desired = DesiredState(settings=pack(settings), log_filter=log_filter)
         self._dialect = dialect
         self._all_applied = True
         self._log_as_json = log_as_json
@@ -107,13 +110,9 @@ class MainProcess:
         self._period_callbacks: list[Callable[[], None]] = []
         self._tasks: list[asyncio.Task[None]] = []
 
-    @property
-    def settings(self) -> Settings:
-        return self._desired.settings
-
     async def start(self) -> None:
         try:
-            read_certificates(self.settings)
+            finish(read_certificates(self.settings.general, self.settings.pools.values()))
         except TlsConfigError as error:
             raise StartError(str(error)) from None
         self.listeners = self.listeners or open_listeners(
@@ -294,14 +293,17 @@ class MainProcess:
         self._period_callbacks.append(callback)
 
     async def configure(self, settings: Settings) -> None:
-        certificates_for_reload(settings)
+        finish(certificates_for_reload(settings.general, settings.pools.values()))
+        self.settings = settings
         state = replace(
             self.state,
             paused=still_served(settings, self.state.paused),
             disabled=still_served(settings, self.state.disabled),
         )
         try:
-            await self._change(settings=settings, state=state, reloads=self._desired.reloads + 1)
+            await self._change(
+                settings=pack(settings), state=state, reloads=self._desired.reloads + 1
+            )
         except ControlError as error:
             log.warning("The new config is not in force everywhere: %s", error)
 

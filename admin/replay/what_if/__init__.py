@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 
 from pgbaton.actors import messages as m
-from pgbaton.actors.runtime.trace.format import Reconfigured, Snapshot, Spawn, Step
+from pgbaton.actors.runtime.trace.format import EntryChanged, Reconfigured, Snapshot, Spawn, Step
 from pgbaton.actors.runtime.trace.reader import TraceReader
 from pgbaton.actors.topology.planner import Planner, PoolKey, Topology
 from pgbaton.actors.topology.routing import template_for
@@ -43,6 +43,7 @@ def read_scenario(reader: TraceReader, assignments: Sequence[str]) -> Scenario:
     header = reader.header
     scenario = Scenario(settings_with(header.settings, assignments), header.seed, header.start_us)
     keys: dict[m.Address, PoolKey] = {}
+    entries = dict(header.settings["pools"])
     for record in with_progress(reader):
         if isinstance(record, Step):
             now_us = scenario.duration_us = record.now_us - header.start_us
@@ -51,8 +52,14 @@ def read_scenario(reader: TraceReader, assignments: Sequence[str]) -> Scenario:
                 scenario.pools[keys[message.to]].step(now_us, message, record.outputs)
                 if isinstance(message, m.SetPaused | m.Reconnect):
                     scenario.commands.append((now_us, keys[message.to], message))
+        elif isinstance(record, EntryChanged) and record.entry is None:
+            entries.pop(record.name, None)
+        elif isinstance(record, EntryChanged):
+            entries[record.name] = record.entry
         elif isinstance(record, Reconfigured):
-            settings = settings_with(record.settings, assignments, reloaded=True)
+            settings = settings_with(
+                {"pools": entries} | record.settings, assignments, reloaded=True
+            )
             scenario.reloads.append((record.now_us - header.start_us, settings))
         elif isinstance(record, Snapshot | Spawn):
             for pool in pools_in(record):

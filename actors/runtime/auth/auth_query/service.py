@@ -1,13 +1,16 @@
 """Keeps a directory for each database that has an `auth_query`."""
 
 from collections.abc import Collection, Iterator
+from itertools import chain
 
 from pgbaton.actors.runtime.auth.auth_query.directory import DirectoryConfig, UserDirectory
 from pgbaton.actors.runtime.auth.interfaces import LookupRuntime
 from pgbaton.actors.runtime.base.views import AuthQueryView
 from pgbaton.actors.runtime.proxy.pool_runtime import PoolRuntime
-from pgbaton.actors.topology.routing import WILDCARD, is_among, is_automatic
+from pgbaton.actors.topology.revision import Revision
+from pgbaton.actors.topology.routing import WILDCARD, entry_name, is_among, is_automatic
 from pgbaton.actors.topology.settings import Settings
+from pgbaton.actors.topology.steps import Steps
 
 
 class AuthQueries:
@@ -16,30 +19,49 @@ class AuthQueries:
         self.directories: dict[str, UserDirectory] = {}
         # For names under the wildcard whose users are looked up in the database of that name.
         self._automatic: dict[str, UserDirectory] = {}
-        self.configure(settings)
-
-    def configure(self, settings: Settings) -> None:
         self._settings = settings
-        before, self.directories = self.directories, {}
-        for name, database in settings.pools.items():
-            if database.auth_query is None:
-                continue
-            old = before.get(name)
-            inputs = DirectoryConfig.of(settings, database, database.auth_query)
+        self._is_catching_up = False
+
+    def follow(self, revision: Revision) -> Steps[None]:
+        """A directory that is asked for before the steps reach it catches up first."""
+        self._settings, self._is_catching_up = revision.settings, True
+        return self._catch_up(revision)
+
+    def _catch_up(self, revision: Revision) -> Steps[None]:
+        others = list(self.directories) if revision.has_new_general else ()
+        for name in chain(revision.entries, others):
+            self._renew(name)
+            self._drop_outdated_automatic(name)
+            yield
+        is_new = revision.has_new_general or WILDCARD in revision.entries
+        for name in list(self._automatic) if is_new else ():
+            self._drop_outdated_automatic(name)
+            yield
+        self._is_catching_up = False
+
+    def _renew(self, name: str) -> None:
+        database, old = self._settings.pools.get(name), self.directories.get(name)
+        if database is None or database.auth_query is None:
+            self.directories.pop(name, None)
+        else:
+            inputs = DirectoryConfig.of(self._settings, database, database.auth_query)
             if old is not None and old.inputs == inputs:
-                self.directories[name] = before.pop(name)
-            else:
-                self.directories[name] = UserDirectory(self.runtime, name, inputs, old)
-        for directory in before.values():
-            directory.executor.close()
-        wildcard = self.directories.get(WILDCARD)
-        for name, directory in list(self._automatic.items()):
-            if not (
-                wildcard and wildcard.inputs == directory.inputs and is_automatic(settings, name)
-            ):
-                self._automatic.pop(name).executor.close()
+                return
+            self.directories[name] = UserDirectory(self.runtime, name, inputs, old)
+        if old is not None:
+            old.executor.close()
+
+    def _drop_outdated_automatic(self, name: str) -> None:
+        directory, wildcard = self._automatic.get(name), self.directories.get(WILDCARD)
+        if directory is not None and not (
+            wildcard and wildcard.inputs == directory.inputs and is_automatic(self._settings, name)
+        ):
+            self._automatic.pop(name).executor.close()
 
     def directory_for(self, database: str) -> UserDirectory | None:
+        if self._is_catching_up:
+            self._renew(entry_name(self._settings, database))
+            self._drop_outdated_automatic(database)
         if not is_automatic(self._settings, database):
             return self.directories.get(database)
         wildcard = self.directories.get(WILDCARD)
@@ -59,12 +81,15 @@ class AuthQueries:
     def _every_directory(self) -> list[UserDirectory]:
         return [*self.directories.values(), *self._automatic.values()]
 
-    def close_unused(self) -> None:
-        if self._automatic:  # Anybody can name a database, but only a login gives it a pool.
-            for name in self._automatic.keys() - {name for name, _ in self.runtime.table.routes}:
+    def close_unused(self) -> Steps[None]:
+        # Anybody can name a database, but only a login gives it a pool.
+        for name in list(self._automatic):
+            if name in self._automatic and not self.runtime.table.has_routes(name):
                 self._automatic.pop(name).executor.close()
+            yield
         for directory in self._every_directory():
             directory.executor.close_unused()
+            yield
 
     def _serving(self, databases: Collection[str]) -> Iterator[UserDirectory]:
         """Those that look up the users of these entries of `pools`, or ask their servers."""

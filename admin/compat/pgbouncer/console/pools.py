@@ -6,8 +6,8 @@ from operator import itemgetter
 
 from pgbaton.actors.runtime.base.views import PoolView
 from pgbaton.actors.runtime.process.control import Control
-from pgbaton.actors.topology.planner import user_caps
 from pgbaton.actors.topology.resolved import resolve
+from pgbaton.actors.topology.revision import first_revision
 from pgbaton.actors.topology.routing import EVERY, WILDCARD, database_for, is_among, named_databases
 from pgbaton.actors.topology.settings import AuthQuery, Database, Role, Settings, User
 from pgbaton.admin.compat.pgbouncer import CONSOLE_DATABASE
@@ -161,16 +161,15 @@ async def _users(call: Call) -> Iterable[Row]:
     clients = Counter(
         each.user for each in await control.reports.sockets() if each.kind == "client"
     )
-    backend_caps = user_caps(settings, "max_user_connections")
-    client_caps = user_caps(settings, "max_user_client_connections")
+    cap = first_revision(settings).user_cap
     rows: list[Row] = []
     for name in sorted(users_of(settings, pools) | clients.keys()):
-        role, general = settings.users.get(name) or Role(), settings.general
+        role = settings.users.get(name) or Role()
         rows.append(
             (
                 *(name, _padded(role.pool_size), _padded(role.overflow_pool_size), role.pool_mode),
-                *(backend_caps.get(name, general.max_user_connections), backends[name]),
-                *(client_caps.get(name, general.max_user_client_connections), clients[name]),
+                *(cap("max_user_connections", name), backends[name]),
+                *(cap("max_user_client_connections", name), clients[name]),
             )
         )
     return rows

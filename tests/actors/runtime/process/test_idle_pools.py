@@ -13,6 +13,7 @@ from pgbaton.actors.runtime.process.daemon import Daemon
 from pgbaton.actors.runtime.process.idle_pools import MAX_EMPTY_POOLS, unused_pools
 from pgbaton.actors.topology.resolved import resolve
 from pgbaton.actors.topology.settings import Database, General, Settings
+from pgbaton.actors.topology.steps import finish
 from pgbaton.admin.demo.scratch_postgres import free_port
 from tests.support.login import on_uvloop
 from tests.support.pooler import PASSWORD, USER, pool
@@ -32,7 +33,8 @@ def disused(states, at_s, tunnelled=(), **keys):
         pools[tuple(reversed(name.split("@")))] = pool
     settings = Settings(general=general, pools={"named": ENTRY, "*": ENTRY})
     busy = [pool for pool in pools.values() if pool.name in tunnelled]
-    return {pools[key].name for key in unused_pools(settings, pools, busy, at_s * 1_000_000)}
+    unused = finish(unused_pools(settings, pools.items(), busy, at_s * 1_000_000))
+    return {pools[key].name for key in unused}
 
 
 def test_an_automatic_database_goes_when_its_last_pool_has_been_unused_for_long():
@@ -79,7 +81,7 @@ async def wildcard_daemon(postgres, **keys):
 
 def footprint(daemon):
     runtime, registry, login_service = daemon.runtime, daemon.runtime.registry, daemon.login_service
-    runtime.table.forget_empty_pools()
+    finish(runtime.table.forget_empty_pools())
     kept = (
         runtime.system.actors,
         runtime.pools,

@@ -1,0 +1,24 @@
+"""Runs long work on the event loop without holding up queries."""
+
+import asyncio
+from typing import TypeVar
+
+from pgbaton.actors.runtime.base.syscalls import now_us
+from pgbaton.actors.topology.steps import Steps
+
+_T = TypeVar("_T")
+_SLICE_US = 1000
+
+
+async def sliced(steps: Steps[_T]) -> _T:
+    """Lets the loop run about once a millisecond, but never after the last step."""
+    until_us = now_us() + _SLICE_US
+    while True:
+        try:
+            next(steps)
+        except StopIteration as end:
+            result: _T = end.value
+            return result
+        if now_us() > until_us:
+            await asyncio.sleep(0)
+            until_us = now_us() + _SLICE_US
