@@ -120,7 +120,11 @@ class RouteTable:
 
     def _update(self, route: Route, messages: list[Message]) -> None:
         was_shared = routing.is_shared(route.settings.database, route.key[1])
+        old_mode = route.settings.mode
         route.update(self._registry.settings_of(route.key))
+        if route.settings.mode != old_mode:
+            for client in self._clients_of(route):
+                client.forbids_transactions = route.settings.mode == "statement"
         for pool in route.pools:
             messages += self._watch.update(pool, route.settings)
         self._tell(messages)

@@ -147,7 +147,11 @@ def _may_change_backend(client: ClientConnection) -> bool:
 
 def may_outlive(client: ClientConnection, backend: BackendConnection) -> bool:
     """Whether a client gets another backend if this one is lost. A new one has no excuse."""
-    has_excuse = backend.queries or (client.logged_in and client.unchecked)
+    has_excuse = (
+        backend.queries
+        or (client.logged_in and client.unchecked)
+        or requests.may_name_temp_buffers(client.conversation.held)
+    )
     return bool(has_excuse) and _may_change_backend(client)
 
 
@@ -187,7 +191,7 @@ def _applied(client: ClientConnection, backend: BackendConnection) -> None:
     backend.state.settings = conversation.settings
     client.backends_refused = 0
     if client.logged_in or client.left:
-        if client.shares and ends_when_idle(backend):
+        if client.shares and not client.pins and ends_when_idle(backend):
             conversation.dirty |= sql.UNPINS  # Only so that `hand_back` ends the lease.
         client.resume(LeaseEvent.PREPARED)
     else:

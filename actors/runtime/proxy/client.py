@@ -373,7 +373,8 @@ class ClientConnection(BackendHolder):
         conversation, backend = self.conversation, self.backend
         assert backend is not None
         if backend.state.parameters is not conversation.parameters:
-            self.write(parameter_changes(conversation.parameters, backend.state.parameters))
+            if not self.transport.closing:  # No reply: what came ahead of Terminate still runs.
+                self.write(parameter_changes(conversation.parameters, backend.state.parameters))
             conversation.parameters = backend.state.parameters
         if self.write_blocked:
             backend.set_reading(False)

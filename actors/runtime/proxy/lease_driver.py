@@ -19,7 +19,7 @@ from pgbaton.protocol.sql import effects as sql
 def _prepare(client: ClientConnection, backend: BackendConnection) -> None:
     if client.left:
         return  # The session is about to reclaim it.
-    if client.unchecked:
+    if client.unchecked and not client.pins:  # The check may give the backend up.
         client.logins.check_login(client, backend)
     else:
         apply_settings.prepare(client, backend)

@@ -1,7 +1,9 @@
 import pytest
 
 from tests.support.activity import enqueue
+from tests.support.console import Operator, edit_config
 from tests.support.frontend import SYNC, parse, parse_and_run, query, run
+from tests.support.pooler import pool
 
 
 @pytest.mark.parametrize("database", ["single", "single_statement"])
@@ -86,3 +88,24 @@ def test_session_mode_delivers_notifications_to_an_idle_client(connect, observer
     observer.must("NOTIFY news, 'extra'")
     notification = listener.read()
     assert (notification.kind, notification.body[4:]) == ("A", b"news\0extra\0")
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "sqlstates"),
+    [("statement", "transaction", []), ("transaction", "statement", ["08P01"])],
+)
+def test_a_reloaded_mode_judges_the_transactions_of_connected_clients(
+    postgres, pooler, connect, before, after, sqlstates
+):
+    running = pooler({"one": pool(postgres, mode=before)})
+    client = connect("one", running)
+    edit_config(running, lambda tree: tree["pools"]["one"].update(pool_mode=after))
+    with Operator(running) as operator:
+        operator.must("RELOAD")
+    client.send(query("BEGIN"))
+    if sqlstates:
+        assert client.read_until_closed().sqlstates == sqlstates
+    else:
+        client.replies()
+        assert client.value("SELECT 1") == "1"
+    client.close()

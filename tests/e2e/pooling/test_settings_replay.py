@@ -15,6 +15,7 @@ pytestmark = pytest.mark.every_postgres
 SETUP = """CREATE EXTENSION IF NOT EXISTS pg_trgm;
     CREATE ROLE replay_boss SUPERUSER; CREATE ROLE replay_clerk LOGIN IN ROLE replay_boss;
     CREATE ROLE replay_guest LOGIN"""
+PID = "SELECT pg_backend_pid()"
 LOAD_TRIGRAMS = "SELECT similarity('a', 'a')"
 USE_TEMPORARY_TABLE = "CREATE TEMP TABLE brief ON COMMIT DROP AS SELECT 1"
 WAITING_DEFAULTS = (
@@ -104,6 +105,14 @@ def test_an_idle_session_timeout_stays_on_no_backend_in_the_pool(join, observer)
     last_query = f"SELECT query FROM pg_stat_activity WHERE pid = {client.backend_pid()}"
     wait_until(lambda: observer.value(last_query) == "", "the backend's reset")
     assert client.value("SHOW idle_session_timeout") == "1h"
+
+
+def test_a_pinned_client_with_an_idle_session_timeout_leaves_its_backend_idle(join, observer):
+    client = join()
+    client.query("SET idle_session_timeout = '1h'")  # Unknown to PostgreSQL 13.
+    client.must("CREATE TEMP TABLE kept ()")
+    last_query = f"SELECT query FROM pg_stat_activity WHERE pid = {client.value(PID)}"
+    assert {observer.value(last_query) for _ in range(20)} == {PID}
 
 
 @pytest.mark.parametrize("at_login", [False, True])
@@ -325,6 +334,40 @@ def test_a_backend_lost_while_it_takes_settings_is_replaced(postgres, pooler, co
                 lambda: not observer.must(f"SELECT FROM pg_stat_activity WHERE pid = {pid}").rows
             )
         assert client.replies().value == "5MB"
+
+
+def test_a_new_backend_lost_while_it_tries_temp_buffers_is_replaced(
+    postgres, pooler, connect, observer
+):
+    with Relay(postgres) as relay:
+        server = pooler({"one": pool(relay, user=QUICK_LOGIN)})
+        client = connect("one", server)
+        with relay.delaying(b"temp_buffers"), Operator(server) as operator:
+            client.send(query("SET temp_buffers = '16MB'"))
+            relay.wait_until_caught()
+            (row,) = operator.show("SERVERS")
+            observer.must(f"SELECT pg_terminate_backend({row['server_process_id']})")
+            gone = f"SELECT FROM pg_stat_activity WHERE pid = {row['server_process_id']}"
+            wait_until(lambda: not observer.must(gone).rows)
+        assert client.replies().sqlstates == []
+        assert client.value("SHOW temp_buffers") == "16MB"
+
+
+def test_a_login_check_that_falls_due_takes_no_pinned_backend(postgres, pooler, connect):
+    with Relay(postgres) as relay:
+        server = pooler({"four": pool(relay, 4, user=QUICK_LOGIN)})
+        connect("four", server, options="-c work_mem=7777kB").close()
+        with Operator(server) as operator:
+            operator.must("RECONNECT")
+            with relay.delaying(b"7777"):
+                # It is let in on the earlier answer, while its settings are held up.
+                client = connect("four", server, options="-c work_mem=7777kB")
+                relay.wait_until_caught()
+                client.send(query("CREATE TEMP TABLE kept ()"))
+                operator.must("RECONNECT")
+        assert client.replies().sqlstates == []
+        assert client.value("SELECT count(*) FROM kept") == "0"
+        client.close()
 
 
 @pytest.mark.parametrize("mode", ["transaction", "session"])
