@@ -91,7 +91,7 @@ class Listing:
         self, message: m.Message, actor: m.Address
     ) -> tuple[int | None, m.Address | None, int | None, int | None]:
         client = actor if isinstance(actor, int) else getattr(message, "session", None)
-        pool = actor if str(actor).startswith("pool/") else getattr(message, "pool", None)
+        pool = actor if str(actor).startswith("pool/") else getattr(message, "pool", None) or None
         if pool is None and isinstance(session := self._replayer.actors.get(actor), Session):
             pool = session.pool
         connection = getattr(message, "backend", None) or self._held.get(actor)
