@@ -1,6 +1,7 @@
 """Runs long work on the event loop without holding up queries."""
 
 import asyncio
+import gc
 from typing import TypeVar
 
 from pgbaton.actors.runtime.base.syscalls import now_us
@@ -20,5 +21,7 @@ async def sliced(steps: Steps[_T]) -> _T:
             result: _T = end.value
             return result
         if now_us() > until_us:
+            # Work that frees as much as it makes starts no collection, until all is due at once.
+            gc.collect(1)
             await asyncio.sleep(0)
             until_us = now_us() + _SLICE_US

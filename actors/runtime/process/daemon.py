@@ -107,7 +107,7 @@ class Daemon:
         self.listeners = siblings.listeners
         self.owns_socket_file = worker is None
         self._tls: ClientTls | None = None
-        self._garbage = GarbageCollector(runtime.pools.__len__)
+        self._garbage = GarbageCollector(runtime.pools.__len__, lambda: runtime.table.updates)
         self._changing = asyncio.Lock()  # Held by whatever works through the pools in slices.
         self._trace_file = trace_file
         self._traces = TraceCommands(

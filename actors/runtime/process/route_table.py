@@ -56,6 +56,7 @@ class RouteTable:
         self.routes: dict[PoolKey, Route] = {}
         self.pools: dict[str, PoolRuntime] = {}  # By address, with those that are being retired.
         self.paused: set[str] = set()
+        self.updates = 0  # How often a route has been given new settings.
         self.pools_started: Counter[str] = Counter()  # At run time, by entry of `pools`.
         self.pools_retired: Counter[str] = Counter()
 
@@ -119,6 +120,7 @@ class RouteTable:
                 route.take_parameters({})
 
     def _update(self, route: Route, messages: list[Message]) -> None:
+        self.updates += 1
         was_shared = routing.is_shared(route.settings.database, route.key[1])
         old_mode = route.settings.mode
         route.update(self._registry.settings_of(route.key))
@@ -217,9 +219,9 @@ class RouteTable:
         self._tell(registry.update_janitor())
 
     def forget_empty_pools(self) -> Steps[None]:
-        for pool in list(self.pools.values()):
-            is_empty = pool.view.retired and not (pool.view.backends or pool.client_count)
-            if is_empty and pool.address in self.pools:
+        for address in list(self.pools):  # A list of the pools would free them all at its end.
+            pool = self.pools.get(address)
+            if pool and pool.view.retired and not (pool.view.backends or pool.client_count):
                 del self.pools[pool.address]
                 pool.route.forget(pool)
                 self._hooks.pool_forgotten(pool)
@@ -229,8 +231,8 @@ class RouteTable:
         views = (pool.view for pool in list(self.pools.values()))
         for cap in (yield from self._registry.idle_caps(views)):
             ended, messages = self._registry.forget_cap(cap)
-            for address in ended:
-                self._recorder.despawned(address)
+            for actor in ended:
+                self._recorder.despawned(actor)
             self._tell(messages)
             yield
 

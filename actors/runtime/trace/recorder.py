@@ -33,7 +33,7 @@ _FLUSH_S = 0.5
 # A log that fills faster than this is kept uncompressed: a busy pooler has no time to spare.
 _BUSY_US = 400_000
 _FULL_LOG_BYTES = 256 << 10  # Compressing it takes about a millisecond.
-_PREPARE_ROUNDS = 4
+_PREPARE_ROUNDS = 3
 _encode = msgspec.msgpack.encode
 
 
@@ -158,7 +158,7 @@ class Recorder:
         """Captures actors a slice at a time. Only those that then change are captured again."""
         until_us = now_us() + _SLICE_US
         actors = self.system.actors
-        for address in [key for key, actor in actors.items() if not _is_captured(actor)]:
+        for address in list(actors):
             if address != RUNTIME and address in actors:
                 self._encoded(address)
             if now_us() > until_us:
@@ -178,7 +178,12 @@ class Recorder:
         if not self.system.recording:
             return
         self.flush()
-        states: list[Any] = [self._encoded(each) for each in self.system.actors if each != RUNTIME]
+        # There may be tens of thousands, and few have changed since `_prepare`.
+        states: list[Any] = [
+            getattr(actor, "_recorded", None) or self._encoded(address)
+            for address, actor in self.system.actors.items()
+            if address != RUNTIME
+        ]
         header = replace(
             self._header,
             settings=self._header.settings | {"pools": self._entries.copy()},

@@ -3,7 +3,8 @@
 import functools
 import operator
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import chain
 from types import GetSetDescriptorType
 from typing import Any
 
@@ -73,6 +74,10 @@ def _fields(owner: object, seen: dict[int, int]) -> dict[str, Any]:
     }
 
 
+def _flatten_all(items: Iterable[Any], seen: dict[int, int]) -> list[Any]:
+    return [each if type(each) in _PLAIN else _flatten(each, seen) for each in items]
+
+
 def _flatten(value: Any, seen: dict[int, int]) -> Any:
     cls = type(value)
     if cls in _PLAIN:
@@ -81,9 +86,11 @@ def _flatten(value: Any, seen: dict[int, int]) -> Any:
         items = sorted(value) if cls is set else value
         return [
             cls.__name__,
-            [each if type(each) is int else _flatten(each, seen) for each in items],
+            _flatten_all(items, seen),
         ]
     if cls is dict:
+        if _PLAIN.issuperset(map(type, chain(value, value.values()))):
+            return ["dict", list(map(list, value.items()))]  # The janitor's has every pool.
         return ["dict", [[_flatten(k, seen), _flatten(v, seen)] for k, v in value.items()]]
     if isinstance(value, Struct):
         fields = {
