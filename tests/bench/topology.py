@@ -41,6 +41,8 @@ def _config(postgres, port, count=POOLS, pool_size=2, **general):
     """Each pool has a cap of its own, and all share one for the server."""
     pools = {f"db{number}": _entry(postgres, pool_size) for number in range(count)}
     general = {"host": HOST, "port": port, "max_server_connections": 40, **general}
+    # At the start, the hub of several workers takes seconds to hear of so many caps.
+    general["query_wait_timeout"] = "1m"
     return {"general": general, "pools": pools}
 
 
@@ -80,7 +82,7 @@ def _cpu_ms(pids):
 
 
 def _longest_query(client, pids, is_over):
-    """In milliseconds, and the most CPU that the event loop of `pids` used during one query."""
+    """In milliseconds, and the most CPU that any of `pids` used while one query ran."""
     longest = most_cpu = 0
     while not is_over():
         used, began = _cpu_ms(pids), time.perf_counter()
@@ -115,6 +117,7 @@ def _reloads(postgres, folder, workers):
         wait_until(lambda: "Accepting connections" in log.read_text(), "the start", _PATIENCE_S)
         pids = re.findall(r"Started worker-\d+, pid=(\d+)", log.read_text()) or [process.pid]
         with WireClient(HOST, port) as client, WireClient(HOST, port) as admin:
+            client.socket.settimeout(_PATIENCE_S)
             client.log_in("db0", _USER, "app")
             admin.log_in("pgbaton", "admin", "admin")
             admin.socket.settimeout(_PATIENCE_S)
