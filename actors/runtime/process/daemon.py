@@ -286,7 +286,7 @@ class Daemon:
     async def _count_periods(self) -> None:
         while True:
             await period_passed(lambda: self.settings)
-            async for pool in in_slices(self.runtime.table.serving_pools()):
+            async for pool in in_slices(self.runtime.pools.values()):
                 pool.end_period()
             for callback in self._period_callbacks:
                 callback()

@@ -142,7 +142,7 @@ class ActorRegistry:
                 unused.difference_update(backend.permits, [backend.awaited_cap])
             yield
         self._former = present
-        return sorted(unused)
+        return list(unused)
 
     def forget_cap(self, address: str) -> tuple[list[Address], list[Message]]:
         """Ends an idle cap, unless a new pool has come under it. Also returns the ended actors."""
