@@ -42,7 +42,7 @@ def _config(postgres, port, count=POOLS, pool_size=2, **general):
     pools = {f"db{number}": _entry(postgres, pool_size) for number in range(count)}
     general = {"host": HOST, "port": port, "max_server_connections": 40, **general}
     # At the start, the hub of several workers takes seconds to hear of so many caps.
-    general["query_wait_timeout"] = "1m"
+    general["query_wait_timeout"] = 60_000
     # Reporting on every pool holds queries too, and would be taken for the RELOAD.
     general["log_stats"] = False
     return {"general": general, "pools": pools}
