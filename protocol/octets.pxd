@@ -16,13 +16,16 @@ cdef inline int int32_at(bytes data, Py_ssize_t start) except? -1:
     cdef unsigned char *at = <unsigned char *>PyBytes_AS_STRING(data) + start
     return <int>(<unsigned int>at[0] << 24 | at[1] << 16 | at[2] << 8 | at[3])
 
-cdef inline Py_ssize_t find_nul(bytes data, Py_ssize_t start, Py_ssize_t end) except -2:
+cdef inline Py_ssize_t find_byte(bytes data, int byte, Py_ssize_t start, Py_ssize_t end) except -2:
     end = min(end, len(data))
     if start < 0 or start >= end:
         return -1
     cdef char *text = PyBytes_AS_STRING(data)
-    cdef char *found = <char *>memchr(text + start, 0, end - start)
+    cdef char *found = <char *>memchr(text + start, byte, end - start)
     return -1 if found == NULL else found - text
+
+cdef inline Py_ssize_t find_nul(bytes data, Py_ssize_t start, Py_ssize_t end) except -2:
+    return find_byte(data, 0, start, end)
 
 cdef inline bytes renamed(bytes data, Py_ssize_t start, Py_ssize_t end, Py_ssize_t name_start,
                           Py_ssize_t name_end, bytes name):

@@ -14,9 +14,13 @@ def int32_at(data: bytes, start: int) -> int:
     return int(_INT32.unpack_from(data, start)[0])
 
 
-def find_nul(data: bytes, start: int, end: int) -> int:
+def find_byte(data: bytes, byte: int, start: int, end: int) -> int:
     """-1 if there is none."""
-    return data.find(b"\0", start, end)
+    return data.find(byte, start, end)
+
+
+def find_nul(data: bytes, start: int, end: int) -> int:
+    return find_byte(data, 0, start, end)
 
 
 def renamed(

@@ -9,7 +9,7 @@ from pgbaton.protocol.sql cimport scan
 cdef Slot _SYNC, _QUERY, _PLAIN, _EXECUTE
 cdef Py_ssize_t _REQUEST_HEAD
 
-@cython.locals(view=cython.p_const_uchar, position=Py_ssize_t)
+@cython.locals(view=cython.p_const_uchar, at=Py_ssize_t, end=Py_ssize_t)
 cpdef bint may_name_temp_buffers(bytes data) except -1
 
 @cython.locals(kind=int, length=Py_ssize_t)

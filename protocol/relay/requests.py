@@ -43,12 +43,12 @@ def starts_with_whole_request(data: bytes) -> bool:
 
 def may_name_temp_buffers(data: bytes) -> bool:
     """Whether its first bytes have "p_bu", in any letter case."""
-    view = data
-    for position in range(1, min(len(data), _REQUEST_HEAD) - 2):
-        if view[position] != 95 or view[position + 1] | 32 != 98:
-            continue
-        if view[position - 1] | 32 == 112 and view[position + 2] | 32 == 117:
+    view, end = data, max(min(len(data), _REQUEST_HEAD) - 2, 0)
+    at = octets.find_byte(data, 95, 1, end)
+    while at >= 0:
+        if view[at + 1] | 32 == 98 and view[at - 1] | 32 == 112 and view[at + 2] | 32 == 117:
             return True
+        at = octets.find_byte(data, 95, at + 1, end)
     return False
 
 
