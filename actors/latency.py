@@ -1,5 +1,6 @@
 """Counts durations in buckets about 12% wide, for percentiles of the recent past."""
 
+from collections.abc import Sequence
 from typing import Final
 
 WINDOW_US: Final = 15_000_000
@@ -66,7 +67,7 @@ def _added(left: list[int], right: list[int]) -> list[int]:
     return [a + b for a, b in zip(longer, shorter, strict=False)] + longer[len(shorter) :]
 
 
-def percentile_us(buckets: list[int], percent: float) -> int:
+def percentile_us(buckets: Sequence[int], percent: float) -> int:
     """0 when nothing was counted."""
     wanted = sum(buckets) * percent / 100
     seen = 0

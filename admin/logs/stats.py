@@ -3,7 +3,7 @@
 import json
 import logging
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Protocol
 
 from pgbaton.actors.durations import spelt
@@ -58,10 +58,10 @@ class PeriodReporter:
     def __init__(self, control: Control, new_summary: Callable[[], PeriodSummary]) -> None:
         self._new_summary = new_summary
         self._control = control
-        self._slow_before: dict[tuple[str, str], list[int]] = {}
+        self._slow_before: dict[tuple[str, str], Sequence[int]] = {}
 
     async def report(self) -> None:
-        slow = {}
+        slow: dict[tuple[str, str], Sequence[int]] = {}
         general = self._control.settings.general
         wanted = general.log_stats and log.isEnabledFor(logging.INFO)
         summary = self._new_summary()
@@ -76,10 +76,10 @@ class PeriodReporter:
             summary.end(general.stats_period / 1000)
 
 
-def _warn_of_slow_checkouts(pool: PoolView, now: list[int], before: list[int]) -> None:
+def _warn_of_slow_checkouts(pool: PoolView, now: Sequence[int], before: Sequence[int]) -> None:
     added = [count - (before[i] if i < len(before) else 0) for i, count in enumerate(now)]
     if len(now) < len(before) or any(count < 0 for count in added):
-        added = now  # The pool was replaced, and counts from nothing.
+        added = list(now)  # The pool was replaced, and counts from nothing.
     if any(added):
         longest = _FIRST_SLOW_BUCKET + max(i for i, count in enumerate(added) if count)
         pool_log.warning(

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections import deque
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterable
 from typing import Any, TypeVar
 
@@ -24,8 +25,9 @@ def spawn(work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
 async def in_slices(items: Iterable[_T]) -> AsyncIterator[_T]:
     """Lets the event loop run about once a millisecond."""
     until_us = now_us() + _SLICE_US
-    for item in list(items):
-        yield item
+    items = deque(items)  # Let go one by one: freeing thousands of pools at once holds queries.
+    while items:
+        yield items.popleft()
         if now_us() > until_us:
             await asyncio.sleep(0)
             until_us = now_us() + _SLICE_US

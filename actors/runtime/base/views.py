@@ -14,16 +14,17 @@ WaitPhase = Literal[
 ]
 
 
-class Durations(Struct):
+# A report on thousands of pools must leave the garbage collector nothing to walk.
+class Durations(Struct, gc=False):
     """`ever` and `recent` are bucket counts, read with `actors.latency`."""
 
     count: int = 0
     total_us: int = 0
-    ever: list[int] = []
-    recent: list[int] = []
+    ever: tuple[int, ...] = ()
+    recent: tuple[int, ...] = ()
 
 
-class Totals(Struct):
+class Totals(Struct, gc=False):
     transactions: int = 0
     queries: int = 0
     leases: int = 0
@@ -39,7 +40,7 @@ class Totals(Struct):
     binds_missed: int = 0  # ...or prepared there again.
 
 
-class PoolView(Struct, kw_only=True):
+class PoolView(Struct, kw_only=True, gc=False):
     database: str
     user: str
     mode: str

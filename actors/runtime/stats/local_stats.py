@@ -41,7 +41,7 @@ _SERVER_STATES: dict[int, Literal["idle", "active", "probing", "closing"]] = {
 
 def durations(latency: ReadOnlyLatency) -> views.Durations:
     return views.Durations(
-        latency.count, latency.total_us, latency.ever(), latency.recent(now_us())
+        latency.count, latency.total_us, tuple(latency.ever()), tuple(latency.recent(now_us()))
     )
 
 

@@ -30,8 +30,8 @@ def _sum(left: Any, right: Any) -> Any:
     if isinstance(left, dict):
         both = {key: _sum(left[key], right[key]) for key in left.keys() & right.keys()}
         return left | right | both
-    if isinstance(left, list):
-        return [a + b for a, b in zip_longest(left, right, fillvalue=0)]
+    if isinstance(left, tuple):
+        return tuple(a + b for a, b in zip_longest(left, right, fillvalue=0))
     if isinstance(left, bool | str):
         return left or right
     return left + right
@@ -62,14 +62,14 @@ def pool_counters(pool: views.PoolView) -> views.PoolView:
         paused=False,
         pins={},
         last_period=views.Totals(),
-        queries=replace(pool.queries, recent=[]),
-        transactions=replace(pool.transactions, recent=[]),
-        waits=replace(pool.waits, recent=[]),
+        queries=replace(pool.queries, recent=()),
+        transactions=replace(pool.transactions, recent=()),
+        waits=replace(pool.waits, recent=()),
     )
 
 
 def process_counters(process: views.ProcessView) -> views.ProcessView:
-    phases = {name: replace(each, recent=[]) for name, each in process.connect_phases.items()}
+    phases = {name: replace(each, recent=()) for name, each in process.connect_phases.items()}
     return replace(
         process,
         stopping=False,
