@@ -43,8 +43,6 @@ def _config(postgres, port, count=POOLS, pool_size=2, **general):
     general = {"host": HOST, "port": port, "max_server_connections": 40, **general}
     # At the start, the hub of several workers takes seconds to hear of so many caps.
     general["query_wait_timeout"] = 60_000
-    # Reporting on every pool holds queries too, and would be taken for the RELOAD.
-    general["stats_period"] = 3_600_000
     return {"general": general, "pools": pools}
 
 
