@@ -121,7 +121,8 @@ class ClientMigration:
             taken = [False] * len(leaving)
         self.in_transit = 0
         for each, route, descriptor, gone in zip(packed, routes, descriptors, taken, strict=True):
-            if gone or route.pools[0].view.retired or self._keys.knows(each.key):
+            is_removed = self._runtime.table.route(route.key) is not route  # By a reload meanwhile.
+            if gone or is_removed or self._keys.knows(each.key):
                 os.close(descriptor)
             else:
                 self._staying.add(each.key)
