@@ -192,8 +192,8 @@ def install(tmp_path, monkeypatch):
     return replace_with
 
 
-# That release cannot start workers on Python 3.14.
-@pytest.mark.parametrize("workers", [1, 2] if sys.version_info < (3, 14) else [1])
+# That release cannot start workers on a Python without `pidfd_open`, such as conda-forge's.
+@pytest.mark.parametrize("workers", [1, 2] if hasattr(os, "pidfd_open") else [1])
 def test_upgrade_from_the_last_release_drops_nobody_and_keeps_the_cap(
     postgres, observer, upgradable, released_source, install, tmp_path, workers
 ):
