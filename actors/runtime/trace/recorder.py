@@ -19,6 +19,7 @@ from pgbaton.actors.actor import Actor
 from pgbaton.actors.messages import RUNTIME, Address
 from pgbaton.actors.runtime.base.mailbox import ActorSystem
 from pgbaton.actors.runtime.base.syscalls import now_us
+from pgbaton.actors.runtime.base.tasks import in_slices
 from pgbaton.actors.runtime.trace import format as layout
 from pgbaton.actors.runtime.trace.snapshot import capture
 from pgbaton.actors.runtime.trace.writer import RotatingWriter, create_private
@@ -28,7 +29,6 @@ from pgbaton.actors.topology.steps import Steps
 
 _SEGMENTS = 2  # More would forget less at a time, and cost more snapshots.
 _LOG_PER_ACTOR = 1024  # Or a crowd of clients would spend its time being captured.
-_SLICE_US = 1000
 _FLUSH_S = 0.5
 # A log that fills faster than this is kept uncompressed: a busy pooler has no time to spare.
 _BUSY_US = 400_000
@@ -156,14 +156,10 @@ class Recorder:
 
     async def _prepare(self) -> None:
         """Captures actors a slice at a time. Only those that then change are captured again."""
-        until_us = now_us() + _SLICE_US
         actors = self.system.actors
-        for address in list(actors):
+        async for address in in_slices(actors):
             if address != RUNTIME and address in actors:
                 self._encoded(address)
-            if now_us() > until_us:
-                await asyncio.sleep(0)
-                until_us = now_us() + _SLICE_US
 
     async def _prepare_segment(self) -> None:
         try:
